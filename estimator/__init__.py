@@ -1,0 +1,1 @@
+"""Filters, learning, and the node that runs them on the bus."""

@@ -1,0 +1,1 @@
+"""Online filters. They share the interface in `base` and are chosen by name in `catalogue`."""

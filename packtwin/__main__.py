@@ -1,0 +1,6 @@
+"""`python -m packtwin`."""
+
+from packtwin.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""The `packtwin` command: finds a subcommand, and turns bad input into one plain message."""
+
+import importlib
+from typing import Any
+
+import click
+
+from twin.errors import PacktwinError
+
+# Summaries stand here so that `--help` imports no command, and with it no numerical library.
+_SUMMARIES = {
+    "demo": "Run a broker, simulated vehicles and a node together.",
+    "broker": "Run an MQTT broker.",
+    "simulate": "Simulate batteries, onto the bus or into files.",
+    "replay": "Send a recorded log onto the bus.",
+    "node": "Estimate the state of charge of the batteries on the bus.",
+    "cluster": "Run nodes as Ray actors.",
+    "fit": "Learn a model from logs.",
+    "estimate": "Estimate the state of charge of logs.",
+    "evaluate": "Score filters against the reference in logs.",
+    "convert": "Write an instrument's export as a clean log.",
+    "bridge": "Publish a real logger's data as telemetry.",
+    "record": "Write the bus's telemetry as logs.",
+    "watch": "Show a live table in the terminal.",
+    "dashboard": "Serve a live web page.",
+    "homeassistant": "Announce the batteries to Home Assistant.",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_SUMMARIES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _SUMMARIES:
+            return None
+        command: click.Command = importlib.import_module(f"packtwin.commands.{cmd_name}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_SUMMARIES.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except PacktwinError as error:
+            raise click.ClickException(str(error)) from error
+        except BrokenPipeError:
+            raise  # click ends quietly when a pager or `head` closes the pipe
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            raise click.ClickException(f"{place}{error.strerror or error}") from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="packtwin")
+def main() -> None:
+    """A streaming digital twin for batteries."""

@@ -1,0 +1,1 @@
+"""Vehicles, packs, sensors and the SimPy clock."""

@@ -1,0 +1,1 @@
+"""Real brokers and packtwin processes for tests of the bus."""

@@ -1,0 +1,44 @@
+"""Fixtures that tests of every part use."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+pytest_plugins = ["tests.brokers"]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def need():
+    """Skip a test that lacks something on this machine. In CI, where everything is installed, fail it."""
+
+    def check(present, reason):
+        if not present:
+            (pytest.fail if os.environ.get("PACKTWIN_NO_SKIPS") else pytest.skip)(reason)
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def data(need):
+    """The folder of public battery measurements."""
+    folder = Path(os.environ.get("PACKTWIN_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    need(folder.is_dir(), "needs the public battery data: set PACKTWIN_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def packtwin():
+    """Run a packtwin command to its end, as a real process."""
+
+    def run(*arguments, **options):
+        command = [sys.executable, "-m", "packtwin", *map(str, arguments)]
+        return subprocess.run(command, capture_output=True, text=True, timeout=280, **options)
+
+    return run

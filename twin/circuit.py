@@ -1,0 +1,87 @@
+"""The `circuit` model's parameters. Its equations are in `twin.equations`.
+
+A table has a row for each of `temperatures_c`, or one row for all of them. Its columns are evenly spaced from
+empty to full, so one column is a constant.
+"""
+
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from twin.arrays import Floats
+from twin.equations import Circuit
+from twin.model import Matrix, Model, Stack, Vector
+from twin.scaled_ocv import ScaledOcv
+
+MAX_BRANCHES = 8
+_SOC_POINTS = 201
+
+
+class CircuitModel(Model):
+    """An open-circuit voltage, hysteresis and RC branches, whose resistance and noise the regimes switch."""
+
+    kind: Literal["circuit"] = "circuit"
+    temperatures_c: Vector = np.array([25.0])
+    ocv_v: Matrix
+    hysteresis_v: Matrix = np.zeros((1, 1))
+    hysteresis_rate: float = Field(default=30.0, ge=0)
+    """Per unit of SoC passed."""
+    time_constants_s: Vector = np.zeros(0)
+    resistance_ohm_ah: Stack
+    """A table for the series resistance, then one for each RC branch. Ohms times the capacity in Ah."""
+    kinetic_v: Stack | None = None
+    """Tables like `resistance_ohm_ah`, for the part of the overpotential that grows as asinh(current)."""
+    kinetic_c_rate: float = Field(default=0.5, gt=0)
+    noise_v: Matrix = np.full((1, 1), 0.005)
+    """The standard deviation of the voltage about the circuit's."""
+    regime_resistance: Vector = np.ones(1)
+    """Each regime's factor on the overpotential."""
+    regime_noise: Vector = np.ones(1)
+    """Each regime's factor on `noise_v`."""
+    scaled_ocv: ScaledOcv | None = None
+    """The formula that `ocv_v` tabulates, where it came from one."""
+
+    @model_validator(mode="after")
+    def _check_tables(self) -> Self:
+        terms = len(self.time_constants_s) + 1
+        if terms > MAX_BRANCHES + 1 or (self.time_constants_s <= 0).any():
+            raise ValueError(f"time_constants_s must be at most {MAX_BRANCHES} positive times")
+        if len(self.temperatures_c) == 0 or (np.diff(self.temperatures_c) <= 0).any():
+            raise ValueError("temperatures_c must rise")
+        for name in ("ocv_v", "hysteresis_v", "resistance_ohm_ah", "kinetic_v", "noise_v"):
+            table = getattr(self, name)
+            if table is None:
+                continue
+            if table.shape[-2] not in (1, len(self.temperatures_c)) or table.shape[-1] == 0:
+                raise ValueError(f"{name} needs one row, or a row for each of temperatures_c")
+            if table.ndim == 3 and len(table) != terms:
+                raise ValueError(f"{name} needs {terms} tables: one in series and one for each time constant")
+            if table.min() < 0:
+                raise ValueError(f"{name} must not be negative")
+        if self.ocv_v.shape[1] < 2 or (np.diff(self.ocv_v) < 0).any():
+            raise ValueError("ocv_v must rise from empty to full")
+        for name in ("regime_resistance", "regime_noise"):
+            factors = getattr(self, name)
+            if len(factors) != self.regimes or factors.min() <= 0:
+                raise ValueError(f"{name} needs a positive value for each of the {self.regimes} regimes")
+        return self
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        """The parameters as the compiled equations take them."""
+        kinetic_v = np.zeros_like(self.resistance_ohm_ah) if self.kinetic_v is None else self.kinetic_v
+        tables = [self.ocv_v, self.hysteresis_v, self.noise_v, *self.resistance_ohm_ah, *kinetic_v]
+        return Circuit(
+            np.stack([self._on_grid(table) for table in tables], axis=-1),
+            self.temperatures_c,
+            self.time_constants_s,
+            self.hysteresis_rate,
+            self.kinetic_c_rate,
+        )
+
+    def _on_grid(self, table: Floats) -> Floats:
+        grid, knots = np.linspace(0, 1, _SOC_POINTS), np.linspace(0, 1, table.shape[1])
+        rows = np.array([np.interp(grid, knots, row) for row in table])
+        return np.broadcast_to(rows, (len(self.temperatures_c), _SOC_POINTS))

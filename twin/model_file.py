@@ -1,0 +1,79 @@
+"""Models as versioned JSON files, and the models that come with packtwin."""
+
+import json
+import os
+from pathlib import Path
+
+import orjson
+from pydantic import ValidationError
+
+from twin.circuit import CircuitModel
+from twin.errors import PacktwinError
+from twin.linear import LinearModel
+from twin.model import Model, first_fault
+
+FORMAT = 1
+MAX_BYTES = 16_000_000
+BUNDLED = Path(__file__).with_name("bundled")
+
+_KINDS: dict[str, type[Model]] = {"circuit": CircuitModel, "linear": LinearModel}
+
+
+def bundled_names() -> list[str]:
+    """The names of the models that come with packtwin."""
+    return sorted(path.stem for path in BUNDLED.glob("*.json"))
+
+
+def load_model(source: str | os.PathLike[str]) -> Model:
+    """Load a bundled model by name, or a model file. Raises PacktwinError if it is missing or not a valid model."""
+    path = BUNDLED / f"{source}.json" if source in bundled_names() else Path(source)
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        names = ", ".join(bundled_names())
+        raise PacktwinError(f"{source}: no such model file. The bundled models are {names}.") from None
+    except OSError as error:
+        raise PacktwinError(f"{source}: {error.strerror}.") from error
+    try:
+        return _parse(content)
+    except PacktwinError as error:
+        raise PacktwinError(f"{source}: {error}") from error
+
+
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a model file. An earlier file there is replaced only once the new one is whole."""
+    fields = {"format": FORMAT} | model.model_dump(mode="json", exclude_none=True)
+    lines = b",\n".join(b" %b: %b" % (orjson.dumps(name), orjson.dumps(value)) for name, value in fields.items())
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            partial.write_bytes(b"{\n" + lines + b"\n}\n")
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise PacktwinError(f"{path}: cannot write the model: {error.strerror}.") from error
+
+
+def _parse(content: bytes) -> Model:
+    if len(content) > MAX_BYTES:
+        raise PacktwinError(f"a model file is at most {MAX_BYTES // 1_000_000} MB.")
+    try:
+        fields = json.loads(content)  # unlike orjson, it reads UTF-16 and byte-order marks
+    except (ValueError, RecursionError) as error:
+        raise PacktwinError(f"not a model file, as it is not valid JSON: {error}.") from error
+    if not isinstance(fields, dict) or "format" not in fields:
+        raise PacktwinError('not a model file, as it has no "format". Make one with `packtwin fit`.')
+    version = fields.pop("format")
+    if version != FORMAT:
+        raise PacktwinError(f"the model has format {version!r}, and this packtwin reads {FORMAT}. Upgrade packtwin.")
+    kind = fields.get("kind")
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise PacktwinError(f"kind is {kind!r}, and must be {' or '.join(_KINDS)}.")
+    try:
+        return _KINDS[kind](**fields)
+    except ValidationError as error:
+        raise PacktwinError(first_fault(error)) from error
