@@ -1,0 +1,63 @@
+"""Every filter by name. A filter's module is imported only when it is chosen."""
+
+from importlib import import_module
+from numbers import Integral, Real
+
+from estimator.filters.base import Filter
+from twin.errors import PacktwinError
+from twin.model import Model
+
+MAX_PARTICLES = 100_000
+
+# For each name, the module and class that serve each kind of model.
+_FILTERS = {
+    "rbpf": {"circuit": "circuit.CircuitFilter", "linear": "linear.LinearFilter"},
+    "coulomb": {"circuit": "coulomb.CoulombCounter", "linear": "coulomb.CoulombCounter"},
+}
+
+NAMES = tuple(_FILTERS)
+
+
+def names_for(kind: str) -> tuple[str, ...]:
+    """The filters that suit a kind of model."""
+    return tuple(name for name, kinds in _FILTERS.items() if kind in kinds)
+
+
+def filter_class(name: str, kind: str) -> type[Filter]:
+    """The class behind a name. Raises PacktwinError if there is none, or none for this kind of model."""
+    if name not in NAMES:
+        raise PacktwinError(f"there is no filter {name!r}. The filters are {', '.join(NAMES)}.")
+    if kind not in _FILTERS[name]:
+        raise PacktwinError(
+            f"the {name} filter needs a {' or '.join(_FILTERS[name])} model, and this model is {kind}. "
+            f"Choose one of {', '.join(names_for(kind))}."
+        )
+    module, attribute = _FILTERS[name][kind].split(".")
+    found: type[Filter] = getattr(import_module(f"estimator.filters.{module}"), attribute)
+    return found
+
+
+def make_filter(
+    name: str, model: Model, *, initial_soc: float | None = None, particles: int | None = None, seed: int = 0
+) -> Filter:
+    """A new filter for one battery. One without particles ignores their number.
+
+    Raises PacktwinError for an unknown name, a filter that does not suit the model, or an argument out of range.
+    """
+    chosen = filter_class(name, model.kind)
+    if initial_soc is not None and not (_is(initial_soc, Real) and 0 <= initial_soc <= 1):
+        raise PacktwinError(f"the initial SoC is {initial_soc!r}, and must be a fraction from 0 to 1: 80 % is 0.8.")
+    if particles is not None and not (_is(particles, Integral) and 1 <= particles <= MAX_PARTICLES):
+        raise PacktwinError(f"particles is {particles!r}, and must be a whole number from 1 to {MAX_PARTICLES:,}.")
+    if not (_is(seed, Integral) and seed >= 0):
+        raise PacktwinError(f"the seed is {seed!r}, and must be a whole number, 0 or more.")
+    return chosen(
+        model,
+        initial_soc=None if initial_soc is None else float(initial_soc),
+        particles=int(particles or chosen.default_particles) if chosen.default_particles else 0,
+        seed=int(seed),
+    )
+
+
+def _is(value: object, number: type) -> bool:
+    return isinstance(value, number) and not isinstance(value, bool)
