@@ -1,0 +1,85 @@
+"""Text files as people save them: in any usual encoding, with any line ends. TOML checked against a model."""
+
+import codecs
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from twin.encoding import detect_encoding
+from twin.errors import PacktwinError
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+MAX_TEXT_BYTES = 64 * 2**20
+"""Settings, models and CAN databases are far smaller. Anything larger is the wrong file."""
+
+
+def read_text(path: Path | str) -> str:
+    """The text of a small file, with no byte-order mark and with `\\n` for every line end."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise PacktwinError(f"{path}: {error.strerror or error}.") from error
+    if len(content) > MAX_TEXT_BYTES:
+        raise PacktwinError(f"{path}: larger than the limit of {MAX_TEXT_BYTES // 2**20} MB. Is it the right file?")
+    encoding = detect_encoding(content)
+    try:
+        text = codecs.decode(content, encoding)
+    except UnicodeError as error:
+        raise PacktwinError(f"{path}: not text, or cut short ({error}). Save it as UTF-8.") from error
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path | str, model: type[_Model]) -> _Model:
+    """A TOML file as an instance of `model`. A key that the model lacks is refused, with the nearest right one."""
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise PacktwinError(f"{path}: not valid TOML: {error}.") from error
+    except RecursionError as error:
+        raise PacktwinError(f"{path}: not valid TOML: it is nested too deeply.") from error
+    try:
+        return model.model_validate(document, extra="forbid")
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the more useful of the two to hear of.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise PacktwinError(f"{path}: {_explain(dict(faults[0]), model)}") from error
+
+
+def _explain(fault: dict[str, Any], model: type[BaseModel]) -> str:
+    location = fault["loc"]
+    place = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    if fault["type"] == "extra_forbidden":
+        keys = _keys_at(model, location[:-1])
+        nearest = difflib.get_close_matches(str(location[-1]).lower(), keys, n=1)
+        advice = f'Did you mean "{nearest[0]}"?' if nearest else f"The keys here are {', '.join(keys)}."
+        return f'unknown key "{place}". {advice}'
+    if fault["type"] == "missing":
+        return f'the key "{place}" is missing.'
+    cause = fault["msg"].removeprefix("Value error, ").rstrip(".")
+    if not place:
+        return f"{cause}."
+    found = "" if isinstance(fault["input"], dict | list) else f" = {fault['input']!r:.60}"
+    return f"{place}{found}: {cause}."
+
+
+def _keys_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
+    """The keys of the table that a validation error's location leads to."""
+    tables = [model]
+    for part in location:
+        fields = [
+            field for table in tables for name, field in table.model_fields.items() if part in (name, field.alias)
+        ]
+        # A part that is no field is a list's index, a dictionary's key or a union's tag: the tables stay the same.
+        tables = [table for field in fields for table in _models_in(field.annotation)] or tables
+    return list(dict.fromkeys(field.alias or name for table in tables for name, field in table.model_fields.items()))
+
+
+def _models_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [model for argument in getattr(annotation, "__args__", ()) for model in _models_in(argument)]
