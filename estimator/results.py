@@ -1,0 +1,129 @@
+"""What an estimator gives back: an `Estimate` for one sample, `Estimates` for many, and `Event`s."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twin.arrays import Floats, Integers
+
+STATUSES = ("converging", "ok", "degraded")
+CONVERGING, OK, DEGRADED = range(3)
+
+
+class Field(IntEnum):
+    """The columns in which kernels write estimates, in the order of `Estimate`."""
+
+    TIME_S = 0
+    SOC = 1
+    SOC_LOW = 2
+    SOC_HIGH = 3
+    CAPACITY_AH = 4
+    SOH = 5
+    ENERGY_WH = 6
+    TIME_TO_EMPTY_S = 7
+    TIME_TO_FULL_S = 8
+    WEAKEST_CELL = 9
+    REGIME = 10
+    SAMPLES = 11
+    STATUS = 12
+
+
+class Estimate(NamedTuple):
+    """A battery's state after a sample. What does not apply, or is not known, is None."""
+
+    time_s: float | None
+    soc: float
+    soc_low: float
+    soc_high: float
+    capacity_ah: float
+    soh: float
+    energy_wh: float
+    time_to_empty_s: float | None
+    time_to_full_s: float | None
+    weakest_cell: int | None
+    regime: int
+    samples: int
+    status: str
+
+
+def as_estimate(row: list[float]) -> Estimate:
+    """A row of `Field`s as plain values. Only NaN differs from itself."""
+    time_s, soc, low, high, capacity_ah, soh, energy_wh, to_empty_s, to_full_s, weakest, regime, samples, status = row
+    return Estimate(
+        time_s if time_s == time_s else None,
+        soc,
+        low,
+        high,
+        capacity_ah,
+        soh,
+        energy_wh,
+        to_empty_s if to_empty_s == to_empty_s else None,
+        to_full_s if to_full_s == to_full_s else None,
+        int(weakest) or None,
+        int(regime),
+        int(samples),
+        STATUSES[int(status)],
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The fields of `Estimate` as columns, with a row for each sample. NaN, or cell 0, stands for None.
+
+    `cell_soc` and `cell_capacity_ah` have a column for each series stage, where the samples had cell voltages.
+    """
+
+    time_s: Floats
+    soc: Floats
+    soc_low: Floats
+    soc_high: Floats
+    capacity_ah: Floats
+    soh: Floats
+    energy_wh: Floats
+    time_to_empty_s: Floats
+    time_to_full_s: Floats
+    weakest_cell: Integers
+    regime: Integers
+    samples: Integers
+    status: NDArray[np.object_]
+    cell_soc: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The columns under the names that they have in a CSV file."""
+        columns = {name: getattr(self, name) for name in Estimate._fields}
+        if self.cell_soc is None:
+            del columns["weakest_cell"]
+            return columns
+        return columns | {f"cell_{number}_soc": soc for number, soc in enumerate(self.cell_soc.T, start=1)}
+
+
+_STATUS_WORDS = np.array(STATUSES, dtype=object)
+
+
+def as_estimates(table: Floats, cell_soc: Floats | None) -> Estimates:
+    """Rows of `Field`s as named columns."""
+    columns: list[Any] = list(table.T[: Field.WEAKEST_CELL])
+    weakest, regime, samples, status = table.T[Field.WEAKEST_CELL :].astype(np.int64)
+    columns += [weakest, regime, samples, _STATUS_WORDS[status], cell_soc]
+    return Estimates(*columns)
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that the battery's owner should know. `details` holds figures, such as the `cell` concerned."""
+
+    kind: str
+    message: str
+    time_s: float | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def fields(self) -> dict[str, Any]:
+        """The event as the flat JSON object that goes on the bus."""
+        when = {} if self.time_s is None else {"time_s": self.time_s}
+        return {"kind": self.kind, "message": self.message} | when | self.details
