@@ -1,0 +1,1 @@
+"""Bridges between the bus and what stands around it: loggers, CAN buses and Home Assistant."""
