@@ -72,7 +72,7 @@ class CircuitModel(Model):
     def circuit(self) -> Circuit:
         """The parameters as the compiled equations take them."""
         kinetic_v = np.zeros_like(self.resistance_ohm_ah) if self.kinetic_v is None else self.kinetic_v
-        tables = [self.ocv_v, self.hysteresis_v, self.noise_v, *self.resistance_ohm_ah, *kinetic_v]
+        tables = [self.noise_v, self.ocv_v, self.hysteresis_v, *self.resistance_ohm_ah, *kinetic_v]
         return Circuit(
             np.stack([self._on_grid(table) for table in tables], axis=-1),
             self.temperatures_c,

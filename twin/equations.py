@@ -17,7 +17,8 @@ from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline, kernel
 
-OCV, HYSTERESIS, NOISE, RESISTANCE = range(4)
+NOISE, OCV, HYSTERESIS, RESISTANCE = range(4)
+"""The first quantities of `Circuit.tables`. The other resistances follow, and then the kinetic terms."""
 
 
 class Circuit(NamedTuple):
@@ -84,32 +85,70 @@ def locate_temperature(circuit: Circuit, temperature_c: float) -> tuple[int, int
     return below, below + 1, min(max((temperature_c - knots[below]) / (knots[below + 1] - knots[below]), 0.0), 1.0)
 
 
+class Place(NamedTuple):
+    """Where a state of charge and a temperature fall in the tables."""
+
+    cold: int
+    warm: int
+    heat: float
+    left: int
+    right: float  # the weight of the next column: below 0 or above 1 past empty or full
+
+
+@inline
+def locate(circuit: Circuit, soc: float, temperature_c: float) -> Place:
+    """Find the four table entries around a state of charge and a temperature."""
+    cold, warm, heat = locate_temperature(circuit, temperature_c)
+    columns = circuit.tables.shape[1]
+    position = soc * (columns - 1)
+    left = int(min(position, columns - 2.0)) if position > 0.0 else 0
+    return Place(cold, warm, heat, left, position - left)
+
+
+@inline
+def read(circuit: Circuit, place: Place, quantity: int) -> float:
+    """Interpolate one table. Only the open-circuit voltage carries on past empty and full."""
+    tables = circuit.tables
+    cold, warm, heat, left, right = place
+    if quantity != OCV:
+        right = min(max(right, 0.0), 1.0)
+    low = tables[cold, left, quantity] + right * (tables[cold, left + 1, quantity] - tables[cold, left, quantity])
+    high = tables[warm, left, quantity] + right * (tables[warm, left + 1, quantity] - tables[warm, left, quantity])
+    return float(low + heat * (high - low))
+
+
+@inline
+def terms(circuit: Circuit, memory: Floats, c_rate: float, drive: float, out: Floats) -> None:
+    """Write what multiplies each table in the voltage, from the memory after a step. Learning regresses on these."""
+    branches = len(circuit.time_constants_s)
+    kinetics = RESISTANCE + branches + 1
+    out[NOISE], out[OCV], out[HYSTERESIS], out[RESISTANCE], out[kinetics] = 0.0, 1.0, memory[0], c_rate, drive
+    for j in range(branches):
+        out[RESISTANCE + 1 + j], out[kinetics + 1 + j] = memory[1 + j], memory[1 + branches + j]
+
+
+@inline
+def combine(circuit: Circuit, place: Place, factors: Floats) -> tuple[float, float]:
+    """The rest voltage and the overpotential that `terms`, or their means over a short time, give."""
+    overpotential_v = 0.0
+    for quantity in range(RESISTANCE, len(factors)):
+        overpotential_v += read(circuit, place, quantity) * factors[quantity]
+    return read(circuit, place, OCV) + read(circuit, place, HYSTERESIS) * factors[HYSTERESIS], overpotential_v
+
+
 @inline
 def respond(circuit: Circuit, soc: float, temperature_c: float, memory: Floats, decay: Floats) -> Response:
     """A cell's response over the coming step, from its memory before it. A `decay` of ones is the present instant."""
-    tables, branches = circuit.tables, len(circuit.time_constants_s)
-    cold, warm, heat = locate_temperature(circuit, temperature_c)
-    position = soc * (tables.shape[1] - 1)
-    left = int(min(max(position, 0.0), tables.shape[1] - 2.0))
-    beyond = position - left
-    share = min(max(beyond, 0.0), 1.0)
-
-    def read(quantity: int, right: float) -> float:
-        low = tables[cold, left, quantity] + right * (tables[cold, left + 1, quantity] - tables[cold, left, quantity])
-        high = tables[warm, left, quantity] + right * (tables[warm, left + 1, quantity] - tables[warm, left, quantity])
-        return float(low + heat * (high - low))
-
+    place, branches = locate(circuit, soc, temperature_c), len(circuit.time_constants_s)
     kinetics = RESISTANCE + branches + 1
-    held_v, ohmic, kinetic_v = 0.0, read(RESISTANCE, share), read(kinetics, share)
+    held_v, ohmic, kinetic_v = 0.0, read(circuit, place, RESISTANCE), read(circuit, place, kinetics)
     for j in range(branches):
-        branch_ohmic, branch_kinetic = read(RESISTANCE + 1 + j, share), read(kinetics + 1 + j, share)
+        branch_ohmic, branch_kinetic = read(circuit, place, RESISTANCE + 1 + j), read(circuit, place, kinetics + 1 + j)
         held_v += decay[j] * (branch_ohmic * memory[1 + j] + branch_kinetic * memory[1 + branches + j])
         ohmic += (1.0 - decay[j]) * branch_ohmic
         kinetic_v += (1.0 - decay[j]) * branch_kinetic
-    # Only the open-circuit voltage carries on past empty and full.
-    return Response(
-        read(OCV, beyond) + read(HYSTERESIS, share) * memory[0], held_v, ohmic, kinetic_v, read(NOISE, share)
-    )
+    rest_v = read(circuit, place, OCV) + read(circuit, place, HYSTERESIS) * memory[0]
+    return Response(rest_v, held_v, ohmic, kinetic_v, read(circuit, place, NOISE))
 
 
 @inline

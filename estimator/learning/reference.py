@@ -1,0 +1,201 @@
+"""Logs as training data: scaled to one cell, and with a state of charge even where they have no `soc_ref`."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimator.learning.task import Trace, Training
+from twin.arrays import Flags, Floats
+from twin.errors import PacktwinError
+from twin.log import Log
+
+MIN_SAMPLES = 100
+
+# A lithium-ion cell is charged to between 3.5 V (iron phosphate) and 4.45 V, and stays above 1.5 V.
+_CELL_LIMITS_V = (1.5, 4.6)
+_FULL_CELL_V = ((3.5, 3.7), (4.1, 4.45))
+_TOP_BAND_V = 0.015
+_TAPER_C_RATE = 0.1
+_STEEP_END_V = 0.1
+"""Iron phosphate is full at 3.5 V only if its voltage is this much lower over most of the log."""
+_LONG_GAP_S = 900.0
+
+
+def prepare(
+    logs: Sequence[Log],
+    slow_tests: Sequence[Log] = (),
+    *,
+    capacity_ah: float | None = None,
+    series: int | None = None,
+    initial_soc: float | None = None,
+) -> Training:
+    """Check logs and scale them to one cell. Raises PacktwinError that says what is missing.
+
+    Without `soc_ref`, charge is counted from `initial_soc`, or else from where the log is at full charge.
+    """
+    if sum(len(log) for log in logs) < MIN_SAMPLES:
+        raise PacktwinError(f"fitting needs at least {MIN_SAMPLES} samples, and an hour or more of use is better.")
+    if capacity_ah is not None and not 0 < capacity_ah < math.inf:
+        raise PacktwinError(f"the capacity is {capacity_ah} Ah, and must be positive.")
+    if initial_soc is not None and not 0 <= initial_soc <= 1:
+        raise PacktwinError(f"the initial SoC is {initial_soc}, and must be a fraction from 0 to 1.")
+    everything, notes = [*logs, *slow_tests], list[str]()
+    for log in everything:
+        _check(log)
+    series = _series(everything, series, notes)
+    if capacity_ah is None:
+        capacity_ah = _capacity(everything, series, notes)
+    temperatures = [log.temperature_c for log in logs if log.temperature_c is not None]
+    measured = np.concatenate([np.empty(0), *temperatures])
+    usual_c = float(np.nanmedian(measured)) if np.isfinite(measured).any() else math.nan
+    if math.isnan(usual_c):
+        notes.append("The logs have no temperature, so the model holds only near the one at which they were taken.")
+
+    def trace(log: Log, soc: Floats) -> Trace:
+        temperature_c = _filled(log, None if math.isnan(usual_c) else log.temperature_c, usual_c)
+        return Trace(log.name, log.dt_s, _current_a(log) / capacity_ah, log.voltage_v / series, temperature_c, soc)
+
+    traces = [trace(log, _soc(log, capacity_ah, series, initial_soc, notes)) for log in logs]
+    slow = [trace(log, _slow_soc(log, capacity_ah, series, notes)) for log in slow_tests]
+    if max(np.ptp(trace.c_rate) for trace in traces) < 0.01:
+        raise PacktwinError("the current never changes in these logs, so they say nothing about the resistance.")
+    return Training(traces, slow, capacity_ah, series, notes)
+
+
+def _check(log: Log) -> None:
+    if len(log) < 2:
+        raise PacktwinError(f"{log.name}: a log needs at least two samples.")
+    for name in ("time_s", "current_a", "voltage_v"):
+        missing = np.flatnonzero(~np.isfinite(getattr(log, name)))
+        if len(missing):
+            raise PacktwinError(f"{log.name}: {name} is not a number at sample {missing[0] + 1}.")
+    if (log.dt_s < 0).any():
+        raise PacktwinError(f"{log.name}: time runs backwards at sample {np.argmax(log.dt_s < 0) + 1}. Split it there.")
+    if _has_reference(log) and not -0.2 <= np.nanmin(_reference(log)) <= np.nanmax(_reference(log)) <= 1.2:
+        raise PacktwinError(f"{log.name}: soc_ref must be a fraction from 0 to 1.")
+
+
+def _series(logs: list[Log], series: int | None, notes: list[str]) -> int:
+    top_v = max(float(np.quantile(log.voltage_v, 0.999)) for log in logs)
+    counted = {log.cell_voltages_v.shape[1] for log in logs if log.cell_voltages_v is not None}
+    if series is None and len(counted) == 1 and top_v / max(counted) < _CELL_LIMITS_V[1]:
+        series = counted.pop()
+        notes.append(f"Took {series} stages in series, from the cell voltages.")
+    elif series is None and top_v > _CELL_LIMITS_V[1]:
+        raise PacktwinError(f"the voltage reaches {top_v:.1f} V, more than one cell gives. Say how many with --series.")
+    series = 1 if series is None else series
+    if series < 1:
+        raise PacktwinError(f"series is {series}, and must be at least 1.")
+    for log in logs:
+        cell_v = float(np.median(log.voltage_v)) / series
+        if not 0.5 < cell_v < 5.5:
+            raise PacktwinError(f"{log.name}: {series} in series makes {cell_v:.2f} V a cell. Check --series.")
+    return series
+
+
+def _capacity(logs: list[Log], series: int, notes: list[str]) -> float:
+    """From the reference's slope against charge, or else from a run between full and empty."""
+    moved = covered = 0.0
+    for log in filter(_has_reference, logs):
+        soc = _reference(log)
+        known = np.isfinite(soc)
+        swing = soc[known] - soc[known].mean()
+        moved, covered = moved + swing @ _charge_ah(log)[known], covered + swing @ swing
+    if covered > 0 and moved > 0:
+        notes.append(f"Took a capacity of {moved / covered:.4g} Ah, from the charge passed against soc_ref.")
+        return moved / covered
+    depths = [_depth_ah(log, series) for log in logs]
+    if max(depths) <= 0:
+        raise PacktwinError("no log has soc_ref or runs between full and empty, so give the capacity: --capacity-ah.")
+    notes.append(f"Took a capacity of {max(depths):.4g} Ah, from the deepest discharge. --capacity-ah overrides it.")
+    return max(depths)
+
+
+def _depth_ah(log: Log, series: int) -> float:
+    """The charge between full and the lowest point, if the voltage has collapsed there as an empty cell's does."""
+    charge_ah = _charge_ah(log)
+    full = _at_full(log, float(np.ptp(charge_ah)), series)
+    bottom_v = log.voltage_v[charge_ah <= charge_ah.min() + 0.01 * np.ptp(charge_ah)].min()
+    if not full.any() or bottom_v > 0.8 * log.voltage_v[full].max():
+        return 0.0
+    return float(charge_ah[full].max() - charge_ah.min())
+
+
+def _soc(log: Log, capacity_ah: float, series: int, initial_soc: float | None, notes: list[str]) -> Floats:
+    counted = _charge_ah(log) / capacity_ah
+    if _has_reference(log):
+        soc = _reference(log)
+        return counted + _filled(log, soc - counted, 0.0) if np.isnan(soc).any() else soc
+    if initial_soc is not None:
+        soc = initial_soc + counted
+    else:
+        full = _at_full(log, capacity_ah, series)
+        if not full.any():
+            raise PacktwinError(
+                f"{log.name}: there is no soc_ref, and the log never reaches full charge (its top voltage with little "
+                "current). Add a soc_ref column, record a charge to full, or give --initial-soc."
+            )
+        # Each spell at full resets the count, which takes out a sensor's drift between them.
+        spells = np.split(np.flatnonzero(full), np.flatnonzero(np.diff(log.time_s[full]) > 3600) + 1)
+        anchors = [spell[np.argmax(counted[spell])] for spell in spells]
+        soc = 1.0 + counted - np.interp(log.time_s, log.time_s[anchors], counted[anchors])
+        notes.append(f"{log.name}: no soc_ref, so counted charge from full at {log.time_s[anchors[0]]:.0f} s.")
+    if not -0.1 <= soc.min() <= soc.max() <= 1.1:
+        raise PacktwinError(
+            f"{log.name}: counting charge takes the SoC from {soc.min():.2f} to {soc.max():.2f}. Check --capacity-ah."
+        )
+    return soc
+
+
+def _slow_soc(log: Log, capacity_ah: float, series: int, notes: list[str]) -> Floats:
+    """A slow charge that ends at full is stretched to end at 1: over a day or two, counters drift."""
+    soc = _soc(log, capacity_ah, series, None, notes).copy()
+    bottom = int(np.argmin(soc))
+    top = bottom + int(np.argmax(soc[bottom:]))
+    if soc[top] - soc[bottom] > 0.5 and _at_full(log, capacity_ah, series)[bottom:].any() and abs(soc[top] - 1) > 0.03:
+        notes.append(f"{log.name}: its charge ends at full with a SoC of {soc[top]:.2f}, so it was stretched to 1.")
+        soc[bottom:] = soc[bottom] + (soc[bottom:] - soc[bottom]) * (1 - soc[bottom]) / (soc[top] - soc[bottom])
+    return soc
+
+
+def _at_full(log: Log, capacity_ah: float, series: int) -> Flags:
+    """Where the battery is at a full cell's voltage with little current, and has hardly ever held more charge."""
+    cell_v, charge_ah = log.voltage_v / series, _charge_ah(log)
+    quiet = np.abs(log.current_a) <= _TAPER_C_RATE * capacity_ah
+    quiet[0] |= log.current_a[0] < 0  # a first sample under load can only understate the voltage
+    if not quiet.any():
+        return quiet
+    top_v = cell_v[quiet].max()
+    (phosphate_low, phosphate_high), (oxide_low, oxide_high) = _FULL_CELL_V
+    on_plateau = np.mean((cell_v > 3.15) & (cell_v < phosphate_low - _STEEP_END_V)) > 0.5
+    if not (oxide_low <= top_v <= oxide_high or (phosphate_low <= top_v <= phosphate_high and on_plateau)):
+        return np.zeros_like(quiet)
+    drift_ah = capacity_ah * (0.05 + 0.01 * np.ptp(log.time_s) / 3600)
+    full: Flags = quiet & (cell_v >= top_v - _TOP_BAND_V) & (charge_ah >= charge_ah.max() - drift_ah)
+    return full
+
+
+def _current_a(log: Log) -> Floats:
+    """The current, taken as zero over a gap far longer than the log's usual step: the logger was off."""
+    return np.where(log.dt_s > max(_LONG_GAP_S, 10 * float(np.median(log.dt_s))), 0.0, log.current_a)
+
+
+def _charge_ah(log: Log) -> Floats:
+    return np.cumsum(_current_a(log) * log.dt_s) / 3600.0
+
+
+def _has_reference(log: Log) -> bool:
+    return bool(np.isfinite(_reference(log)).any())
+
+
+def _reference(log: Log) -> Floats:
+    return np.full(len(log), np.nan) if log.soc_ref is None else log.soc_ref
+
+
+def _filled(log: Log, column: Floats | None, otherwise: float) -> Floats:
+    """A column with its holes interpolated."""
+    if column is None or not np.isfinite(column).any():
+        return np.full(len(log), otherwise)
+    known = np.isfinite(column)
+    return np.interp(log.time_s, log.time_s[known], column[known])
