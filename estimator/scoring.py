@@ -1,0 +1,94 @@
+"""How well a filter does on logs with a reference, under the conditions that users meet.
+
+known  from the first sample, told the true start, with the log's own sensors
+cold   joined at 0, 25 and 50 % of each log, told nothing
+field  as cold, with a current offset of 0.02 C, a gain error of 1 %, and noise of 0.005 C and 2 mV a cell
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twin.arrays import Floats
+from twin.errors import PacktwinError
+from twin.log import Log, Samples
+
+CONDITIONS = ("known", "cold", "field")
+SETTLING_S = 300.0
+"""The start of each case that is not scored."""
+CONVERGED = 0.03
+"""An estimate has converged once its error stays within this for SETTLING_S."""
+
+_FEWEST_SCORED = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """What an estimator is given, and beside it the reference, which it is not."""
+
+    name: str
+    samples: Samples
+    initial_soc: float | None
+    soc_ref: Floats
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Errors and widths in points of SoC, coverage in per cent."""
+
+    mae: float
+    worst: float
+    coverage: float
+    half_width: float
+    converge_s: float
+    """Infinite if the estimate never converged."""
+
+
+def cases(logs: Sequence[Log], condition: str, *, capacity_ah: float, series: int, seed: int = 0) -> Iterator[Case]:
+    """The cases of a condition, without those too short to score. Raises PacktwinError for a log without a reference."""
+    noise = np.random.default_rng(seed)
+    for number, log in enumerate(logs):
+        if log.soc_ref is None or not np.isfinite(log.soc_ref).any():
+            raise PacktwinError(f"{log.name}: there is no soc_ref column to score against.")
+        for join, share in enumerate((0.0,) if condition == "known" else (0.0, 0.25, 0.5)):
+            first = max(int(share * len(log)), int(np.argmax(np.isfinite(log.soc_ref))))
+            samples, soc_ref = log.samples()[first:], log.soc_ref[first:]
+            if condition == "field":
+                sign = 1 if (number + join) % 2 else -1
+                offset_a = capacity_ah * noise.normal(0.02 * sign, 0.005, len(samples))
+                samples = replace(
+                    samples,
+                    current_a=samples.current_a * (1 + 0.01 * sign) + offset_a,
+                    voltage_v=samples.voltage_v + series * noise.normal(0, 0.002, len(samples)),
+                )
+            if np.isfinite(soc_ref[samples.time_s > samples.time_s[0] + SETTLING_S]).sum() >= _FEWEST_SCORED:
+                told = float(np.clip(soc_ref[0], 0, 1)) if condition == "known" else None
+                yield Case(f"{log.name} from {share:.0%}" if share else log.name, samples, told, soc_ref)
+
+
+def score(case: Case, soc: Floats, soc_low: Floats, soc_high: Floats) -> Figures:
+    """The figures of one case."""
+    elapsed_s, error = case.samples.time_s - case.samples.time_s[0], np.abs(soc - case.soc_ref)
+    scored = (elapsed_s > SETTLING_S) & np.isfinite(case.soc_ref)
+    inside = (soc_low <= case.soc_ref) & (case.soc_ref <= soc_high)
+    astray_s = np.concatenate([[0.0], elapsed_s[error > CONVERGED], elapsed_s[-1:]])
+    calm = np.flatnonzero(np.diff(astray_s) >= SETTLING_S)
+    return Figures(
+        mae=100 * float(error[scored].mean()),
+        worst=100 * float(error[scored].max()),
+        coverage=100 * float(inside[scored].mean()),
+        half_width=50 * float((soc_high - soc_low)[scored].mean()),
+        converge_s=float(astray_s[calm[0]]) if len(calm) else np.inf,
+    )
+
+
+def overall(figures: Sequence[Figures]) -> Figures:
+    """The mean over cases, but for the worst error, and the median time to converge."""
+    return Figures(
+        mae=float(np.mean([case.mae for case in figures])),
+        worst=max(case.worst for case in figures),
+        coverage=float(np.mean([case.coverage for case in figures])),
+        half_width=float(np.mean([case.half_width for case in figures])),
+        converge_s=float(np.median([case.converge_s for case in figures])),
+    )
