@@ -61,14 +61,20 @@ def kinetic_drive(circuit: Circuit, c_rate: float) -> float:
 
 
 @inline
+def relax(state: float, target: float, decay: float) -> float:
+    """A first-order lag after a step in which its input stayed at `target`."""
+    return target + (state - target) * decay
+
+
+@inline
 def advance(circuit: Circuit, memory: Floats, decay: Floats, c_rate: float, drive: float, dt_s: float) -> None:
     """Move a cell's memory on by a step at constant current. `drive` is the `kinetic_drive` of that current."""
     branches = len(circuit.time_constants_s)
-    limit = math.copysign(1.0, c_rate)
-    memory[0] = limit + (memory[0] - limit) * math.exp(-circuit.hysteresis_rate * abs(soc_change(c_rate, dt_s)))
+    passed = abs(soc_change(c_rate, dt_s))
+    memory[0] = relax(memory[0], math.copysign(1.0, c_rate), math.exp(-circuit.hysteresis_rate * passed))
     for j in range(branches):
-        memory[1 + j] = c_rate + (memory[1 + j] - c_rate) * decay[j]
-        memory[1 + branches + j] = drive + (memory[1 + branches + j] - drive) * decay[j]
+        memory[1 + j] = relax(memory[1 + j], c_rate, decay[j])
+        memory[1 + branches + j] = relax(memory[1 + branches + j], drive, decay[j])
 
 
 @inline
