@@ -2,26 +2,25 @@
 
 import functools
 
-from numba.core import event
-
 from packtwin.terminal import say
 
 NOTICE = "Compiling the inner loops for this machine. This is needed only the first time."
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
-    said = False
-
-    def on_start(self, _: object) -> None:
-        if not self.said:
-            self.said = True
-            say(NOTICE)
-
-    def on_end(self, _: object) -> None:
-        """The command's own output shows that it has gone on."""
-
-
 @functools.cache
 def announce_compiling() -> None:
     """Say so on standard error when this process first compiles. Loading cached code is no such event."""
-    event.register("numba:compile", _Notice())
+    from numba.core import event  # the demo reads NOTICE, and runs no compiled code itself
+
+    class Notice(event.Listener):  # type: ignore[misc]
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                say(NOTICE)
+
+        def on_end(self, _: object) -> None:
+            """The command's own output shows that it has gone on."""
+
+    event.register("numba:compile", Notice())

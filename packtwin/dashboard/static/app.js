@@ -1,0 +1,92 @@
+// Asks the server for the present state, again and again, and hands it to the views.
+// Each answer is whole, so a slow phone or a restarted server leaves nothing to catch up on.
+
+import { showBattery } from "./battery.js";
+import { byId, choice, setText } from "./dom.js";
+import { showFleet } from "./fleet.js";
+import { address, counted, title } from "./format.js";
+
+const PERIOD_MS = 500;
+const TIMEOUT_MS = 10_000;
+
+const span = choice(byId("spans"), refresh);
+let fleet = null;
+let timer = null;
+let round = 0;
+
+/** The battery that the address names, or null for the fleet view. */
+function opened() {
+  const named = new URLSearchParams(location.hash.slice(1));
+  return named.has("name") ? { group: named.get("group") ?? "default", name: named.get("name") } : null;
+}
+
+async function ask(path, query = {}) {
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!response.ok) throw new Error(`${path}: ${response.status}`);
+  return response.json();
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const mine = ++round;
+  const began = performance.now();
+  const named = opened();
+  const answers = await Promise.all([
+    ask("_page/fleet"),
+    named && ask("_page/battery", { ...named, span_s: span() }),
+  ]).catch(() => null);
+  if (mine !== round) return;
+  try {
+    showLink(answers?.[0]);
+    if (!answers) return;
+    fleet = answers[0];
+    drawFleet();
+    if (named) await showBattery(named, answers[1]);
+  } finally {
+    // Rest for longer than the work took, so that a slow device stays responsive. A hidden tab asks nothing.
+    const rest = Math.min(5000, Math.max(PERIOD_MS, 3 * (performance.now() - began)));
+    if (mine === round && !document.hidden) timer = setTimeout(refresh, rest);
+  }
+}
+
+function drawFleet() {
+  const named = opened();
+  if (fleet) showFleet(fleet, named && address(named));
+}
+
+function showLink(state) {
+  const live = Boolean(state?.connected);
+  setText(byId("link"), live ? "Live" : state ? "No broker" : "Disconnected");
+  byId("link").dataset.status = live ? "ok" : "lost";
+  document.body.classList.toggle("cut-off", !live);
+  const notice = noticeOf(state);
+  setText(byId("notice"), notice);
+  byId("notice").hidden = !notice;
+}
+
+function noticeOf(state) {
+  if (!state) return "The dashboard's server does not answer. This is the last that it sent; the page keeps trying.";
+  if (!state.connected) return "The connection to the broker is lost. The dashboard keeps trying.";
+  if (state.turned_away) {
+    const shown = counted(state.batteries.length, "battery", "batteries");
+    return `The view is full at ${shown}. Start the dashboard with --group to see the others.`;
+  }
+  const estimating = state.answers_per_s > 0 || state.nodes.some((node) => node.online);
+  return estimating ? "" : "No node is online, so nothing is being estimated. Start one with: packtwin node";
+}
+
+function route() {
+  const named = opened();
+  document.body.classList.toggle("open", Boolean(named));
+  byId("battery").hidden = !named;
+  byId("all").hidden = !named;
+  document.title = named ? `${title(named)} · packtwin` : "packtwin";
+  if (named) scrollTo(0, 0);
+  refresh();
+}
+
+byId("find").addEventListener("input", drawFleet);
+byId("order").addEventListener("change", drawFleet);
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+addEventListener("hashchange", route);
+route();

@@ -1,0 +1,63 @@
+// The view of one battery.
+
+import { showCells } from "./cells.js";
+import { showChart } from "./chart.js";
+import { byId, show, showList } from "./dom.js";
+import { showEvents } from "./events.js";
+import * as format from "./format.js";
+
+const { known, measured, percent, points, withUnit } = format;
+const NOTHING = { curves: { time_s: [] }, truth: { time_s: [] }, cells: null, events: [] };
+
+/** Show a battery. Without `found`, the bus has not mentioned one of that name. */
+export function showBattery(named, found) {
+  const battery = found?.battery ?? { ...named, status: "not on the bus" };
+  const { curves, truth, cells, events } = found ?? NOTHING;
+  const headline = document.querySelector(".headline");
+  headline.dataset.status = battery.status;
+  show(headline, {
+    name: format.title(battery),
+    status: battery.status,
+    about: about(battery),
+    soc: points(battery.soc),
+    interval: known(battery.soc_low) ? `90 % interval ${points(battery.soc_low)} to ${percent(battery.soc_high)}` : "",
+    reference: comparison(battery),
+  });
+  showList(byId("readings"), "reading", found ? readings(battery) : [], (item, [label, value]) => {
+    show(item, { label, value });
+  });
+  showCells(cells);
+  showEvents(byId("events"), events, { named: false });
+  return showChart(curves, truth);
+}
+
+function about({ model, samples, status, silent_s }) {
+  return format.joined(
+    status === "stale" && known(silent_s) && `silent for ${format.duration(silent_s)}`,
+    model,
+    known(samples) && format.counted(samples, "sample"),
+  );
+}
+
+function comparison(battery) {
+  const other = format.reference(battery);
+  if (!other) return "";
+  const apart = known(battery.soc) ? `, ${points(Math.abs(battery.soc - other.soc))} points apart` : "";
+  return `${other.label} ${percent(other.soc)}${apart}`;
+}
+
+function readings(battery) {
+  const filling = known(battery.time_to_full_s);
+  return [
+    ["Current", measured(battery.current_a, "A")],
+    ["Voltage", measured(battery.voltage_v, "V")],
+    ["Temperature", withUnit(battery.temperature_c, 1, "°C")],
+    ["Energy left", format.energy(battery.energy_wh)],
+    [filling ? "Time to full" : "Time to empty", format.duration(battery.time_to_full_s ?? battery.time_to_empty_s)],
+    ["Regime", format.fixed(battery.regime, 0)],
+    ["Health", percent(battery.soh)],
+    ["Capacity", measured(battery.capacity_ah, "Ah")],
+    ["Latency", withUnit(battery.latency_ms, 1, "ms")],
+    ["Deadline misses", `${format.whole(battery.misses)} of ${format.whole(battery.answers)}`],
+  ];
+}

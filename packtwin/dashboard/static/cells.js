@@ -1,0 +1,57 @@
+// The map of a battery's series stages, shaded by charge or by capacity.
+
+import { byId, choice, setText, show, showList } from "./dom.js";
+import { joined, known, measured, percent } from "./format.js";
+
+// The shading covers at least this share of a full cell, so that a balanced pack looks even.
+const LEAST_RANGE = 0.04;
+
+const map = byId("cells");
+const quantity = choice(byId("cell-quantity"), () => showCells(shown));
+let shown = null;
+let pointedAt = null;
+
+map.addEventListener("pointerover", ({ target }) => point([...map.children].indexOf(target)));
+map.addEventListener("pointerleave", ({ pointerType }) => pointerType === "mouse" && point(-1));
+
+function point(index) {
+  pointedAt = index < 0 ? null : index;
+  showCells(shown);
+}
+
+export function showCells(cells) {
+  shown = cells;
+  const byCharge = quantity() === "soc";
+  const values = cells ? cells.soc.map((_, index) => cells[quantity()][index]) : [];
+  const numbers = values.filter(known);
+  const [lowest, highest] = [Math.min(...numbers), Math.max(...numbers)];
+  const range = Math.max(highest - lowest, LEAST_RANGE * (byCharge ? 1 : Math.abs(highest) || 1));
+  const floor = (lowest + highest - range) / 2;
+
+  map.classList.toggle("many", values.length > 240);
+  map.style.setProperty("--across", across(values.length));
+  showList(map, "cell", values, (cell, value, index) => {
+    cell.classList.toggle("unknown", !known(value));
+    cell.classList.toggle("weakest", index + 1 === cells.weakest_cell);
+    cell.style.setProperty("--share", `${Math.round((100 * (value - floor)) / range) || 0}%`);
+  });
+
+  const written = (value) => (byCharge ? percent(value) : measured(value, "Ah"));
+  show(byId("cell-scale"), { low: written(floor), high: written(floor + range) });
+  byId("cell-scale").hidden = numbers.length === 0;
+  byId("cell-quantity").hidden = !cells;
+  setText(byId("cell-note"), cells ? describe(cells) : "This battery sends no cell voltages.");
+}
+
+/** Rows of 12, 24 or 48, since modules mostly come in twelves. */
+function across(count) {
+  if (count > 240) return 48;
+  return Math.max(1, Math.min(count, count > 48 && map.clientWidth > 420 ? 24 : 12));
+}
+
+function describe({ soc, capacity_ah, weakest_cell }) {
+  const index = pointedAt ?? weakest_cell - 1;
+  if (!(index in soc)) return `${soc.length} in series`;
+  const name = `Cell ${index + 1} of ${soc.length}${index + 1 === weakest_cell ? ", the weakest" : ""}`;
+  return joined(name, percent(soc[index]), known(capacity_ah[index]) && measured(capacity_ah[index], "Ah"));
+}

@@ -1,0 +1,16 @@
+// A list of events, for the fleet or for one battery.
+
+import { show, showList } from "./dom.js";
+import { address, duration, joined, title, whole } from "./format.js";
+
+export function showEvents(list, events, { named }) {
+  showList(list, "event", events, (item, event) => {
+    show(item, {
+      kind: event.kind.replaceAll("_", " "),
+      battery: title(event),
+      age: joined(event.count > 1 && `${whole(event.count)} times`, `${duration(event.age_s)} ago`),
+      message: event.message,
+    });
+    Object.assign(item.querySelector("a"), { href: address(event), hidden: !named });
+  });
+}

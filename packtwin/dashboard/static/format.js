@@ -1,0 +1,46 @@
+// Numbers and names as people read them. A value that is not known is a dash.
+
+const UNKNOWN = "–";
+
+export const known = (value) => value !== null && value !== undefined;
+
+export function fixed(value, digits) {
+  if (!known(value)) return UNKNOWN;
+  return value.toFixed(digits).replace(/^-(?=[0.]+$)/, "").replace("-", "−");
+}
+
+export const withUnit = (value, digits, unit) => (known(value) ? `${fixed(value, digits)}\u00a0${unit}` : UNKNOWN);
+
+export const points = (fraction) => fixed(known(fraction) ? 100 * fraction : null, 1);
+
+export const percent = (fraction) => (known(fraction) ? `${points(fraction)}\u00a0%` : UNKNOWN);
+
+/** Two decimals for a cell's few volts or amperes, and one for a pack's. */
+export const measured = (value, unit) => withUnit(value, Math.abs(value) < 10 ? 2 : 1, unit);
+
+export const energy = (wh) => (Math.abs(wh) >= 1000 ? measured(wh / 1000, "kWh") : measured(wh, "Wh"));
+
+export const whole = (count) => count.toLocaleString("en");
+
+export const counted = (count, one, many = `${one}s`) => `${whole(count)} ${count === 1 ? one : many}`;
+
+export function duration(seconds) {
+  if (!known(seconds)) return UNKNOWN;
+  const minutes = Math.round(seconds / 60);
+  if (seconds < 59.5) return `${Math.round(seconds)} s`;
+  if (minutes < 60) return `${minutes} min`;
+  if (minutes < 48 * 60) return `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+  return `${whole(Math.round(minutes / 1440))} days`;
+}
+
+export const joined = (...parts) => parts.filter(Boolean).join(" · ");
+
+/** The truth if there is one, else the BMS's own figure, else null. */
+export function reference({ truth, bms_soc }) {
+  if (known(truth)) return { label: "Truth", soc: truth };
+  return known(bms_soc) ? { label: "BMS", soc: bms_soc } : null;
+}
+
+export const title = ({ group, name }) => (group === "default" ? name : `${group}/${name}`);
+
+export const address = ({ group, name }) => `#${new URLSearchParams({ group, name })}`;

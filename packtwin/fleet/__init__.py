@@ -1,0 +1,1 @@
+"""What the bus says of each battery, as `watch`, `dashboard` and `demo` show it."""

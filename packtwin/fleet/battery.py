@@ -1,0 +1,160 @@
+"""One battery, as its messages on the bus describe it."""
+
+import time
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+from packtwin.fleet.history import History
+from packtwin.fleet.payloads import Fields, fraction, number, text
+from twin.model import MAX_SERIES
+
+STALE_AFTER_S = 15.0
+"""The silence after which a battery is stale, unless its estimate says: three periods of the slowest profile."""
+MAX_EVENTS = 30
+
+_NODE_STATUSES = ("converging", "ok", "degraded", "stale")
+_TROUBLE = {"stale": 3, "degraded": 2, "unknown": 1, "waiting": 1}  # outranks events, which outrank misses
+_FRACTIONS = ("soc", "soc_low", "soc_high", "bms_soc")
+_CURVES = (*_FRACTIONS, "current_a", "voltage_v", "regime")
+_NUMBERS = (
+    *("time_s", "current_a", "voltage_v", "temperature_c", "regime", "samples", "latency_ms"),
+    *("soh", "capacity_ah", "energy_wh", "time_to_empty_s", "time_to_full_s", "weakest_cell"),
+)
+_TRUTHS = 64  # the truth is published before its estimate, and can run this far ahead of it
+
+
+@dataclass(eq=False)
+class Event:
+    """An `event` message. `count` is how often it came in a row, and `heard_s` when it last did."""
+
+    group: str
+    name: str
+    kind: str
+    message: str
+    heard_s: float
+    count: int = 1
+
+    def row(self, now_s: float) -> dict[str, Any]:
+        """The event as plain values."""
+        return {
+            "group": self.group,
+            "name": self.name,
+            "kind": self.kind,
+            "message": self.message,
+            "count": self.count,
+            "age_s": round(now_s - self.heard_s, 1),
+        }
+
+
+class Battery:
+    """The latest of each kind of message, the counts, and with `curves` the history."""
+
+    def __init__(self, group: str, name: str, now_s: float, *, curves: bool) -> None:
+        self.group, self.name = group, name
+        self.heard_s = now_s
+        self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._latest: dict[str, float | None] = dict.fromkeys(_FRACTIONS + _NUMBERS)
+        self._status = "waiting"
+        self._stale_after_s = STALE_AFTER_S
+        self._answers = self._misses = self._event_count = 0
+        self._model = ""
+        self._cells: dict[str, Any] | None = None
+        self._truths: deque[tuple[float, float]] = deque(maxlen=_TRUTHS)
+        self._curves = History(_CURVES) if curves else None
+        self._truth_curve = History(["soc"]) if curves else None
+
+    def take_soc(self, fields: Fields, now_s: float, *, retained: bool) -> bool:
+        """Take an estimate. Returns whether it answers telemetry just now: neither retained nor a stale notice."""
+        self._latest = {name: fraction(fields.get(name)) for name in _FRACTIONS}
+        self._latest |= {name: number(fields.get(name)) for name in _NUMBERS}
+        status = fields.get("status")
+        self._status = status if status in _NODE_STATUSES else "unknown"
+        self._stale_after_s = number(fields.get("stale_after_s")) or STALE_AFTER_S
+        if self._curves is not None and (time_s := self._latest["time_s"]) is not None:
+            self._curves.add(time_s, [self._latest[name] for name in _CURVES])
+        if retained or status == "stale":
+            # Only here does the node's clock count: a retained estimate may be of any age, and its node long dead.
+            if (answered_at_s := number(fields.get("answered_at_s"))) is not None:
+                self.heard_s = now_s - max(0.0, time.time() - answered_at_s)
+            return False
+        self.heard_s = now_s
+        self._answers += 1
+        self._misses += fields.get("deadline_met") is False
+        return True
+
+    def take_truth(self, time_s: float, soc: float) -> None:
+        """Take the simulator's true state of charge."""
+        self._truths.append((time_s, soc))
+        if self._truth_curve is not None:
+            self._truth_curve.add(time_s, [soc])
+
+    def take_info(self, fields: Fields) -> None:
+        """Take the source's description of the battery."""
+        self._model = text(fields.get("model"), 60)
+
+    def take_cells(self, fields: Fields) -> None:
+        """Take the estimate of each series stage. Anything but a list of them removes the map."""
+        soc, capacity_ah = fields.get("soc"), fields.get("capacity_ah")
+        if not isinstance(soc, list) or not 0 < len(soc) <= MAX_SERIES:
+            self._cells = None
+            return
+        if not isinstance(capacity_ah, list) or len(capacity_ah) != len(soc):
+            capacity_ah = []
+        self._cells = {
+            "soc": [fraction(value) for value in soc],
+            "capacity_ah": [number(value) for value in capacity_ah],
+            "weakest_cell": number(fields.get("weakest_cell")),
+        }
+
+    def take_event(self, fields: Fields, now_s: float) -> Event:
+        """Take an event, and return its entry, which a repeat shares with the one before."""
+        kind, message = text(fields.get("kind"), 40) or "event", text(fields.get("message"))
+        self._event_count += 1
+        last = self.events[-1] if self.events else None
+        if last and (last.kind, last.message) == (kind, message):
+            last.count, last.heard_s = last.count + 1, now_s
+            return last
+        self.events.append(Event(self.group, self.name, kind, message, now_s))
+        return self.events[-1]
+
+    def is_silent(self, now_s: float) -> bool:
+        """Whether an estimate is overdue."""
+        return now_s - self.heard_s > self._stale_after_s
+
+    def row(self, now_s: float) -> dict[str, Any]:
+        """The battery's present state as plain values, with None for what is not known."""
+        status = "stale" if self.is_silent(now_s) and self._status != "waiting" else self._status
+        return self._latest | {
+            "group": self.group,
+            "name": self.name,
+            "model": self._model,
+            "status": status,
+            "trouble": _TROUBLE.get(status, 0) * 4 + bool(self._event_count) * 2 + bool(self._misses),
+            "truth": self._truth(),
+            "answers": self._answers,
+            "misses": self._misses,
+            "events": self._event_count,
+            "silent_s": round(now_s - self.heard_s, 1),
+        }
+
+    def detail(self, now_s: float, span_s: int | None) -> dict[str, Any]:
+        """The curves over a span, the cells, and the events with the newest first."""
+        detail = {"cells": self._cells, "events": [event.row(now_s) for event in reversed(self.events)]}
+        if self._curves is None or self._truth_curve is None:
+            return detail
+        span_s = span_s or self._curves.whole_span_s()
+        return detail | {"curves": self._curves.columns(span_s), "truth": self._truth_curve.columns(span_s)}
+
+    def _truth(self) -> float | None:
+        """The truth nearest in time to the estimate."""
+        time_s = self._latest["time_s"]
+        if not self._truths:
+            return None
+        nearest = self._truths[-1]
+        if time_s is not None:
+            for earlier in reversed(self._truths):
+                if abs(earlier[0] - time_s) > abs(nearest[0] - time_s):
+                    break
+                nearest = earlier
+        return nearest[1]

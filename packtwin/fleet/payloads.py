@@ -1,0 +1,39 @@
+"""Payloads as a view reads them: anyone may have published them, so a field that makes no sense is absent."""
+
+from typing import Any
+
+from twin.errors import PacktwinError
+from twin.messages import MAX_MAGNITUDE, decode_map
+
+MAX_TEXT = 300
+
+Fields = dict[str, Any]
+
+
+def read_fields(payload: bytes) -> Fields | None:
+    """The map in a payload, or None if it holds anything else."""
+    try:
+        return decode_map(payload)
+    except PacktwinError:
+        return None
+
+
+def number(value: object) -> float | None:
+    """The value, if it is a number of a sensible size."""
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= MAX_MAGNITUDE:
+        return float(value)
+    return None
+
+
+def fraction(value: object) -> float | None:
+    """The value, if it could be a state of charge. A filter may stray a little past empty or full."""
+    share = number(value)
+    return share if share is not None and -0.5 <= share <= 1.5 else None
+
+
+def text(value: object, limit: int = MAX_TEXT) -> str:
+    """The value as one short line, with control characters spelt out so that no terminal obeys them."""
+    if not isinstance(value, str):
+        return ""
+    line = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in value[: limit + 1])
+    return line if len(line) <= limit else f"{line[: limit - 1]}…"

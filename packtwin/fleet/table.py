@@ -1,0 +1,163 @@
+"""The fleet in a terminal. Every cell is a `Text`, so nothing from the bus is read as markup."""
+
+import math
+import re
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal, NamedTuple
+
+from rich import box
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+Row = dict[str, Any]
+
+_STYLES = {"ok": "green", "converging": "blue", "degraded": "yellow"}
+_GAUGE_WIDTH = 12
+_NAME_WIDTH = 24
+_EVENT_LINES = 4
+_LIVE_PERIOD_S = 0.25
+_PLAIN_PERIOD_S = 5.0
+
+
+class _Column(NamedTuple):
+    heading: str
+    cell: Callable[[Row], str | Text]
+    rank: int
+    """In a narrow terminal, the columns of the highest rank go first."""
+    justify: Literal["left", "right"] = "right"
+
+
+def _figure(name: str, form: str, scale: float = 1.0) -> Callable[[Row], str]:
+    return lambda row: "" if row[name] is None else format(scale * row[name], form)
+
+
+def _title(row: Row) -> str:
+    title: str = row["name"] if row["group"] == "default" else f"{row['group']}/{row['name']}"
+    # Names in a fleet tend to differ at the end.
+    return title if len(title) <= _NAME_WIDTH else f"{title[:10]}…{title[11 - _NAME_WIDTH :]}"
+
+
+def _gauge(row: Row) -> str | Text:
+    if row["soc"] is None:
+        return ""
+    filled = round(_GAUGE_WIDTH * min(1.0, max(0.0, row["soc"])))
+    return Text.assemble(("━" * filled, "cyan"), ("─" * (_GAUGE_WIDTH - filled), "dim"))
+
+
+def _interval(row: Row) -> str:
+    low, high = row["soc_low"], row["soc_high"]
+    return "" if low is None or high is None else f"{100 * low:.1f} to {100 * high:.1f}"
+
+
+def _error(row: Row) -> str:
+    return "" if row["soc"] is None or row["truth"] is None else f"{100 * (row['soc'] - row['truth']):+z.1f}"
+
+
+_COLUMNS = (
+    _Column("Battery", _title, 0, "left"),
+    _Column("Status", lambda row: Text(row["status"], _STYLES.get(row["status"], "dim")), 2, "left"),
+    _Column("", _gauge, 9, "left"),
+    _Column("SoC %", lambda row: Text(_figure("soc", ".1f", 100)(row), "bold"), 1),
+    _Column("90 % interval", _interval, 4),
+    _Column("Truth %", _figure("truth", ".1f", 100), 3),
+    _Column("Error", _error, 5),
+    _Column("BMS %", _figure("bms_soc", ".1f", 100), 3),
+    _Column("A", _figure("current_a", "z.1f"), 6),
+    _Column("V", _figure("voltage_v", ".2f"), 7),
+    _Column("°C", _figure("temperature_c", "z.0f"), 11),
+    _Column("Health %", _figure("soh", ".0f", 100), 12),
+    _Column("Regime", _figure("regime", ".0f"), 13),
+    _Column("Latency ms", _figure("latency_ms", ".1f"), 10),
+    _Column("Misses", lambda row: str(row["misses"] or ""), 8),
+)
+
+
+def render(overview: dict[str, Any], caption: str, width: int, height: float = math.inf) -> Group:
+    """The fleet within so many columns and lines. Where not all batteries fit, those in trouble come first."""
+    rows = sorted(overview["batteries"], key=_natural_order)
+    above = [Text(caption), Text(_totals(overview), "dim")]
+    below = [_event_line(event) for event in overview["events"][:_EVENT_LINES]]
+    room = max(1, height - len(above) - len(below) - 4)  # a gap, the heading, its rule, and the cursor's line
+    if len(rows) > room:
+        shown = max(1, int(room) - 1)
+        below.insert(0, Text(f"and {len(rows) - shown:,} more; those in trouble come first", "dim"))
+        rows = sorted(rows, key=lambda row: -row["trouble"])[:shown]
+    if overview["turned_away"]:
+        above[1] = Text("The view is full. Narrow it with --group.", "yellow")
+    for line in above + below:
+        line.truncate(width, overflow="ellipsis")
+    return Group(*above, Text(), _table(rows, width) if rows else Text("No batteries yet."), *below)
+
+
+@contextmanager
+def live_table(overview: Callable[[], dict[str, Any]], console: Console) -> Iterator[Callable[[str], None]]:
+    """Give a function that shows the fleet under a caption when a showing is due, and show it once more at the end.
+
+    A terminal gets one table, redrawn in place. A pipe or a file gets a whole table every few seconds.
+    """
+    in_place = console.is_terminal and not console.is_dumb_terminal
+    due_s, latest = time.monotonic() + (0.0 if in_place else 1.0), ""
+
+    def draw() -> None:
+        if in_place:
+            live.update(render(overview(), latest, console.width, console.height), refresh=True)
+        else:
+            console.print(render(overview(), latest, console.width), Text())
+
+    def show(caption: str) -> None:
+        nonlocal due_s, latest
+        latest = caption
+        if time.monotonic() >= due_s:
+            draw()
+            due_s = time.monotonic() + (_LIVE_PERIOD_S if in_place else _PLAIN_PERIOD_S)
+
+    if not console.encoding.startswith("utf") and hasattr(console.file, "reconfigure"):
+        console.file.reconfigure(errors="replace")
+    with Live(console=console, auto_refresh=False, redirect_stdout=False) as live:
+        yield show
+        draw()
+
+
+def _table(rows: list[Row], width: int) -> Table:
+    """The columns that have anything to show, as many as fit."""
+    cells = {column: [Text.assemble(column.cell(row)) for row in rows] for column in _COLUMNS}
+    kept = set()
+    for column in sorted(_COLUMNS, key=lambda column: column.rank):
+        widest = max(cell.cell_len for cell in cells[column])
+        needed = max(widest, len(column.heading)) + 2
+        if widest and (needed <= width + 2 or column.rank <= 1):
+            kept.add(column)
+            width -= needed
+    columns = [column for column in _COLUMNS if column in kept]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1), border_style="dim")
+    for column in columns:
+        table.add_column(column.heading, justify=column.justify, no_wrap=True)
+    for line in zip(*(cells[column] for column in columns), strict=True):
+        table.add_row(*line)
+    return table
+
+
+def _totals(overview: dict[str, Any]) -> str:
+    statuses = Counter(row["status"] for row in overview["batteries"])
+    online = sum(node["online"] for node in overview["nodes"])
+    parts = [f"{count:,} {status}" for status, count in sorted(statuses.items())]
+    parts.append(f"nodes online: {online}")
+    if overview["latency_p99_ms"] is not None:
+        parts.append(f"p99 {overview['latency_p99_ms']:.1f} ms")
+        parts.append(f"deadline misses: {overview['misses']:,}")
+    return " · ".join(parts)
+
+
+def _event_line(event: Row) -> Text:
+    repeats = f" ({event['count']:,} times)" if event["count"] > 1 else ""
+    return Text.assemble(f"{_title(event)} ", (event["kind"], "yellow"), f"{repeats}: {event['message']}")
+
+
+def _natural_order(row: Row) -> list[str]:
+    """A key that puts car-2 before car-10."""
+    return [re.sub("[0-9]+", lambda digits: digits[0].zfill(12), row[part]) for part in ("group", "name")]

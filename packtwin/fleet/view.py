@@ -1,0 +1,125 @@
+"""The whole fleet, in bounded memory. The bus's thread writes to it while a terminal or a web server reads."""
+
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from packtwin.fleet.battery import Battery, Event
+from packtwin.fleet.payloads import Fields, fraction, number, text
+
+MAX_BATTERIES = 5000
+MAX_NODES = 200
+MAX_EVENTS = 50
+
+_NODE_FIGURES = ("batteries", "samples_per_s", "queue_depth")
+_RECENT_ANSWERS = 5000
+_RECENT_S = 60.0
+
+
+class Report(NamedTuple):
+    """A message about a battery. `fields` is None when its topic was cleared."""
+
+    group: str
+    name: str
+    kind: str
+    fields: Fields | None
+    retained: bool = False
+
+
+class Fleet:
+    """Every battery and node heard of. With `curves`, each battery keeps its history too."""
+
+    def __init__(self, *, curves: bool, clock: Callable[[], float] = time.monotonic) -> None:
+        self._curves, self._clock = curves, clock
+        self._lock = threading.Lock()
+        self._batteries: OrderedDict[tuple[str, str], Battery] = OrderedDict()  # the longest silent first
+        self._nodes: dict[str, dict[str, Any]] = {}
+        self._events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._recent: deque[tuple[float, float | None]] = deque(maxlen=_RECENT_ANSWERS)  # when, and the latency
+        self._turned_away = False
+
+    def take(self, report: Report) -> None:
+        """Take a message about a battery. Clearing its retained `soc` removes the battery."""
+        group, name, kind, fields, retained = report
+        key, now_s = (text(group), text(name)), self._clock()
+        with self._lock:
+            if fields is None:
+                if kind == "soc":
+                    self._batteries.pop(key, None)
+            elif (battery := self._batteries.get(key) or self._admit(key, now_s)) is None:
+                self._turned_away = True
+            elif kind == "soc":
+                if battery.take_soc(fields, now_s, retained=retained):
+                    self._batteries.move_to_end(key)
+                    self._recent.append((now_s, number(fields.get("latency_ms"))))
+            elif kind == "truth":
+                time_s, soc = number(fields.get("time_s")), fraction(fields.get("soc"))
+                if time_s is not None and soc is not None:
+                    battery.take_truth(time_s, soc)
+            elif kind == "cells":
+                battery.take_cells(fields)
+            elif kind == "info":
+                battery.take_info(fields)
+            elif kind == "event":
+                event = battery.take_event(fields, now_s)
+                if event in self._events:
+                    self._events.remove(event)
+                self._events.appendleft(event)
+
+    def take_node(self, name: str, fields: Fields | None) -> None:
+        """Take a node's status. Clearing it removes the node."""
+        name = text(name)
+        with self._lock:
+            self._nodes.pop(name, None)
+            if fields is not None:
+                flags = {flag: fields.get(flag) is True for flag in ("online", "overloaded")}
+                figures = {figure: number(fields.get(figure)) for figure in _NODE_FIGURES}
+                self._nodes[name] = {"name": name, **flags, **figures}
+            if len(self._nodes) > MAX_NODES:
+                del self._nodes[min(self._nodes, key=lambda name: self._nodes[name]["online"])]  # offline ones go first
+
+    def node_online(self) -> bool:
+        """Whether any node says that it is online."""
+        with self._lock:
+            return any(node["online"] for node in self._nodes.values())
+
+    def overview(self) -> dict[str, Any]:
+        """A row for each battery, the nodes, the latest events with the newest first, and the totals."""
+        now_s = self._clock()
+        with self._lock:
+            batteries = [battery.row(now_s) for battery in self._batteries.values()]
+            recent = [answer for answer in self._recent if now_s - answer[0] < _RECENT_S]
+            events = [event.row(now_s) for event in self._events]
+            nodes = [self._nodes[name] for name in sorted(self._nodes)]
+            turned_away = self._turned_away and len(batteries) >= MAX_BATTERIES
+        latencies = sorted(latency for _, latency in recent if latency is not None)
+        return {
+            "batteries": batteries,
+            "nodes": nodes,
+            "events": events,
+            "answers": sum(battery["answers"] for battery in batteries),
+            "misses": sum(battery["misses"] for battery in batteries),
+            "answers_per_s": len(recent) / max(1.0, now_s - recent[0][0]) if recent else 0.0,
+            "latency_p99_ms": latencies[len(latencies) * 99 // 100] if latencies else None,
+            "turned_away": turned_away,
+        }
+
+    def detail(self, group: str, name: str, span_s: int | None = None) -> dict[str, Any] | None:
+        """All that is known of one battery, or None if it is not in the fleet."""
+        now_s = self._clock()
+        with self._lock:
+            battery = self._batteries.get((group, name))
+            if battery is None:
+                return None
+            return {"battery": battery.row(now_s)} | battery.detail(now_s, span_s)
+
+    def _admit(self, key: tuple[str, str], now_s: float) -> Battery | None:
+        """A new battery. In a full fleet it takes the place of the longest silent one, if any is silent."""
+        if len(self._batteries) >= MAX_BATTERIES:
+            if not next(iter(self._batteries.values())).is_silent(now_s):
+                return None
+            self._batteries.popitem(last=False)
+        self._batteries[key] = Battery(*key, now_s, curves=self._curves)
+        return self._batteries[key]

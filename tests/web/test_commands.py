@@ -1,0 +1,70 @@
+"""`watch` and `dashboard` as processes, on real brokers."""
+
+import http.client
+import json
+import signal
+import socket
+from urllib.parse import urlsplit
+
+import psutil
+import pytest
+
+from packtwin.broker.listener import free_port
+from tests.brokers import wait_until
+
+
+def get(address, path, **headers):
+    connection = http.client.HTTPConnection(urlsplit(address).netloc)
+    try:
+        connection.request("GET", path, headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read()
+    finally:
+        connection.close()
+
+
+def test_watch_shows_its_groups_and_ends_quietly_on_ctrl_c(broker, spawn):
+    estimate = {"time_s": 1, "soc": 0.625, "soc_low": 0.6, "soc_high": 0.65, "status": "ok"}
+    broker.publish("packtwin/v1/north/van/soc", estimate, retain=True)
+    broker.publish("packtwin/v1/north/junk/soc", b"\x1b[2J", retain=True)
+    broker.publish("packtwin/v1/south/bus/soc", estimate, retain=True)
+    watch = spawn("watch", "--broker", broker.url, "--group", "north").wait_for("north/van")
+    assert watch.stop(signal.SIGINT) == 0
+    assert "62.5" in watch.output
+    assert "60.0 to 65.0" in watch.output
+    assert not any(unwanted in watch.output for unwanted in ("south", "\x1b", "Traceback"))
+
+
+def test_the_dashboard_serves_only_its_page_only_on_loopback_and_publishes_nothing(broker, start_dashboard, collect):
+    everything = collect(broker, "#")
+    dashboard = start_dashboard(broker)
+    broker.publish("packtwin/v1/default/van/soc", {"soc": 0.5})
+    wait_until(lambda: json.loads(get(dashboard.address, "/_page/fleet")[1])["batteries"], "the battery")
+    listening = [link for link in psutil.Process(dashboard.pid).net_connections() if link.status == "LISTEN"]
+    assert [link.laddr.ip for link in listening] == ["127.0.0.1"]
+    assert get(dashboard.address, "/static/..%2Fserver.py")[0] == 404
+    assert get(dashboard.address, "/_page/battery?name=nobody&span_s=x") == (200, b"null")
+    assert get(dashboard.address, "/_page/fleet", Host="localhost:1")[0] == 200
+    assert get(dashboard.address, "/_page/fleet", Host="rebound.example")[0] == 403
+    assert dashboard.stop() == 0
+    broker.publish("end", b"!")
+    everything.first(lambda message: message.topic == "end")
+    assert [message.topic for message in everything.messages] == ["packtwin/v1/default/van/soc", "end"]
+
+
+def test_a_busy_port_gets_one_plain_message(packtwin):
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        port = busy.getsockname()[1]
+        result = packtwin("dashboard", "--broker", f"mqtt://127.0.0.1:{free_port()}", "--port", port)
+    assert result.returncode == 1
+    [message] = result.stderr.splitlines()
+    assert f"port {port}: address already in use" in message
+
+
+@pytest.mark.parametrize("command", [["watch"], ["dashboard", "--port", 0]])
+def test_an_absent_broker_gets_one_plain_message(packtwin, command):
+    url = f"mqtt://127.0.0.1:{free_port()}"
+    result = packtwin(*command, "--broker", url)
+    assert result.returncode == 1
+    [message] = result.stderr.splitlines()
+    assert url in message

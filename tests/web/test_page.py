@@ -1,0 +1,140 @@
+"""The page in headless Chromium, fed through a real broker and the real `dashboard` command."""
+
+import json
+
+import pytest
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.select import Select
+
+from tests.brokers import start_node, wait_until
+from twin.bus import Bus
+
+VAN = "packtwin/v1/default/van"
+ESTIMATE = {"time_s": 0, "soc": 0.5, "soc_low": 0.45, "soc_high": 0.55, "status": "ok", "stale_after_s": 600}
+
+
+class Page:
+    def __init__(self, browser, dashboard):
+        self.browser, self.dashboard, self.run = browser, dashboard, browser.execute_script
+
+    def resize(self, width, height):
+        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+        self.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+
+    def texts(self, selector):
+        """The text of each visible element that matches."""
+        script = "return [...document.querySelectorAll(arguments[0])].filter((e) => e.checkVisibility())"
+        return self.run(f"{script}.map((e) => e.textContent)", selector)
+
+    def sees(self, selector, text):
+        wait_until(lambda: any(text in found for found in self.texts(selector)), f"{text!r} in {selector}")
+
+    def find(self, selector):
+        return self.browser.find_element(By.CSS_SELECTOR, selector)
+
+    def curve(self, name):
+        return self.run("return chart.data?.find((trace) => trace.name === arguments[0]).y", name)
+
+    def complaints(self):
+        return [entry["message"] for entry in self.browser.get_log("browser") if entry["level"] == "SEVERE"]
+
+
+@pytest.fixture
+def page(chromium, any_broker, start_dashboard):
+    page = Page(chromium, start_dashboard(any_broker))
+    page.resize(1280, 800)
+    page.complaints()
+    chromium.get(page.dashboard.address)
+    page.sees("#link", "Live")
+    yield page
+    chromium.get("about:blank")
+
+
+def test_the_page_follows_a_real_node_without_reloading(page, any_broker, spawn, collect):
+    page.sees("#notice", "No node is online")
+    page.run("window.loadedOnce = true")
+    answers = collect(any_broker, f"{VAN}/soc")
+    start_node(spawn, any_broker, "--model", "bmw-i3-pack", "--id", "garage")
+    page.sees("#nodes", "garage")
+
+    any_broker.publish(f"{VAN}/telemetry", {"time_s": 0, "current_a": -12.5, "voltage_v": 371.2})
+    page.sees(".card", "371.2\xa0V")
+    page.find(".card").click()
+    any_broker.publish(f"{VAN}/telemetry", {"time_s": 5, "current_a": -40.5, "voltage_v": 368.0, "bms_soc": 0.712})
+    page.sees("#readings", "−40.5\xa0A")
+    page.sees(".charge", "BMS 71.2\xa0%")
+    estimates = [100 * answer.json["soc"] for answer in answers.wait_for(2)[:2]]
+    wait_until(lambda: page.curve("Estimate") == pytest.approx(estimates), "both estimates in the chart")
+    assert page.curve("Voltage") == [371.2, 368.0]
+
+    any_broker.publish(f"{VAN}/telemetry", b"not a sample")
+    page.sees("#events", "JSON")
+    assert page.run("return window.loadedOnce")
+    assert page.complaints() == []
+
+
+def test_html_shows_as_text_and_nonsense_breaks_nothing(page, any_broker):
+    name, message = '<img src=x onerror="window.ran=1">&amp;', "<script>window.ran=1</script><b>bold</b>"
+    battery = f"packtwin/v1/<i>/{name}"
+    for kind in ("soc", "cells", "truth", "event", "info"):
+        wrong = {"time_s": "now", "soc": [None, "<b>", {}], "soc_low": 1e300, "status": message, "regime": [1]}
+        any_broker.publish(f"{battery}/{kind}", b"\xff\x00", b"[]", b"null", b'{"soc": NaN}', b"[" * 5000, wrong)
+    any_broker.publish(f"packtwin/v1/_nodes/{name}", {"online": True, "batteries": message})
+    any_broker.publish(f"{battery}/info", {"model": "<u>model</u>"})
+    any_broker.publish(f"{battery}/event", {"kind": "<b>kind</b>", "message": message})
+    page.sees("#fleet-events", message)
+    page.sees("#nodes", name)
+    page.sees(".card .name", f"<i>/{name}")
+    page.find(".card").click()
+    page.sees("h1", f"<i>/{name}")
+    page.sees("#events", message)
+    page.sees(".identity", "<u>model</u>")
+
+    any_broker.publish(f"{battery}/soc", ESTIMATE)
+    wait_until(lambda: page.curve("Estimate") == [50], "the sound estimate in the chart")
+    assert page.run("return [window.ran, document.querySelector('main :is(img, script, b, u)')]") == [None, None]
+    assert page.complaints() == []
+
+
+def test_on_a_phone_a_battery_shows_its_cells_and_misses_and_turns_stale(page, any_broker):
+    page.resize(360, 740)
+    cells = {"soc": [0.5] * 95 + [0.41], "capacity_ah": [60.0] * 95 + [54.0], "weakest_cell": 96}
+    any_broker.publish(f"{VAN}/cells", cells)
+    any_broker.publish(f"{VAN}/truth", {"time_s": 0, "soc": 0.52})
+    any_broker.publish(f"{VAN}/soc", ESTIMATE | {"deadline_met": False})
+    page.sees(".card", "1 deadline miss")
+    widths = [page.run("return document.documentElement.scrollWidth")]
+    page.find(".card").click()
+    page.sees("#cell-note", "Cell 96 of 96, the weakest · 41.0\xa0% · 54.0\xa0Ah")
+    page.sees(".charge", "Truth 52.0\xa0%, 2.0 points apart")
+    wait_until(lambda: page.curve("Truth") == [52], "the truth in the chart")
+    assert len(page.texts("#cells li")) == 96
+    assert max(*widths, page.run("return document.documentElement.scrollWidth")) <= 360
+
+    any_broker.publish(f"{VAN}/soc", ESTIMATE | {"stale_after_s": 0.2})
+    page.sees(".identity .status", "stale")
+    assert page.complaints() == []
+
+
+def test_one_battery_is_found_among_500(page, any_broker):
+    with Bus(any_broker.settings) as bus:
+        for number in range(500):
+            odd = {321: {"status": "degraded"}, 77: {"soc": 0.03}}.get(number, {})
+            bus.publish(f"packtwin/v1/default/car-{number}/soc", json.dumps(ESTIMATE | odd))
+        bus.flush()
+    page.sees("#totals", "499\xa0ok · 1\xa0degraded")
+    assert page.texts(".card .name")[:3] == ["car-0", "car-1", "car-2"]
+    for order, first in (("attention", "car-321"), ("charge", "car-77")):
+        Select(page.find("#order")).select_by_value(order)
+        page.sees(".card:first-child", first)
+    page.find("#find").send_keys("car-499")
+    assert page.texts(".card .name") == ["car-499"]
+
+
+def test_the_page_says_when_the_broker_or_its_server_is_gone(page, any_broker):
+    any_broker.stop()
+    page.sees("#link", "No broker")
+    any_broker.start()
+    page.sees("#link", "Live")
+    assert page.dashboard.stop() == 0
+    page.sees("#link", "Disconnected")
