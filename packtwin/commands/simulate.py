@@ -1,0 +1,91 @@
+"""`packtwin simulate`: simulated batteries, onto the bus or into files."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+import orjson
+
+from packtwin.commands.bus_options import optional_bus_options
+from packtwin.commands.speed_option import speed_option
+from packtwin.compiling import announce_compiling
+from packtwin.stopping import stop_on_signals
+from packtwin.terminal import progress_bar, say
+from simulator.fleet import Fleet
+from simulator.log_files import write_logs
+from simulator.plan import PRESETS, make_plan
+from simulator.publishing import publish
+from twin.bus import Bus, BusSettings
+from twin.topics import DEFAULT_GROUP, check_name
+
+_INCIDENTS_SHOWN = 10
+
+
+@click.command()
+@click.argument("scenario", required=False, type=click.Path(path_type=Path), metavar="[SCENARIO.toml]")
+@click.option("--preset", type=click.Choice(list(PRESETS)), help="The battery.  [default: car]")
+@click.option("--vehicles", type=int, metavar="N", help="The size of the fleet.  [default: 1]")
+@click.option("--duration", type=float, metavar="S", help="Simulated seconds.  [default: 3600]")
+@speed_option
+@click.option("--seed", type=int, metavar="K", help="The same seed gives the same run.  [default: 0]")
+@click.option("--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write a log for each battery here.")
+@click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The batteries' group on the bus.")
+@click.option("--json", "as_json", is_flag=True, help="Print a summary as JSON.")
+@optional_bus_options
+def command(
+    scenario: Path | None,
+    preset: str | None,
+    vehicles: int | None,
+    duration: float | None,
+    speed: float,
+    seed: int | None,
+    out_dir: Path | None,
+    group: str,
+    as_json: bool,
+    settings: BusSettings | None,
+) -> None:
+    """Simulate batteries, onto the bus (--broker) or into files (--out-dir).
+
+    The options replace what the scenario says. Files are written as fast as possible, whatever the speed.
+    """
+    if (settings is None) == (out_dir is None):
+        raise click.UsageError("Give either --broker URL or --out-dir DIR.")
+    check_name(group, "group")
+    announce_compiling()
+    fleet = Fleet(make_plan(scenario or {}, preset=preset, vehicles=vehicles, duration_s=duration, seed=seed))
+    with progress_bar() as progress:
+        if out_dir is not None:
+            counts = write_logs(fleet, out_dir, progress)
+        elif settings is not None:
+            with Bus(settings, note=say, lossless=True) as bus:
+                counts = publish(fleet, bus, group, speed, stop_on_signals(), progress)
+    _report(fleet, counts, out_dir, as_json)
+
+
+def _report(fleet: Fleet, counts: list[int], out_dir: Path | None, as_json: bool) -> None:
+    names, model = fleet.plan.names, fleet.plan.model
+    troubles = [
+        f"{name} at {incident.time_s:.0f} s: {incident.message}."
+        for name, rig in zip(names, fleet.rigs, strict=True)
+        for incident in rig.incidents
+        if incident.kind != "full"
+    ]
+    for line in troubles[:_INCIDENTS_SHOWN]:
+        say(line)
+    if len(troubles) > _INCIDENTS_SHOWN:
+        say(f"{len(troubles) - _INCIDENTS_SHOWN} more deratings and cut-offs are listed with --json.")
+    size = f"series {model.series}, {model.capacity_ah:g} Ah"
+    batteries = "1 battery" if len(names) == 1 else f"{len(names)} batteries"
+    done = "Sent" if out_dir is None else f"Wrote to {out_dir}:"
+    say(f"{done} {sum(counts):,} samples of {batteries} ({size}).")
+    if as_json:
+        summary = {
+            "samples_sent": sum(counts),
+            "series": model.series,
+            "capacity_ah": model.capacity_ah,
+            "batteries": [
+                {"id": name, "samples": count, "incidents": [asdict(incident) for incident in rig.incidents]}
+                for name, count, rig in zip(names, counts, fleet.rigs, strict=True)
+            ],
+        }
+        click.echo(orjson.dumps(summary))

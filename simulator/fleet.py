@@ -1,0 +1,59 @@
+"""All the vehicles of a scenario on one SimPy clock, as a stream of samples or of messages."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import simpy
+
+from simulator.life import Life
+from simulator.link import Message
+from simulator.plan import Plan
+from simulator.rig import Rig
+from simulator.trace import Trace
+from twin.progress import Progress, silent
+
+
+class Fleet:
+    """One run of a plan. Read either `samples` or `messages`, once. Both name a vehicle by its index in `rigs`."""
+
+    def __init__(self, plan: Plan) -> None:
+        vehicles = plan.scenario.vehicles
+        self.plan = plan
+        self.rigs = [Rig(plan, number) for number in range(1, vehicles + 1)]
+        self._clock = simpy.Environment()
+        self._ready: list[tuple[int, Trace]] = []
+        chargers = simpy.Resource(self._clock, plan.scenario.chargers or vehicles)
+        for index, rig in enumerate(self.rigs):
+            self._clock.process(Life(self._clock, chargers, plan, rig, partial(self._collect, index)).live())
+
+    @property
+    def time_s(self) -> float:
+        """The simulated time that the run has reached."""
+        return float(self._clock.now)
+
+    def samples(self, progress: Progress = silent) -> Iterator[tuple[int, Trace]]:
+        """Each vehicle's samples in order, a few dozen at a time."""
+        while self._clock.peek() < math.inf:
+            self._clock.step()
+            yield from self._ready
+            self._ready.clear()
+            progress("Simulating", self.time_s / self.plan.duration_s)
+
+    def messages(self) -> Iterator[tuple[int, Message]]:
+        """Every vehicle's messages, in the order in which they are due."""
+        queue: list[tuple[float, int, int, Message]] = []
+        order = itertools.count()
+        for index, samples in self.samples():
+            for message in self.rigs[index].link.messages(samples):
+                heapq.heappush(queue, (message.due_s, next(order), index, message))
+            while queue and queue[0][0] < self.time_s:
+                yield heapq.heappop(queue)[2:]
+        while queue:
+            yield heapq.heappop(queue)[2:]
+
+    def _collect(self, index: int, samples: Trace) -> None:
+        if len(samples):
+            self._ready.append((index, samples))

@@ -1,0 +1,54 @@
+"""A fleet onto the bus, in step with the wall clock."""
+
+import math
+import threading
+import time
+
+import orjson
+
+from simulator.fleet import Fleet
+from simulator.recording import measured
+from simulator.trace import CAPACITY, SOC, TIME, TRUE_CURRENT
+from twin.bus import Bus
+from twin.errors import PacktwinError
+from twin.messages import Info, encode_telemetry, longest_batch
+from twin.progress import Progress, silent
+from twin.topics import topic
+
+
+def publish(
+    fleet: Fleet, bus: Bus, group: str, speed: float, stop: threading.Event, progress: Progress = silent
+) -> list[int]:
+    """Send `speed` simulated seconds each second, until the run ends or `stop` is set.
+
+    Returns each vehicle's count of samples sent, without repeats.
+    """
+    plan, model = fleet.plan, fleet.plan.model
+    # A model from a file has no name that a node is sure to know, so the node's own model serves.
+    info = Info.checked(model=plan.bundled_model, series=model.series, capacity_ah=model.capacity_ah).encode()
+    topics = [(topic(group, name, "telemetry"), topic(group, name, "truth")) for name in plan.names]
+    for name in plan.names:
+        bus.announce(topic(group, name, "info"), info)
+    sent = [0] * len(topics)
+    began = math.nan
+    for index, (due_s, trace, is_repeat) in fleet.messages():
+        if math.isnan(began):  # compiling is over
+            began = time.monotonic()
+        # A backlog that would be due after the end goes out at the end.
+        if stop.wait(max(0.0, began + min(due_s, fleet.time_s) / speed - time.monotonic())):
+            break
+        samples = measured(trace, plan.scenario.sensors)
+        if len(samples) > longest_batch(samples):
+            raise PacktwinError(f"link.batch is too large: a message holds {longest_batch(samples)} such samples.")
+        telemetry, truth = topics[index]
+        if not is_repeat:
+            time_s, soc, current_a, capacity_ah = trace.table[-1, [TIME, SOC, TRUE_CURRENT, CAPACITY]].tolist()
+            bus.publish(
+                truth, orjson.dumps({"time_s": time_s, "soc": soc, "current_a": current_a, "capacity_ah": capacity_ah})
+            )
+            sent[index] += len(samples)
+        bus.publish(telemetry, encode_telemetry(samples))
+        progress("Simulating", min(due_s / plan.duration_s, 1.0))
+    if not stop.is_set():
+        bus.flush()
+    return sent

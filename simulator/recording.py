@@ -1,0 +1,134 @@
+"""The simulator from Python: run a scenario, or drive its battery with a given current, and get logs."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from simulator.fleet import Fleet
+from simulator.plan import Source, make_plan
+from simulator.rig import Incident, Rig
+from simulator.scenario import MAX_DURATION_S, Sensors
+from simulator.stepping import GOING
+from simulator.trace import CAPACITY, CURRENT, SOC, TEMPERATURE, TIME, TRUE_CURRENT, VOLTAGE, Trace
+from twin.arrays import Floats
+from twin.errors import PacktwinError
+from twin.log import Log, Samples
+from twin.model import Model
+from twin.progress import Progress, silent
+from twin.writing import log_columns
+
+_TRUTH_DECIMALS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One simulated battery: the log that its sensors made, and the truth at each of the log's samples."""
+
+    log: Log
+    """Its `soc_ref` is the true usable state of charge."""
+    cell_soc: Floats
+    """A column for each series stage."""
+    true_current_a: Floats
+    true_capacity_ah: Floats
+    """The usable capacity: from the first stage empty to the first stage full."""
+    incidents: tuple[Incident, ...] = ()
+
+    @classmethod
+    def of(cls, trace: Trace, sensors: Sensors, name: str, incidents: tuple[Incident, ...] = ()) -> Self:
+        seen = measured(trace, sensors)
+        columns = (seen.time_s, seen.current_a, seen.voltage_v, seen.temperature_c, seen.cell_voltages_v)
+        log = Log(*columns, trace.column(SOC), name=name)
+        return cls(log, trace.stage_soc, trace.column(TRUE_CURRENT), trace.column(CAPACITY), incidents)
+
+    def columns(self) -> dict[str, Floats]:
+        """Everything, as `packtwin simulate` writes it."""
+        truth = {f"cell_{number}_soc": soc for number, soc in enumerate(self.cell_soc.round(_TRUTH_DECIMALS).T, 1)}
+        truth["true_current_a"] = self.true_current_a.round(_TRUTH_DECIMALS)
+        truth["true_capacity_ah"] = self.true_capacity_ah.round(_TRUTH_DECIMALS)
+        return log_columns(self.log) | truth
+
+
+def measured(trace: Trace, sensors: Sensors) -> Samples:
+    """The readings of the sensors that the vehicle has."""
+    return Samples(
+        trace.column(TIME),
+        trace.column(CURRENT),
+        trace.column(VOLTAGE),
+        trace.column(TEMPERATURE) if sensors.temperature else None,
+        trace.stage_voltages_v if sensors.cell_voltages and trace.series > 1 else None,
+    )
+
+
+def simulate(
+    scenario: Source = "car",
+    *,
+    vehicles: int | None = None,
+    duration_s: float | None = None,
+    seed: int | None = None,
+    model: Model | None = None,
+    progress: Progress = silent,
+) -> list[Recording]:
+    """Run a scenario, and return a recording for each vehicle.
+
+    `scenario` is a preset's name, the path of a TOML file, or that file's tables as a dictionary. The other
+    arguments, where given, replace what it says. Raises PacktwinError if it is impossible.
+    """
+    plan = make_plan(scenario, model=model, vehicles=vehicles, duration_s=duration_s, seed=seed)
+    fleet = Fleet(plan)
+    parts = [[Trace.empty(0, plan.model.series)] for _ in fleet.rigs]
+    for index, samples in fleet.samples(progress):
+        parts[index].append(samples)
+    return [
+        Recording.of(Trace.joined(parts.pop(0)), plan.scenario.sensors, name, tuple(rig.incidents))
+        for rig, name in zip(fleet.rigs, plan.names, strict=True)
+    ]
+
+
+def simulate_current(
+    time_s: ArrayLike,
+    current_a: ArrayLike,
+    scenario: Source = "car",
+    *,
+    temperature_c: ArrayLike | None = None,
+    protected: bool = True,
+    seed: int | None = None,
+    model: Model | None = None,
+) -> Recording:
+    """Drive a scenario's first battery with a current, in place of its routine, and take a sample at each time.
+
+    The current is positive on charge, and is the mean over the interval that ends at its time. A `temperature_c`
+    is imposed on every cell. A `protected` battery holds the current within its limits, and the recording ends
+    where it cuts a discharge off. The scenario's times count from the first sample.
+    """
+    plan = make_plan(scenario, model=model, seed=seed)
+    times, currents, temperatures = _checked(time_s, current_a, temperature_c)
+    elapsed_s = times - times[0]
+    rig, parts, row = Rig(plan, 1, protected=protected), [], 0
+    while row < len(times):
+        rows = slice(row, int(np.searchsorted(elapsed_s, rig.apply_faults())) + 1)
+        stretch = rig.pack.run(elapsed_s[rows], currents[rows], direction=-1, temperature_c=temperatures[rows])
+        rig.note(stretch)
+        parts.append(rig.log(stretch.trace, None))
+        row = rows.stop if stretch.ending == GOING else len(times)
+    rig.note_derating()
+    trace = Trace.joined([*parts, rig.finish()])
+    trace.table[:, TIME] += times[0]
+    return Recording.of(trace, plan.scenario.sensors, plan.names[0], tuple(rig.incidents))
+
+
+def _checked(time_s: ArrayLike, current_a: ArrayLike, temperature_c: ArrayLike | None) -> tuple[Floats, Floats, Floats]:
+    try:
+        times = np.asarray(time_s, float)
+        currents = np.broadcast_to(np.asarray(current_a, float), times.shape)
+        temperatures = np.broadcast_to(
+            np.asarray(np.nan if temperature_c is None else temperature_c, float), times.shape
+        )
+    except (TypeError, ValueError):
+        raise PacktwinError("current_a and temperature_c must each be a number, or one for each of time_s.") from None
+    if times.ndim != 1 or not len(times) or not (np.diff(times) >= 0).all() or not np.ptp(times) <= MAX_DURATION_S:
+        raise PacktwinError(f"time_s must be a list of times that rise, over at most {MAX_DURATION_S:g} s.")
+    if not (np.abs(currents) <= 1e9).all() or np.isinf(temperatures).any():
+        raise PacktwinError("current_a must be finite, and temperature_c finite or NaN.")
+    return times, currents, temperatures
