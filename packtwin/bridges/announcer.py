@@ -1,0 +1,141 @@
+"""Keeps Home Assistant told of the batteries on the bus, and of whether each one's estimate is current."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from packtwin.bridges.discovery import STATUS_TOPIC, availability_topic, configurations
+from twin.bus import Bus, BusSettings, Message
+from twin.errors import PacktwinError
+from twin.messages import decode_map, encode_json
+from twin.topics import Address, parse
+
+MAX_BATTERIES = 1000
+_STALE_AFTER_S = 60.0  # for an answer that does not say
+
+
+@dataclass
+class _Battery:
+    answer: Message
+    current_until_s: float
+    available: bool | None = None
+
+
+class Announcer:
+    """Enter `home`, its connection to Home Assistant's broker, pass `soc` messages to `hear`, and keep calling `step`.
+
+    Entities read the `soc` topic itself. With `forward`, for a broker other than the bus's, it is copied there.
+    """
+
+    def __init__(
+        self,
+        settings: BusSettings,
+        discovery_prefix: str,
+        note: Callable[[str], None],
+        *,
+        forward: bool = False,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._prefix, self._note, self._forward, self._clock = discovery_prefix, note, forward, clock
+        self._batteries: dict[Address, _Battery] = {}
+        self._heard: dict[Address, Message] = {}
+        self._heard_lock = threading.Lock()
+        self._repeat_all = threading.Event()
+        self._told_of_limit = False
+        self.home = Bus(settings, note=note, on_connect=self._repeat_all.set, will=(STATUS_TOPIC, b"offline"))
+        self.home.subscribe(f"{discovery_prefix}/status", self._hear_birth)
+
+    def hear(self, message: Message) -> None:
+        """Keep a battery's latest `soc` message for the next step. Any thread may call it."""
+        if address := parse(message.topic):
+            with self._heard_lock:
+                self._heard[address] = message
+
+    def step(self) -> None:
+        """Publish whatever has changed."""
+        if not self.home.connected:
+            return  # all of it is repeated on reconnecting, and a backlog would show old answers as new
+        repeat = self._repeat_all.is_set()
+        if repeat:
+            self._repeat_all.clear()
+        with self._heard_lock:
+            heard, self._heard = self._heard, {}
+        known = list(self._batteries)
+        for address, message in heard.items():
+            self._take(address, message)
+        if repeat:
+            for address in filter(self._batteries.__contains__, known):
+                self._announce(address)
+        for address, battery in self._batteries.items():
+            available = self._clock() < battery.current_until_s
+            if available != battery.available:
+                battery.available = available
+                self._keep(availability_topic(address.group, address.battery), "online" if available else "offline")
+        if repeat:
+            self._keep(STATUS_TOPIC, "online")
+
+    def finish(self) -> None:
+        """Make every battery unavailable, as nobody will say so when it goes stale."""
+        for address in self._batteries:
+            self._keep(availability_topic(address.group, address.battery), "offline")
+        self._keep(STATUS_TOPIC, "offline")
+
+    def _hear_birth(self, message: Message) -> None:
+        if message.payload == b"online" and not message.retained:
+            self._repeat_all.set()
+
+    def _take(self, address: Address, message: Message) -> None:
+        if not message.payload:
+            self._remove(address)
+            return
+        try:
+            current_until_s = self._current_until_s(decode_map(message.payload), message.retained)
+        except PacktwinError:
+            return  # not a node's answer, so the last one stands until it is stale
+        if battery := self._batteries.get(address):
+            if message.payload != battery.answer.payload:  # or two addresses of one broker would echo it for ever
+                battery.answer, battery.current_until_s = message, current_until_s
+                self._pass_on(message)
+        elif len(self._batteries) < MAX_BATTERIES:
+            self._batteries[address] = _Battery(message, current_until_s)
+            self._announce(address)
+            self._note(f"Announced {address.group}/{address.battery}.")
+        elif not self._told_of_limit:
+            self._told_of_limit = True
+            self._note(f"Only the first {MAX_BATTERIES:,} batteries are announced. Choose fewer with --group.")
+
+    def _current_until_s(self, answer: dict[str, Any], retained: bool) -> float:
+        """A node marks a silent battery stale. This also covers a node that has died."""
+        if answer.get("status") == "stale":
+            return -math.inf
+        answered_s = _number(answer.get("answered_at_s"), -math.inf) if retained else math.inf
+        return min(answered_s, self._clock()) + _number(answer.get("stale_after_s"), _STALE_AFTER_S)
+
+    def _announce(self, address: Address) -> None:
+        for topic, configuration in configurations(self._prefix, address.group, address.battery).items():
+            self._keep(topic, encode_json(configuration))
+        battery = self._batteries[address]
+        battery.available = None
+        self._pass_on(battery.answer)
+
+    def _remove(self, address: Address) -> None:
+        if battery := self._batteries.pop(address, None):
+            for topic in configurations(self._prefix, address.group, address.battery):
+                self._keep(topic, b"")
+            self._keep(availability_topic(address.group, address.battery), b"")
+            self._pass_on(battery.answer._replace(payload=b""))
+            self._note(f"Removed {address.group}/{address.battery}.")
+
+    def _pass_on(self, message: Message) -> None:
+        if self._forward:
+            self._keep(message.topic, message.payload)
+
+    def _keep(self, topic: str, payload: bytes | str) -> None:
+        self.home.publish(topic, payload, retain=True)
+
+
+def _number(value: object, otherwise: float) -> float:
+    return float(value) if isinstance(value, int | float) and math.isfinite(value) else otherwise

@@ -1,0 +1,92 @@
+"""The MQTT discovery messages that make a battery a device in Home Assistant."""
+
+import re
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+from twin.topics import topic
+
+STATUS_TOPIC = "packtwin/homeassistant/status"
+"""Whether the announcer is running: its last will makes every battery unavailable."""
+
+
+class _Sensor(NamedTuple):
+    """A field of the `soc` message as an entity. Home Assistant stores each change, so values are rounded."""
+
+    field: str
+    name: str
+    unit: str
+    device_class: str | None
+    factor: float = 1
+    decimals: int = 0
+    options: dict[str, Any] | None = None
+
+
+_DIAGNOSTIC = {"entity_category": "diagnostic"}
+_OPTIONAL = _DIAGNOSTIC | {"enabled_by_default": False}  # most loggers announce these themselves
+
+# Home Assistant shows an entity of class `battery` as its device's charge, so only the SoC has that class.
+_SENSORS = (
+    _Sensor("soc", "State of charge", "%", "battery", 100, 1),
+    _Sensor("soh", "State of health", "%", None, 100, 1, {"icon": "mdi:battery-heart-variant"}),
+    _Sensor("time_to_empty_s", "Time to empty", "min", "duration", 1 / 60),
+    _Sensor("time_to_full_s", "Time to full", "min", "duration", 1 / 60),
+    _Sensor("energy_wh", "Energy left", "Wh", "energy_storage"),
+    _Sensor("soc_low", "State of charge at least", "%", None, 100, 0, _DIAGNOSTIC),
+    _Sensor("soc_high", "State of charge at most", "%", None, 100, 0, _DIAGNOSTIC),
+    _Sensor("current_a", "Current", "A", "current", 1, 1, _OPTIONAL),
+    _Sensor("voltage_v", "Voltage", "V", "voltage", 1, 2, _OPTIONAL),
+    _Sensor("temperature_c", "Temperature", "°C", "temperature", 1, 1, _OPTIONAL),
+)
+_STATUS = {
+    "name": "Estimate",
+    "device_class": "enum",
+    "options": ["converging", "ok", "degraded", "stale"],
+    "value_template": "{{ value_json.status | default(None) }}",
+} | _DIAGNOSTIC
+
+
+def availability_topic(group: str, battery: str) -> str:
+    """Where a battery is said to be `online` or `offline`."""
+    return f"packtwin/homeassistant/{group}/{battery}/availability"
+
+
+def configurations(discovery_prefix: str, group: str, battery: str) -> dict[str, dict[str, Any]]:
+    """The configuration of each of a battery's entities, by its discovery topic."""
+    device_id = f"packtwin-{_escaped(group)}-{_escaped(battery)}"
+    shared = {
+        "state_topic": topic(group, battery, "soc"),
+        "availability": [{"topic": STATUS_TOPIC}, {"topic": availability_topic(group, battery)}],
+        "availability_mode": "all",
+        "device": {
+            "identifiers": [device_id],
+            "name": battery if group == "default" else f"{group} {battery}",
+            "manufacturer": "packtwin",
+            "model": "Battery twin",
+        },
+        "origin": {"name": "packtwin", "sw_version": version("packtwin")},
+    }
+    entities = {sensor.field: _numeric(sensor) for sensor in _SENSORS} | {"status": _STATUS}
+    return {
+        f"{discovery_prefix}/sensor/{device_id}/{field}/config": entity | {"unique_id": f"{device_id}-{field}"} | shared
+        for field, entity in entities.items()
+    }
+
+
+def _numeric(sensor: _Sensor) -> dict[str, Any]:
+    value = f"value_json.{sensor.field}"
+    scaled = value if sensor.factor == 1 else f"({value} * {sensor.factor:.8g})"
+    entity = {
+        "name": sensor.name,
+        "unit_of_measurement": sensor.unit,
+        "state_class": "measurement",
+        "suggested_display_precision": sensor.decimals,
+        # "None" makes the state unknown. An empty text would leave the last value standing.
+        "value_template": f"{{{{ {scaled} | round({sensor.decimals}) if {value} is number else None }}}}",
+    }
+    return entity | ({"device_class": sensor.device_class} if sensor.device_class else {}) | (sensor.options or {})
+
+
+def _escaped(name: str) -> str:
+    """A name in the few characters that a discovery topic allows, such that no two names come out the same."""
+    return re.sub("[^A-Za-z0-9]", lambda found: f"_{ord(found[0]):x}_", name)

@@ -1,0 +1,106 @@
+import json
+import re
+import time
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jinja2 import StrictUndefined
+from jinja2.sandbox import ImmutableSandboxedEnvironment
+
+from packtwin.bridges.announcer import Announcer
+from packtwin.bridges.discovery import configurations
+from tests.brokers import wait_until
+from twin.bus import Message
+
+SOC = "packtwin/v1/default/van/soc"
+ANSWER = {"soc": 0.6437, "soh": 0.912, "time_to_empty_s": 5400.0, "time_to_full_s": None, "status": "ok"}
+ENTITIES = len(configurations("homeassistant", "default", "van"))
+NAMES = st.text(st.sampled_from("ab_-5f2d é<"), min_size=1, max_size=6).filter(lambda name: name[0] != "_")
+
+
+def kept(collector):
+    """The last payload on each topic."""
+    return {message.topic: message.payload for message in list(collector.messages)}
+
+
+def shown(collector, field):
+    """What Home Assistant would show for an entity, from all that has passed on its broker."""
+    topics = kept(collector)
+    found = [payload for topic, payload in topics.items() if topic.endswith(f"/{field}/config") and payload]
+    if not found:
+        return None
+    entity = json.loads(found[0])
+    if any(topics.get(source["topic"]) != b"online" for source in entity["availability"]):
+        return "unavailable"
+    template = ImmutableSandboxedEnvironment(undefined=StrictUndefined).from_string(entity["value_template"])
+    return template.render(value_json=json.loads(topics[entity["state_topic"]]))
+
+
+def test_entities_have_the_classes_and_units_that_home_assistant_pairs():
+    entities = {topic.split("/")[-2]: entity for topic, entity in configurations("ha", "default", "van").items()}
+    kinds = {
+        field: (entity.get("device_class"), entity.get("unit_of_measurement")) for field, entity in entities.items()
+    }
+    assert kinds["soc"] == ("battery", "%")
+    assert kinds["soh"] == (None, "%")
+    assert kinds["time_to_empty_s"] == ("duration", "min")
+    assert kinds["energy_wh"] == ("energy_storage", "Wh")
+    assert kinds["status"] == ("enum", None)
+    assert "state_class" not in entities["status"]
+    assert [kind for kind, _ in kinds.values()].count("battery") == 1
+
+
+@given(st.lists(st.tuples(NAMES, NAMES), min_size=2, max_size=20, unique=True))
+def test_any_names_give_legal_discovery_topics_and_distinct_ids(batteries):
+    entities = [entity for names in batteries for entity in configurations("homeassistant", *names).items()]
+    assert all(
+        re.fullmatch("homeassistant/sensor/[a-zA-Z0-9_-]+/[a-zA-Z0-9_-]+/config", topic) for topic, _ in entities
+    )
+    assert len({entity["unique_id"] for _, entity in entities}) == len(entities)
+
+
+def test_a_battery_is_shown_announced_again_on_a_restart_and_removed(broker, spawn, collect):
+    everything = collect(broker, "#")
+    announcer = spawn("homeassistant", "--broker", broker.url).wait_for("Announcing")
+    broker.publish("packtwin/v1/default/junk/soc", b"\xff not JSON")
+    broker.publish(SOC, ANSWER, retain=True)
+    wait_until(lambda: shown(everything, "soc") == "64.4", "the SoC")
+    fields = ("soh", "time_to_empty_s", "time_to_full_s", "energy_wh", "status")
+    assert [shown(everything, field) for field in fields] == ["91.2", "90.0", "None", "None", "ok"]
+
+    broker.publish("homeassistant/status", "online")
+    wait_until(lambda: sum(got.topic.endswith("/config") for got in everything.messages) == 2 * ENTITIES, "a repeat")
+
+    broker.publish(SOC, b"", retain=True)
+    announcer.wait_for("Removed default/van")
+    wait_until(lambda: not any(payload for topic, payload in kept(everything).items() if "van" in topic), "the removal")
+
+
+@pytest.mark.parametrize("end", ["stop", "kill"])
+def test_a_battery_reaches_another_broker_until_the_announcer_ends(any_broker, start_broker, spawn, collect, end):
+    home = start_broker("embedded")
+    everything = collect(home, "#")
+    any_broker.publish(SOC, ANSWER | {"answered_at_s": time.time(), "stale_after_s": 600}, retain=True)
+    announcer = spawn("homeassistant", "--broker", any_broker.url, "--homeassistant-broker", home.url)
+    wait_until(lambda: shown(everything, "soc") == "64.4", "the SoC")
+    getattr(announcer, end)()
+    wait_until(lambda: shown(everything, "soc") == "unavailable", "the end")
+
+
+def test_an_answer_is_unavailable_once_it_is_old_even_if_its_node_has_died(cleanup, any_broker, collect):
+    everything, now_s = collect(any_broker, "#"), [90_000.0]
+    announcer = Announcer(any_broker.settings, "homeassistant", print, forward=True, clock=lambda: now_s[0])
+    cleanup.enter_context(announcer.home)
+
+    def expect(state, answer=None, retained=False):
+        if answer:
+            announcer.hear(Message(SOC, json.dumps(ANSWER | {"stale_after_s": 30} | answer).encode(), retained))
+        wait_until(lambda: announcer.step() or shown(everything, "soc") == state, state)
+
+    expect("unavailable", {"answered_at_s": 3600.0}, retained=True)
+    expect("50.0", {"soc": 0.5, "answered_at_s": 0.0})  # a live answer is current, whatever the node's clock says
+    now_s[0] += 31
+    expect("unavailable")
+    expect("40.0", {"soc": 0.4})
+    expect("unavailable", {"soc": 0.4, "status": "stale"})
