@@ -27,7 +27,7 @@ class Joiner(ABC):
 
     def __init__(self, period_s: float, timeout_s: float, repeats: bool) -> None:
         self._period_s = period_s
-        self._timeout_s = timeout_s
+        self.timeout_s = timeout_s
         self._repeats = repeats
         self._now_s = -math.inf
         self._start_afresh()
@@ -51,7 +51,7 @@ class Joiner(ABC):
         """The samples that have been begun, when no more messages will come."""
 
     def _start_afresh(self) -> None:
-        self._latest = LatestReadings(self._timeout_s, self._repeats)
+        self._latest = LatestReadings(self.timeout_s, self._repeats)
 
     @abstractmethod
     def _advance(self) -> list[Sample]: ...
@@ -87,7 +87,7 @@ class PeriodicJoiner(Joiner):
         if (
             previous
             and previous.current_a != sample.current_a
-            and _LATE * self._period_s < interval_s <= self._timeout_s
+            and _LATE * self._period_s < interval_s <= self.timeout_s
         ):
             return [previous._replace(time_s=time_s - self._period_s, cell_voltages_v=None), sample]
         return [sample]

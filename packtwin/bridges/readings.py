@@ -6,6 +6,8 @@ from enum import StrEnum
 from statistics import fmean
 from typing import NamedTuple
 
+from twin.messages import MAX_MAGNITUDE
+
 PLAUSIBLE_C = (-60.0, 150.0)  # a BMS reports an unplugged probe as a temperature far outside this
 SLOW_TIMEOUT_S = 3600.0  # for temperatures and the like, which many loggers report far less often than the current
 
@@ -27,6 +29,8 @@ class Reading(NamedTuple):
     values: tuple[float, ...]
     number: int | None = None
     """Which cell or probe, where each is reported by itself."""
+    out_of: int | None = None
+    """How many of those there are, if that is known."""
 
 
 class Sample(NamedTuple):
@@ -53,6 +57,7 @@ class LatestReadings:
         self._values: dict[Quantity, dict[int | None, tuple[float, ...]]] = {quantity: {} for quantity in Quantity}
         self._confirmed_s = dict.fromkeys(Quantity, -math.inf)
         self._cells_are_new = False
+        self._cell_count: int | None = None
 
     @property
     def electrical(self) -> tuple[float, float] | None:
@@ -69,10 +74,11 @@ class LatestReadings:
         """Note one message of the logger. With no readings it is a sign of life."""
         if now_s > self.expires_s:
             self._forget_expired(now_s)
-        for quantity, values, number in readings:
-            self._values[quantity][number] = values
+        for quantity, values, number, out_of in readings:
+            self._values[quantity][number] = values if all(abs(value) <= MAX_MAGNITUDE for value in values) else ()
             self._confirmed_s[quantity] = now_s
-            self._cells_are_new |= quantity is Quantity.CELLS
+            if quantity is Quantity.CELLS:
+                self._cells_are_new, self._cell_count = True, len(values) if number is None else out_of
         if not self._repeats:
             self._confirmed_s = dict.fromkeys(Quantity, now_s)
 
@@ -107,8 +113,8 @@ class LatestReadings:
         cells = self._all(Quantity.CELLS)
         if not cells or min(cells) <= 0.0:  # a BMS fills the list with zeros until it has measured them
             return None
-        # Cells that come one by one carry no count: all have come when they add up to the battery.
-        one_by_one = None not in self._values[Quantity.CELLS]
-        if one_by_one and abs(sum(cells) - voltage_v) > fmean(cells) / 2:
-            return None
-        return tuple(cells)
+        # Where nothing says how many cells there are, all have come when they add up to the battery.
+        complete = (
+            len(cells) == self._cell_count if self._cell_count else abs(sum(cells) - voltage_v) < fmean(cells) / 2
+        )
+        return tuple(cells) if complete else None

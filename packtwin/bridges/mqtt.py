@@ -1,0 +1,111 @@
+"""The bridge for a logger that publishes on MQTT."""
+
+import math
+import queue
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from packtwin.bridges.joining import JOINERS
+from packtwin.bridges.mapping import Mapping, Request
+from packtwin.bridges.outlet import Outlet
+from packtwin.bridges.payloads import Decoder
+from packtwin.bridges.relay import Relay
+from twin.bus import Bus, BusSettings, Message
+from twin.errors import PacktwinError
+
+_MAX_WAITING = 100_000
+_TICK_S = 0.1
+
+
+@dataclass
+class _Asking:
+    """When a request was last sent, and whether with its first payload."""
+
+    request: Request
+    sent_s: float = -math.inf
+    was_first: bool = False
+
+
+class MqttBridge:
+    """Follows a logger's topics. Enter `source`, its connection to the logger's broker, and keep calling `step`.
+
+    Loggers send no time stamps, so `clock` stamps each message as it arrives. For the same reason the session is
+    never durable: messages that a broker had queued would all be stamped with the time of their delivery.
+    """
+
+    def __init__(
+        self,
+        mapping: Mapping,
+        settings: BusSettings,
+        outlet: Outlet,
+        note: Callable[[str], None],
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._mapping, self._note, self._clock = mapping, note, clock
+        self._decoder = Decoder(mapping)
+        joiner = JOINERS[mapping.timing](mapping.period_s, mapping.timeout_s, mapping.repeats)
+        places = {
+            quantity: f"on {source.topic}" + (f" at {source.path[0]}" if source.path else "")
+            for quantity, source in mapping.sources.items()
+        }
+        self._relay = Relay(joiner, outlet, places, note)
+        self._arrivals: queue.Queue[tuple[float, Message]] = queue.Queue(_MAX_WAITING)
+        self._askings: list[_Asking] = []
+        self._told_of_retained = False
+        self.source = Bus(settings, note=note, on_connect=self._ask_afresh)
+        for topic_filter in self._decoder.filters:
+            self.source.subscribe(topic_filter, self._stamp, qos=0)
+
+    def step(self) -> None:
+        """Handle the next message, or wait a moment for one."""
+        try:
+            now_s, message = self._arrivals.get(timeout=_TICK_S)
+        except queue.Empty:
+            now_s = self._clock()
+            if self._arrivals.empty():  # time must not run ahead of a message that is waiting
+                self._relay.tick(now_s)
+        else:
+            self._take(now_s, message)
+        if self.source.connected:
+            self._ask(now_s)
+
+    def finish(self) -> None:
+        """Send the samples of all that has arrived."""
+        for _ in range(self._arrivals.qsize()):
+            self._take(*self._arrivals.get())
+        self._relay.tick(self._clock())
+        self._relay.finish()
+
+    def _stamp(self, message: Message) -> None:
+        self._arrivals.put_nowait((self._clock(), message))
+
+    def _take(self, now_s: float, message: Message) -> None:
+        readings = None
+        if not message.retained:
+            try:
+                readings = self._decoder.decode(message.topic, message.payload)
+            except PacktwinError as error:
+                self._relay.complain(now_s, f"{message.topic!r}: {error}. Such messages are skipped.")
+        elif not self._told_of_retained:
+            self._told_of_retained = True
+            self._note("The broker has kept earlier values of the logger. Their age is unknown, so they are not used.")
+        if readings is None:
+            self._relay.tick(now_s)
+        else:
+            self._relay.take(now_s, readings)
+
+    def _ask_afresh(self) -> None:
+        """Changes were missed while we were away, so every request starts again with its first payload."""
+        self._askings = [_Asking(request) for request in self._mapping.request]
+
+    def _ask(self, now_s: float) -> None:
+        for asking in self._askings:
+            request = asking.request
+            if abs(now_s - asking.sent_s) < request.every_s:
+                continue
+            # A first payload makes a device send all that it has, so it is never used twice in a row.
+            starved = now_s - self._relay.sampled_s > 2 * self._mapping.period_s and not asking.was_first
+            asking.was_first, asking.sent_s = starved or math.isinf(asking.sent_s), now_s
+            first_payload = request.payload if request.first_payload is None else request.first_payload
+            self.source.publish(request.topic, first_payload if asking.was_first else request.payload, qos=0)

@@ -1,0 +1,84 @@
+"""Where every bridge ends: its samples go onto the bus as one battery's telemetry, with the right sign."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimator.results import Event
+from packtwin.bridges.polarity import PolarityCheck
+from packtwin.bridges.readings import Sample
+from twin.bus import Bus
+from twin.log import Samples
+from twin.messages import Info, encode_json, encode_telemetry
+from twin.topics import DEFAULT_GROUP, topic
+
+
+@dataclass(frozen=True)
+class Battery:
+    """What the user says of the battery that a bridge serves."""
+
+    name: str
+    group: str = DEFAULT_GROUP
+    info: Info = field(default_factory=Info)
+    invert_current: bool = False
+    fixed_sign: bool = False
+    """Report a current that looks reversed, and leave it as it is."""
+
+
+class Outlet:
+    """Publishes a battery's `info` and telemetry. `note` is told what the user should know."""
+
+    def __init__(self, bus: Bus, battery: Battery, note: Callable[[str], None]) -> None:
+        self.samples_sent = 0
+        self._bus, self._battery, self._note = bus, battery, note
+        self._telemetry_topic = topic(battery.group, battery.name, "telemetry")
+        self._inverted = battery.invert_current
+        self._polarity: PolarityCheck | None = PolarityCheck()
+        if battery.info != Info():  # otherwise an `info` that the user has published stays
+            bus.announce(topic(battery.group, battery.name, "info"), battery.info.encode())
+
+    def send(self, samples: Iterable[Sample]) -> None:
+        """Publish each sample as a message of its own."""
+        for sample in samples:
+            signed = sample._replace(current_a=0.0 - sample.current_a) if self._inverted else sample
+            self._bus.publish(self._telemetry_topic, _encode(signed))
+            self.samples_sent += 1
+            if self.samples_sent == 1:
+                self._note(f"First sample on {self._telemetry_topic}: {_describe(signed)}.")
+            if self._polarity and self._polarity.finds_reversed(signed):
+                self._answer_reversal(signed.time_s)
+
+    def _answer_reversal(self, time_s: float) -> None:
+        should_invert = not self._inverted
+        if self._battery.fixed_sign:
+            self._polarity = None
+            outcome = "It is left as it is, because of --fixed-sign."
+        else:
+            self._inverted = should_invert
+            outcome = "The bridge has turned it round."
+        if should_invert != self._battery.invert_current:
+            flag = "with --invert-current" if should_invert else "without --invert-current"
+            outcome += f" Start the bridge {flag} to have it right from the first sample."
+        event = Event("current_reversed", f"The current is reversed: the voltage falls as it rises. {outcome}", time_s)
+        self._bus.publish(topic(self._battery.group, self._battery.name, "event"), encode_json(event.fields()))
+        self._note(event.message)
+
+
+def _encode(sample: Sample) -> bytes:
+    time_s, current_a, voltage_v = np.array(sample[:3])[:, None]
+    temperature_c = None if sample.temperature_c is None else np.array([sample.temperature_c])
+    cell_voltages_v = None if sample.cell_voltages_v is None else np.array([sample.cell_voltages_v])
+    return encode_telemetry(Samples(time_s, current_a, voltage_v, temperature_c, cell_voltages_v), sample.bms_soc)
+
+
+def _describe(sample: Sample) -> str:
+    direction = "charging" if sample.current_a > 0 else "discharging" if sample.current_a < 0 else "at rest"
+    parts = [f"{sample.current_a:.4g} A ({direction})", f"{sample.voltage_v:.5g} V"]
+    if sample.temperature_c is not None:
+        parts.append(f"{sample.temperature_c:.1f} °C")
+    if sample.bms_soc is not None:
+        parts.append(f"the BMS says {sample.bms_soc * 100:.0f} %")
+    if sample.cell_voltages_v:
+        parts.append(f"{len(sample.cell_voltages_v)} cells")
+    return ", ".join(parts)

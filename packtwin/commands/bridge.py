@@ -1,0 +1,157 @@
+"""`packtwin bridge`: a subcommand for each built-in mapping, `custom` and `can`."""
+
+import contextlib
+import functools
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import click
+
+from packtwin.bridges.mapping import BUILT_IN, load_mapping
+from packtwin.bridges.mqtt import MqttBridge
+from packtwin.bridges.outlet import Battery, Outlet
+from packtwin.commands.bus_options import Command, bus_options, bus_options_for
+from packtwin.stopping import stop_on_signals
+from packtwin.terminal import say
+from twin.bus import Bus, BusSettings
+from twin.errors import PacktwinError
+from twin.messages import Info
+from twin.topics import DEFAULT_GROUP, check_name
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_LOGGERS = {
+    "ovms": "An Open Vehicle Monitoring System module.",
+    "batmon": "A Bluetooth BMS that batmon reads.",
+    "battery-emulator": "A car's battery behind Battery-Emulator.",
+    "victron": "A battery monitor or BMS on a Victron GX device.",
+}
+
+
+def _speed(_: click.Context, __: click.Parameter, text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if (speed := float("inf" if text == "max" else text)) > 0:
+            return speed
+    raise click.BadParameter("give a number above 0, or max.")
+
+
+@click.group()
+def command() -> None:
+    """Publish a real logger's data as telemetry."""
+
+
+def _battery_options(run: Command) -> Command:
+    @click.option("--id", "name", required=True, metavar="ID", help="The battery's name on the bus.")
+    @click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The battery's group.")
+    @click.option("--model", metavar="NAME", help="A model that the node knows.  [default: the node's]")
+    @click.option("--series", type=int, metavar="N", help="Stages in series.  [default: the model's]")
+    @click.option("--capacity-ah", type=float, metavar="Q", help="Capacity when new.  [default: the model's]")
+    @click.option("--invert-current", is_flag=True, help="The current's sign is the opposite of the usual one.")
+    @click.option("--fixed-sign", is_flag=True, help="Only report a current that looks reversed; do not correct it.")
+    @functools.wraps(run)
+    def with_battery(name: str, group: str, invert_current: bool, fixed_sign: bool, **options: Any) -> Any:
+        info = Info.checked(**{field: options.pop(field) for field in ("model", "series", "capacity_ah")})
+        if info.model and (info.model.endswith(".json") or Path(info.model).name != info.model):
+            raise PacktwinError(
+                f"--model {info.model}: a bridge names a model, and only a node reads files. "
+                f"Start the node with --model {info.model}, and leave --model out here."
+            )
+        battery = Battery(check_name(name), check_name(group, "group"), info, invert_current, fixed_sign)
+        return run(battery=battery, **options)
+
+    return with_battery
+
+
+def _logger_options(run: Command) -> Command:
+    return bus_options(_battery_options(bus_options_for("source", required=False)(run)))
+
+
+def _bridge_logger(
+    mapping_file: Path, prefix: str | None, battery: Battery, settings: BusSettings, source_settings: BusSettings | None
+) -> None:
+    mapping = load_mapping(mapping_file).under(prefix)
+    stop = stop_on_signals()
+    with Bus(settings, note=say) as bus:
+        bridge = MqttBridge(mapping, source_settings or settings, Outlet(bus, battery, say), say)
+        with bridge.source:
+            say(f"The bridge is listening to {prefix or mapping.current_a.topic} on {bridge.source.settings.url}.")
+            while not stop.is_set():
+                bridge.step()
+        bridge.finish()
+
+
+def _add_built_in(kind: str, summary: str) -> None:
+    mapping_file = BUILT_IN / f"{kind}.toml"
+    example = load_mapping(mapping_file).prefix.example
+
+    @command.command(kind, help=f"{summary}\n\nGive --source-broker if the logger does not use the bus's broker.")
+    @click.option("--prefix", metavar="TOPIC", help=f"The logger's part of its topics: {example}.  [required]")
+    @_logger_options
+    def built_in(**options: Any) -> None:
+        _bridge_logger(mapping_file, **options)
+
+
+for _kind, _summary in _LOGGERS.items():
+    _add_built_in(_kind, _summary)
+
+
+@command.command()
+@click.option("--mapping", "mapping_file", type=_FILE, required=True, help="The TOML file that describes the logger.")
+@click.option("--prefix", metavar="TOPIC", help="What {prefix} stands for in the mapping's topics.")
+@_logger_options
+def custom(**options: Any) -> None:
+    """Any logger on MQTT, by your own mapping."""
+    _bridge_logger(**options)
+
+
+@command.command()
+@click.option("--dbc", type=_FILE, required=True, help="The DBC file that describes the frames.")
+@click.option(
+    "--signal",
+    "signals",
+    multiple=True,
+    metavar="QUANTITY=NAME",
+    help="The signal for current, voltage, soc, temperature or cells. The last two take a pattern, such as 'Cell*'.",
+)
+@click.option("--channel", help="The live bus to listen to, such as can0.")
+@click.option("--interface", default="socketcan", help="python-can's driver for --channel.")
+@click.option("--bitrate", type=click.IntRange(min=1), help="In bit/s, for a driver that needs it.")
+@click.option("--trace", type=_FILE, help="A recording to send, in place of --channel.")
+@click.option(
+    "--speed", default="max", callback=_speed, metavar="X|max", help="The pace of --trace, in times real time."
+)
+@click.option("--period-s", type=click.FloatRange(0.01, 60), default=1.0, help="The time that a sample averages.")
+@bus_options
+@_battery_options
+def can(
+    dbc: Path,
+    signals: tuple[str, ...],
+    channel: str | None,
+    interface: str,
+    bitrate: int | None,
+    trace: Path | None,
+    speed: float,
+    period_s: float,
+    settings: BusSettings,
+    battery: Battery,
+) -> None:
+    """A CAN bus or a trace of one, by a DBC file."""
+    if (channel is None) == (trace is None):
+        raise PacktwinError("give either --channel for a live bus, or --trace for a recording.")
+    if not all(map(importlib.util.find_spec, ("can", "cantools"))):
+        raise PacktwinError("the CAN bridge needs python-can and cantools. Install packtwin's extra: packtwin[can].")
+    from packtwin.bridges.can_frames import CanBridge, open_can_bus
+    from packtwin.bridges.can_signals import FrameDecoder
+
+    decoder = FrameDecoder(dbc, signals)
+    say(decoder.summary())
+    stop = stop_on_signals()
+    with Bus(settings, note=say, lossless=trace is not None) as bus:
+        outlet = Outlet(bus, battery, say)
+        bridge = CanBridge(decoder, period_s, outlet, say)
+        if trace:
+            bridge.replay(trace, speed, stop)
+            bus.flush()
+            say(f"Sent {outlet.samples_sent:,} samples.")
+        elif channel:
+            bridge.follow(functools.partial(open_can_bus, interface, channel, bitrate), stop)
