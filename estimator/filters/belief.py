@@ -1,16 +1,24 @@
-"""What the reference filters assume before they see data, and how they report a Gaussian belief."""
+"""What filters assume where they have no data, and how they report a belief.
+
+The comparison filters, which are all but the two `rbpf`s, each keep a `clock` of two times since the last voltage
+that they used: all the seconds, and those of them that fell in gaps.
+"""
 
 import math
 
-from estimator.filters.base import Output
+from estimator.filters.base import Input, Output
+from estimator.filters.mixture import NORMAL_95
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline
 
-Z_90 = 1.6448536269514722  # the 95 % point of the standard normal
 UNKNOWN_VARIANCE = 1.0 / 12.0  # of a SoC that is anywhere from empty to full
 TOLD_VARIANCE = 0.005**2  # a start that is given is taken to be good to half a point
-GAP_C_RATE = 0.5  # the standard deviation of the mean current over an interval that nobody measured
+UNSEEN_C_RATE = 0.5  # the standard deviation of a current that nobody measured: before the start, or in a gap
+_LOST_S = 360.0  # a gap that leaves the SoC in doubt by five points, too wide to linearise over
+LONG_AGO_S = 86_400.0  # an unknown past is taken as a gap of this length
+
+SINCE_S, GAP_S = range(2)
 
 
 def start(initial_soc: float | None) -> tuple[float, float]:
@@ -21,7 +29,41 @@ def start(initial_soc: float | None) -> tuple[float, float]:
 @inline
 def gap_variance(dt_s: float) -> float:
     """The variance of the change in SoC over a gap."""
-    return min(soc_change(GAP_C_RATE, dt_s) ** 2, UNKNOWN_VARIANCE)
+    return min(soc_change(UNSEEN_C_RATE, dt_s) ** 2, UNKNOWN_VARIANCE)
+
+
+@inline
+def measured(inputs: Floats, row: int) -> bool:
+    """Whether a row can correct the estimate. A voltage says little without the current that caused it."""
+    return not math.isnan(inputs[row, Input.C_RATE] + inputs[row, Input.VOLTAGE_V])
+
+
+@inline
+def lost(clock: Floats, inputs: Floats, row: int) -> bool:
+    """Whether this row holds the first voltage since an unknown start or a long gap."""
+    return bool(clock[GAP_S] >= _LOST_S) and measured(inputs, row)
+
+
+@inline
+def pass_time(clock: Floats, c_rate: float, dt_s: float) -> tuple[float, float]:
+    """Move the clock on. Returns the change in SoC that was counted, and the variance that a gap adds.
+
+    The unseen current is taken to be steady, so a gap widens the interval as much in one row as in many.
+    """
+    clock[SINCE_S] += dt_s
+    if not math.isnan(c_rate):
+        return soc_change(c_rate, dt_s), 0.0
+    before = gap_variance(clock[GAP_S])
+    clock[GAP_S] += dt_s
+    return 0.0, gap_variance(clock[GAP_S]) - before
+
+
+@inline
+def take_voltage(clock: Floats, correlation_s: float) -> float:
+    """Reset the clock. Returns the share of an independent measurement that this voltage is worth."""
+    share = min(float(clock[SINCE_S]) / correlation_s, 1.0)
+    clock[SINCE_S] = clock[GAP_S] = 0.0
+    return share
 
 
 @inline
@@ -33,10 +75,10 @@ def clip(soc: float) -> float:
 @inline
 def report(outputs: Floats, row: int, soc: float, variance: float) -> None:
     """Write a Gaussian belief about the SoC, and the neutral value of every other column."""
-    reach = Z_90 * math.sqrt(max(variance, 0.0))
-    outputs[row, Output.SOC] = clip(soc)
-    outputs[row, Output.SOC_LOW] = clip(clip(soc) - reach)
-    outputs[row, Output.SOC_HIGH] = clip(clip(soc) + reach)
+    soc, reach = clip(soc), NORMAL_95 * math.sqrt(max(variance, 0.0))
+    outputs[row, Output.SOC] = soc
+    outputs[row, Output.SOC_LOW] = clip(soc - reach)
+    outputs[row, Output.SOC_HIGH] = clip(soc + reach)
     outputs[row, Output.REGIME] = 0.0
     outputs[row, Output.CAPACITY] = 1.0
     outputs[row, Output.RESISTANCE] = 1.0

@@ -13,6 +13,12 @@ MAX_PARTICLES = 100_000
 _FILTERS = {
     "rbpf": {"circuit": "circuit.CircuitFilter", "linear": "linear.LinearFilter"},
     "coulomb": {"circuit": "coulomb.CoulombCounter", "linear": "coulomb.CoulombCounter"},
+    "imm": {"circuit": "imm.CircuitImm", "linear": "imm.LinearImm"},
+    "ekf": {"circuit": "ekf.ExtendedKalman"},
+    "cdkf": {"circuit": "cdkf.CentralDifferenceKalman"},
+    "bootstrap": {"circuit": "joint_particles.BootstrapFilter"},
+    "imprecise": {"circuit": "joint_particles.ImpreciseFilter"},
+    "auxiliary": {"circuit": "joint_particles.AuxiliaryFilter"},
 }
 
 NAMES = tuple(_FILTERS)

@@ -1,0 +1,96 @@
+"""A circuit model's voltage as the comparison filters predict it, from the current alone.
+
+Nobody knows what the cell did before the first sample or in a gap. So two memories are kept: one of a cell that
+rested then, and one of a cell that was discharging. The voltage between them is the doubt about the prediction,
+and it dies away as the branches forget.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.filters.belief import LONG_AGO_S, UNSEEN_C_RATE
+from twin import equations
+from twin.arrays import Floats
+from twin.circuit import CircuitModel
+from twin.compiled import kernel
+from twin.equations import Circuit
+from twin.regimes import stationary
+
+
+class Cell(NamedTuple):
+    """A circuit with its two memories, and the `equations.terms` of each at the last sample."""
+
+    circuit: Circuit
+    memories: Floats
+    terms: Floats
+    decay: Floats
+    gain: float  # the regimes' factors, averaged over the time spent in each
+    noise: float
+
+
+class Expected(NamedTuple):
+    """The parts of the voltage at one SoC."""
+
+    rest_v: float
+    overpotential_v: float  # at a gain of one
+    noise_v: float  # a standard deviation, before any regime's factor
+    doubt_v: float  # a standard deviation
+
+
+def make_cell(model: CircuitModel, earlier: Cell | None = None) -> Cell:
+    """A cell with an unknown past, or with the past of an `earlier` one that has the same time constants."""
+    circuit, shares = model.circuit, stationary(model.transition)
+    cell = Cell(
+        circuit,
+        np.zeros((2, equations.memory_size(circuit))),
+        np.zeros((2, circuit.tables.shape[-1])),
+        np.zeros(len(model.time_constants_s)),
+        float(shares @ model.regime_resistance),
+        math.sqrt(shares @ model.regime_noise**2),
+    )
+    if earlier is not None and np.array_equal(earlier.circuit.time_constants_s, circuit.time_constants_s):
+        cell.memories[:] = earlier.memories
+    else:
+        follow(cell, math.nan, LONG_AGO_S)
+    return cell
+
+
+@kernel
+def follow(cell: Cell, c_rate: float, dt_s: float) -> None:
+    """Move both memories on by a step. A NaN current is a gap."""
+    equations.decays(cell.circuit, dt_s, cell.decay)
+    for past in range(2):
+        current = -UNSEEN_C_RATE * past if math.isnan(c_rate) else c_rate
+        drive = equations.kinetic_drive(cell.circuit, current)
+        equations.advance(cell.circuit, cell.memories[past], cell.decay, current, drive, dt_s)
+        equations.terms(cell.circuit, cell.memories[past], current, drive, cell.terms[past])
+
+
+@kernel
+def expect(cell: Cell, soc: float, temperature_c: float) -> Expected:
+    """The voltage at the end of the last step, had the cell this SoC."""
+    place = equations.locate(cell.circuit, soc, temperature_c)
+    rest_v, overpotential_v = equations.combine(cell.circuit, place, cell.terms[0])
+    other_rest_v, other_overpotential_v = equations.combine(cell.circuit, place, cell.terms[1])
+    doubt_v = abs(other_rest_v - rest_v + cell.gain * (other_overpotential_v - overpotential_v))
+    return Expected(rest_v, overpotential_v, equations.read(cell.circuit, place, equations.NOISE), doubt_v)
+
+
+@kernel
+def mean_and_variance(cell: Cell, expected: Expected) -> tuple[float, float]:
+    """The voltage over all regimes together."""
+    return (
+        expected.rest_v + cell.gain * expected.overpotential_v,
+        (cell.noise * expected.noise_v) ** 2 + expected.doubt_v**2,
+    )
+
+
+@kernel
+def slope(cell: Cell, soc: float, temperature_c: float) -> float:
+    """The rise of the open-circuit voltage with the SoC, over two points so that a table's kinks do not show."""
+    circuit, reach = cell.circuit, 0.01
+    above = equations.read(circuit, equations.locate(circuit, soc + reach, temperature_c), equations.OCV)
+    below = equations.read(circuit, equations.locate(circuit, soc - reach, temperature_c), equations.OCV)
+    return (above - below) / (2.0 * reach)
