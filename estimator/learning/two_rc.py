@@ -1,0 +1,117 @@
+"""The 2-RC model by least squares, around an open-circuit voltage from slow tests (Roaldsnes 2018, 5.2 to 5.6).
+
+The thesis fits one temperature. Logs that span more get a set of resistances every ten degrees, and share the two
+time constants. Given those the voltage is linear in the resistances, so the trust-region search is over two unknowns.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from estimator.learning.bounded import solve_bounded
+from estimator.learning.regressors import Rows, joined, predict, rows_of
+from estimator.learning.slow_tests import GRID, sweeps
+from estimator.learning.task import Fitted, Training
+from twin.arrays import Floats
+from twin.circuit import CircuitModel
+from twin.equations import RESISTANCE
+from twin.progress import Progress, silent
+
+_FIRST_GUESS_S = (10.0, 300.0)
+_LIMITS_S = (0.5, 5000.0)  # a slower branch could not be told from an error in the open-circuit voltage
+_KNOT_SPACING_C = 10.0
+_NOISE_KNOTS = np.linspace(0.0, 1.0, 11)
+_LEAST_NOISE_V = 0.001
+_LONGEST_ROW_S = 10.0  # a rest that is logged once a minute must not outweigh the drive
+_MOST_EVALUATIONS = 25
+
+
+def fit_two_rc(
+    training: Training, *, ocv: Callable[[Floats], Floats] | None = None, progress: Progress = silent
+) -> Fitted:
+    """Fit a series resistance and two RC branches. `ocv` replaces the mean curve of the slow tests."""
+    common = training.common_fields()
+    low_c, high_c = common["temperature_range_c"] or (25.0, 25.0)
+    spans = min(round((high_c - low_c) / _KNOT_SPACING_C), 10)
+    knots = np.linspace(low_c, high_c, spans + 1) if spans else np.array([(low_c + high_c) / 2])
+    if ocv is None:
+        tests, notes = sweeps(training)
+        ocv_v = _hats(knots, np.array([test.temperature_c for test in tests])) @ [test.mean_curve() for test in tests]
+    else:
+        ocv_v, notes = ocv(GRID)[None], []
+    bare = CircuitModel(
+        **common,
+        temperatures_c=knots.round(2),
+        ocv_v=np.maximum.accumulate(ocv_v.round(6), axis=1),
+        time_constants_s=np.array(_FIRST_GUESS_S),
+        resistance_ohm_ah=np.zeros((3, 1, 1)),
+    )
+    problem = _Problem(training, bare, progress)
+    guess, (shortest, longest) = np.log(_FIRST_GUESS_S), np.log(_LIMITS_S)
+    search = least_squares(
+        problem.weighted_residuals, guess, bounds=(shortest, longest), ftol=1e-6, max_nfev=_MOST_EVALUATIONS
+    )
+    time_constants_s = np.sort(np.exp(search.x)).round(2)
+    resistances, residual_v = problem.solve(time_constants_s)
+    model = bare.changed(
+        time_constants_s=time_constants_s,
+        resistance_ohm_ah=resistances[..., None].round(6),
+        noise_v=problem.noise_table(residual_v).round(5),
+    )
+    noise_v = predict(problem.rows, model.circuit)[2]
+    log_likelihood = -0.5 * float(np.sum((residual_v / noise_v) ** 2 + np.log(2 * math.pi * noise_v**2)))
+    report = {
+        "voltage_rms_mv": round(1000 * math.sqrt(np.mean(residual_v**2)), 2),
+        "time_constants_s": time_constants_s.tolist(),
+        "notes": notes,
+    }
+    return Fitted(model, log_likelihood, resistances.size + 2 + model.noise_v.size, report)
+
+
+class _Problem:
+    """The logs less the open-circuit voltage, to be explained by resistances."""
+
+    def __init__(self, training: Training, bare: CircuitModel, progress: Progress) -> None:
+        self._traces, self._circuit, self._progress, self._solved = training.traces, bare.circuit, progress, 0
+        self.rows = self._rows(bare.time_constants_s)
+        self._overpotential_v = predict(self.rows, bare.circuit)[0]
+        self._seconds = np.minimum(self.rows.seconds, _LONGEST_ROW_S)
+        self._heat = _hats(np.nan_to_num(self.rows.temperature_c), bare.temperatures_c)
+
+    def solve(self, time_constants_s: Floats) -> tuple[Floats, Floats]:
+        """The best non-negative resistances [term, temperature] for these time constants, and the residuals."""
+        self._solved += 1
+        self._progress("Fitting two RC branches", min(self._solved / (3 * _MOST_EVALUATIONS), 1.0))
+        currents = self._rows(time_constants_s).terms[:, RESISTANCE : RESISTANCE + 3]
+        design = (currents[:, :, None] * self._heat[:, None, :]).reshape(len(currents), -1)
+        weighted = design.T * self._seconds
+        gram, size = weighted @ design, design.shape[1]
+        # A faint pull between neighbours fills in temperatures that no log visits.
+        steps = np.kron(np.eye(3), np.diff(np.eye(size // 3), axis=0))
+        gram += gram.trace() / size * (1e-5 * steps.T @ steps + 1e-10 * np.eye(size))
+        resistances = solve_bounded(gram, weighted @ self._overpotential_v, np.ones(size, dtype=bool))
+        return resistances.reshape(3, -1), self._overpotential_v - design @ resistances
+
+    def weighted_residuals(self, log_time_constants: Floats) -> Floats:
+        """What the search minimises."""
+        weighted: Floats = self.solve(np.exp(log_time_constants))[1] * np.sqrt(self._seconds)
+        return weighted
+
+    def noise_table(self, residual_v: Floats) -> Floats:
+        """The size of the residuals by temperature and SoC. Where there are few, it tends to their overall size."""
+        by_heat, by_soc = self._heat.T * self._seconds, _hats(self.rows.soc, _NOISE_KNOTS)
+        overall = np.average(residual_v**2, weights=self._seconds)
+        squares = ((by_heat * residual_v**2) @ by_soc + _LONGEST_ROW_S * overall) / (by_heat @ by_soc + _LONGEST_ROW_S)
+        noise_v: Floats = np.maximum(np.sqrt(squares), _LEAST_NOISE_V)
+        return noise_v
+
+    def _rows(self, time_constants_s: Floats) -> Rows:
+        circuit = self._circuit._replace(time_constants_s=time_constants_s)
+        return joined([rows_of(trace, circuit) for trace in self._traces])
+
+
+def _hats(values: Floats, knots: Floats) -> Floats:
+    """The weight of each knot in the linear interpolation at each value."""
+    return np.column_stack([np.interp(values, knots, unit) for unit in np.eye(len(knots))])
