@@ -1,22 +1,60 @@
-"""`Estimator`: one battery's samples in, its estimates out. Files, the bus and the public API all go through it."""
+"""`Estimator`: one battery's samples in, its estimates out. Files, the bus and the public API all go through it.
+
+    samples → intake → filter → stages → outlook → estimates
+                 └────────────────┴─────────┴─ notes → events
+
+Each part is one compiled call, for one sample or for thousands.
+"""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from estimator.filters.base import Output, State
-from estimator.filters.catalogue import make_filter
-from estimator.results import CONVERGING, DEGRADED, OK, Estimate, Estimates, Event, Field, as_estimate, as_estimates
+from estimator.filters.base import Input, Output, State
+from estimator.filters.catalogue import MAX_PARTICLES, make_filter
+from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimate, as_estimates
+from estimator.tracking import intake, outlook
+from estimator.tracking.clock import CLOCK, new_clock
+from estimator.tracking.curves import curves_of
+from estimator.tracking.events import Journal, Note
+from estimator.tracking.intake import Sample, Step
+from estimator.tracking.records import Records, as_numbers
+from estimator.tracking.sensors import new_sensors
+from estimator.tracking.stages import Stages
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.log import Samples
 from twin.model import Model
+from twin.progress import Progress, silent
+
+_BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
+_NO_CELLS = np.empty((0, 0))
+
+
+class _Block:
+    """The arrays through which so many samples pass."""
+
+    __slots__ = ("notes", "outputs", "rows", "samples", "steps", "windows")
+
+    def __init__(self, samples: int) -> None:
+        self.samples = np.full((samples, len(Sample)), math.nan)
+        self.rows = np.empty((intake.most_rows(samples), len(Input)))
+        self.outputs = np.empty((len(self.rows), len(Output)))
+        self.steps = np.zeros((samples, len(Step)))
+        self.windows = np.empty((samples, len(outlook.Window)))
+        self.notes = np.zeros((samples, len(Note)))
 
 
 class Estimator:
-    """One battery's running estimate. The numbers are the same however its samples are split over calls."""
+    """One battery's running estimate. The numbers are the same however its samples are split over calls.
+
+    Bad samples raise nothing: each is dealt with by a rule, and reported by `take_events`. An estimator serves
+    one thread at a time, and different estimators run side by side.
+    """
 
     def __init__(
         self,
@@ -28,13 +66,17 @@ class Estimator:
         seed: int = 0,
     ) -> None:
         """Raises PacktwinError for a filter that does not suit the model, or an argument out of range."""
-        self.model = model
-        self.correct_every = 1
-        """Use the voltage of one sample in so many, and count charge between them."""
         self._filter = make_filter(filter, model, initial_soc=initial_soc, particles=particles, seed=seed)
-        self._clock = np.zeros(2)
-        self._latest = np.zeros(len(Field))
-        self._events: list[Event] = []
+        self._filter_name = filter
+        self._correct_every = 1
+        self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
+        self._outlook = outlook.new_outlook(initial_soc)
+        self._stages: Stages | None = None
+        self._journal = Journal()
+        self._set_model(model)
+        self._one = one = _Block(1)
+        self._latest = np.empty((1, len(Field)))
+        self._report(one, outlook.WHOLE_WINDOW, self._latest)
 
     def step(
         self,
@@ -44,46 +86,99 @@ class Estimator:
         temperature_c: float | None = None,
         cell_voltages_v: Sequence[float] | Floats | None = None,
     ) -> Estimate:
-        """Take one sample."""
-        values = [time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c]
-        self.feed(Samples(*np.array(values)[:, None]))
-        return as_estimate(self._latest.tolist())
+        """Take one sample. Raises PacktwinError only for a value that is not a number at all."""
+        one = self._one
+        try:
+            one.samples[0] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
+            cells_v = None if cell_voltages_v is None else np.array(cell_voltages_v, dtype=float).reshape(1, -1)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise PacktwinError(f"a sample must hold numbers: {error}.") from error
+        self._run(one, cells_v, self._latest, _NO_CELLS)
+        return as_estimate(self._latest.tolist()[0])
 
-    def feed(self, samples: Samples) -> Estimates:
-        """Take many samples."""
-        table, outputs = np.full((len(samples), len(Field)), math.nan), np.empty((1, len(Output)))
-        for n, time_s in enumerate(samples.time_s):
-            last_s, count = self._clock
-            if math.isfinite(time_s + samples.current_a[n]) and (count == 0 or time_s > last_s):
-                voltage_v = samples.voltage_v[n] / self.model.series if count % self.correct_every == 0 else math.nan
-                temperature_c = math.nan if samples.temperature_c is None else samples.temperature_c[n]
-                c_rate = samples.current_a[n] / self.model.capacity_ah
-                self._filter.run(
-                    np.array([[time_s - last_s if count else 0, c_rate, voltage_v, temperature_c]]), outputs
-                )
-                self._clock[:] = time_s, count + 1
-                soc, low, high, regime, soh, *_, outside = outputs[0]
-                status = DEGRADED if outside or self.correct_every > 1 else CONVERGING if high - low > 0.1 else OK
-                capacity_ah = soh * self.model.capacity_ah
-                energy_wh = soc * capacity_ah * self.model.series * sum(self.model.voltage_range_v) / 2
-                outlook = [energy_wh, math.nan, math.nan]
-                self._latest[1:] = [soc, low, high, capacity_ah, soh, *outlook, 0, regime, count + 1, status]
-            self._latest[Field.TIME_S] = time_s
-            table[n] = self._latest
-        return as_estimates(table, None)
+    def feed(self, samples: Samples, *, progress: Progress = silent) -> Estimates:
+        """Take many samples, and give a row for each."""
+        count, cells_v = len(samples), samples.cell_voltages_v
+        table = np.empty((count, len(Field)))
+        has_stages = self._stages is not None or (cells_v is not None and self._are_stages(cells_v))
+        cell_soc = np.full((count, self._model.series), math.nan) if has_stages else None
+        columns = (samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
+        for first in range(0, count, _BLOCK):
+            part = slice(first, first + _BLOCK)
+            block = _Block(len(table[part]))
+            for place, column in enumerate(columns):
+                if column is not None:
+                    block.samples[:, place] = column[part]
+            own_cells_v = None if cells_v is None else np.require(cells_v[part], requirements="W")
+            self._run(block, own_cells_v, table[part], _NO_CELLS if cell_soc is None else cell_soc[part])
+            self._latest[0] = table[part][-1]
+            progress("Estimating", min((first + _BLOCK) / count, 1.0))
+        return as_estimates(table, cell_soc)
+
+    def _run(self, block: _Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+        rows, outputs, steps, notes = block.rows, block.outputs, block.steps, block.notes
+        used = intake.screen(
+            self._intake, self._clock, self._sensors, self._correct_every, block.samples, rows, steps, notes
+        )
+        if used:
+            self._filter.run(rows[:used], outputs[:used])
+        if cells_v is None:
+            cells_v = _NO_CELLS
+        elif not self._are_stages(cells_v):
+            if cells_v.shape[1] != self._model.series:
+                notes[:, Note.CELL_COUNT] = cells_v.shape[1] * np.isfinite(cells_v).any(axis=1)
+            cells_v = _NO_CELLS
+        elif self._stages is None:
+            self._stages = Stages(self._model)
+        if self._stages is None:
+            self._report(block, outlook.WHOLE_WINDOW, table)
+        else:
+            self._stages.track(cells_v, steps, rows, outputs, notes, block.windows, cell_soc)
+            self._report(block, block.windows, table)
+
+    def _report(self, block: _Block, windows: Floats, table: Floats) -> None:
+        samples, steps, notes = block.samples, block.steps, block.notes
+        if outlook.report(
+            self._outlook, self._energy_wh, samples, steps, block.rows, block.outputs, windows, notes, table
+        ):
+            self._journal.read(notes, samples[:, Sample.TIME_S], steps[:, Step.ELAPSED_S])
+
+    def _are_stages(self, cells_v: Floats) -> bool:
+        return bool(cells_v.shape[1] == self._model.series > 1)
 
     def latest(self) -> dict[str, Any]:
         """The last estimate, as the fields of a `soc` message."""
-        return as_estimate(self._latest.tolist())._asdict()
+        return dict(zip(Estimate._fields, as_estimate(self._latest.tolist()[0]), strict=False))
 
     def cells(self) -> dict[str, Any] | None:
         """The fields of a `cells` message, or None if no sample has had cell voltages."""
-        return None
+        if self._stages is None:
+            return None
+        summary = self._stages.summary(float(self._outlook["capacity"][0]) * self._model.capacity_ah)
+        return summary and {"time_s": self.latest()["time_s"]} | summary
 
     def take_events(self) -> list[Event]:
-        """The events since the last call."""
-        events, self._events = self._events, []
-        return events
+        """The events since the last call: the newest thousand, if there are more."""
+        return self._journal.take()
+
+    @property
+    def event_counts(self) -> Counter[str]:
+        """How often each kind of event has come about, even where it was too frequent to be told each time."""
+        return self._journal.counts.copy()
+
+    @property
+    def model(self) -> Model:
+        """The model in use."""
+        return self._model
+
+    @property
+    def correct_every(self) -> int:
+        """Above 1, only one voltage in so many is used, charge is counted between, and the status is `degraded`."""
+        return self._correct_every
+
+    @correct_every.setter
+    def correct_every(self, samples: int) -> None:
+        self._correct_every = _whole("correct_every", samples, 1_000_000)
 
     @property
     def particles(self) -> int:
@@ -96,31 +191,81 @@ class Estimator:
         return self._filter.fewest_particles
 
     def set_particles(self, particles: int) -> None:
-        """Go on with another number of particles."""
-        self._filter.set_particles(particles)
+        """Go on with another number of particles. A filter without any ignores this."""
+        if self.particles and particles != self.particles:
+            self._filter.set_particles(_whole("particles", particles, MAX_PARTICLES))
 
     def adopt(self, model: Model) -> None:
-        """Go on with another model of the same kind, keeping the state of charge."""
+        """Go on with another model of the same kind, keeping the state of charge. Raises PacktwinError if it is not."""
+        if model.kind != self._model.kind:
+            raise PacktwinError(f"a {self._model.kind} model cannot give way to a {model.kind} one. Start afresh.")
         self._filter.adopt(model)
-        self.model = model
+        if (model.series, model.capacity_ah) != (self._model.series, self._model.capacity_ah):
+            self._sensors = new_sensors()  # what they remember is in the old size's units
+        if model.series != self._model.series:
+            self._stages = None
+        elif self._stages is not None:
+            self._stages.adopt(model)
+        self._set_model(model)
+
+    def _set_model(self, model: Model) -> None:
+        self._model, self._energy_wh = model, curves_of(model).energy_wh
+        intake.set_battery(self._intake, model)
+        outlook.set_battery(self._outlook, model)
 
     def state(self) -> State:
-        """The live arrays that hold all that the estimator has learned."""
-        own: State = {"clock": self._clock, "latest": self._latest, "particles": np.array([self.particles])}
-        return own | {f"filter.{name}": array for name, array in self._filter.state().items()}
+        """The arrays that hold all that the estimator has learned. They are live: copy them to keep them."""
+        filtered = {f"filter.{name}": array for name, array in self._filter.state().items()}
+        return self._own_state(self._stages) | {"particles": np.array([self.particles])} | filtered
 
     def restore(self, state: State) -> None:
-        """Go on from the `state` of an estimator with this model and filter. Raises PacktwinError if it is not one."""
-        try:
-            self.set_particles(int(state["particles"][0]))
-            self._filter.restore({name.removeprefix("filter."): array for name, array in state.items()})
-            self._clock[:], self._latest[:] = state["clock"], state["latest"]
-        except (KeyError, ValueError) as error:
-            raise PacktwinError(f"the saved state does not fit this estimator: {error}.") from error
+        """Go on from the `state` of an estimator with this model and filter, and with its number of particles.
+
+        Raises PacktwinError, and changes nothing, if it is not such a state.
+        """
+        stages = Stages(self._model) if "stages" in state else None
+        live = self._own_state(stages)
+        for name, array in (live | {"particles": np.array([0])}).items():
+            saved = state.get(name)
+            if saved is None or saved.shape != array.shape or saved.dtype.kind != array.dtype.kind:
+                raise PacktwinError(f"the saved {name} does not fit this estimator.")
+        _check_saved(state, self._intake)
+        restored = make_filter(self._filter_name, self._model, particles=int(state["particles"][0]) or None)
+        restored.restore({name.removeprefix("filter."): array for name, array in state.items() if "." in name})
+        for name, array in live.items():
+            array[...] = state[name]
+        self._filter, self._stages = restored, stages
+
+    def _own_state(self, stages: Stages | None) -> State:
+        parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}
+        state: State = {name: as_numbers(records) for name, records in parts.items()}
+        return state | {"latest": self._latest} | (stages.state() if stages else {})
+
+
+def _check_saved(state: State, own_intake: Records) -> None:
+    """Refuse what would make a kernel read out of bounds, or answer NaN for ever."""
+    saved = {name: np.ascontiguousarray(state[name], float) for name in ("intake", "clock", "sensors")}
+    samples, clock = saved["intake"].view(intake.INTAKE)[0], saved["clock"].view(CLOCK)[0]
+    if any(samples[name] != own_intake[name][0] for name in ("capacity_ah", "series")):
+        raise PacktwinError("the saved state is of a battery of another size.")
+    latest = state["latest"][0]
+    counts = np.array([samples["samples"], clock["ticks"], *latest[Field.WEAKEST_CELL :]])
+    sound = ((counts >= 0) & (counts < 2**53)).all() and latest[Field.STATUS] < len(STATUSES)
+    if not (sound and np.isfinite(state["outlook"]).all() and not np.isinf(saved["sensors"]).any()):
+        raise PacktwinError("the saved state is damaged.")
+
+
+def _whole(name: str, value: int, most: int) -> int:
+    if not (isinstance(value, Integral) and 1 <= value <= most):
+        raise PacktwinError(f"{name} is {value!r}, and must be a whole number from 1 to {most:,}.")
+    return int(value)
 
 
 def warm_up(model: Model, filter: str = "rbpf") -> None:
     """Compile, or load from the cache, all that an estimator with this model and filter will run."""
-    estimator = Estimator(model, filter=filter)
+    estimator = Estimator(model.resized(series=2), filter=filter)
+    cell_v = sum(model.voltage_range_v) / 2
     for time_s in range(2):
-        estimator.step(time_s, 0.0, model.series * sum(model.voltage_range_v) / 2)
+        estimator.step(time_s, 0.0, 2 * cell_v, None, [cell_v, cell_v])
+    estimator.cells()
+    estimator.set_particles(estimator.particles + 1)

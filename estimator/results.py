@@ -73,7 +73,7 @@ def as_estimate(row: list[float]) -> Estimate:
 class Estimates:
     """The fields of `Estimate` as columns, with a row for each sample. NaN, or cell 0, stands for None.
 
-    `cell_soc` and `cell_capacity_ah` have a column for each series stage, where the samples had cell voltages.
+    `cell_soc` has a column for each series stage, where the samples had cell voltages.
     """
 
     time_s: Floats

@@ -1,5 +1,6 @@
 """`packtwin estimate`: logs in, a CSV of estimates for each out."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,9 +9,9 @@ import click
 from estimator.battery import Estimator
 from estimator.filters.catalogue import NAMES
 from packtwin.commands.log_options import log_options
+from packtwin.estimate_files import estimate_files
 from twin.log import Log
 from twin.model_file import load_model
-from twin.writing import write_table
 
 
 @click.command()
@@ -38,6 +39,8 @@ def command(
 ) -> None:
     """Estimate the state of charge of logs. Each gets a CSV of the same name, with a row for each sample."""
     battery = load_model(model).resized(series=series, capacity_ah=capacity_ah)
-    for path in logs:
-        estimator = Estimator(battery, filter=filter_name, initial_soc=initial_soc, particles=particles, seed=seed)
-        write_table(out_dir / f"{path.stem}.csv", estimator.feed(read(path).samples()).columns())
+    start = functools.partial(
+        Estimator, battery, filter=filter_name, initial_soc=initial_soc, particles=particles, seed=seed
+    )
+    start()  # a bad flag is refused before any log is read
+    estimate_files(logs, out_dir, read, start)

@@ -1,0 +1,150 @@
+"""What a time stamp means: an ordinary interval, a gap, a sample seen before, a late one, or a new clock.
+
+Old data and a clock that has gone back both look like a run of rising times behind the newest. To tell them
+apart, the clock keeps landmarks: the first samples, the latest ones, and ever sparser ones between. Repeats land
+on the landmarks, late samples fall between them, and only a new clock runs through one with other values.
+"""
+
+import math
+
+import numpy as np
+
+from estimator.tracking.records import Record, Records
+from twin.charge import soc_change
+from twin.compiled import inline
+
+ALWAYS_ORDINARY_S = 15.0
+NEVER_ORDINARY_S = 7200.0
+SLOW_LOGGER_S = 65.0  # loggers commonly fall back to one sample a minute
+LONGEST_BRIDGE_S = 900.0  # OVMS idles at 600 s
+LONGEST_GAP_S = 365 * 86400.0  # a longer one is a clock being set, as from 1970 to today
+RESTING_C_RATE = 0.02
+
+_RECENT = 16
+_LEVELS, _MARKS, _THINNING = 4, 32, 8
+_SHORTEST_RUN = 3
+_LONGEST_RUN = 600  # repeats meet a landmark at least every _THINNING ** (_LEVELS - 1) samples
+
+CLOCK = np.dtype(
+    [
+        ("now_s", "f8"),  # the time of the newest sample taken; NaN before the first
+        ("ticks", "f8"),  # samples taken by this clock
+        ("intervals_s", "f8", _RECENT),
+        ("gap_from_s", "f8"),
+        ("gap_to_s", "f8"),
+        ("mark_s", "f8", (_LEVELS + 1) * _MARKS),
+        ("mark_value", "f8", (_LEVELS + 1) * _MARKS),
+        ("behind_s", "f8"),  # the latest time met since the samples fell behind
+        ("run_samples", "f8"),
+        ("run_from_s", "f8"),
+        ("run_to_s", "f8"),
+        ("run_soc", "f8"),  # the charge that has passed during the run
+        ("run_is_new", "f8"),
+    ]
+)
+
+
+def new_clock() -> Records:
+    """A clock that has seen no sample."""
+    clock = np.zeros(1, CLOCK)
+    clock["now_s"] = clock["mark_s"] = math.nan
+    return clock
+
+
+@inline
+def restart(clock: Record) -> None:
+    """Forget the old clock's times. The logger's habits stay."""
+    clock["ticks"] = clock["gap_from_s"] = clock["gap_to_s"] = 0.0
+    clock["now_s"] = math.nan
+    for mark in range(len(clock["mark_s"])):
+        clock["mark_s"][mark] = math.nan
+
+
+@inline
+def tick(clock: Record, time_s: float, value: float) -> None:
+    """Move on to a sample that is taken. `value` stands for its measurements."""
+    ticks = int(clock["ticks"])
+    if ticks > 0:
+        clock["intervals_s"][ticks % _RECENT] = time_s - clock["now_s"]
+    if ticks < _MARKS:
+        _mark(clock, _LEVELS * _MARKS + ticks, time_s, value)
+    for level in range(_LEVELS):
+        _mark(clock, level * _MARKS + ticks % _MARKS, time_s, value)
+        if ticks % _THINNING:
+            break
+        ticks //= _THINNING
+    clock["now_s"], clock["behind_s"], clock["run_samples"] = time_s, -math.inf, 0.0
+    clock["ticks"] += 1.0
+
+
+@inline
+def _mark(clock: Record, mark: int, time_s: float, value: float) -> None:
+    clock["mark_s"][mark], clock["mark_value"][mark] = time_s, value
+
+
+@inline
+def is_ordinary(clock: Record, dt_s: float, c_rate_before: float, c_rate: float) -> bool:
+    """Whether an interval is one that this logger leaves when it is working, so that its current can be believed."""
+    if dt_s <= ALWAYS_ORDINARY_S:
+        return True
+    # A logger that idles slowly wakes with the present current, which did not flow while it slept.
+    woke = dt_s > 2.0 * SLOW_LOGGER_S and abs(c_rate_before) < RESTING_C_RATE and _doubt(dt_s, 0.0, c_rate) > 0.02
+    longest_s = second_s = 0.0
+    for interval_s in clock["intervals_s"]:
+        second_s = max(second_s, min(longest_s, interval_s))
+        longest_s = max(longest_s, interval_s)
+    # The second longest, so that one gap does not excuse the next.
+    usual_s = second_s or min(longest_s, LONGEST_BRIDGE_S) or SLOW_LOGGER_S / 3.0
+    return dt_s <= min(3.0 * usual_s, NEVER_ORDINARY_S) and not woke
+
+
+@inline
+def can_bridge(dt_s: float, c_rate_before: float, c_rate: float) -> bool:
+    """Whether the currents at the two ends of an unusual interval agree well enough to count its charge."""
+    return dt_s <= LONGEST_BRIDGE_S and _doubt(dt_s, c_rate_before, c_rate) <= (0.005 if dt_s > SLOW_LOGGER_S else 0.02)
+
+
+@inline
+def unknown_s(dt_s: float, c_rate_before: float, c_rate: float) -> float:
+    """How much of an unusual interval to treat as unmeasured. Even a bridged one leaves doubt, if it is under load."""
+    if not can_bridge(dt_s, c_rate_before, c_rate):
+        return dt_s
+    return 0.25 * dt_s if dt_s > SLOW_LOGGER_S and _doubt(dt_s, 0.0, c_rate) > 0.01 else 0.0
+
+
+@inline
+def _doubt(dt_s: float, one_c_rate: float, other_c_rate: float) -> float:
+    return abs(soc_change(one_c_rate - other_c_rate, dt_s))
+
+
+@inline
+def was_taken(clock: Record, time_s: float, value: float) -> bool:
+    """Whether a sample behind the clock is one of the landmarks. That ends any run."""
+    for mark in range(len(clock["mark_s"])):
+        if clock["mark_s"][mark] == time_s and clock["mark_value"][mark] == value:
+            clock["behind_s"], clock["run_samples"] = max(clock["behind_s"], time_s), 0.0
+            return True
+    return False
+
+
+@inline
+def proves_new_clock(clock: Record, time_s: float, c_rate: float) -> bool:
+    """Add a sample that is behind the clock, and no landmark, to the run. True once the run cannot be old data."""
+    dt_s = time_s - clock["run_to_s"]
+    if clock["run_samples"] > 0 and 0.0 <= dt_s <= NEVER_ORDINARY_S:
+        if dt_s == 0.0:
+            return False
+        passed_s = max(clock["run_to_s"], clock["behind_s"])
+        if is_ordinary(clock, dt_s, c_rate, c_rate):
+            clock["run_soc"] += soc_change(c_rate, dt_s)
+        for mark_s in clock["mark_s"]:
+            if passed_s < mark_s <= time_s:
+                clock["run_is_new"] = 1.0
+    else:
+        before_all = time_s <= clock["mark_s"][_LEVELS * _MARKS]
+        # A gap that now fills with samples was a few wild time stamps, or a backlog that was overtaken.
+        clock["run_is_new"] = before_all or clock["gap_from_s"] < time_s < clock["gap_to_s"]
+        clock["run_samples"], clock["run_from_s"], clock["run_soc"] = 0.0, time_s, 0.0
+    clock["run_to_s"], clock["behind_s"] = time_s, max(clock["behind_s"], time_s)
+    clock["run_samples"] += 1.0
+    return bool(clock["run_samples"] >= (_SHORTEST_RUN if clock["run_is_new"] else _LONGEST_RUN))

@@ -1,0 +1,52 @@
+"""What the estimator derives from a model once, and shares between all the batteries that use it."""
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.arrays import Floats
+from twin.circuit import CircuitModel
+from twin.equations import Circuit, open_circuit_voltage
+from twin.linear import LinearModel, linear_voltage
+from twin.model import Model
+from twin.regimes import stationary
+
+_ROOM_C = 25.0
+
+
+class Curves(NamedTuple):
+    """A model of either kind as a circuit, and the energy that a cell of 1 Ah holds at evenly spaced SoCs."""
+
+    circuit: Circuit
+    energy_wh: Floats
+
+
+_known: dict[int, Curves] = {}
+
+
+def curves_of(model: Model) -> Curves:
+    """A model's curves. They are kept for as long as the model is."""
+    if id(model) not in _known:
+        circuit = _as_circuit(model).circuit
+        ocv_v = np.array([open_circuit_voltage(circuit, soc, _ROOM_C) for soc in np.linspace(0.0, 1.0, 101)])
+        _known[id(model)] = Curves(circuit, np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200))
+        weakref.finalize(model, _known.pop, id(model), None)
+    return _known[id(model)]
+
+
+def _as_circuit(model: Model) -> CircuitModel:
+    """A linear model becomes the long-run mean of its regimes."""
+    if isinstance(model, CircuitModel):
+        return model
+    assert isinstance(model, LinearModel)
+    slope_v, resistance, intercept_v = np.array(
+        [model.slope_v, model.resistance_ohm_ah, model.intercept_v]
+    ) @ stationary(model.transition)
+    ends_v = np.array([linear_voltage(slope_v, resistance, intercept_v, soc, 0.0) for soc in (0.0, 1.0)])
+    return CircuitModel(
+        capacity_ah=model.capacity_ah,
+        voltage_range_v=model.voltage_range_v,
+        ocv_v=np.maximum.accumulate(ends_v.clip(0))[None],
+        resistance_ohm_ah=np.full((1, 1, 1), max(resistance, 0.0)),
+    )

@@ -1,0 +1,176 @@
+"""Kernels leave notes, a row for each sample, and the `Journal` turns them into events."""
+
+import math
+from collections import Counter, deque
+from enum import IntEnum
+
+import numpy as np
+
+from estimator.results import Event
+from twin.arrays import Floats
+
+MAX_WAITING = 1000
+QUIET_S = 60.0
+
+
+class Note(IntEnum):
+    """The columns of the notes. Zero means nothing to say; any other value is the figure that the message quotes."""
+
+    REPEATED = 0
+    LATE = 1
+    INVALID = 2
+    GAP = 3
+    WILD_TIME = 4
+    NEW_CLOCK = 5
+    VOLTAGE_SPIKE = 6
+    CURRENT_SPIKE = 7
+    IMPOSSIBLE_VOLTAGE = 8
+    STUCK_VOLTAGE = 9
+    STUCK_CURRENT = 10
+    REVERSED_CURRENT = 11
+    DRIFT = 12
+    RESISTANCE_DRIFT = 13
+    CAPACITY_DRIFT = 14
+    CELL_COUNT = 15
+    STUCK_CELL = 16
+    SMALL_CELL = 17
+    RESISTIVE_CELL = 18
+    LEAKING_CELL = 19
+    CELL = 20  # not an event: the cell that one of the four above concerns
+
+
+NOTES = len(Note)
+
+# The event's kind, the sensor concerned, the name of its figure, and its message.
+_EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
+    Note.REPEATED: ("repeated_sample", None, None, "A sample came again, and counts once."),
+    Note.LATE: ("late_sample", None, "behind_s", "A sample is {0:.6g} s older than the newest, and is skipped."),
+    Note.INVALID: ("invalid_sample", None, None, "A sample has no usable time or current, and is skipped."),
+    Note.GAP: ("gap", None, "gap_s", "There were no samples for {0:.6g} s, so the interval of the SoC widens."),
+    Note.WILD_TIME: ("wild_time", None, "ahead_s", "A time stamp was {0:.6g} s ahead of the rest, and is dropped."),
+    Note.NEW_CLOCK: (
+        "clock_jump",
+        None,
+        "jump_s",
+        "The clock moved by {0:+.6g} s: it was set, or the logger restarted. The estimate goes on by the new clock.",
+    ),
+    Note.VOLTAGE_SPIKE: ("spike", "voltage", None, "The voltage jumped by {0:+.3f} V a cell for one sample."),
+    Note.CURRENT_SPIKE: ("spike", "current", None, "The current jumped by {0:+.1f} C for one sample."),
+    Note.IMPOSSIBLE_VOLTAGE: (
+        "impossible_voltage",
+        "voltage",
+        None,
+        "{0:.3g} V a cell is impossible for this model, and is not used. Check the number of cells in series.",
+    ),
+    Note.STUCK_VOLTAGE: (
+        "stuck_sensor",
+        "voltage",
+        None,
+        "The voltage has read the same for {0:.0f} s under a changing load, and is not used until it moves.",
+    ),
+    Note.STUCK_CURRENT: (
+        "stuck_sensor",
+        "current",
+        None,
+        "The current has read the same for {0:.0f} s while the voltage shows a changing load.",
+    ),
+    Note.REVERSED_CURRENT: (
+        "reversed_current",
+        "current",
+        None,
+        "The voltage falls when the current rises, so the current's sign is reversed. It must be positive on charge.",
+    ),
+    Note.DRIFT: (
+        "model_drift",
+        None,
+        "noise_ratio",
+        "The voltage is {0:.1f} times further from the model than it should be. Fit a model to recent logs.",
+    ),
+    Note.RESISTANCE_DRIFT: (
+        "model_drift",
+        None,
+        "resistance_ratio",
+        "The resistance is {0:.1f} times the model's. Check the battery's size, or fit a model to recent logs.",
+    ),
+    Note.CAPACITY_DRIFT: (
+        "model_drift",
+        None,
+        "capacity_ratio",
+        "The capacity is {0:.0%} of the model's. Check the battery's size, or fit a model to recent logs.",
+    ),
+    Note.CELL_COUNT: (
+        "cell_count",
+        None,
+        None,
+        "There are {0:.0f} cell voltages, which is not the number of stages in series, so they are not used.",
+    ),
+    Note.STUCK_CELL: (
+        "stuck_sensor",
+        "cell",
+        None,
+        "The voltage of cell {cell} has stood still while the others moved, and is not used until it moves.",
+    ),
+    Note.SMALL_CELL: ("weak_cell", None, "capacity_ratio", "Cell {cell} holds {0:.0%} of what the others hold."),
+    Note.RESISTIVE_CELL: (
+        "weak_cell",
+        None,
+        "resistance_ratio",
+        "Cell {cell} has {0:.1f} times the resistance of the others.",
+    ),
+    Note.LEAKING_CELL: (
+        "leaking_cell",
+        None,
+        "soc_per_day",
+        "Cell {cell} loses {0:.1%} of its charge a day more than the others.",
+    ),
+}
+# These can come with every sample, so each is told at most once in QUIET_S.
+_FREQUENT = {
+    Note.REPEATED,
+    Note.LATE,
+    Note.INVALID,
+    Note.WILD_TIME,
+    Note.VOLTAGE_SPIKE,
+    Note.CURRENT_SPIKE,
+    Note.IMPOSSIBLE_VOLTAGE,
+    Note.CELL_COUNT,
+}
+
+
+class Journal:
+    """The events that wait to be taken, the newest MAX_WAITING of them, and a count of every kind."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._waiting: deque[Event] = deque(maxlen=MAX_WAITING)
+        self._told_s: dict[int, float] = {}
+
+    def read(self, notes: Floats, times_s: Floats, elapsed_s: Floats) -> None:
+        """Turn notes into events, and wipe them. Unlike the samples' own `times_s`, `elapsed_s` never jumps back."""
+        rows, columns = np.nonzero(notes[:, : Note.CELL])
+        for row, note in zip(rows.tolist(), columns.tolist(), strict=True):
+            self.counts[_EVENTS[note][0]] += 1
+            if note in _FREQUENT:
+                if elapsed_s[row] < self._told_s.get(note, -math.inf) + QUIET_S:
+                    continue
+                self._told_s[note] = elapsed_s[row]
+            self._waiting.append(_event(note, float(notes[row, note]), int(notes[row, Note.CELL]), times_s[row]))
+        notes[rows] = 0.0
+
+    def take(self) -> list[Event]:
+        """The events since the last call."""
+        if not self._waiting:
+            return []
+        events = list(self._waiting)
+        self._waiting.clear()
+        return events
+
+
+def _event(note: int, figure: float, cell: int, time_s: float) -> Event:
+    kind, sensor, figure_name, message = _EVENTS[note]
+    details: dict[str, object] = {"cell": cell} if note >= Note.STUCK_CELL else {}
+    if sensor:
+        details["sensor"] = sensor
+    if figure_name:
+        details[figure_name] = float(f"{figure:.6g}")
+    return Event(kind, message.format(figure, cell=cell), float(time_s) if math.isfinite(time_s) else None, details)

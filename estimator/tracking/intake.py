@@ -1,0 +1,247 @@
+"""Samples as they come, into rows that a filter can trust. docs/estimates.md states each rule.
+
+A sample that ends an unusual interval is held until the next one shows that its time stamp was not wild. Its own
+answer does not wait: that is the last estimate, moved or widened as the filter will move or widen it.
+"""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from estimator.filters.base import Input
+from estimator.tracking import clock as timing
+from estimator.tracking import sensors as sensing
+from estimator.tracking.events import Note
+from estimator.tracking.records import Record, Records
+from twin.arrays import Floats
+from twin.charge import soc_change
+from twin.compiled import inline, kernel
+from twin.model import Model
+
+MAX_C_RATE = 100.0
+MAX_TIME_S = 1e18
+_TEMPERATURES_C = (-70.0, 120.0)
+_RESTART_S = 60.0  # the outage assumed at a restart that the voltage has come through unchanged
+_UNKNOWN_OUTAGE_S = 86400.0
+_UNCHANGED_V = 0.05
+
+
+class Sample(IntEnum):
+    """The columns of the samples, for the whole battery."""
+
+    TIME_S = 0
+    CURRENT_A = 1
+    VOLTAGE_V = 2
+    TEMPERATURE_C = 3
+
+
+class Step(IntEnum):
+    """What became of each sample."""
+
+    ROWS = 0  # how many of the filter's rows have been written, up to and including this sample's
+    TAKEN = 1  # 1 if the last of those rows is this very sample
+    HELD_SOC = 2  # the charge that a held sample will add
+    HELD_GAP_S = 3  # the gap that it will bring
+    FAULTY = 4
+    SAMPLES = 5
+    ELAPSED_S = 6
+
+
+INTAKE = np.dtype(
+    [
+        (name, "f8")
+        for name in (
+            "capacity_ah",
+            "series",
+            "lowest_v",
+            "highest_v",
+            "samples",
+            "elapsed_s",
+            "impossible",  # 1 while the voltage is out of range
+            "held_s",  # NaN while no sample is held
+            "held_c_rate",
+            "held_voltage_v",
+            "held_temperature_c",
+            "held_soc",
+            "held_gap_s",
+            "rows",
+        )
+    ]
+)
+
+
+def most_rows(samples: int) -> int:
+    """The most rows that `screen` writes for so many samples."""
+    return 3 * samples + 3
+
+
+def new_intake() -> Records:
+    """An intake that holds no sample. It needs a `set_battery`."""
+    intake = np.zeros(1, INTAKE)
+    intake["held_s"] = math.nan
+    return intake
+
+
+def possible_voltages(model: Model) -> tuple[float, float]:
+    """The range outside which a cell's voltage is taken for a fault. It is wider than any cell survives."""
+    return 0.6 * model.voltage_range_v[0], 1.2 * model.voltage_range_v[1]
+
+
+def set_battery(intake: Records, model: Model) -> None:
+    """Give the intake the battery's size and limits."""
+    intake["capacity_ah"], intake["series"] = model.capacity_ah, model.series
+    intake["lowest_v"], intake["highest_v"] = possible_voltages(model)
+
+
+@kernel
+def screen(
+    intakes: Records,
+    clocks: Records,
+    all_sensors: Records,
+    correct_every: int,
+    samples: Floats,
+    rows: Floats,
+    steps: Floats,
+    notes: Floats,
+) -> int:
+    """Write the filter's rows, and a step and notes for each sample. Returns the number of rows."""
+    intake, clock, sensors = intakes[0], clocks[0], all_sensors[0]
+    intake["rows"] = 0.0
+    for n in range(len(samples)):
+        time_s, c_rate = samples[n, Sample.TIME_S], samples[n, Sample.CURRENT_A] / intake["capacity_ah"]
+        voltage_v, temperature_c = samples[n, Sample.VOLTAGE_V] / intake["series"], samples[n, Sample.TEMPERATURE_C]
+        if not _TEMPERATURES_C[0] < temperature_c < _TEMPERATURES_C[1]:
+            temperature_c = math.nan
+        taken = False
+        if abs(time_s) <= MAX_TIME_S and abs(c_rate) <= MAX_C_RATE:
+            if time_s > intake["held_s"]:
+                _release(intake, clock, sensors, rows, notes[n])
+            dt_s = _place(intake, clock, sensors, time_s, c_rate, voltage_v, temperature_c, rows, notes[n])
+            taken = dt_s >= 0.0
+            if taken:
+                _take(intake, clock, sensors, time_s, dt_s, c_rate, voltage_v, temperature_c, rows, notes[n])
+                if int(intake["samples"] - 1.0) % correct_every:
+                    rows[int(intake["rows"]) - 1, Input.VOLTAGE_V] = math.nan
+        else:
+            notes[n, Note.INVALID] = 1.0
+        held = not math.isnan(intake["held_s"])
+        steps[n, Step.ROWS], steps[n, Step.TAKEN] = intake["rows"], taken
+        steps[n, Step.HELD_SOC] = intake["held_soc"] if held else 0.0
+        steps[n, Step.HELD_GAP_S] = intake["held_gap_s"] if held else 0.0
+        steps[n, Step.FAULTY] = correct_every > 1 or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
+        steps[n, Step.SAMPLES], steps[n, Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
+    return int(intake["rows"])
+
+
+@inline
+def _place(
+    intake: Record,
+    clock: Record,
+    sensors: Record,
+    time_s: float,
+    c_rate: float,
+    voltage_v: float,
+    temperature_c: float,
+    rows: Floats,
+    notes: Floats,
+) -> float:
+    """The interval to count with a sample, or -1 if the sample is skipped or held."""
+    dt_s: float = time_s - clock["now_s"]
+    if math.isnan(dt_s):
+        return 0.0
+    repeated = dt_s == 0.0 or time_s == intake["held_s"]
+    if repeated or (dt_s < 0.0 and timing.was_taken(clock, time_s, _value(c_rate, voltage_v))):
+        notes[Note.REPEATED] = 1.0
+        return -1.0
+    if dt_s < 0.0:
+        if not timing.proves_new_clock(clock, time_s, c_rate):
+            notes[Note.LATE] = -dt_s
+            return -1.0
+        # The run's samples were skipped as they came, so their charge is counted now.
+        notes[Note.NEW_CLOCK] = clock["run_from_s"] - clock["now_s"]
+        _change_clock(intake, clock, sensors, c_rate, voltage_v, rows)
+        run_s = time_s - clock["run_from_s"]
+        _write(intake, rows, run_s, clock["run_soc"] / soc_change(1.0, run_s), math.nan, temperature_c)
+        intake["samples"] += clock["run_samples"] - 1.0
+        intake["held_s"] = math.nan
+        return 0.0
+    if time_s < intake["held_s"]:
+        notes[Note.WILD_TIME] = intake["held_s"] - time_s
+        intake["held_s"] = math.nan
+    if timing.is_ordinary(clock, dt_s, sensors["c_rate"], c_rate):
+        return dt_s
+    intake["held_s"], intake["held_c_rate"] = time_s, c_rate
+    intake["held_voltage_v"], intake["held_temperature_c"] = voltage_v, temperature_c
+    intake["held_soc"] = soc_change(c_rate, dt_s) if timing.can_bridge(dt_s, sensors["c_rate"], c_rate) else 0.0
+    intake["held_gap_s"] = timing.unknown_s(dt_s, sensors["c_rate"], c_rate) if dt_s <= timing.LONGEST_GAP_S else 0.0
+    if intake["held_gap_s"]:
+        notes[Note.GAP] = dt_s
+    return -1.0
+
+
+@inline
+def _release(intake: Record, clock: Record, sensors: Record, rows: Floats, notes: Floats) -> None:
+    """Take the held sample, whose time a later one has confirmed."""
+    time_s, c_rate = intake["held_s"], intake["held_c_rate"]
+    voltage_v, temperature_c = intake["held_voltage_v"], intake["held_temperature_c"]
+    dt_s, intake["held_s"] = time_s - clock["now_s"], math.nan
+    if dt_s > timing.LONGEST_GAP_S:
+        notes[Note.NEW_CLOCK] = dt_s
+        _change_clock(intake, clock, sensors, c_rate, voltage_v, rows)
+    elif intake["held_gap_s"]:
+        clock["gap_from_s"], clock["gap_to_s"] = clock["now_s"], time_s
+        _write(intake, rows, intake["held_gap_s"], math.nan, math.nan, temperature_c)
+    counted_s = dt_s if timing.can_bridge(dt_s, sensors["c_rate"], c_rate) else 0.0
+    _take(intake, clock, sensors, time_s, counted_s, c_rate, voltage_v, temperature_c, rows, notes)
+
+
+@inline
+def _change_clock(
+    intake: Record, clock: Record, sensors: Record, c_rate: float, voltage_v: float, rows: Floats
+) -> None:
+    """The two clocks say nothing of how long the logger was off, so the voltage has to."""
+    unchanged = sensing.voltage_follows_on(sensors, c_rate, voltage_v, _UNCHANGED_V)
+    _write(intake, rows, _RESTART_S if unchanged else _UNKNOWN_OUTAGE_S, math.nan, math.nan, math.nan)
+    timing.restart(clock)
+
+
+@kernel
+def _take(
+    intake: Record,
+    clock: Record,
+    sensors: Record,
+    time_s: float,
+    dt_s: float,
+    c_rate: float,
+    voltage_v: float,
+    temperature_c: float,
+    rows: Floats,
+    notes: Floats,
+) -> None:
+    timing.tick(clock, time_s, _value(c_rate, voltage_v))
+    if not math.isnan(voltage_v):
+        intake["impossible"] = not intake["lowest_v"] <= voltage_v <= intake["highest_v"]
+        if intake["impossible"]:
+            notes[Note.IMPOSSIBLE_VOLTAGE] = voltage_v + 1e-300  # so that a reading of zero is a note too
+            voltage_v = math.nan
+    c_rate, voltage_v, wrong_s = sensing.check(sensors, dt_s, c_rate, voltage_v, notes)
+    if wrong_s:
+        _write(intake, rows, wrong_s, math.nan, math.nan, temperature_c)
+    _write(intake, rows, dt_s, c_rate, voltage_v, temperature_c)
+    intake["samples"] += 1.0
+
+
+@inline
+def _write(intake: Record, rows: Floats, dt_s: float, c_rate: float, voltage_v: float, temperature_c: float) -> None:
+    row = int(intake["rows"])
+    rows[row, Input.DT_S], rows[row, Input.C_RATE] = dt_s, c_rate
+    rows[row, Input.VOLTAGE_V], rows[row, Input.TEMPERATURE_C] = voltage_v, temperature_c
+    intake["rows"] += 1.0
+    intake["elapsed_s"] += dt_s
+
+
+@inline
+def _value(c_rate: float, voltage_v: float) -> float:
+    """One number that tells a sample from another with the same time."""
+    return c_rate + (math.pi * voltage_v if abs(voltage_v) < 1e6 else 0.0)

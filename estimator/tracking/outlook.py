@@ -1,0 +1,153 @@
+"""From the filter's belief about the mean stage to what the owner wants: usable charge, energy, time and status.
+
+The pack works inside a window of the mean stage's SoC: it is empty when its weakest stage is, and full when its
+fullest is. The usable SoC is the place in that window, so it has no jump when the current changes sign.
+"""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from estimator.filters.base import Input, Output
+from estimator.filters.belief import Z_90, clip, gap_variance
+from estimator.results import CONVERGING, DEGRADED, OK, Field
+from estimator.tracking import drift
+from estimator.tracking.events import NOTES
+from estimator.tracking.intake import Sample, Step
+from estimator.tracking.records import Record, Records
+from twin.arrays import Floats
+from twin.charge import soc_change
+from twin.compiled import inline, kernel
+from twin.model import Model
+
+SETTLED_WIDTH, UNSETTLED_WIDTH = 0.10, 0.15  # of the 90 % interval
+LOAD_MEMORY_S = 120.0
+IDLE_C_RATE = 0.005
+
+
+class Window(IntEnum):
+    """The part of the mean stage's SoC that the pack can use."""
+
+    EMPTY = 0
+    FULL = 1
+    EMPTY_SD = 2
+    FULL_SD = 3
+    WEAKEST_CELL = 4
+
+
+WHOLE_WINDOW = np.array([[0.0, 1.0, 0.0, 0.0, 0.0]])
+
+OUTLOOK = np.dtype(
+    [
+        (name, "f8")
+        for name in (
+            "capacity_ah",
+            "series",
+            "soc",  # the filter's latest
+            "soc_low",
+            "soc_high",
+            "regime",
+            "capacity",
+            "outside",
+            "load",  # the fading mean of the C-rate, times load_weight
+            "load_weight",
+            "settled",
+        )
+    ]
+    + drift.FIELDS
+)
+
+
+def new_outlook(initial_soc: float | None) -> Records:
+    """The outlook before the first sample. It needs a `set_battery`."""
+    outlook = np.zeros(1, OUTLOOK)
+    belief = (0.5, 0.05, 0.95) if initial_soc is None else (initial_soc,) * 3
+    outlook["soc"], outlook["soc_low"], outlook["soc_high"] = belief
+    outlook["capacity"] = 1.0
+    return outlook
+
+
+def set_battery(outlook: Records, model: Model) -> None:
+    """Give the outlook the battery's size. What it held against an earlier model is forgotten."""
+    outlook["capacity_ah"], outlook["series"] = model.capacity_ah, model.series
+    drift.forget(outlook)
+
+
+@kernel
+def report(
+    outlooks: Records,
+    energy_wh: Floats,
+    samples: Floats,
+    steps: Floats,
+    rows: Floats,
+    outputs: Floats,
+    windows: Floats,
+    notes: Floats,
+    table: Floats,
+) -> bool:
+    """Write a row of `Field`s for each sample. `windows` has a row for each, or one for all. True if any has notes."""
+    outlook, row, noted = outlooks[0], 0, False
+    for n in range(len(samples)):
+        while row < steps[n, Step.ROWS]:
+            _follow(outlook, rows[row], outputs[row])
+            if not steps[n, Step.FAULTY]:
+                drift.watch(outlook, rows[row], outputs[row], notes[n])
+            row += 1
+        table[n, Field.TIME_S] = samples[n, Sample.TIME_S] if math.isfinite(samples[n, Sample.TIME_S]) else math.nan
+        _write(outlook, energy_wh, steps[n], windows[min(n, len(windows) - 1)], table[n])
+        for note in range(NOTES):
+            noted |= notes[n, note] != 0.0
+    return noted
+
+
+@inline
+def _follow(outlook: Record, row: Floats, output: Floats) -> None:
+    outlook["soc"], outlook["regime"] = output[Output.SOC], output[Output.REGIME]
+    outlook["soc_low"], outlook["soc_high"] = output[Output.SOC_LOW], output[Output.SOC_HIGH]
+    outlook["capacity"], outlook["outside"] = output[Output.CAPACITY], output[Output.OUTSIDE]
+    width = outlook["soc_high"] - outlook["soc_low"]
+    outlook["settled"] = width <= (UNSETTLED_WIDTH if outlook["settled"] else SETTLED_WIDTH)
+    share = max(1.0 - math.exp(-row[Input.DT_S] / LOAD_MEMORY_S), 1e-9)
+    outlook["load"] *= 1.0 - share
+    outlook["load_weight"] *= 1.0 - share
+    if not math.isnan(row[Input.C_RATE]):
+        # A sensor that reads exactly zero is in its dead band, or switched off, and has no offset.
+        outlook["load"] += share * (row[Input.C_RATE] - output[Output.OFFSET]) * (row[Input.C_RATE] != 0.0)
+        outlook["load_weight"] += share
+
+
+@inline
+def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out: Floats) -> None:
+    empty, span = window[Window.EMPTY], max(window[Window.FULL] - window[Window.EMPTY], 0.01)
+    mean_soc = outlook["soc"] + step[Step.HELD_SOC] / outlook["capacity"]
+    soc = clip((mean_soc - empty) / span)
+    variance = ((1.0 - soc) * window[Window.EMPTY_SD]) ** 2 + (soc * window[Window.FULL_SD]) ** 2
+    added = Z_90**2 * (variance + gap_variance(step[Step.HELD_GAP_S]))
+    below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
+    above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
+    out[Field.SOC], out[Field.SOC_LOW], out[Field.SOC_HIGH] = soc, clip(soc - below), clip(soc + above)
+
+    soh = outlook["capacity"] * span
+    out[Field.SOH], out[Field.CAPACITY_AH] = soh, soh * outlook["capacity_ah"]
+    cell_wh = _energy(energy_wh, empty + soc * span) - _energy(energy_wh, empty)
+    out[Field.ENERGY_WH] = cell_wh * outlook["series"] * outlook["capacity"] * outlook["capacity_ah"]
+    c_rate = outlook["load"] / max(outlook["load_weight"], 1e-300)
+    soc_per_s = soc_change(c_rate, 1.0) / soh
+    out[Field.TIME_TO_EMPTY_S] = soc / -soc_per_s if c_rate < -IDLE_C_RATE else math.nan
+    out[Field.TIME_TO_FULL_S] = (1.0 - soc) / soc_per_s if c_rate > IDLE_C_RATE else math.nan
+
+    out[Field.WEAKEST_CELL], out[Field.REGIME] = window[Window.WEAKEST_CELL], outlook["regime"]
+    out[Field.SAMPLES] = step[Step.SAMPLES]
+    if step[Step.FAULTY] or outlook["outside"] or drift.misfits(outlook):
+        out[Field.STATUS] = DEGRADED
+    else:
+        widened = step[Step.HELD_GAP_S] > 0.0 and below + above > UNSETTLED_WIDTH
+        out[Field.STATUS] = OK if outlook["settled"] and not widened else CONVERGING
+
+
+@inline
+def _energy(energy_wh: Floats, soc: float) -> float:
+    position = soc * (len(energy_wh) - 1)
+    left = int(min(max(position, 0.0), len(energy_wh) - 2.0))
+    return float(energy_wh[left] + (position - left) * (energy_wh[left + 1] - energy_wh[left]))

@@ -1,0 +1,76 @@
+"""Which stage stands out from the others: small, resistive or leaking.
+
+A fault must be large enough to matter, sure enough by the stage's own filter, and far outside the spread of the
+other stages. Each is told once, and again only after it has gone away.
+"""
+
+import math
+
+from estimator.tracking.events import Note
+from estimator.tracking.records import Record, Records
+from estimator.tracking.stage_filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RESISTANCE
+from twin.arrays import Floats
+from twin.compiled import inline, kernel
+
+SMALL_BY = 0.05
+RESISTIVE_BY = 0.5
+LEAKS_A_DAY = 0.01
+LEAKED = 0.02  # balancing also drains a stage, but only one that is above the others
+_OWN_SDS = 2.0
+_SPREADS = 3.0
+_DAY = 86400.0 / LEAK_UNIT_S
+
+
+@inline
+def tell(stage: Record, number: int, note: int, figure: float, notes: Floats) -> None:
+    """Note a fault unless it has been told. A sample has room for one cell, so another waits for its turn."""
+    bit = 1 << (note - Note.STUCK_CELL.value)
+    if not int(stage["faults"]) & bit and not notes[Note.CELL]:
+        stage["faults"] += bit
+        notes[note], notes[Note.CELL] = figure, number
+
+
+@inline
+def forgive(stage: Record, note: int) -> None:
+    """Let a fault be told again."""
+    stage["faults"] = int(stage["faults"]) & ~(1 << (note - Note.STUCK_CELL.value))
+
+
+@kernel
+def review(stages: Records, notes: Floats) -> None:
+    """Look for faults after an update."""
+    mean_offset = _moments(stages, OFFSET)[0] / len(stages)
+    for note, state, limit in (
+        (Note.LEAKING_CELL.value, LEAK, LEAKS_A_DAY / _DAY),
+        (Note.SMALL_CELL.value, PACE, SMALL_BY),
+        (Note.RESISTIVE_CELL.value, RESISTANCE, RESISTIVE_BY),
+    ):
+        total, squares = _moments(stages, state)
+        for index in range(len(stages)):
+            stage = stages[index]
+            own = float(stage["mean"][state])
+            others = (total - own) / (len(stages) - 1)
+            excess = own - others
+            if excess < 0.5 * limit:
+                forgive(stage, note)
+                continue
+            spread = math.sqrt(max((squares - own * own) / (len(stages) - 1) - others * others, 0.0))
+            sure = excess - _OWN_SDS * math.sqrt(stage["covariance"][state, state])
+            if sure < limit or excess < _SPREADS * spread:
+                continue
+            if state == PACE:
+                tell(stage, index + 1, note, (1.0 + others) / (1.0 + own), notes)
+            elif state == RESISTANCE:
+                tell(stage, index + 1, note, (1.0 + own) / (1.0 + others), notes)
+            elif stage["mean"][OFFSET] < mean_offset - LEAKED:
+                tell(stage, index + 1, note, excess * _DAY, notes)
+
+
+@inline
+def _moments(stages: Records, state: int) -> tuple[float, float]:
+    total = squares = 0.0
+    for index in range(len(stages)):
+        value = float(stages[index]["mean"][state])
+        total += value
+        squares += value * value
+    return total, squares

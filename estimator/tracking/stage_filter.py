@@ -1,0 +1,147 @@
+"""A small extended Kalman filter for each series stage, on how it differs from the mean stage.
+
+With z the mean stage's SoC, η its overpotential, and V(soc, gain) the model's voltage:
+
+    soc[i]            = z + offset[i]
+    Δ offset[i]       = pace[i] Δz − leak[i] Δt
+    voltage[i] − mean = V(z + offset[i], 1 + resistance[i]) − V(z, 1) + bias[i]
+
+A stage with a `pace` of 0.1 moves through its SoC 10 % faster than the mean, so it holds 1 / 1.1 of the charge.
+What the model gets wrong it gets wrong for every stage, and cancels. The offsets need not add up to zero: on the
+knee of the curve the mean voltage is not the voltage of the mean SoC, and they take up the difference.
+
+The spreads below were chosen on simulated packs of the three bundled chemistries.
+"""
+
+import math
+
+import numpy as np
+
+from estimator.tracking.records import Record, Records
+from twin.arrays import Floats
+from twin.compiled import inline
+from twin.equations import Circuit, combine, locate
+
+OFFSET, PACE, RESISTANCE, LEAK, BIAS = range(5)
+STATES = 5
+LEAK_UNIT_S = 3600.0
+
+_FIRST_SD = np.array([0.03, 0.04, 0.2, 3e-4, 0.0015])
+_SD_AFTER_AN_HOUR = np.array([3e-4, 2e-4, 0.02, 1e-4, 1e-4])
+_SLOPE_STEP = 0.01
+_LARGEST_STEP = 0.02  # of the offset: beyond it the curve is not the straight line that the update takes it for
+_NOISE_FLOOR_V = 0.0005
+_CORRELATED_UPDATES = 4.0  # how many updates in a row make much the same error
+_OVERPOTENTIAL_ERROR = 0.02
+_CURVE_ERROR = 0.15
+_SURPRISE = 3.0
+
+# Single precision, as a pack of a hundred stages would otherwise outweigh its particle filter.
+STAGE = np.dtype(
+    [
+        ("mean", "f4", STATES),
+        ("covariance", "f4", (STATES, STATES)),
+        ("reading_v", "f4"),  # the last, believed or not
+        ("deviation_v", "f4"),  # from the mean stage: the last that was believed
+        ("sum_v", "f4"),  # of deviations since the last update
+        ("readings", "f4"),
+        ("still_from_v", "f4"),  # the mean stage's voltage when this reading last changed
+        ("still_samples", "f4"),
+        ("believed", "f4"),
+        ("faults", "f4"),  # a bit for each that has been told
+    ]
+)
+
+
+def new_stages(count: int) -> Records:
+    """Stages that are taken to be alike, until their voltages say otherwise."""
+    stages = np.zeros(count, STAGE)
+    stages["covariance"] = np.diag(_FIRST_SD**2)
+    stages["reading_v"] = math.nan
+    return stages
+
+
+@inline
+def stage_soc(stage: Record, mean_soc: float, moved: float) -> float:
+    """A stage's SoC, when the mean stage's has `moved` by charge since the last update."""
+    return float(mean_soc + stage["mean"][OFFSET] + stage["mean"][PACE] * moved)
+
+
+@inline
+def predict(stage: Record, dt_s: float, moved: float, revised: float) -> None:
+    """Move a stage on. The mean SoC has `moved` by counted charge, and been `revised` by its filter besides."""
+    mean, covariance, hours = stage["mean"], stage["covariance"], dt_s / LEAK_UNIT_S
+    mean[OFFSET] += mean[PACE] * moved - mean[LEAK] * min(hours, 24.0)
+    for k in range(STATES):
+        covariance[OFFSET, k] += covariance[PACE, k] * moved - covariance[LEAK, k] * hours
+    for k in range(STATES):
+        covariance[k, OFFSET] += covariance[k, PACE] * moved - covariance[k, LEAK] * hours
+    # An offset that was read off the curve at the wrong SoC is wrong in proportion.
+    covariance[OFFSET, OFFSET] += abs(revised) * (
+        mean[OFFSET] ** 2 + mean[PACE] ** 2 + covariance[PACE, PACE] * abs(revised)
+    )
+    for k in range(STATES):
+        room = max(_FIRST_SD[k] ** 2 - covariance[k, k], 0.0)
+        covariance[k, k] += min(_SD_AFTER_AN_HOUR[k] ** 2 * hours, room)
+    if covariance[OFFSET, OFFSET] > 4.0 * _FIRST_SD[OFFSET] ** 2:
+        shrink = 2.0 * _FIRST_SD[OFFSET] / math.sqrt(covariance[OFFSET, OFFSET])
+        for k in range(STATES):
+            covariance[OFFSET, k] *= shrink
+            covariance[k, OFFSET] *= shrink
+
+
+@inline
+def stage_voltage(
+    circuit: Circuit, factors: Floats, soc: float, temperature_c: float, gain: float
+) -> tuple[float, float]:
+    """A stage's voltage, and its overpotential at a gain of one."""
+    rest_v, overpotential_v = combine(circuit, locate(circuit, soc, temperature_c), factors)
+    return rest_v + gain * overpotential_v, overpotential_v
+
+
+@inline
+def correct(
+    stage: Record,
+    circuit: Circuit,
+    factors: Floats,
+    mean_soc: float,
+    mean_v: float,
+    temperature_c: float,
+    gain: float,
+    noise_v2: float,
+    work: Floats,
+) -> float:
+    """Update a stage from its mean deviation since the last update. Returns the square of what is left unexplained.
+
+    `mean_v` is the model's voltage for the mean stage, and `work` has room for two rows of states.
+    """
+    mean, covariance, slopes, shared = stage["mean"], stage["covariance"], work[0], work[1]
+    soc, own_gain = mean_soc + mean[OFFSET], gain * (1.0 + mean[RESISTANCE])
+    voltage_v, overpotential_v = stage_voltage(circuit, factors, soc, temperature_c, own_gain)
+    fuller_v = stage_voltage(circuit, factors, soc + _SLOPE_STEP, temperature_c, own_gain)[0]
+    emptier_v = stage_voltage(circuit, factors, soc - _SLOPE_STEP, temperature_c, own_gain)[0]
+    slopes[OFFSET] = max((fuller_v - emptier_v) / (2.0 * _SLOPE_STEP), 0.0)
+    slopes[PACE], slopes[RESISTANCE], slopes[LEAK], slopes[BIAS] = 0.0, gain * overpotential_v, 0.0, 1.0
+    innovation_v = stage["sum_v"] / stage["readings"] - (voltage_v - mean_v + mean[BIAS])
+
+    variance = _CORRELATED_UPDATES * (noise_v2 + _NOISE_FLOOR_V**2)
+    variance += (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (_CURVE_ERROR * (voltage_v - mean_v)) ** 2
+    if innovation_v**2 > _SURPRISE**2 * variance:
+        # Something has happened to this stage, as when a short begins.
+        for k in (OFFSET, RESISTANCE, LEAK):
+            covariance[k, k] += 0.01 * _FIRST_SD[k] ** 2
+    total = variance
+    for j in range(STATES):
+        shared[j] = 0.0
+        for k in range(STATES):
+            shared[j] += covariance[j, k] * slopes[k]
+        total += slopes[j] * shared[j]
+    total = max(total, variance, abs(shared[OFFSET] * innovation_v) / _LARGEST_STEP)
+    for j in range(STATES):
+        mean[j] += shared[j] * innovation_v / total
+        for k in range(j + 1):
+            covariance[j, k] = covariance[k, j] = covariance[j, k] - shared[j] * shared[k] / total
+        covariance[j, j] = max(covariance[j, j], 1e-6 * _FIRST_SD[j] ** 2)
+    mean[OFFSET] = min(max(mean[OFFSET], -1.0), 1.0)
+    mean[PACE], mean[RESISTANCE] = min(max(mean[PACE], -0.5), 4.0), min(max(mean[RESISTANCE], -0.9), 20.0)
+    return float(min((innovation_v * variance / total) ** 2, variance))

@@ -1,0 +1,251 @@
+"""A pack's series stages: their voltages are gathered sample by sample, and their filters updated every few seconds."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from estimator.filters.base import Input, Output, State
+from estimator.filters.belief import clip
+from estimator.tracking.curves import curves_of
+from estimator.tracking.events import Note
+from estimator.tracking.intake import Step, possible_voltages
+from estimator.tracking.outlook import WHOLE_WINDOW, Window
+from estimator.tracking.records import Record, Records, as_numbers
+from estimator.tracking.stage_faults import forgive, review, tell
+from estimator.tracking.stage_filter import OFFSET, PACE, STATES, correct, new_stages, predict, stage_soc, stage_voltage
+from twin.arrays import Floats
+from twin.charge import soc_change
+from twin.circuit import MAX_BRANCHES
+from twin.compiled import inline, kernel
+from twin.equations import RESISTANCE, Circuit, advance, decays, kinetic_drive, terms
+from twin.model import Model
+
+UPDATE_EVERY_S = 10.0
+_FIRST_NOISE_V = 0.002
+_SPIKE_V, _SPIKE_V_PER_S = 0.15, 0.005
+_DOUBTED_V, _STUCK_V, _STUCK_SAMPLES = 0.015, 0.04, 10
+_MOST_TERMS = RESISTANCE + 2 * (MAX_BRANCHES + 1)
+
+PACK = np.dtype(
+    [
+        (name, "f8")
+        for name in (
+            "lowest_v",
+            "highest_v",
+            "started",
+            "soc",  # the mean stage's, and its other factors, as the filter last gave them
+            "gain",
+            "temperature_c",
+            "updated_soc",  # at the last update
+            "moved",  # by counted charge since then
+            "since_update_s",
+            "since_reading_s",
+            "reading_v",  # the mean of the last readings
+            "readings",  # and sums over the readings since the last update
+            "sum_moved",
+            "noise_v2",
+        )
+    ]
+    + [
+        ("sum_factors", "f8", _MOST_TERMS),
+        ("memory", "f8", 1 + 2 * MAX_BRANCHES),
+        ("window", "f8", len(Window)),
+    ]
+)
+
+
+class Stages:
+    """The SoC and capacity of each of a model's series stages."""
+
+    def __init__(self, model: Model) -> None:
+        self._stages = new_stages(model.series)
+        self._pack = np.zeros(1, PACK)
+        self._pack["noise_v2"], self._pack["window"] = _FIRST_NOISE_V**2, WHOLE_WINDOW
+        self.adopt(model)
+
+    def adopt(self, model: Model) -> None:
+        """Go on with another model of the same battery."""
+        # A plain tuple, which numba takes several times faster than a named one.
+        self._circuit = tuple(curves_of(model).circuit)
+        self._pack["lowest_v"], self._pack["highest_v"] = possible_voltages(model)
+        self._pack["memory"] = self._pack["sum_factors"] = self._pack["readings"] = self._pack["sum_moved"] = 0.0
+        self._stages["sum_v"] = self._stages["readings"] = 0.0
+
+    def track(
+        self,
+        cells_v: Floats,
+        steps: Floats,
+        rows: Floats,
+        outputs: Floats,
+        notes: Floats,
+        windows: Floats,
+        socs: Floats,
+    ) -> None:
+        """Write each sample's `Window`, and its stages' SoCs. `cells_v` and `socs` may have no rows."""
+        _track(self._pack, self._stages, self._circuit, cells_v, steps, rows, outputs, notes, windows, socs)
+
+    def summary(self, mean_capacity_ah: float) -> dict[str, Any] | None:
+        """Each stage's SoC and capacity and the weakest's number, or None until a cell voltage has been used."""
+        if not self._pack["started"][0]:
+            return None
+        socs = np.empty(len(self._stages))
+        _write_socs(self._pack, self._stages, socs)
+        capacity_ah = mean_capacity_ah / (1.0 + self._stages["mean"][:, PACE].astype(float))
+        weakest = int(self._pack["window"][0, Window.WEAKEST_CELL])
+        return {"soc": socs.tolist(), "capacity_ah": capacity_ah.tolist(), "weakest_cell": weakest}
+
+    def state(self) -> State:
+        """The live arrays."""
+        return {"pack": as_numbers(self._pack), "stages": as_numbers(self._stages)}
+
+
+@kernel
+def _track(
+    packs: Records,
+    stages: Records,
+    parameters: tuple[Any, ...],
+    cells_v: Floats,
+    steps: Floats,
+    rows: Floats,
+    outputs: Floats,
+    notes: Floats,
+    windows: Floats,
+    socs: Floats,
+) -> None:
+    pack, circuit, row = packs[0], Circuit(*parameters), 0
+    decay, factors = np.empty(len(circuit.time_constants_s)), np.empty(circuit.tables.shape[2])
+    for n in range(len(steps)):
+        has_cells = len(cells_v) > 0 and steps[n, Step.TAKEN] > 0.0
+        c_rate = drive = 0.0
+        while row < steps[n, Step.ROWS]:
+            dt_s, c_rate = rows[row, Input.DT_S], rows[row, Input.C_RATE] - outputs[row, Output.OFFSET]
+            c_rate = 0.0 if math.isnan(c_rate) else c_rate
+            drive = kinetic_drive(circuit, c_rate)
+            pack["soc"], pack["gain"] = outputs[row, Output.SOC], outputs[row, Output.RESISTANCE]
+            pack["temperature_c"] = rows[row, Input.TEMPERATURE_C]
+            # Nothing moves before the first cell voltages, as these stages may not have existed until then.
+            if pack["started"]:
+                decays(circuit, dt_s, decay)
+                advance(circuit, pack["memory"], decay, c_rate, drive, dt_s)
+                pack["moved"] += soc_change(c_rate, dt_s) / outputs[row, Output.CAPACITY]
+                pack["since_update_s"] += dt_s
+                pack["since_reading_s"] += dt_s
+            row += 1
+        if has_cells and _gather(pack, stages, cells_v[n], notes[n]):
+            terms(circuit, pack["memory"], c_rate, drive, factors)
+            for k in range(len(factors)):
+                pack["sum_factors"][k] += factors[k]
+            pack["readings"] += 1.0
+            pack["sum_moved"] += pack["moved"]
+            if not pack["started"] or pack["since_update_s"] >= UPDATE_EVERY_S:
+                _update(pack, stages, circuit, factors)
+                if not steps[n, Step.FAULTY]:
+                    review(stages, notes[n])
+        for k in range(windows.shape[1]):
+            windows[n, k] = pack["window"][k]
+        if len(socs) > 0 and pack["started"]:
+            _write_socs(packs, stages, socs[n])
+
+
+@kernel
+def _write_socs(packs: Records, stages: Records, socs: Floats) -> None:
+    for index in range(len(stages)):
+        socs[index] = clip(stage_soc(stages[index], packs[0]["soc"], packs[0]["moved"]))
+
+
+@inline
+def _gather(pack: Record, stages: Records, cells_v: Floats, notes: Floats) -> bool:
+    """Add a sample's deviations from the mean stage, leaving out readings that are missing, wild or stuck."""
+    total_v, present, changed = 0.0, 0, 0
+    for index in range(len(stages)):
+        if pack["lowest_v"] <= cells_v[index] <= pack["highest_v"]:
+            total_v += cells_v[index] - stages[index]["deviation_v"]
+            present += 1
+            changed += np.float32(cells_v[index]) != stages[index]["reading_v"]
+    if present < 2:
+        return False
+    rough_v, allowed_v = total_v / present, _SPIKE_V + _SPIKE_V_PER_S * pack["since_reading_s"]
+    total_v, believed = 0.0, 0
+    for index in range(len(stages)):
+        stage, reading_v = stages[index], cells_v[index]
+        stage["believed"] = 0.0
+        if pack["lowest_v"] <= reading_v <= pack["highest_v"]:
+            wild = abs((reading_v - stage["reading_v"]) - (rough_v - pack["reading_v"])) > allowed_v
+            if _moves(stage, index + 1, reading_v, rough_v, 2 * changed >= present, notes) and not wild:
+                stage["believed"] = 1.0
+                total_v += reading_v - stage["deviation_v"]
+                believed += 1
+            stage["reading_v"] = reading_v
+    pack["reading_v"], pack["since_reading_s"] = rough_v, 0.0
+    if believed < 2:
+        return False
+    # A stage that is left out counts with its last deviation, so that its absence does not move the mean.
+    for index in range(len(stages)):
+        stage = stages[index]
+        if stage["believed"]:
+            stage["deviation_v"] = cells_v[index] - total_v / believed
+            stage["sum_v"] += stage["deviation_v"]
+            stage["readings"] += 1.0
+    return True
+
+
+@inline
+def _moves(stage: Record, number: int, reading_v: float, mean_v: float, most_changed: bool, notes: Floats) -> bool:
+    """False for a reading that has stood still while the other stages moved."""
+    if np.float32(reading_v) != stage["reading_v"]:
+        stage["still_from_v"], stage["still_samples"] = mean_v, 0.0
+        forgive(stage, Note.STUCK_CELL.value)
+        return True
+    stage["still_samples"] += most_changed
+    away_v = abs(mean_v - stage["still_from_v"])
+    if away_v > _STUCK_V and stage["still_samples"] >= _STUCK_SAMPLES:
+        tell(stage, number, Note.STUCK_CELL.value, 1.0, notes)
+    return bool(away_v < _DOUBTED_V and stage["still_samples"] < 100 * _STUCK_SAMPLES)
+
+
+@kernel
+def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) -> None:
+    """Run every stage's filter on the readings gathered, and find the pack's window."""
+    for k in range(len(factors)):
+        factors[k], pack["sum_factors"][k] = pack["sum_factors"][k] / pack["readings"], 0.0
+    soc, moved, gain, temperature_c = pack["soc"], pack["moved"], pack["gain"], pack["temperature_c"]
+    revised = soc - pack["updated_soc"] - moved if pack["started"] else 0.0
+    read_at_soc = soc - moved + pack["sum_moved"] / pack["readings"]
+    mean_v = stage_voltage(circuit, factors, read_at_soc, temperature_c, gain)[0]
+    work, unexplained_v2, corrected = np.empty((2, STATES)), 0.0, 0
+    for index in range(len(stages)):
+        stage = stages[index]
+        predict(stage, pack["since_update_s"], moved, revised)
+        if stage["readings"]:
+            noise_v2 = pack["noise_v2"]
+            unexplained_v2 += correct(stage, circuit, factors, read_at_soc, mean_v, temperature_c, gain, noise_v2, work)
+            corrected += 1
+        stage["sum_v"] = stage["readings"] = 0.0
+    pack["noise_v2"] += 0.05 * (unexplained_v2 / corrected - pack["noise_v2"])
+    pack["started"], pack["updated_soc"] = 1.0, soc
+    pack["moved"] = pack["since_update_s"] = pack["readings"] = pack["sum_moved"] = 0.0
+    _find_window(stages, soc, pack["window"])
+
+
+@inline
+def _find_window(stages: Records, soc: float, window: Floats) -> None:
+    """The mean SoCs at which the first stage is empty and the first is full."""
+    window[Window.EMPTY], window[Window.FULL] = -math.inf, math.inf
+    for index in range(len(stages)):
+        stage = stages[index]
+        own_soc, speed = stage_soc(stage, soc, 0.0), 1.0 + stage["mean"][PACE]
+        empty, full = soc - own_soc / speed, soc + (1.0 - own_soc) / speed
+        if empty > window[Window.EMPTY]:
+            window[Window.EMPTY], window[Window.EMPTY_SD] = empty, _offset_sd(stage, empty - soc)
+            window[Window.WEAKEST_CELL] = index + 1
+        if full < window[Window.FULL]:
+            window[Window.FULL], window[Window.FULL_SD] = full, _offset_sd(stage, full - soc)
+
+
+@inline
+def _offset_sd(stage: Record, ahead: float) -> float:
+    """The standard deviation of a stage's offset once the mean SoC has moved so much further."""
+    covariance = stage["covariance"]
+    variance = covariance[OFFSET, OFFSET] + ahead * (2.0 * covariance[OFFSET, PACE] + ahead * covariance[PACE, PACE])
+    return math.sqrt(max(variance, 0.0))
