@@ -86,6 +86,13 @@ def test_a_trace_gives_the_mean_of_each_second_in_telemetrys_units(replay, tmp_p
     assert samples.cell_voltages_v[0] == pytest.approx([3.2, 3.3, 3.4])
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_trace_is_read_however_windows_saved_it(replay, tmp_path, encoding):
+    trace = write_trace(tmp_path / "drive.trc", [pack_frame(1_700_000_000 + n, -n, 10) for n in range(4)])
+    trace.write_text(trace.read_text().replace("\n;   ", "\n;   Prüfstand ", 1), encoding, newline="\r\n")
+    assert [samples.current_a[0] for samples, _ in replay(trace)[0]] == [0, -1, -2]
+
+
 def test_codes_for_no_value_short_frames_and_silence_give_no_samples(replay, tmp_path):
     short = can.Message(timestamp=3.5, arbitration_id=0x100, is_extended_id=False, data=b"\1")
     frames = [pack_frame(n, -5, 10) for n in (1, 2, 3)] + [short, pack_frame(4, -5, 655.35), pack_frame(7, 3000, 10)]
