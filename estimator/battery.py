@@ -116,10 +116,12 @@ class Estimator:
         return as_estimates(table, cell_soc)
 
     def _run(self, block: _Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+        arrays = block.samples, block.rows, block.steps, block.notes
+        used = intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
+        self._estimate(block, used, cells_v, table, cell_soc)
+
+    def _estimate(self, block: _Block, used: int, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
         rows, outputs, steps, notes = block.rows, block.outputs, block.steps, block.notes
-        used = intake.screen(
-            self._intake, self._clock, self._sensors, self._correct_every, block.samples, rows, steps, notes
-        )
         if used:
             self._filter.run(rows[:used], outputs[:used])
         if cells_v is None:
@@ -236,6 +238,20 @@ class Estimator:
             array[...] = state[name]
         self._filter, self._stages = restored, stages
 
+    def tally(self) -> tuple[float, float]:
+        """The time of the last sample taken, NaN before any, and the net charge counted so far, in Ah."""
+        return self._clock["now_s"].item(), self._intake["counted_soc"].item() * self._model.capacity_ah
+
+    def catch_up(self, time_s: float, net_charge_ah: float, samples: int) -> None:
+        """After `restore`, move on to a later `tally` and count of samples. An earlier one changes nothing."""
+        if not (self.tally()[0] < time_s <= intake.MAX_TIME_S and math.isfinite(net_charge_ah)):
+            return
+        one = self._one
+        one.samples[0, Sample.TIME_S] = time_s
+        tally = float(time_s), net_charge_ah / self._model.capacity_ah, float(_whole("samples", samples, 2**53))
+        used = intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
+        self._estimate(one, used, None, self._latest, _NO_CELLS)
+
     def _own_state(self, stages: Stages | None) -> State:
         parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}
         state: State = {name: as_numbers(records) for name, records in parts.items()}
@@ -268,4 +284,5 @@ def warm_up(model: Model, filter: str = "rbpf") -> None:
     for time_s in range(2):
         estimator.step(time_s, 0.0, 2 * cell_v, None, [cell_v, cell_v])
     estimator.cells()
+    estimator.catch_up(2.0, 0.0, 3)
     estimator.set_particles(estimator.particles + 1)

@@ -147,4 +147,5 @@ def proves_new_clock(clock: Record, time_s: float, c_rate: float) -> bool:
         clock["run_samples"], clock["run_from_s"], clock["run_soc"] = 0.0, time_s, 0.0
     clock["run_to_s"], clock["behind_s"] = time_s, max(clock["behind_s"], time_s)
     clock["run_samples"] += 1.0
-    return bool(clock["run_samples"] >= (_SHORTEST_RUN if clock["run_is_new"] else _LONGEST_RUN))
+    endless = clock["run_samples"] >= _LONGEST_RUN and time_s - clock["run_from_s"] > SLOW_LOGGER_S
+    return bool(endless or (clock["run_is_new"] and clock["run_samples"] >= _SHORTEST_RUN))

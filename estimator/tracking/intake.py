@@ -58,6 +58,7 @@ INTAKE = np.dtype(
             "highest_v",
             "samples",
             "elapsed_s",
+            "counted_soc",  # the net charge in all the rows written
             "impossible",  # 1 while the voltage is out of range
             "held_s",  # NaN while no sample is held
             "held_c_rate",
@@ -65,6 +66,7 @@ INTAKE = np.dtype(
             "held_temperature_c",
             "held_soc",
             "held_gap_s",
+            "temperature_c",  # the last that was taken
             "rows",
         )
     ]
@@ -125,13 +127,46 @@ def screen(
                     rows[int(intake["rows"]) - 1, Input.VOLTAGE_V] = math.nan
         else:
             notes[n, Note.INVALID] = 1.0
-        held = not math.isnan(intake["held_s"])
-        steps[n, Step.ROWS], steps[n, Step.TAKEN] = intake["rows"], taken
-        steps[n, Step.HELD_SOC] = intake["held_soc"] if held else 0.0
-        steps[n, Step.HELD_GAP_S] = intake["held_gap_s"] if held else 0.0
-        steps[n, Step.FAULTY] = correct_every > 1 or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
-        steps[n, Step.SAMPLES], steps[n, Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
+        _describe(intake, sensors, taken, correct_every > 1, steps[n])
     return int(intake["rows"])
+
+
+@kernel
+def catch_up(
+    intakes: Records,
+    clocks: Records,
+    all_sensors: Records,
+    time_s: float,
+    counted_soc: float,
+    samples: float,
+    rows: Floats,
+    steps: Floats,
+    notes: Floats,
+) -> int:
+    """As `screen`, for samples of which only the last time, the net charge and the number are known."""
+    intake, clock, sensors = intakes[0], clocks[0], all_sensors[0]
+    intake["rows"] = 0.0
+    if time_s >= intake["held_s"]:
+        _release(intake, clock, sensors, rows, notes[0])
+    dt_s = time_s - clock["now_s"]
+    if dt_s > 0.0:
+        c_rate = min(max((counted_soc - intake["counted_soc"]) / soc_change(1.0, dt_s), -MAX_C_RATE), MAX_C_RATE)
+        _write(intake, rows, dt_s, c_rate, math.nan, intake["temperature_c"])
+        # No landmark is left: one with other values would make a repeat of this sample look like a new clock.
+        clock["now_s"], sensors["c_rate"], sensors["voltage_v"] = time_s, c_rate, math.nan
+    intake["samples"], intake["held_s"] = samples, math.nan
+    _describe(intake, sensors, False, False, steps[0])
+    return int(intake["rows"])
+
+
+@inline
+def _describe(intake: Record, sensors: Record, taken: bool, thinned: bool, step: Floats) -> None:
+    held = not math.isnan(intake["held_s"])
+    step[Step.ROWS], step[Step.TAKEN] = intake["rows"], taken
+    step[Step.HELD_SOC] = intake["held_soc"] if held else 0.0
+    step[Step.HELD_GAP_S] = intake["held_gap_s"] if held else 0.0
+    step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
+    step[Step.SAMPLES], step[Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
 
 
 @inline
@@ -180,7 +215,7 @@ def _place(
     return -1.0
 
 
-@inline
+@kernel
 def _release(intake: Record, clock: Record, sensors: Record, rows: Floats, notes: Floats) -> None:
     """Take the held sample, whose time a later one has confirmed."""
     time_s, c_rate = intake["held_s"], intake["held_c_rate"]
@@ -229,7 +264,7 @@ def _take(
     if wrong_s:
         _write(intake, rows, wrong_s, math.nan, math.nan, temperature_c)
     _write(intake, rows, dt_s, c_rate, voltage_v, temperature_c)
-    intake["samples"] += 1.0
+    intake["samples"], intake["temperature_c"] = intake["samples"] + 1.0, temperature_c
 
 
 @inline
@@ -239,6 +274,7 @@ def _write(intake: Record, rows: Floats, dt_s: float, c_rate: float, voltage_v: 
     rows[row, Input.VOLTAGE_V], rows[row, Input.TEMPERATURE_C] = voltage_v, temperature_c
     intake["rows"] += 1.0
     intake["elapsed_s"] += dt_s
+    intake["counted_soc"] += 0.0 if math.isnan(c_rate) else soc_change(c_rate, dt_s)
 
 
 @inline

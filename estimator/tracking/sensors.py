@@ -16,6 +16,7 @@ from twin.charge import soc_change
 from twin.compiled import inline
 
 _FIRST_OHM_AH = 0.05  # what a step in current does to the voltage, until steps have been seen
+_COLD_OHM_AH = 0.5  # and what it might do
 _FIRST_WEIGHT = 0.05  # in squared C-rate
 _SMALLEST_STEP_C_RATE = 0.05
 _STEPS_REMEMBERED = 30.0
@@ -76,7 +77,8 @@ def step_resistance(sensors: Record) -> float:
 @inline
 def voltage_follows_on(sensors: Record, c_rate: float, voltage_v: float, allowed_v: float) -> bool:
     """Whether a voltage is near the last one, given the change in current. A missing one is."""
-    allowed_v += 3.0 * step_resistance(sensors) * abs(c_rate - sensors["c_rate"])
+    resistance = max(step_resistance(sensors), _COLD_OHM_AH / (1.0 + sensors["steps"]))
+    allowed_v += 3.0 * resistance * abs(c_rate - sensors["c_rate"])
     return not abs(voltage_v - sensors["voltage_v"]) > allowed_v
 
 
