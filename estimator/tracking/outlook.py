@@ -10,7 +10,8 @@ from enum import IntEnum
 import numpy as np
 
 from estimator.filters.base import Input, Output
-from estimator.filters.belief import Z_90, clip, gap_variance
+from estimator.filters.belief import clip, gap_variance
+from estimator.filters.mixture import NORMAL_95
 from estimator.results import CONVERGING, DEGRADED, OK, Field
 from estimator.tracking import drift
 from estimator.tracking.events import NOTES
@@ -123,7 +124,7 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     mean_soc = outlook["soc"] + step[Step.HELD_SOC] / outlook["capacity"]
     soc = clip((mean_soc - empty) / span)
     variance = ((1.0 - soc) * window[Window.EMPTY_SD]) ** 2 + (soc * window[Window.FULL_SD]) ** 2
-    added = Z_90**2 * (variance + gap_variance(step[Step.HELD_GAP_S]))
+    added = NORMAL_95**2 * (variance + gap_variance(step[Step.HELD_GAP_S]))
     below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
     above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
     out[Field.SOC], out[Field.SOC_LOW], out[Field.SOC_HIGH] = soc, clip(soc - below), clip(soc + above)
