@@ -20,7 +20,7 @@ from twin.equations import RESISTANCE
 from twin.progress import Progress, silent
 
 _FIRST_GUESS_S = (10.0, 300.0)
-_LIMITS_S = (0.5, 5000.0)  # a slower branch could not be told from an error in the open-circuit voltage
+_LIMITS_S = (0.5, 1000.0)  # a slower branch could not be told from an error in the open-circuit voltage
 _KNOT_SPACING_C = 10.0
 _NOISE_KNOTS = np.linspace(0.0, 1.0, 11)
 _LEAST_NOISE_V = 0.001
@@ -50,6 +50,7 @@ def fit_two_rc(
     )
     problem = _Problem(training, bare, progress)
     guess, (shortest, longest) = np.log(_FIRST_GUESS_S), np.log(_LIMITS_S)
+    problem.weigh_by_noise(problem.solve(np.exp(guess))[1])
     search = least_squares(
         problem.weighted_residuals, guess, bounds=(shortest, longest), ftol=1e-6, max_nfev=_MOST_EVALUATIONS
     )
@@ -78,7 +79,9 @@ class _Problem:
         self.rows = self._rows(bare.time_constants_s)
         self._overpotential_v = predict(self.rows, bare.circuit)[0]
         self._seconds = np.minimum(self.rows.seconds, _LONGEST_ROW_S)
+        self._weights = self._seconds
         self._heat = _hats(np.nan_to_num(self.rows.temperature_c), bare.temperatures_c)
+        self._charge = _hats(self.rows.soc, _NOISE_KNOTS)
 
     def solve(self, time_constants_s: Floats) -> tuple[Floats, Floats]:
         """The best non-negative resistances [term, temperature] for these time constants, and the residuals."""
@@ -86,7 +89,7 @@ class _Problem:
         self._progress("Fitting two RC branches", min(self._solved / (3 * _MOST_EVALUATIONS), 1.0))
         currents = self._rows(time_constants_s).terms[:, RESISTANCE : RESISTANCE + 3]
         design = (currents[:, :, None] * self._heat[:, None, :]).reshape(len(currents), -1)
-        weighted = design.T * self._seconds
+        weighted = design.T * self._weights
         gram, size = weighted @ design, design.shape[1]
         # A faint pull between neighbours fills in temperatures that no log visits.
         steps = np.kron(np.eye(3), np.diff(np.eye(size // 3), axis=0))
@@ -94,14 +97,22 @@ class _Problem:
         resistances = solve_bounded(gram, weighted @ self._overpotential_v, np.ones(size, dtype=bool))
         return resistances.reshape(3, -1), self._overpotential_v - design @ resistances
 
+    def weigh_by_noise(self, residual_v: Floats) -> None:
+        """From now on count a row for less where these residuals are large.
+
+        Constant resistances cannot follow a cold cell's collapse near empty, which would otherwise decide the fit.
+        """
+        noise_v = ((self._heat @ self.noise_table(residual_v)) * self._charge).sum(axis=1)
+        self._weights = self._seconds / noise_v**2
+
     def weighted_residuals(self, log_time_constants: Floats) -> Floats:
         """What the search minimises."""
-        weighted: Floats = self.solve(np.exp(log_time_constants))[1] * np.sqrt(self._seconds)
+        weighted: Floats = self.solve(np.exp(log_time_constants))[1] * np.sqrt(self._weights)
         return weighted
 
     def noise_table(self, residual_v: Floats) -> Floats:
         """The size of the residuals by temperature and SoC. Where there are few, it tends to their overall size."""
-        by_heat, by_soc = self._heat.T * self._seconds, _hats(self.rows.soc, _NOISE_KNOTS)
+        by_heat, by_soc = self._heat.T * self._seconds, self._charge
         overall = np.average(residual_v**2, weights=self._seconds)
         squares = ((by_heat * residual_v**2) @ by_soc + _LONGEST_ROW_S * overall) / (by_heat @ by_soc + _LONGEST_ROW_S)
         noise_v: Floats = np.maximum(np.sqrt(squares), _LEAST_NOISE_V)
