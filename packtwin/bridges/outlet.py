@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from estimator.results import Event
 from packtwin.bridges.polarity import PolarityCheck
 from packtwin.bridges.readings import Sample
 from twin.bus import Bus
 from twin.log import Samples
-from twin.messages import Info, encode_json, encode_telemetry
+from twin.messages import Info, encode_telemetry
 from twin.topics import DEFAULT_GROUP, topic
 
 
@@ -27,16 +26,17 @@ class Battery:
 
 
 class Outlet:
-    """Publishes a battery's `info` and telemetry. `note` is told what the user should know."""
+    """Publishes a battery's telemetry, and its `info` with the source's `profile`. `note` informs the user."""
 
-    def __init__(self, bus: Bus, battery: Battery, note: Callable[[str], None]) -> None:
+    def __init__(self, bus: Bus, battery: Battery, note: Callable[[str], None], profile: str | None = None) -> None:
         self.samples_sent = 0
         self._bus, self._battery, self._note = bus, battery, note
         self._telemetry_topic = topic(battery.group, battery.name, "telemetry")
         self._inverted = battery.invert_current
         self._polarity: PolarityCheck | None = PolarityCheck()
         if battery.info != Info():  # otherwise an `info` that the user has published stays
-            bus.announce(topic(battery.group, battery.name, "info"), battery.info.encode())
+            info = battery.info.model_copy(update={"profile": profile})
+            bus.announce(topic(battery.group, battery.name, "info"), info.encode())
 
     def send(self, samples: Iterable[Sample]) -> None:
         """Publish each sample as a message of its own."""
@@ -47,9 +47,9 @@ class Outlet:
             if self.samples_sent == 1:
                 self._note(f"First sample on {self._telemetry_topic}: {_describe(signed)}.")
             if self._polarity and self._polarity.finds_reversed(signed):
-                self._answer_reversal(signed.time_s)
+                self._answer_reversal()
 
-    def _answer_reversal(self, time_s: float) -> None:
+    def _answer_reversal(self) -> None:
         should_invert = not self._inverted
         if self._battery.fixed_sign:
             self._polarity = None
@@ -60,9 +60,7 @@ class Outlet:
         if should_invert != self._battery.invert_current:
             flag = "with --invert-current" if should_invert else "without --invert-current"
             outcome += f" Start the bridge {flag} to have it right from the first sample."
-        event = Event("current_reversed", f"The current is reversed: the voltage falls as it rises. {outcome}", time_s)
-        self._bus.publish(topic(self._battery.group, self._battery.name, "event"), encode_json(event.fields()))
-        self._note(event.message)
+        self._note(f"The current is reversed: the voltage falls as it rises. {outcome}")
 
 
 def _encode(sample: Sample) -> bytes:

@@ -1,6 +1,5 @@
 """`packtwin bridge`: a subcommand for each built-in mapping, `custom` and `can`."""
 
-import contextlib
 import functools
 import importlib.util
 from pathlib import Path
@@ -12,6 +11,7 @@ from packtwin.bridges.mapping import BUILT_IN, load_mapping
 from packtwin.bridges.mqtt import MqttBridge
 from packtwin.bridges.outlet import Battery, Outlet
 from packtwin.commands.bus_options import Command, bus_options, bus_options_for
+from packtwin.commands.speed_option import speed_option
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus import Bus, BusSettings
@@ -26,13 +26,6 @@ _LOGGERS = {
     "battery-emulator": "A car's battery behind Battery-Emulator.",
     "victron": "A battery monitor or BMS on a Victron GX device.",
 }
-
-
-def _speed(_: click.Context, __: click.Parameter, text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if (speed := float("inf" if text == "max" else text)) > 0:
-            return speed
-    raise click.BadParameter("give a number above 0, or max.")
 
 
 @click.group()
@@ -72,7 +65,7 @@ def _bridge_logger(
     mapping = load_mapping(mapping_file).under(prefix)
     stop = stop_on_signals()
     with Bus(settings, note=say) as bus:
-        bridge = MqttBridge(mapping, source_settings or settings, Outlet(bus, battery, say), say)
+        bridge = MqttBridge(mapping, source_settings or settings, Outlet(bus, battery, say, mapping.profile), say)
         with bridge.source:
             say(f"The bridge is listening to {prefix or mapping.current_a.topic} on {bridge.source.settings.url}.")
             while not stop.is_set():
@@ -117,9 +110,7 @@ def custom(**options: Any) -> None:
 @click.option("--interface", default="socketcan", help="python-can's driver for --channel.")
 @click.option("--bitrate", type=click.IntRange(min=1), help="In bit/s, for a driver that needs it.")
 @click.option("--trace", type=_FILE, help="A recording to send, in place of --channel.")
-@click.option(
-    "--speed", default="max", callback=_speed, metavar="X|max", help="The pace of --trace, in times real time."
-)
+@speed_option
 @click.option("--period-s", type=click.FloatRange(0.01, 60), default=1.0, help="The time that a sample averages.")
 @bus_options
 @_battery_options

@@ -35,7 +35,7 @@ BO_ 2566844926 Cells: 3 BMS
 VAL_ 256 Voltage 65535 "not available" ;
 """
 SIGNALS = ["voltage=Pack.Voltage", "temperature=temp", "soc=Soc", "cells=Cell*"]
-FLAGS = [word for signal in SIGNALS for word in ("--signal", signal)]
+FLAGS = ["--speed", "max", *(word for signal in SIGNALS for word in ("--signal", signal))]
 
 
 def pack_frame(time_s, current_a, voltage_v, temperature_c=20.0, soc=0.5):

@@ -79,10 +79,9 @@ def test_a_wrong_prefix_is_explained(cleanup, any_broker):
 def test_a_reversed_current_is_reported_once_and_corrected_unless_fixed(
     cleanup, any_broker, collect, fixed_sign, last_a
 ):
-    telemetry, events = collect(any_broker, TELEMETRY), collect(any_broker, "packtwin/v1/default/jk/event")
+    telemetry = collect(any_broker, TELEMETRY)
     rig = Rig(cleanup, any_broker, Batmon(), Battery("jk", fixed_sign=fixed_sign))
     for n, current_a in enumerate([*np.random.default_rng(0).uniform(-50, 10, 150), -20.0]):
         rig.report(2 * n, -current_a, 52.0 + 0.02 * current_a)
     assert samples_of(telemetry.wait_for(rig.finish())).current_a[-1] == last_a
-    assert events.wait_for(1)[0].json["kind"] == "current_reversed"
     assert sum("with --invert-current" in note for note in rig.notes) == 1
