@@ -1,20 +1,33 @@
 """`packtwin fit`: learn a model from logs."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 import orjson
 
-from estimator.learning import catalogue
+from estimator.learning.catalogue import DEFAULT_MAX_REGIMES, METHOD_NAMES, METHODS, fit
+from estimator.learning.linear.methods import DEFAULT_STARTS
+from estimator.learning.linear.starts import STARTS
+from estimator.learning.selection import CRITERIA
 from packtwin.commands.log_options import log_options
+from packtwin.compiling import announce_compiling
+from packtwin.fit_report import PLOT_FORMATS, print_report, selection_plot
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.log import Log
-from twin.model_file import save_model
+from twin.model_file import bundled_names, load_model, save_model
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def _count_or_auto(context: click.Context, option: click.Parameter, text: str | None) -> int | str | None:
+    try:
+        return text if text is None or text == "auto" else int(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a whole number nor auto.") from None
 
 
 @click.command()
@@ -22,26 +35,85 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option("--out", required=True, type=_FILE, metavar="MODEL", help="The model file to write.")
 @click.option("--ocv", multiple=True, type=_FILE, metavar="LOG", help="A slow charge or discharge. May be repeated.")
 @click.option("--capacity-ah", type=float, help="The battery's capacity. Inferred if it is left out.")
-@click.option("--series", type=int, help="Its stages in series. Inferred if it is left out.")
-@click.option("--initial-soc", type=float, help="The SoC, 0 to 1, at which logs without soc_ref start.")
-@click.option("--kind", type=click.Choice(list(catalogue.METHODS)), default="circuit", help="The kind of model.")
-@click.option("--regimes", type=int, help="The number of regimes.")
-@click.option("--method", help="How to learn.")
-@click.option("--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same model.")
+@click.option("--series", type=int, help="Its stages in series. One cell, or a log with cell voltages, needs none.")
+@click.option("--initial-soc", type=float, help="The SoC, from 0 to 1, at which logs without soc_ref start.")
+@click.option("--kind", type=click.Choice(list(METHODS)), show_default="circuit, or the method's", help="Of model.")
+@click.option("--method", type=click.Choice(METHOD_NAMES), show_default="reference", help="How to learn it.")
+@click.option("--regimes", callback=_count_or_auto, metavar="K|auto", help="How many, or auto to compare and choose.")
+@click.option("--criterion", type=click.Choice(CRITERIA), show_default=CRITERIA[0], help="For auto: what chooses.")
+@click.option("--max-regimes", type=int, show_default=str(DEFAULT_MAX_REGIMES), help="For auto: the most to try.")
+@click.option("--plot", type=_FILE, help="For auto: draw the criteria in this .png, .svg or .pdf file.")
+@click.option("--from", "earlier", metavar="MODEL", help="Relearn, starting at this model file or bundled model.")
+@click.option("--last-s", type=float, metavar="SECONDS", help="Learn from only the end of each log.")
+@click.option("--starts", type=int, show_default=str(DEFAULT_STARTS), help="For linear: restarts, and Gibbs chains.")
+@click.option("--init", type=click.Choice(list(STARTS)), show_default="both", help="For linear: the kind of start.")
+@click.option("--particles", type=int, show_default="200; gibbs 20", help="For linear, with the SoC hidden.")
+@click.option("--iterations", type=int, show_default="100; gibbs 1000", help="For linear: the most for each start.")
+@click.option("--seed", type=int, default=0, help="The same seed gives the same model.")
 @click.option("--json", "as_json", is_flag=True, help="Print the report as one JSON object.")
 @log_options
 def command(
-    logs: tuple[Path, ...], out: Path, ocv: tuple[Path, ...], as_json: bool, read: Callable[[Path], Log], **choices: Any
+    logs: tuple[Path, ...],
+    out: Path,
+    ocv: tuple[Path, ...],
+    plot: Path | None,
+    earlier: str | None,
+    as_json: bool,
+    read: Callable[[Path], Log],
+    **choices: Any,
 ) -> None:
-    """Learn a model from logs."""
-    if out.exists() and any(path.exists() and out.samefile(path) for path in (*logs, *ocv)):
-        raise PacktwinError(f"{out}: --out would overwrite an input. Choose another name.")
+    """Learn a model from logs of a battery in use, for `estimate`, `node` and `simulate`."""
+    inputs = [*logs, *ocv, *([] if earlier is None or earlier in bundled_names() else [Path(earlier)])]
+    _check_output("--out", out, inputs)
+    if out.is_file() and out.stat().st_size and not _is_model(out):
+        # As after `fit --out *.csv`, where the shell hands the first log to --out.
+        raise PacktwinError(f"{out}: --out would overwrite a file that is not a model. Choose another name.")
+    if plot is not None:
+        _check_plot(plot, choices["regimes"], [*inputs, out])
+    start = None if earlier is None else load_model(earlier)
+
+    announce_compiling()
     drives, slow_tests = [read(path) for path in logs], [read(path) for path in ocv]
     with progress_bar() as progress:
-        fitted = catalogue.fit(drives, ocv=slow_tests, progress=progress, **choices)
+        fitted = fit(drives, ocv=slow_tests, start=start, progress=progress, **choices)
     save_model(fitted.model, out)
-    report = {"model": str(out), "kind": fitted.model.kind, "regimes": fitted.model.regimes} | fitted.report
+    if plot is not None:
+        plot.parent.mkdir(parents=True, exist_ok=True)
+        plot.write_bytes(selection_plot(fitted.report, plot.suffix[1:].lower()))
+    report = {"model": click.format_filename(out)} | fitted.report
     if as_json:
+        report["notes"] = [click.format_filename(note) for note in report["notes"]]
         click.echo(orjson.dumps(report, option=orjson.OPT_SERIALIZE_NUMPY))
     else:
-        click.echo("\n".join(f"{name}: {value}" for name, value in report.items()))
+        print_report(report)
+
+
+def _check_output(flag: str, path: Path, taken: Sequence[Path]) -> None:
+    """Refuse now what could not be written after a long fit, or would destroy one of its files."""
+    for other in taken:
+        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            raise PacktwinError(f"{path}: {flag} would overwrite another file of this command. Choose another name.")
+    if path.exists() and not path.is_file():
+        raise PacktwinError(f"{path}: {flag} must be an ordinary file.")
+    folder = next(folder for folder in path.resolve().parents if folder.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise PacktwinError(f"{path}: cannot write there, as {folder} is not a writable folder.")
+
+
+def _check_plot(plot: Path, regimes: int | str | None, taken: Sequence[Path]) -> None:
+    if regimes != "auto":
+        raise PacktwinError("--plot draws the choice of regimes, so it needs --regimes auto.")
+    if plot.suffix[1:].lower() not in PLOT_FORMATS:
+        raise PacktwinError(f"{plot}: --plot needs a name that ends in .{', .'.join(PLOT_FORMATS)}.")
+    _check_output("--plot", plot, taken)
+
+
+def _is_model(path: Path) -> bool:
+    """By its name or its content: a broken model file may well be replaced."""
+    if path.suffix.lower() == ".json":
+        return True
+    try:
+        load_model(path)
+    except PacktwinError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Learning the `linear` model (Kalawoun 2015). `methods` is the way in."""
