@@ -1,0 +1,232 @@
+"""A battery as a node sees it: its `info` and telemetry in, its answers, cells, events and checkpoints out."""
+
+import contextlib
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from estimator.node.governor import Effort, Governor
+from estimator.node.inbox import Job
+from estimator.node.library import Choice, Library
+from estimator.node.outlet import Outlet
+from estimator.node.settings import NodeSettings
+from estimator.node.statistics import Statistics
+from estimator.node.track import Track
+from estimator.results import Event
+from twin.errors import PacktwinError
+from twin.log import Samples
+from twin.messages import MAX_INFO_BYTES, Info, Telemetry, decode_map, encode_json
+from twin.profiles import period_s
+
+TURN_S = 0.001
+"""About how long one battery may keep the others waiting."""
+STALE_PERIODS, STALE_AT_LEAST_S = 3, 5.0
+_FIRST_TURN_ROWS = 16
+_DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
+_NO_INFO = Info()
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The parts of a node that all its batteries use."""
+
+    settings: NodeSettings
+    library: Library
+    outlet: Outlet
+    governor: Governor
+    statistics: Statistics
+
+
+class Battery:
+    """Its estimator starts with its first telemetry, from `saved` if an earlier node left a checkpoint."""
+
+    def __init__(self, key: tuple[str, str], shared: Shared, now: float) -> None:
+        self.key = key
+        self.saved: bytes | None = None
+        self._shared = shared
+        self._info = _NO_INFO
+        self._deadline_s = period_s(shared.settings.profile)
+        self._track: Track | None = None
+        self._revision = shared.library.revision
+        self._effort: Effort | None = None
+        self._turn_rows = _FIRST_TURN_ROWS
+        self._answer = b""
+        self._heard_at = self._served_at = now
+        self._silences_s = (0.0, 0.0)
+        self._stale_after_s = STALE_AT_LEAST_S
+        self._counted_to_s = math.nan
+        self._fresh = self._new_cells = self._must_save = False
+
+    def inherit_answer(self, payload: bytes) -> None:
+        """Take over the retained answer of an earlier node, for its tally, and to mark it stale in time."""
+        with contextlib.suppress(PacktwinError, TypeError):
+            answer = decode_map(payload, MAX_INFO_BYTES)
+            self._stale_after_s = max(STALE_AT_LEAST_S, answer.get("stale_after_s", 0.0))
+            self._answer, self._fresh = encode_json(answer), answer.get("status") != "stale"
+
+    def describe(self, info: Info, now: float) -> None:
+        """Take a new `info`. A running estimator changes its model, or starts again from a new `initial_soc`."""
+        earlier, self._info = self._info, info
+        self._deadline_s, self._effort = period_s(info.profile or self._shared.settings.profile), None
+        if self._track and info.initial_soc not in (None, earlier.initial_soc):
+            self._restart(self._track.choice, info.initial_soc, "its info gives a new initial_soc", now)
+        if info != earlier:
+            self._follow_model(now)
+
+    def serve(self, job: Job, telemetry: Telemetry, began: float) -> bool:
+        """Work on a message for one turn, and answer it if that finishes it. Returns whether it did."""
+        shared, samples = self._shared, telemetry.samples
+        track = self._track or self._start(began)
+        if track is None:
+            shared.statistics.rejected += 1
+            return True
+        waited_s = began - job.message.arrived
+        if (effort := shared.governor.effort(waited_s)) != self._effort:
+            affordable = _DEADLINE_SHARE * self._deadline_s / max(shared.library.sample_cost_s(track.choice.model), 1e-9)
+            track.exert(effort, min(affordable, 1.0))
+            self._effort = effort
+
+        before_s, filter_began = track.estimator.tally()[0], time.perf_counter()
+        self._estimate(track, job, samples, before_s)
+        filter_s = time.perf_counter() - filter_began
+        counted_to_s, charge_ah = track.estimator.tally()
+        for event in track.estimator.take_events():
+            shared.outlet.report(self.key, event, began)
+        if finished := job.rows_done == len(samples):
+            # Before the answer, so that no retained tally is ever more than a period ahead of the checkpoint.
+            step_s = 0.0 if math.isnan(self._counted_to_s) else counted_to_s - self._counted_to_s
+            self._counted_to_s = counted_to_s
+            if not math.isnan(counted_to_s) and track.checkpoint_is_due(counted_to_s, step_s):
+                self._save(track)
+            self._reply(track, telemetry, job.message.arrived, charge_ah)
+
+        now, advance_s = time.perf_counter(), counted_to_s - before_s
+        pace = (now - self._served_at) / advance_s if advance_s > 0 else 0.0
+        shared.governor.count_turn(now - began, filter_s, pace, waited_s, now - job.message.arrived > self._deadline_s)
+        self._served_at = now
+        return finished
+
+    def tend(self, now: float, *, waiting: bool) -> None:
+        """Do what has no deadline: take a changed model, publish the cells, and notice silence."""
+        if self._revision != self._shared.library.revision:
+            self._follow_model(now)
+        if self._fresh and not waiting and now - self._heard_at > self._stale_after_s:
+            self._fresh = False
+            self._shared.outlet.publish(self.key, "soc", encode_json(decode_map(self._answer) | {"status": "stale"}))
+            self.put_away()
+        elif self._track and self._must_save:
+            self._save(self._track)
+        self.publish_cells()
+
+    def publish_cells(self) -> None:
+        """Publish the stages' estimates, if they have changed."""
+        if self._new_cells and self._track and (cells := self._track.estimator.cells()):
+            self._shared.outlet.publish(self.key, "cells", encode_json(cells))
+        self._new_cells = False
+
+    def put_away(self) -> None:
+        """Publish a checkpoint, unless the last one is up to date."""
+        if self._track and (self._track.unsaved or self._must_save):
+            self._save(self._track)
+
+    def doubt_broker(self, now: float) -> None:
+        """After an outage: the broker may have lost the checkpoint, and the silence was not the battery's."""
+        self._must_save, self._heard_at = True, now
+
+    def _estimate(self, track: Track, job: Job, samples: Samples, counted_to_s: float) -> None:
+        first, estimator = job.rows_done, track.estimator
+        job.rows_done = min(first + self._turn_rows, len(samples))
+        track.unsaved = True
+        self._new_cells |= samples.cell_voltages_v is not None
+        if len(samples) == 1 and not job.message.repeated:
+            temperature, cells = samples.temperature_c, samples.cell_voltages_v
+            estimator.step(
+                samples.time_s.item(),
+                samples.current_a.item(),
+                samples.voltage_v.item(),
+                None if temperature is None else temperature.item(),
+                None if cells is None else cells[0],
+            )
+            return
+        rows = samples if job.rows_done - first == len(samples) else samples[first : job.rows_done]
+        if job.message.repeated:  # a long run of these, answered before a fault, would look like a logger's restart
+            rows = rows[~(rows.time_s <= counted_to_s)]
+        if len(rows):
+            began = time.perf_counter()
+            estimator.feed(rows)
+            fitting = len(rows) * TURN_S / (time.perf_counter() - began)
+            self._turn_rows = max(1, self._turn_rows // 2, int(fitting))
+
+    def _reply(self, track: Track, telemetry: Telemetry, arrived: float, charge_ah: float) -> None:
+        shared, samples = self._shared, telemetry.samples
+        # The shorter of the last two silences is the source's own rhythm: one outage does not lengthen it.
+        self._silences_s = self._silences_s[1], arrived - self._heard_at
+        self._stale_after_s = max(STALE_AT_LEAST_S, STALE_PERIODS * max(self._deadline_s, min(self._silences_s)))
+        answer: dict[str, Any] = track.estimator.latest()
+        answer["current_a"], answer["voltage_v"] = samples.current_a.item(-1), samples.voltage_v.item(-1)
+        answer["temperature_c"] = None if samples.temperature_c is None else samples.temperature_c.item(-1)
+        if telemetry.bms_soc is not None:
+            answer["bms_soc"] = telemetry.bms_soc
+        answer["net_charge_ah"], answer["counted_to_s"] = charge_ah, self._counted_to_s
+        answer["model"], answer["particles"] = track.choice.name, track.estimator.particles
+        answer["node"], answer["answered_at_s"] = shared.settings.name, round(time.time(), 3)
+        answer["stale_after_s"] = round(self._stale_after_s, 1)
+        now = time.perf_counter()
+        answer["latency_ms"] = latency_ms = round((now - arrived) * 1000, 3)
+        answer["deadline_ms"] = deadline_ms = self._deadline_s * 1000
+        answer["deadline_met"] = latency_ms <= deadline_ms
+        self._answer, self._fresh, self._heard_at = encode_json(answer), True, arrived
+        shared.outlet.publish(self.key, "soc", self._answer)
+        shared.statistics.count_answer(len(samples), latency_ms, answer["deadline_met"])
+
+    def _save(self, track: Track) -> None:
+        self._must_save = False
+        self._shared.outlet.publish(self.key, "checkpoint", track.checkpoint(self.key[1]))
+
+    def _choose(self, now: float) -> Choice | None:
+        self._revision = self._shared.library.revision
+        try:
+            return self._shared.library.choose(self._info)
+        except PacktwinError as error:
+            self._shared.outlet.report(self.key, Event("no_model", str(error)), now)
+            return None
+
+    def _start(self, now: float) -> Track | None:
+        if (choice := self._choose(now)) is None:
+            return None
+        self._track, saved, self.saved = Track(choice, self._shared.settings, self._info.initial_soc), self.saved, None
+        if saved:
+            try:
+                self._track.resume(saved, decode_map(self._answer) if self._answer else {})
+            except PacktwinError as error:
+                # The battery has been in use since it was at its initial_soc.
+                self._track = Track(choice, self._shared.settings, None)
+                event = Event("checkpoint_refused", f"starting cold, as the checkpoint cannot be used: {error}")
+                self._shared.outlet.report(self.key, event, now)
+        return self._track
+
+    def _restart(self, choice: Choice, initial_soc: float | None, reason: str, now: float) -> None:
+        self._track, self._effort = Track(choice, self._shared.settings, initial_soc), None
+        self._must_save = True
+        self._shared.outlet.report(self.key, Event("estimate_restarted", f"the estimate starts again, as {reason}."), now)
+
+    def _follow_model(self, now: float) -> None:
+        track = self._track
+        if track is None or (choice := self._choose(now)) is None:
+            return
+        old, new = track.choice.model, choice.model
+        if choice.identity == track.choice.identity:
+            track.choice = choice
+            return
+        if new.series != old.series:  # every voltage so far was misread
+            self._restart(choice, self._info.initial_soc, "its number of stages in series has changed", now)
+            return
+        if new.kind == old.kind:
+            track.adopt(choice)
+        else:
+            soc = min(max(track.estimator.latest()["soc"], 0.0), 1.0)
+            self._track = Track(choice, self._shared.settings, soc)
+        self._effort, self._must_save = None, True
+        event = Event("model_changed", f"the model is now {choice.name}.", details={"model": choice.name})
+        self._shared.outlet.report(self.key, event, now)

@@ -1,0 +1,238 @@
+"""A node's loop: read what has arrived, give the batteries their turns, acknowledge, and keep house.
+
+All of it runs on one thread. A message is acknowledged on the same connection as its answer, and after it, so the
+broker never lets go of a sample whose answer it does not have.
+"""
+
+import functools
+import gc
+import threading
+import time
+from collections.abc import Callable
+
+from estimator.node.battery import TURN_S, Battery, Shared
+from estimator.node.governor import Governor
+from estimator.node.handover import read_retained, rivals
+from estimator.node.inbox import Inbox, Job
+from estimator.node.library import Library
+from estimator.node.outlet import Outlet
+from estimator.node.settings import NodeSettings
+from estimator.node.statistics import Statistics
+from estimator.results import Event
+from twin import topics
+from twin.bus_settings import BusSettings
+from twin.connection import Connection, Message
+from twin.errors import PacktwinError
+from twin.messages import Info, decode_telemetry, encode_json
+
+STATUS_PERIOD_S = 1.0
+_ROUND_PERIOD_S = 0.5  # how often each battery is tended
+_LONGEST_SLEEP_S = 0.1
+_READING_S = 2 * TURN_S  # reading gets the larger share, so that a backlog is here, where the turns are fair
+_MAX_UNSENT_BYTES = 1_000_000
+_FINISHING_S, _SAVING_S = 2.0, 30.0
+_OFFLINE = encode_json({"online": False})
+
+
+class Node:
+    """Raises PacktwinError for a model, filter or certificate that cannot be used. `note` gets lines for a log."""
+
+    def __init__(self, bus: BusSettings, settings: NodeSettings, note: Callable[[str], None]) -> None:
+        self._settings, self._note = settings, note
+        self._status_topic = topics.node_topic(settings.name)
+        self._connection = Connection(
+            bus, note=note, durable_id=f"packtwin-{settings.name}", will=(self._status_topic, _OFFLINE)
+        )
+        now = time.perf_counter()
+        governor = Governor(now, fixed_particles=settings.particles is not None)
+        self._shared = Shared(settings, Library(settings, note), Outlet(self._connection), governor, Statistics(now))
+        self._inbox = Inbox()
+        self._batteries: dict[tuple[str, str], Battery] = {}
+        self._untended: list[Battery] = []
+        self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
+        self._status_at = self._round_at = 0.0
+        self._greeted = 0
+
+    def serve(self, stop: threading.Event) -> None:
+        """After `prepare`, answer messages until `stop` is set, through any outage of the broker."""
+        connection = self._connection
+        connection.open()
+        try:
+            while not stop.is_set():
+                self._read()
+                self._work()
+                self._keep_house()
+                self._rest()
+            self._finish()
+        finally:
+            connection.close()
+
+    def prepare(self) -> None:
+        """Compile, and read what earlier nodes left. Raises PacktwinError if the broker is absent or refuses us."""
+        settings, connection = self._settings, self._connection
+        probe = Connection(connection.settings, note=self._note)
+        probe.open()  # so that a wrong address is known before the wait for the compiler
+        probe.close()
+        self._shared.library.warm_up()
+        gc.collect()
+        gc.freeze()  # or each full collection walks the compiler's objects, for longer than a deadline
+        retained = read_retained(connection.settings, settings, self._note)
+        for rival in rivals(retained, settings):
+            self._note(f"The node {rival} is running and owns some of the same groups. Give each group to one node.")
+        self._inherit(retained)
+        for kind in ("info", "telemetry"):
+            for group in settings.groups or (None,):
+                connection.subscribe(topics.topic_filter(kind, group))
+
+    def _inherit(self, retained: dict[str, bytes]) -> None:
+        now = time.perf_counter()
+        for topic, payload in retained.items():
+            address = topics.parse(topic)
+            try:
+                if address and address.kind == "info":
+                    info = Info.decode(payload)
+                    self._battery(address, now).describe(info, now)
+                elif address and address.kind == "checkpoint":
+                    self._battery(address, now).saved = payload
+                elif address:
+                    self._battery(address, now).inherit_answer(payload)
+            except PacktwinError:
+                continue  # the event follows when this info comes again, or this battery sends
+
+    def _battery(self, address: topics.Address, now: float) -> Battery:
+        key = address[:2]
+        battery = self._batteries.get(key)
+        if battery is None:
+            if len(self._batteries) >= (limit := self._settings.max_batteries):
+                raise PacktwinError(f"the node has its limit of {limit:,} batteries. Raise it with --max-batteries.")
+            battery = self._batteries[key] = Battery(key, self._shared, now)
+        return battery
+
+    @property
+    def _can_publish(self) -> bool:
+        return self._connection.connected and self._connection.unsent_bytes < _MAX_UNSENT_BYTES
+
+    def _read(self) -> None:
+        if not (self._inbox.full and self._can_publish):
+            for message in self._connection.receive(0.0 if self._inbox.full else _READING_S):
+                self._inbox.add(self._address_of(message), message)
+
+    def _address_of(self, message: Message) -> topics.Address | None:
+        address = self._parse(message.topic) if len(message.topic) < 3 * topics.MAX_NAME else None
+        if address is None or address.kind not in ("telemetry", "info"):
+            return None
+        if self._settings.owns(address.group):
+            return address
+        for group in (address.group, None):  # the broker remembers what a node of this name owned before
+            self._connection.unsubscribe(topics.topic_filter(address.kind, group))
+        return None
+
+    def _work(self) -> None:
+        inbox, now = self._inbox, time.perf_counter()
+        until = now + TURN_S
+        while inbox.depth and now < until and self._can_publish:
+            inbox.end_turn(finished=self._take_turn(inbox.next_turn(), now))
+            now = time.perf_counter()
+        for receipt in inbox.take_receipts():
+            self._connection.acknowledge(receipt)
+        self._connection.send()
+
+    def _take_turn(self, job: Job, now: float) -> bool:
+        address, message = job.address, job.message
+        try:
+            if address.kind == "info":
+                info = Info.decode(message.payload)
+                self._battery(address, now).describe(info, now)
+                return True
+            if message.retained:
+                raise PacktwinError("it was retained, so it is not a new sample. Publish telemetry without retain.")
+            job.telemetry = job.telemetry or decode_telemetry(message.payload)
+            return self._battery(address, now).serve(job, job.telemetry, now)
+        except PacktwinError as error:
+            event = Event("rejected", f"{address.kind} skipped: {error}")
+        except Exception as error:  # a fault of ours must not stop the other batteries, nor come back for ever
+            event = _internal_error(error)
+        self._shared.statistics.rejected += 1
+        self._shared.outlet.report(address[:2], event, now)
+        return True
+
+    def _keep_house(self) -> None:
+        connection, shared, now = self._connection, self._shared, time.perf_counter()
+        shared.governor.review(now)
+        if not connection.subscribed:
+            return
+        if self._greeted != connection.connections:
+            self._greet(now)
+        elif now >= self._status_at:
+            self._publish_status(now)
+            shared.outlet.forget_quiet(now)
+            shared.library.refresh()
+        if not self._untended and now >= self._round_at:
+            self._untended, self._round_at = list(self._batteries.values()), now + _ROUND_PERIOD_S
+        while self._untended and self._can_publish and time.perf_counter() < now + TURN_S / 4:
+            battery = self._untended.pop()
+            try:
+                battery.tend(now, waiting=self._inbox.waits_for(battery.key))
+            except Exception as error:
+                shared.outlet.report(battery.key, _internal_error(error), now)
+
+    def _greet(self, now: float) -> None:
+        connection, first = self._connection, not self._greeted
+        if first and connection.refused_filters:
+            raise PacktwinError(f"{connection.settings.url}: we may not read {connection.refused_filters[0]}.")
+        self._greeted = connection.connections
+        self._publish_status(now)
+        connection.send()
+        if first:
+            groups = f"the groups {', '.join(self._settings.groups)}" if self._settings.groups else "every group"
+            self._note(f"The node {self._settings.name} is online at {connection.settings.url}, for {groups}.")
+        else:
+            for battery in self._batteries.values():
+                battery.doubt_broker(now)
+
+    def _publish_status(self, now: float) -> None:
+        settings, shared = self._settings, self._shared
+        status = {
+            "online": True,
+            "groups": settings.groups or None,
+            "filter": settings.filter,
+            "profile": settings.profile,
+            "batteries": len(self._batteries),
+            "queue_depth": self._inbox.depth,
+            "overloaded": shared.governor.overloaded,
+            "events_suppressed": shared.outlet.events_suppressed,
+        }
+        self._connection.publish(self._status_topic, encode_json(status | shared.statistics.report(now)), retain=True)
+        self._status_at = now + STATUS_PERIOD_S
+
+    def _rest(self) -> None:
+        if self._can_publish and (self._inbox.depth or (self._untended and self._connection.subscribed)):
+            return
+        began = time.perf_counter()
+        self._connection.wait(_LONGEST_SLEEP_S)
+        self._shared.governor.count_idle(time.perf_counter() - began)
+
+    def _finish(self) -> None:
+        """Answer what there is time for, and save every battery. The broker keeps the rest for our successor."""
+        connection, began = self._connection, time.monotonic()
+        while self._inbox.depth and connection.connected and time.monotonic() < began + _FINISHING_S:
+            self._work()
+
+        def wait_for(done: Callable[[], bool]) -> bool:
+            while connection.connected and not done() and time.monotonic() < began + _SAVING_S:
+                connection.wait(_LONGEST_SLEEP_S)
+                connection.receive()
+            return connection.connected and done()
+
+        for battery in self._batteries.values():
+            if wait_for(lambda: self._can_publish):
+                battery.put_away()
+                battery.publish_cells()
+        if connection.connected:
+            connection.publish(self._status_topic, _OFFLINE, retain=True)
+        if not wait_for(lambda: not connection.unconfirmed):
+            self._note(f"{connection.settings.url}: the broker is away, so the last checkpoints were not saved.")
+
+
+def _internal_error(error: Exception) -> Event:
+    return Event("internal_error", f"packtwin failed on this battery: {type(error).__name__}: {str(error)[:200]}")

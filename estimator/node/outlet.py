@@ -1,0 +1,60 @@
+"""What a node publishes about batteries, with a bound on the rate of events."""
+
+from dataclasses import dataclass
+
+from estimator.results import Event
+from twin.connection import Connection
+from twin.messages import encode_json
+from twin.topics import ROOT
+
+EVENT_BURST, EVENTS_PER_S = 30, 1.0  # of one kind, for one battery
+NODE_EVENT_BURST, NODE_EVENTS_PER_S = 1000, 100.0
+_MAX_UNCONFIRMED = 30_000  # MQTT has 65,535 message numbers
+
+
+@dataclass(slots=True)
+class _Allowance:
+    """A token bucket."""
+
+    burst: float
+    per_s: float
+    spent: float = 0.0
+    updated: float = 0.0
+    suppressed: int = 0
+
+    def left(self, now: float) -> float:
+        self.spent, self.updated = max(0.0, self.spent - (now - self.updated) * self.per_s), now
+        return self.burst - self.spent
+
+
+class Outlet:
+    """Batteries are given by their group and name."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.events_suppressed = 0
+        self._connection = connection
+        self._overall = _Allowance(NODE_EVENT_BURST, NODE_EVENTS_PER_S)
+        self._allowances: dict[tuple[tuple[str, str], str], _Allowance] = {}
+
+    def publish(self, key: tuple[str, str], kind: str, payload: bytes, *, retain: bool = True) -> None:
+        """Publish at QoS 1. Waiting for a broker that is far behind could deadlock, so that one gets QoS 0."""
+        qos = int(self._connection.unconfirmed < _MAX_UNCONFIRMED)
+        self._connection.publish(f"{ROOT}/{key[0]}/{key[1]}/{kind}", payload, qos=qos, retain=retain)
+
+    def report(self, key: tuple[str, str], event: Event, now: float) -> None:
+        """Publish an event, unless there have been too many. The next of its kind says how many were `suppressed`."""
+        own = self._allowances.get((key, event.kind)) or _Allowance(EVENT_BURST, EVENTS_PER_S)
+        if own.left(now) < 1 or self._overall.left(now) < 1:
+            own.suppressed += 1
+            self.events_suppressed += 1
+            return
+        self._allowances[key, event.kind] = own
+        own.spent += 1
+        self._overall.spent += 1
+        fields = event.fields() | ({"suppressed": own.suppressed} if own.suppressed else {})
+        own.suppressed = 0
+        self.publish(key, "event", encode_json(fields), retain=False)
+
+    def forget_quiet(self, now: float) -> None:
+        """Drop the allowances that are whole again, so that made-up names cannot fill the memory."""
+        self._allowances = {key: own for key, own in self._allowances.items() if own.left(now) < own.burst}

@@ -1,0 +1,42 @@
+"""What a node is told when it starts."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from twin.profiles import DEFAULT_PROFILE, period_s
+from twin.topics import MAX_NAME, check_name
+
+MAX_BATTERIES = 10_000
+
+
+@dataclass(frozen=True)
+class NodeSettings:
+    """Raises PacktwinError for a name or profile that cannot be used. No `groups` means all of them."""
+
+    id: str | None = None
+    groups: tuple[str, ...] = ()
+    model: str | None = None
+    """A bundled name or a path, for batteries whose `info` names no model."""
+    models_dir: Path | None = None
+    profile: str = DEFAULT_PROFILE
+    filter: str = "rbpf"
+    particles: int | None = None
+    max_batteries: int = MAX_BATTERIES
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "groups", tuple(sorted({check_name(group, "group") for group in self.groups})))
+        check_name(self.name, "node")
+        period_s(self.profile)
+
+    @property
+    def name(self) -> str:
+        """The id, or else one made from the groups: the same on any machine, so that a successor gets our queue."""
+        if self.id is not None:
+            return self.id
+        name = ".".join(("node", *self.groups))
+        return name if len(name) <= MAX_NAME else f"node.{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+
+    def owns(self, group: str) -> bool:
+        """Whether this node estimates the group's batteries."""
+        return not self.groups or group in self.groups

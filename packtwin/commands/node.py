@@ -1,0 +1,25 @@
+"""`packtwin node`."""
+
+from typing import Any
+
+import click
+
+from estimator.node.node import Node
+from estimator.node.settings import NodeSettings
+from packtwin.commands.bus_options import bus_options
+from packtwin.commands.node_options import node_options
+from packtwin.stopping import stop_on_signals
+from packtwin.terminal import say
+from twin.bus_settings import BusSettings
+
+
+@click.command()
+@bus_options
+@click.option("--id", metavar="NAME", help="The name under which the broker keeps its queue.  [default: node.GROUP]")
+@click.option("--group", "groups", multiple=True, metavar="G", help="A group to own; repeat for more.  [default: all]")
+@node_options
+def command(settings: BusSettings, **options: Any) -> None:
+    """Estimate the state of charge of the batteries on the bus, until Ctrl-C or SIGTERM."""
+    node = Node(settings, NodeSettings(**options), say)
+    node.prepare()
+    node.serve(stop_on_signals())

@@ -1,0 +1,41 @@
+"""The flags that `node` and `cluster` share. Their names are those of `NodeSettings`."""
+
+from pathlib import Path
+
+import click
+
+from estimator.filters.catalogue import MAX_PARTICLES, NAMES
+from estimator.node.settings import MAX_BATTERIES
+from packtwin.commands.bus_options import Command
+from twin.profiles import DEFAULT_PROFILE, PROFILES
+
+_OPTIONS = (
+    click.option("--model", metavar="M", help="A bundled model or a model file, for batteries whose info names none."),
+    click.option(
+        "--models-dir",
+        type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+        help="A folder of NAME.json models that info may name. New and changed files are taken up while running.",
+    ),
+    click.option(
+        "--profile",
+        default=DEFAULT_PROFILE,
+        metavar="P",
+        help=f"The deadline for batteries whose info gives none: {', '.join(PROFILES)}, or a period such as 250ms.",
+    ),
+    click.option("--filter", type=click.Choice(NAMES), default="rbpf", help="The filter."),
+    click.option(
+        "--particles",
+        type=click.IntRange(1, MAX_PARTICLES),
+        help="Always use this many particles.  [default: the filter's own number, and fewer when overloaded]",
+    ),
+    click.option(
+        "--max-batteries", type=click.IntRange(1), default=MAX_BATTERIES, help="Refuse new batteries beyond this many."
+    ),
+)
+
+
+def node_options(command: Command) -> Command:
+    """Add the flags that say how a node estimates."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
