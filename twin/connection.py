@@ -68,7 +68,7 @@ class Connection:
         self.unconfirmed = 0
         """QoS 1 messages that the broker has not acknowledged. They are sent again after a reconnect."""
         self.refused_filters: list[str] = []
-        self._note = note
+        self._note, self._durable = note, bool(durable_id)
         self._filters: dict[str, int] = {}
         self._requests: dict[int, str] = {}
         self._unconfirmed_ids: set[int] = set()
@@ -199,8 +199,10 @@ class Connection:
     def _lost(self, error: OSError | None) -> None:
         now = time.monotonic()
         if self.connected:
-            self._note(f"{self.settings.url}: the connection is lost. Trying again until the broker is back.")
-            if now - self._connected_at > _STEADY_S:
+            steady = now - self._connected_at > _STEADY_S
+            hint = " Does another node have the same --id?" if self._durable and self.connections > 1 else ""
+            self._note(f"{self.settings.url}: the connection is lost. Trying again.{'' if steady else hint}")
+            if steady:
                 self._retry_s = _FIRST_RETRY_S
         self._failure = self._failure or _explain(error, self.settings)
         self.connected, self._socket = False, None
@@ -232,6 +234,13 @@ class Connection:
         with contextlib.suppress(UnicodeDecodeError):
             topic = message.topic
         self._inbox.append(Message(topic, message.payload, bool(message.retain), bool(message.dup), arrived, receipt))
+
+
+def probe(settings: BusSettings) -> None:
+    """Connect and leave. Raises PacktwinError if the broker is absent, untrusted or refuses us."""
+    connection = Connection(settings, note=lambda _: None)
+    connection.open()
+    connection.close()
 
 
 def _explain(error: OSError | None, settings: BusSettings) -> str:

@@ -10,6 +10,7 @@ from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
 from estimator.node.library import Choice, Library
 from estimator.node.outlet import Outlet
+from estimator.node.rhythm import Rhythm
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Statistics
 from estimator.node.track import Track
@@ -21,7 +22,6 @@ from twin.profiles import period_s
 
 TURN_S = 0.001
 """About how long one battery may keep the others waiting."""
-STALE_PERIODS, STALE_AT_LEAST_S = 3, 5.0
 _FIRST_TURN_ROWS = 16
 _DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
 _NO_INFO = Info()
@@ -52,9 +52,8 @@ class Battery:
         self._effort: Effort | None = None
         self._turn_rows = _FIRST_TURN_ROWS
         self._answer = b""
-        self._heard_at = self._served_at = now
-        self._silences_s = (0.0, 0.0)
-        self._stale_after_s = STALE_AT_LEAST_S
+        self._served_at = now
+        self._rhythm = Rhythm(now)
         self._counted_to_s = math.nan
         self._fresh = self._new_cells = self._must_save = False
 
@@ -62,7 +61,8 @@ class Battery:
         """Take over the retained answer of an earlier node, for its tally, and to mark it stale in time."""
         with contextlib.suppress(PacktwinError, TypeError):
             answer = decode_map(payload, MAX_INFO_BYTES)
-            self._stale_after_s = max(STALE_AT_LEAST_S, answer.get("stale_after_s", 0.0))
+            if isinstance(stale_after_s := answer.get("stale_after_s"), float):
+                self._rhythm.stale_after_s = stale_after_s
             self._answer, self._fresh = encode_json(answer), answer.get("status") != "stale"
 
     def describe(self, info: Info, now: float) -> None:
@@ -83,7 +83,9 @@ class Battery:
             return True
         waited_s = began - job.message.arrived
         if (effort := shared.governor.effort(waited_s)) != self._effort:
-            affordable = _DEADLINE_SHARE * self._deadline_s / max(shared.library.sample_cost_s(track.choice.model), 1e-9)
+            affordable = (
+                _DEADLINE_SHARE * self._deadline_s / max(shared.library.sample_cost_s(track.choice.model), 1e-9)
+            )
             track.exert(effort, min(affordable, 1.0))
             self._effort = effort
 
@@ -111,7 +113,7 @@ class Battery:
         """Do what has no deadline: take a changed model, publish the cells, and notice silence."""
         if self._revision != self._shared.library.revision:
             self._follow_model(now)
-        if self._fresh and not waiting and now - self._heard_at > self._stale_after_s:
+        if self._fresh and not waiting and self._rhythm.is_silent(now):
             self._fresh = False
             self._shared.outlet.publish(self.key, "soc", encode_json(decode_map(self._answer) | {"status": "stale"}))
             self.put_away()
@@ -132,7 +134,7 @@ class Battery:
 
     def doubt_broker(self, now: float) -> None:
         """After an outage: the broker may have lost the checkpoint, and the silence was not the battery's."""
-        self._must_save, self._heard_at = True, now
+        self._must_save, self._rhythm.heard_at = True, now
 
     def _estimate(self, track: Track, job: Job, samples: Samples, counted_to_s: float) -> None:
         first, estimator = job.rows_done, track.estimator
@@ -160,9 +162,7 @@ class Battery:
 
     def _reply(self, track: Track, telemetry: Telemetry, arrived: float, charge_ah: float) -> None:
         shared, samples = self._shared, telemetry.samples
-        # The shorter of the last two silences is the source's own rhythm: one outage does not lengthen it.
-        self._silences_s = self._silences_s[1], arrived - self._heard_at
-        self._stale_after_s = max(STALE_AT_LEAST_S, STALE_PERIODS * max(self._deadline_s, min(self._silences_s)))
+        self._rhythm.hear(arrived, self._deadline_s)
         answer: dict[str, Any] = track.estimator.latest()
         answer["current_a"], answer["voltage_v"] = samples.current_a.item(-1), samples.voltage_v.item(-1)
         answer["temperature_c"] = None if samples.temperature_c is None else samples.temperature_c.item(-1)
@@ -171,12 +171,12 @@ class Battery:
         answer["net_charge_ah"], answer["counted_to_s"] = charge_ah, self._counted_to_s
         answer["model"], answer["particles"] = track.choice.name, track.estimator.particles
         answer["node"], answer["answered_at_s"] = shared.settings.name, round(time.time(), 3)
-        answer["stale_after_s"] = round(self._stale_after_s, 1)
+        answer["stale_after_s"] = round(self._rhythm.stale_after_s, 1)
         now = time.perf_counter()
         answer["latency_ms"] = latency_ms = round((now - arrived) * 1000, 3)
         answer["deadline_ms"] = deadline_ms = self._deadline_s * 1000
         answer["deadline_met"] = latency_ms <= deadline_ms
-        self._answer, self._fresh, self._heard_at = encode_json(answer), True, arrived
+        self._answer, self._fresh = encode_json(answer), True
         shared.outlet.publish(self.key, "soc", self._answer)
         shared.statistics.count_answer(len(samples), latency_ms, answer["deadline_met"])
 
@@ -209,7 +209,9 @@ class Battery:
     def _restart(self, choice: Choice, initial_soc: float | None, reason: str, now: float) -> None:
         self._track, self._effort = Track(choice, self._shared.settings, initial_soc), None
         self._must_save = True
-        self._shared.outlet.report(self.key, Event("estimate_restarted", f"the estimate starts again, as {reason}."), now)
+        self._shared.outlet.report(
+            self.key, Event("estimate_restarted", f"the estimate starts again, as {reason}."), now
+        )
 
     def _follow_model(self, now: float) -> None:
         track = self._track

@@ -6,6 +6,8 @@ broker never lets go of a sample whose answer it does not have.
 
 import functools
 import gc
+import os
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -21,7 +23,7 @@ from estimator.node.statistics import Statistics
 from estimator.results import Event
 from twin import topics
 from twin.bus_settings import BusSettings
-from twin.connection import Connection, Message
+from twin.connection import Connection, Message, probe
 from twin.errors import PacktwinError
 from twin.messages import Info, decode_telemetry, encode_json
 
@@ -70,9 +72,7 @@ class Node:
     def prepare(self) -> None:
         """Compile, and read what earlier nodes left. Raises PacktwinError if the broker is absent or refuses us."""
         settings, connection = self._settings, self._connection
-        probe = Connection(connection.settings, note=self._note)
-        probe.open()  # so that a wrong address is known before the wait for the compiler
-        probe.close()
+        probe(connection.settings)  # so that a wrong address is known before the wait for the compiler
         self._shared.library.warm_up()
         gc.collect()
         gc.freeze()  # or each full collection walks the compiler's objects, for longer than a deadline
@@ -194,6 +194,8 @@ class Node:
         settings, shared = self._settings, self._shared
         status = {
             "online": True,
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
             "groups": settings.groups or None,
             "filter": settings.filter,
             "profile": settings.profile,

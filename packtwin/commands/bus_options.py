@@ -42,6 +42,7 @@ def bus_options_for(prefix: str = "", *, required: bool = True) -> Callable[[Com
             settings = None
             if url is not None:
                 password = _read_password(password_file) if password_file else os.environ.get(f"{variable}PASSWORD")
+                given |= {name: path.absolute() for name, path in given.items() if isinstance(path, Path)}
                 settings = BusSettings(url, password=password or None, **given)
             return command(*arguments, **options, **{f"{stem}settings": settings})
 

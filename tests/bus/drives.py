@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from estimator.battery import Estimator
 from twin.log import Samples
@@ -49,3 +50,11 @@ def about(collector, battery="van"):
 def answer_at(answers, time_s, battery="van"):
     """Wait for the answer to the sample at this time."""
     return answers.first(lambda got: f"/{battery}/" in got.topic and got.json["time_s"] == time_s).json
+
+
+def assert_all_answered_as_if_undisturbed(answers, samples):
+    last, expected = answer_at(answers, samples.time_s[-1]), undisturbed(samples)
+    assert {answer["time_s"] for answer in about(answers)} == set(samples.time_s)
+    assert last["samples"] == len(samples)
+    assert last["net_charge_ah"] == pytest.approx((samples.current_a * samples.dt_s).sum() / 3600)
+    assert last["soc"] == pytest.approx(expected.soc[-1], abs=0.005)

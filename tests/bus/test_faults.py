@@ -8,7 +8,7 @@ import msgpack
 import pytest
 
 from estimator.battery import Estimator
-from estimator.node import battery, outlet
+from estimator.node import outlet, rhythm
 from estimator.node.checkpoint import encode_checkpoint
 from tests.brokers import start_node, wait_until
 from tests.bus.drives import (
@@ -18,6 +18,7 @@ from tests.bus.drives import (
     STATUS,
     about,
     answer_at,
+    assert_all_answered_as_if_undisturbed,
     describe,
     drive,
     payloads,
@@ -30,14 +31,6 @@ from twin.model_file import load_model
 from twin.topics import topic
 
 TELEMETRY, CHECKPOINT = topic("default", "van", "telemetry"), topic("default", "van", "checkpoint")
-
-
-def assert_all_answered_as_if_undisturbed(answers, samples):
-    last, expected = answer_at(answers, samples.time_s[-1]), undisturbed(samples)
-    assert {answer["time_s"] for answer in about(answers)} == set(samples.time_s)
-    assert last["samples"] == len(samples)
-    assert last["net_charge_ah"] == pytest.approx((samples.current_a * samples.dt_s).sum() / 3600)
-    assert last["soc"] == pytest.approx(expected.soc[-1], abs=0.005)
 
 
 def test_a_killed_node_answers_every_sample_after_its_restart(mosquitto, spawn, collect):
@@ -151,10 +144,10 @@ def test_a_damaged_or_foreign_checkpoint_gives_an_event_and_a_cold_start(broker,
 
 def test_a_silent_battery_turns_stale_even_if_its_node_has_restarted(any_broker, collect, node_thread, monkeypatch):
     answers, samples = collect(any_broker, ANSWERS), drive(3)
+    monkeypatch.setattr(rhythm, "LOGGER_S", 1.0)
     with node_thread(any_broker, model=MODEL):
         send(any_broker, samples[:1], "parked")
         answer_at(answers, 0, "parked")
-    monkeypatch.setattr(battery, "STALE_AT_LEAST_S", 0.2)
     with node_thread(any_broker, model=MODEL):
         send(any_broker, samples[:1])
         stale = answers.first(lambda got: "/van/" in got.topic and got.json["status"] == "stale").json

@@ -1,0 +1,96 @@
+"""Nodes as Ray actors. Ray places and restarts them; the broker holds all their state."""
+
+import contextlib
+import dataclasses
+import logging
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+from estimator.node.node import Node
+from estimator.node.settings import NodeSettings
+from packtwin.compiling import announce_compiling
+from packtwin.terminal import say
+from twin.bus_settings import BusSettings
+from twin.errors import PacktwinError
+
+_POLL_S = 0.2
+_RETRY_S = 2.0
+_STOPPING_S = 40.0
+
+
+def share(settings: NodeSettings, nodes: int | None) -> list[NodeSettings]:
+    """Deal the groups out to this many nodes, by default one each. Raises PacktwinError if there are too few."""
+    groups = settings.groups
+    nodes = nodes or max(len(groups), 1)
+    if nodes > max(len(groups), 1):
+        raise PacktwinError(f"A group belongs to one node, so {nodes} nodes need at least {nodes} --group options.")
+    return [dataclasses.replace(settings, groups=groups[first::nodes]) for first in range(nodes)]
+
+
+@contextlib.contextmanager
+def ray_session(address: str | None, cpus: int) -> Iterator[Any]:
+    """Join the Ray cluster at `address`, or start one that stays on loopback. Gives the `ray` module."""
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    os.environ.setdefault("RAY_DEDUP_LOGS", "0")
+    if address is None or address.startswith(("127.", "localhost:")):
+        # Despite its name this holds on Linux too. Without it Ray listens on the machine's outward address.
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    try:
+        import ray
+    except ImportError:
+        raise PacktwinError("`cluster` needs Ray. Install packtwin with its `ray` extra.") from None
+    try:
+        if address is None:
+            # Even with the dashboard and usage statistics off, this process starts and asks the cloud metadata
+            # addresses where it runs. There is no setting for that, and actors do not need it.
+            with mock.patch("ray._private.node.Node.start_api_server"):
+                ray.init("local", num_cpus=cpus, num_gpus=0, include_dashboard=False, logging_level=logging.ERROR)
+        else:
+            ray.init(address, logging_level=logging.ERROR)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise PacktwinError(f"Cannot {f'join Ray at {address}' if address else 'start Ray'}: {error}") from error
+    try:
+        yield ray
+    finally:
+        ray.shutdown()
+
+
+class _Actor:
+    def __init__(self, bus: BusSettings, settings: NodeSettings) -> None:
+        self._bus, self._settings, self._stop = bus, settings, threading.Event()
+
+    def serve(self) -> None:
+        """Ray calls this again in the new process when it restarts the actor."""
+        announce_compiling()
+        node = Node(self._bus, self._settings, say)
+        while not self._stop.is_set():
+            try:
+                node.prepare()
+                node.serve(self._stop)
+            except PacktwinError as error:  # the broker was there when the cluster started, so it may come back
+                say(str(error))
+                self._stop.wait(_RETRY_S)
+
+    def stop(self) -> None:
+        self._stop.set()
+
+
+def run_nodes(ray: Any, bus: BusSettings, nodes: list[NodeSettings], stop: threading.Event) -> None:
+    """Keep an actor running for each node until `stop` is set. Raises PacktwinError if one cannot run at all."""
+    remote = ray.remote(num_cpus=1, max_restarts=-1, max_task_retries=-1, max_concurrency=2)(_Actor)
+    actors = [remote.remote(bus, settings) for settings in nodes]
+    serving = [actor.serve.remote() for actor in actors]
+    ended: list[Any] = []
+    while not ended and not stop.is_set():
+        ended, _ = ray.wait(serving, timeout=_POLL_S)
+    for actor in actors:
+        actor.stop.remote()
+    ray.wait(serving, num_returns=len(serving), timeout=_STOPPING_S)
+    try:
+        ray.get(ended)
+    except ray.exceptions.RayError as error:
+        name, cause = nodes[serving.index(ended[0])].name, getattr(error, "cause", error)
+        raise PacktwinError(f"The node {name} cannot run on its machine: {cause}") from error

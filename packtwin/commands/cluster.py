@@ -1,0 +1,36 @@
+"""`packtwin cluster`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from estimator.node.library import Library
+from estimator.node.settings import NodeSettings
+from packtwin.cluster import ray_session, run_nodes, share
+from packtwin.commands.bus_options import bus_options
+from packtwin.commands.node_options import node_options
+from packtwin.stopping import stop_on_signals
+from packtwin.terminal import say
+from twin.bus_settings import BusSettings
+from twin.connection import probe
+from twin.model_file import bundled_names
+
+
+@click.command()
+@bus_options
+@click.option(
+    "--group", "groups", multiple=True, metavar="G", help="A group to serve; repeat for more.  [default: all]"
+)
+@click.option("--nodes", type=click.IntRange(1), help="How many nodes share the groups.  [default: one for each]")
+@click.option("--ray-address", metavar="HOST:PORT", help="Join this Ray cluster, or `auto`.  [default: a local one]")
+@node_options
+def command(settings: BusSettings, nodes: int | None, ray_address: str | None, **options: Any) -> None:
+    """Run nodes as Ray actors, which Ray places and restarts, until Ctrl-C or SIGTERM."""
+    if options["model"] not in (None, *bundled_names()):  # an actor has a working folder of its own
+        options["model"] = str(Path(options["model"]).absolute())
+    shares = share(NodeSettings(**options), nodes)
+    Library(shares[0], say)  # a bad model is refused here, once
+    probe(settings)
+    with ray_session(ray_address, cpus=len(shares)) as ray:
+        run_nodes(ray, settings, shares, stop_on_signals())
