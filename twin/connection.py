@@ -43,7 +43,7 @@ class Message(NamedTuple):
 
 
 class _Client(mqtt.Client):
-    def _create_socket(self) -> BufferedSocket:
+    def _create_socket(self) -> Any:
         return BufferedSocket(cast(socket.socket, super()._create_socket()))
 
 
@@ -233,7 +233,8 @@ class Connection:
         topic = ""  # one that is not UTF-8 matches nothing, and is still acknowledged
         with contextlib.suppress(UnicodeDecodeError):
             topic = message.topic
-        self._inbox.append(Message(topic, message.payload, bool(message.retain), bool(message.dup), arrived, receipt))
+        payload = bytes(message.payload)
+        self._inbox.append(Message(topic, payload, bool(message.retain), bool(message.dup), arrived, receipt))
 
 
 def probe(settings: BusSettings) -> None:

@@ -41,6 +41,11 @@ def undisturbed(samples, model=MODEL, **options):
     return Estimator(load_model(model), **options).feed(samples)
 
 
+def same(expected):
+    """Equal but for rounding: freshly compiled and cached kernels can differ in the last bit."""
+    return pytest.approx(list(expected) if np.ndim(expected) else expected, rel=0, abs=1e-9)
+
+
 def about(collector, battery="van"):
     """The messages about one battery so far, without the repeats that say it has gone stale."""
     fields = [message.json for message in list(collector.messages) if message.topic.split("/")[3] == battery]

@@ -22,6 +22,7 @@ from tests.bus.drives import (
     describe,
     drive,
     payloads,
+    same,
     send,
     undisturbed,
 )
@@ -72,7 +73,7 @@ def test_after_a_clean_stop_another_node_goes_on_exactly(broker, spawn, collect)
     start_node(spawn, broker, "--model", MODEL, "--id", "second")
     send(broker, samples[97:])
     answer_at(answers, 199)
-    assert [answer["soc"] for answer in about(answers)] == list(undisturbed(samples).soc)
+    assert [answer["soc"] for answer in about(answers)] == same(undisturbed(samples).soc)
 
 
 def test_a_clean_restart_of_mosquitto_in_mid_stream_loses_nothing(mosquitto, spawn, collect):
@@ -101,7 +102,7 @@ def test_after_the_embedded_broker_restarts_a_node_resubscribes_and_saves_again(
         collect(broker, CHECKPOINT).wait_for(1)
         answers = collect(broker, ANSWERS)
         send(broker, samples[10:])
-        assert answer_at(answers, 19)["soc"] == undisturbed(samples).soc[-1]
+        assert answer_at(answers, 19)["soc"] == same(undisturbed(samples).soc[-1])
 
 
 @pytest.mark.parametrize("period_s", [0.1, 3.0, 60.0])
@@ -136,7 +137,7 @@ def test_a_damaged_or_foreign_checkpoint_gives_an_event_and_a_cold_start(broker,
     with node_thread(broker, model=MODEL):
         for name, (_, reason) in bad.items():
             send(broker, drive(5), name)
-            assert answer_at(answers, 4, name)["soc"] == undisturbed(drive(5)).soc[-1]
+            assert answer_at(answers, 4, name)["soc"] == same(undisturbed(drive(5)).soc[-1])
             event = events.first(lambda got, name=name: f"/{name}/" in got.topic).json
             assert event["kind"] == "checkpoint_refused"
             assert reason in event["message"]
@@ -180,7 +181,7 @@ def test_thousands_of_malformed_payloads_change_nothing_for_a_healthy_battery(br
     answer_at(answers, 299)
     report = status.first(lambda got: got.json["rejected"] == 3000).json
     assert node.alive
-    assert [answer["soc"] for answer in about(answers)] == list(undisturbed(samples).soc)
+    assert [answer["soc"] for answer in about(answers)] == same(undisturbed(samples).soc)
     assert report["batteries"] == 1
     assert "internal_error" not in {got.json["kind"] for got in events.messages}
     rejections = [event for event in about(events) if event["kind"] == "rejected"]
@@ -192,7 +193,7 @@ def test_bad_info_and_a_battery_too_many_each_get_an_event(any_broker, collect, 
     with node_thread(any_broker, model=MODEL, max_batteries=1):
         describe(any_broker, initial_soc=80)
         send(any_broker, drive(2))
-        assert answer_at(answers, 1)["soc"] == undisturbed(drive(2)).soc[-1]
+        assert answer_at(answers, 1)["soc"] == same(undisturbed(drive(2)).soc[-1])
         send(any_broker, drive(1), "extra")
         assert "limit of 1 batteries" in events.first(lambda got: "/extra/" in got.topic).json["message"]
     assert "initial_soc" in about(events)[0]["message"]

@@ -11,7 +11,7 @@ from estimator.battery import Estimator
 from estimator.filters.catalogue import NAMES, names_for
 from packtwin.broker.listener import free_port
 from tests.brokers import start_node, wait_until
-from tests.bus.drives import ANSWERS, EVENTS, MODEL, STATUS, about, answer_at, describe, drive, send, undisturbed
+from tests.bus.drives import ANSWERS, EVENTS, MODEL, STATUS, about, answer_at, describe, drive, same, send, undisturbed
 from twin.log import Samples
 from twin.model_file import load_model, save_model
 from twin.reading.reader import read_log
@@ -27,8 +27,8 @@ def test_each_message_gets_one_answer_with_the_numbers_of_a_file(broker, spawn, 
     answer_at(answers, 899, "batches")
     expected = undisturbed(samples)
     for name in ("time_s", "soc", "soc_low", "soc_high", "regime", "samples", "status"):
-        assert [answer[name] for answer in about(answers, "singles")] == list(getattr(expected, name))
-        assert [answer[name] for answer in about(answers, "batches")] == list(getattr(expected, name)[299::300])
+        assert [answer[name] for answer in about(answers, "singles")] == same(getattr(expected, name))
+        assert [answer[name] for answer in about(answers, "batches")] == same(getattr(expected, name)[299::300])
     assert collect(broker, "packtwin/v1/default/singles/soc").wait_for(1)[0].retained
 
 
@@ -81,7 +81,7 @@ def test_info_chooses_the_model_its_size_its_start_and_its_deadline(any_broker, 
     send(any_broker, pack[:1], "nameless")
     answer = answer_at(answers, 39)
     expected = Estimator(load_model(MODEL).resized(series=12, capacity_ah=29), initial_soc=0.9).feed(pack)
-    assert (answer["soc"], answer["deadline_ms"], answer["model"]) == (expected.soc[-1], 250, MODEL)
+    assert (answer["soc"], answer["deadline_ms"], answer["model"]) == (same(expected.soc[-1]), 250, MODEL)
     assert events.first(lambda got: "/nameless/" in got.topic).json["kind"] == "no_model"
 
 
@@ -125,7 +125,7 @@ def test_every_filter_runs_in_a_node_and_goes_on_from_its_checkpoint(any_broker,
             with node_thread(any_broker, model=MODEL, filter=name, groups=(name,), profile="telematics-5s"):
                 send(any_broker, half, name, group=name, batch=10)
                 answer = answer_at(answers, half.time_s[-1], name)
-        assert answer["soc"] == undisturbed(samples, filter=name).soc[-1], name
+        assert answer["soc"] == same(undisturbed(samples, filter=name).soc[-1]), name
 
 
 def test_nodes_share_the_batteries_by_group(any_broker, collect, node_thread):
