@@ -4,29 +4,22 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import TextIO
 
 import can
-from can.io.generic import MessageReader
 
 from packtwin.bridges.can_signals import FrameDecoder
+from packtwin.bridges.can_traces import read_frames
 from packtwin.bridges.joining import ContinuousJoiner
 from packtwin.bridges.outlet import Outlet
 from packtwin.bridges.relay import Relay
-from twin.encoding import detect_encoding
 from twin.errors import PacktwinError
+from twin.progress import Progress, silent
 
 _TIMEOUT_S = 5.0  # a BMS sends its pack values at least once a second
 _TICK_S = 0.1
 _RETRY_S = 2.0
-_TEXT_READERS: dict[str, Callable[[TextIO], MessageReader]] = {
-    ".asc": can.ASCReader,
-    ".csv": can.CSVReader,
-    ".log": can.CanutilsLogReader,
-    ".trc": can.TRCReader,
-}
 
 # python-can logs what it also raises, which would put a second message beside ours.
 logging.getLogger("can").addHandler(logging.NullHandler())
@@ -55,10 +48,10 @@ class CanBridge:
             bus = None
         self._relay.finish()
 
-    def replay(self, trace: Path, speed: float, stop: threading.Event) -> None:
+    def replay(self, trace: Path, speed: float, stop: threading.Event, progress: Progress = silent) -> None:
         """Send a trace under its own time stamps, `speed` times as fast. Raises PacktwinError if it has no sample."""
         previous_s, due_at = None, time.monotonic()
-        for frame in _frames_of(trace):
+        for frame in read_frames(trace, progress):
             if previous_s is not None and math.isfinite(speed):
                 due_at += max(frame.timestamp - previous_s, 0.0) / speed
                 stop.wait(due_at - time.monotonic())
@@ -97,28 +90,3 @@ def open_can_bus(interface: str, channel: str, bitrate: int | None) -> can.BusAB
         return can.Bus(channel, interface, bitrate=bitrate) if bitrate else can.Bus(channel, interface)
     except Exception as error:  # each of python-can's drivers fails in its own way
         raise PacktwinError(f"cannot open {channel} with {interface}: {str(error).rstrip('.')}.") from error
-
-
-def _reader_of(trace: Path) -> MessageReader:
-    """python-can's reader, but in the file's own encoding: Windows tools write their comments in a code page."""
-    if (text_reader := _TEXT_READERS.get(trace.suffix.lower())) is None:
-        return can.LogReader(trace)
-    with trace.open("rb") as file:
-        encoding = detect_encoding(file.read(2**16))
-    return text_reader(trace.open(encoding=encoding, errors="replace"))
-
-
-def _frames_of(trace: Path) -> Iterator[can.Message]:
-    count = 0
-    try:
-        with _reader_of(trace) as reader:
-            for frame in reader:
-                if not math.isfinite(frame.timestamp):
-                    raise ValueError(f"the time stamp is {frame.timestamp}")
-                yield frame
-                count += 1
-    except Exception as error:  # and so does each of its readers
-        raise PacktwinError(
-            f"{trace}: cannot read frame {count + 1:,}: {str(error)!r:.150}. The name's ending tells the format: "
-            ".log (candump -l), .asc, .blf, .trc or .csv."
-        ) from error

@@ -13,7 +13,7 @@ from packtwin.bridges.outlet import Battery, Outlet
 from packtwin.commands.bus_options import Command, bus_options, bus_options_for
 from packtwin.commands.speed_option import speed_option
 from packtwin.stopping import stop_on_signals
-from packtwin.terminal import say
+from packtwin.terminal import progress_bar, say
 from twin.bus import Bus, BusSettings
 from twin.errors import PacktwinError
 from twin.messages import Info
@@ -141,7 +141,8 @@ def can(
         outlet = Outlet(bus, battery, say)
         bridge = CanBridge(decoder, period_s, outlet, say)
         if trace:
-            bridge.replay(trace, speed, stop)
+            with progress_bar() as progress:
+                bridge.replay(trace, speed, stop, progress)
             bus.flush()
             say(f"Sent {outlet.samples_sent:,} samples.")
         elif channel:

@@ -102,16 +102,24 @@ def test_codes_for_no_value_short_frames_and_silence_give_no_samples(replay, tmp
     assert sum("not as the DBC file says" in note for note in notes) == 1
 
 
-def test_a_live_bus_is_followed_and_nothing_is_sent_on_it(cleanup, any_broker, collect, dbc, tmp_path):
+def test_a_live_bus_is_opened_again_if_it_fails_and_is_only_listened_to(cleanup, any_broker, collect, dbc, tmp_path):
     telemetry, notes, stop = collect(any_broker, TELEMETRY), [], threading.Event()
     outlet = Outlet(cleanup.enter_context(Bus(any_broker.settings)), Battery("van"), notes.append)
-    bridge = CanBridge(FrameDecoder(dbc, SIGNALS), 0.05, outlet, notes.append)
-    thread = threading.Thread(target=bridge.follow, args=(lambda: open_can_bus("virtual", str(tmp_path), None), stop))
+    bridge, opened = CanBridge(FrameDecoder(dbc, SIGNALS), 0.05, outlet, notes.append), []
+
+    def open_bus():
+        opened.append(open_can_bus("virtual", str(tmp_path), None))
+        if len(opened) == 1:
+            opened[0].shutdown()
+        return opened[-1]
+
+    thread = threading.Thread(target=bridge.follow, args=(open_bus, stop))
     thread.start()
     cleanup.callback(thread.join)
     cleanup.callback(stop.set)
     bms = cleanup.enter_context(can.Bus(str(tmp_path), "virtual"))
     wait_until(lambda: bms.send(pack_frame(0, -42.0, 371.2)) or telemetry.messages, "a sample")
+    assert any("The CAN bus is away" in note for note in notes)
     samples = decode_telemetry(telemetry.messages[0].payload).samples
     assert (samples.current_a[0], samples.voltage_v[0]) == pytest.approx((-42.0, 371.2))
     assert bms.recv(0) is None
