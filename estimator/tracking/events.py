@@ -72,7 +72,7 @@ _EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
         "stuck_sensor",
         "current",
         None,
-        "The current has read the same for {0:.0f} s while the voltage shows a changing load.",
+        "The current has read the same for {0:.0f} s while the voltage shows a changing load, and is not used.",
     ),
     Note.REVERSED_CURRENT: (
         "reversed_current",

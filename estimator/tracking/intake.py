@@ -42,7 +42,7 @@ class Step(IntEnum):
     ROWS = 0  # how many of the filter's rows have been written, up to and including this sample's
     TAKEN = 1  # 1 if the last of those rows is this very sample
     HELD_SOC = 2  # the charge that a held sample will add
-    HELD_GAP_S = 3  # the gap that it will bring
+    COMING_GAP_S = 3  # the gap that it, or a faulty current, will bring
     FAULTY = 4
     SAMPLES = 5
     ELAPSED_S = 6
@@ -164,7 +164,7 @@ def _describe(intake: Record, sensors: Record, taken: bool, thinned: bool, step:
     held = not math.isnan(intake["held_s"])
     step[Step.ROWS], step[Step.TAKEN] = intake["rows"], taken
     step[Step.HELD_SOC] = intake["held_soc"] if held else 0.0
-    step[Step.HELD_GAP_S] = intake["held_gap_s"] if held else 0.0
+    step[Step.COMING_GAP_S] = sensing.miscounted_s(sensors) + (intake["held_gap_s"] if held else 0.0)
     step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
     step[Step.SAMPLES], step[Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
 

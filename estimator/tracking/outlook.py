@@ -124,7 +124,7 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     mean_soc = outlook["soc"] + step[Step.HELD_SOC] / outlook["capacity"]
     soc = clip((mean_soc - empty) / span)
     variance = ((1.0 - soc) * window[Window.EMPTY_SD]) ** 2 + (soc * window[Window.FULL_SD]) ** 2
-    added = NORMAL_95**2 * (variance + gap_variance(step[Step.HELD_GAP_S]))
+    added = NORMAL_95**2 * (variance + gap_variance(step[Step.COMING_GAP_S]))
     below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
     above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
     out[Field.SOC], out[Field.SOC_LOW], out[Field.SOC_HIGH] = soc, clip(soc - below), clip(soc + above)
@@ -143,7 +143,7 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     if step[Step.FAULTY] or outlook["outside"] or drift.misfits(outlook):
         out[Field.STATUS] = DEGRADED
     else:
-        widened = step[Step.HELD_GAP_S] > 0.0 and below + above > UNSETTLED_WIDTH
+        widened = step[Step.COMING_GAP_S] > 0.0 and below + above > UNSETTLED_WIDTH
         out[Field.STATUS] = OK if outlook["settled"] and not widened else CONVERGING
 
 

@@ -22,7 +22,9 @@ _SMALLEST_STEP_C_RATE = 0.05
 _STEPS_REMEMBERED = 30.0
 _VOLTAGE_SPIKE_V = 0.15
 _CURRENT_SPIKE_C_RATE = 3.0
-_SWING_V = 0.04  # above the resolution of any logger's voltage
+_CHANGES_REMEMBERED = 300.0
+_SMALLEST_SWING_V = 0.006
+_SWING_MEMORY_S = 900.0
 _STUCK_SAMPLES, _STUCK_S = 10, 60.0
 
 SENSORS = np.dtype(
@@ -42,29 +44,36 @@ SENSORS = np.dtype(
             "stuck_current_s",
             "stuck_voltage_s",
             "blind_s",
-            "fast_v",
-            "slow_v",
+            "resolution_v",
+            "noise_v",
+            "changes",
+            "smooth_v",
             "still_soc",
         )
     ]
-    + [("still_voltage", "f8", 6), ("still_current", "f8", 6)]
+    + [("still_voltage", "f8", 5), ("still_current", "f8", 5)]
 )
 # What is kept about the other signal while one stands still.
-_SAMPLES, _SECONDS, _LOWEST, _HIGHEST, _RISE, _FALL = range(6)
+_SAMPLES, _SECONDS, _SWINGS, _DIRECTION, _EXTREME = range(5)
 
 
 def new_sensors() -> Records:
     """Sensors that have given no reading."""
     sensors = np.zeros(1, SENSORS)
-    sensors["voltage_v"] = math.nan
+    sensors["voltage_v"], sensors["resolution_v"] = math.nan, 0.1
     return sensors
 
 
 @inline
 def is_faulty(sensors: Record) -> bool:
     """Whether a sensor is known to be wrong, or the voltage has been missing for minutes."""
-    lasting_s = sensors["reversed_s"] + sensors["stuck_current_s"] + sensors["stuck_voltage_s"]
-    return bool(lasting_s > 0.0 or sensors["blind_s"] > 2.0 * SLOW_LOGGER_S)
+    return bool(miscounted_s(sensors) + sensors["stuck_voltage_s"] > 0.0 or sensors["blind_s"] > 2.0 * SLOW_LOGGER_S)
+
+
+@inline
+def miscounted_s(sensors: Record) -> float:
+    """The gap that would leave as much doubt as a wrong current has. Counting backwards errs twice as much."""
+    return float(2.0 * sensors["stuck_current_s"] + 4.0 * sensors["reversed_s"])
 
 
 @inline
@@ -84,7 +93,7 @@ def voltage_follows_on(sensors: Record, c_rate: float, voltage_v: float, allowed
 
 @inline
 def check(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: Floats) -> tuple[float, float, float]:
-    """The current and voltage to use, and the seconds for which a current that has just recovered was wrong.
+    """The current and voltage to use, and the `miscounted_s` of a current that has just recovered.
 
     A `dt_s` of zero says that the sample does not follow on from the last.
     """
@@ -92,15 +101,19 @@ def check(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: 
         sensors["voltage_v"], sensors["voltage_jump"], sensors["current_jump"] = math.nan, 0.0, 0.0
     c_rate = _without_current_spike(sensors, c_rate, voltage_v, notes)
     voltage_v = _without_voltage_spike(sensors, dt_s, c_rate, voltage_v, notes)
-    wrong_s, stuck = 0.0, False
+    wrong_s, stuck = miscounted_s(sensors), False
     if not math.isnan(voltage_v):
-        wrong_s = _watch_current(sensors, dt_s, c_rate, voltage_v, notes)
-        wrong_s += _watch_sign(sensors, dt_s, c_rate, voltage_v, notes)
+        _learn(sensors, c_rate - sensors["c_rate"], voltage_v - sensors["voltage_v"])
+        _watch_sign(sensors, dt_s, notes)
+        _watch_current(sensors, dt_s, c_rate, voltage_v, notes)
         stuck = _watch_voltage(sensors, dt_s, c_rate, voltage_v, notes)
     sensors["blind_s"] = sensors["blind_s"] + min(dt_s, SLOW_LOGGER_S) if math.isnan(voltage_v) else 0.0
     if not sensors["voltage_jump"]:
         sensors["voltage_v"] = voltage_v
     sensors["c_rate"], sensors["peak_c_rate"] = c_rate, max(sensors["peak_c_rate"], abs(c_rate))
+    if miscounted_s(sensors):
+        # Beside a wrong current, a right voltage would teach the filter a wrong capacity and resistance.
+        return 0.0 if sensors["stuck_current_s"] else c_rate, math.nan, 0.0
     return c_rate, math.nan if stuck else voltage_v, wrong_s
 
 
@@ -112,8 +125,9 @@ def _without_current_spike(sensors: Record, c_rate: float, voltage_v: float, not
     if suspect:
         if abs(step) < 0.5 * abs(suspect):
             notes[Note.CURRENT_SPIKE] = suspect
-    elif abs(c_rate) > 2.0 * sensors["peak_c_rate"] + _CURRENT_SPIKE_C_RATE:  # noqa: SIM102
-        if abs(voltage_v - sensors["voltage_v"]) < 0.1 * step_resistance(sensors) * abs(step):
+    elif abs(c_rate) > 2.0 * sensors["peak_c_rate"] + _CURRENT_SPIKE_C_RATE:
+        answer_v = voltage_v - sensors["voltage_v"]
+        if abs(answer_v) < 0.1 * step_resistance(sensors) * abs(step):
             sensors["current_jump"] = step
             return float(sensors["c_rate"])
     return c_rate
@@ -138,72 +152,76 @@ def _without_voltage_spike(sensors: Record, dt_s: float, c_rate: float, voltage_
 
 
 @inline
-def _watch_sign(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: Floats) -> float:
+def _learn(sensors: Record, step: float, answer_v: float) -> None:
+    """Learn the voltage's resolution, its noise, and how it answers a step in the current."""
+    if not abs(answer_v) > 0.0:
+        return
+    sensors["resolution_v"] = min(sensors["resolution_v"], abs(answer_v))
+    sensors["changes"] = min(sensors["changes"] + 1.0, _CHANGES_REMEMBERED)
+    unexplained_v = abs(answer_v - step_resistance(sensors) * step)
+    sensors["noise_v"] += (unexplained_v - sensors["noise_v"]) / sensors["changes"]
+    if abs(step) >= _SMALLEST_STEP_C_RATE:
+        kept = 1.0 - 1.0 / _STEPS_REMEMBERED
+        sensors["steps"] = kept * sensors["steps"] + 1.0
+        sensors["step_square"] = kept * sensors["step_square"] + step * step
+        sensors["step_answer"] = kept * sensors["step_answer"] + step * answer_v
+        sensors["answer_square"] = kept * sensors["answer_square"] + answer_v * answer_v
+
+
+@inline
+def _watch_sign(sensors: Record, dt_s: float, notes: Floats) -> None:
     """The voltage of a battery steps the same way as its charging current."""
-    step, answer_v = c_rate - sensors["c_rate"], voltage_v - sensors["voltage_v"]
-    if sensors["reversed_s"]:
-        sensors["reversed_s"] += dt_s
-    if not (abs(step) >= _SMALLEST_STEP_C_RATE and abs(answer_v) > 0.0):
-        return 0.0
-    kept = 1.0 - 1.0 / _STEPS_REMEMBERED
-    sensors["steps"] = kept * sensors["steps"] + 1.0
-    sensors["step_square"] = kept * sensors["step_square"] + step * step
-    sensors["step_answer"] = kept * sensors["step_answer"] + step * answer_v
-    sensors["answer_square"] = kept * sensors["answer_square"] + answer_v * answer_v
     correlation = sensors["step_answer"] / math.sqrt(sensors["step_square"] * sensors["answer_square"])
-    wrong_s: float = sensors["reversed_s"]
-    if not wrong_s and correlation < -0.75 and sensors["steps"] > 0.5 * _STEPS_REMEMBERED:
+    if sensors["reversed_s"]:
+        sensors["reversed_s"] = sensors["reversed_s"] + dt_s if correlation < -0.3 else 0.0
+    elif correlation < -0.75 and sensors["steps"] > 0.5 * _STEPS_REMEMBERED:
         notes[Note.REVERSED_CURRENT] = 1.0
-        sensors["reversed_s"] = dt_s * _STEPS_REMEMBERED
-    elif wrong_s and correlation > 0.3:
-        sensors["reversed_s"] = 0.0
-        return 4.0 * wrong_s  # charge was counted the wrong way, which is twice as wrong as not at all
-    return 0.0
+        sensors["reversed_s"] = dt_s * 4.0 * _STEPS_REMEMBERED  # about as long as it takes to find
 
 
 @inline
 def _watch_voltage(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: Floats) -> bool:
-    """A charger holds the voltage still while the current tapers. Nothing does while it swings, or discharges."""
-    still = sensors["still_voltage"]
-    same = voltage_v == sensors["voltage_v"]
-    swing_v = _swing(still, same, dt_s, c_rate) * step_resistance(sensors)
+    """True if the voltage should have moved. A charger holds it still, but under a current that only tapers."""
+    still, same = sensors["still_voltage"], voltage_v == sensors["voltage_v"]
+    visible = max(_SMALLEST_SWING_V, 3.0 * sensors["resolution_v"]) / step_resistance(sensors)
+    _count_swings(still, same, dt_s, c_rate, max(visible, 2.0 * _SMALLEST_STEP_C_RATE))
     sensors["still_soc"] = sensors["still_soc"] + soc_change(c_rate, dt_s) if same else 0.0
-    suspect: bool = swing_v > _SWING_V or sensors["still_soc"] < -0.25
-    stuck = suspect and still[_SAMPLES] >= _STUCK_SAMPLES and still[_SECONDS] > _STUCK_S
+    unlikely = still[_SWINGS] > 2.0 or sensors["still_soc"] < -0.25 or sensors["stuck_voltage_s"] > 0.0
+    stuck = unlikely and still[_SAMPLES] >= _STUCK_SAMPLES and still[_SECONDS] > _STUCK_S
     if stuck and not sensors["stuck_voltage_s"]:
         notes[Note.STUCK_VOLTAGE] = still[_SECONDS]
     sensors["stuck_voltage_s"] = still[_SECONDS] if stuck else 0.0
-    return suspect
+    return bool(stuck or sensors["still_soc"] < -0.05 or (still[_DIRECTION] != 0.0 and c_rate < 0.0))
 
 
 @inline
-def _watch_current(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: Floats) -> float:
-    """Under a steady current the voltage drifts one way. The band-pass takes out that drift, and the noise."""
-    still = sensors["still_current"]
-    same = c_rate == sensors["c_rate"] and dt_s > 0.0
-    if not same or not sensors["slow_v"]:
-        sensors["fast_v"] = sensors["slow_v"] = voltage_v
-    sensors["fast_v"] += (voltage_v - sensors["fast_v"]) / 5.0
-    sensors["slow_v"] += (voltage_v - sensors["slow_v"]) / 40.0
-    _swing(still, same, dt_s, sensors["fast_v"] - sensors["slow_v"])
-    swung = min(still[_HIGHEST], -still[_LOWEST]) > 0.5 * _SWING_V and min(still[_RISE], still[_FALL]) > _SWING_V
-    stuck = swung and still[_SAMPLES] >= _STUCK_SAMPLES and still[_SECONDS] > _STUCK_S
-    wrong_s: float = sensors["stuck_current_s"]
-    if stuck and not wrong_s:
+def _watch_current(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: Floats) -> None:
+    """Under a steady current the voltage may settle, warm up and run down. It does not keep swinging."""
+    still, same = sensors["still_current"], c_rate == sensors["c_rate"] and sensors["smooth_v"] > 0.0
+    sensors["smooth_v"] += (voltage_v - sensors["smooth_v"]) / (5.0 if same else 1.0)
+    _count_swings(still, same, dt_s, sensors["smooth_v"], max(_SMALLEST_SWING_V, 3.0 * sensors["noise_v"]))
+    if sensors["stuck_current_s"]:
+        # A dead sensor is right again once the battery rests.
+        stuck = same and (c_rate != 0.0 or still[_SWINGS] > 1.0)
+        sensors["stuck_current_s"] = sensors["stuck_current_s"] + dt_s if stuck else 0.0
+    elif still[_SWINGS] > 3.0 and still[_SAMPLES] >= _STUCK_SAMPLES and still[_SECONDS] > _STUCK_S:
         notes[Note.STUCK_CURRENT] = still[_SECONDS]
-    sensors["stuck_current_s"] = still[_SECONDS] if stuck else 0.0
-    return 0.0 if stuck else 2.0 * wrong_s
+        sensors["stuck_current_s"] = min(still[_SECONDS], 2.0 * _SWING_MEMORY_S)
 
 
 @inline
-def _swing(still: Floats, same: bool, dt_s: float, other: float) -> float:
-    """How far the other signal has both risen and fallen since this one last changed."""
+def _count_swings(still: Floats, same: bool, dt_s: float, other: float, size: float) -> None:
+    """While one signal stands still, keep a fading count of the other's moves of this size, up and down in turn."""
     if not same:
-        still[_SAMPLES] = still[_SECONDS] = still[_RISE] = still[_FALL] = 0.0
-        still[_LOWEST] = still[_HIGHEST] = other
-        return 0.0
+        still[_SAMPLES] = still[_SECONDS] = still[_SWINGS] = still[_DIRECTION] = 0.0
+        still[_EXTREME] = other
+        return
     still[_SAMPLES] += 1.0
     still[_SECONDS] += dt_s
-    still[_LOWEST], still[_HIGHEST] = min(still[_LOWEST], other), max(still[_HIGHEST], other)
-    still[_RISE], still[_FALL] = max(still[_RISE], other - still[_LOWEST]), max(still[_FALL], still[_HIGHEST] - other)
-    return float(min(still[_RISE], still[_FALL]))
+    still[_SWINGS] /= 1.0 + dt_s / _SWING_MEMORY_S
+    move = other - still[_EXTREME]
+    if move * still[_DIRECTION] > 0.0:
+        still[_EXTREME] = other
+    elif abs(move) > size:
+        still[_EXTREME], still[_DIRECTION] = other, math.copysign(1.0, move)
+        still[_SWINGS] += 1.0

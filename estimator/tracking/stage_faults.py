@@ -12,12 +12,12 @@ from estimator.tracking.stage_filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RES
 from twin.arrays import Floats
 from twin.compiled import inline, kernel
 
-SMALL_BY = 0.05
+SMALL_BY = 0.06
 RESISTIVE_BY = 0.5
 LEAKS_A_DAY = 0.01
 LEAKED = 0.02  # balancing also drains a stage, but only one that is above the others
 _OWN_SDS = 2.0
-_SPREADS = 3.0
+_SPREADS = 3.5
 _DAY = 86400.0 / LEAK_UNIT_S
 
 
@@ -56,7 +56,7 @@ def review(stages: Records, notes: Floats) -> None:
                 continue
             spread = math.sqrt(max((squares - own * own) / (len(stages) - 1) - others * others, 0.0))
             sure = excess - _OWN_SDS * math.sqrt(stage["covariance"][state, state])
-            if sure < limit or excess < _SPREADS * spread:
+            if excess < max(limit, _SPREADS * spread) or sure < 0.5 * limit:
                 continue
             if state == PACE:
                 tell(stage, index + 1, note, (1.0 + others) / (1.0 + own), notes)

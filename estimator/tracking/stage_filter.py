@@ -26,21 +26,23 @@ OFFSET, PACE, RESISTANCE, LEAK, BIAS = range(5)
 STATES = 5
 LEAK_UNIT_S = 3600.0
 
-_FIRST_SD = np.array([0.03, 0.04, 0.2, 3e-4, 0.0015])
-_SD_AFTER_AN_HOUR = np.array([3e-4, 2e-4, 0.02, 1e-4, 1e-4])
+_FIRST_SD = np.array([0.03, 0.04, 0.2, 2e-3, 0.0015])
+_SD_AFTER_AN_HOUR = np.array([3e-4, 2e-4, 0.02, 2e-4, 1e-4])
+_SD_OF_A_CHANGE = np.array([1e-3, 3e-3, 0.02, 1e-3, 0.0])
 _SLOPE_STEP = 0.01
 _LARGEST_STEP = 0.02  # of the offset: beyond it the curve is not the straight line that the update takes it for
 _NOISE_FLOOR_V = 0.0005
 _CORRELATED_UPDATES = 4.0  # how many updates in a row make much the same error
 _OVERPOTENTIAL_ERROR = 0.02
 _CURVE_ERROR = 0.15
-_SURPRISE = 3.0
+_LEAN_UPDATES, _LARGEST_LEAN = 20.0, 0.4
 
 # Single precision, as a pack of a hundred stages would otherwise outweigh its particle filter.
 STAGE = np.dtype(
     [
         ("mean", "f4", STATES),
         ("covariance", "f4", (STATES, STATES)),
+        ("lean", "f4"),  # the fading mean of the innovations, in standard deviations
         ("reading_v", "f4"),  # the last, believed or not
         ("deviation_v", "f4"),  # from the mean stage: the last that was believed
         ("sum_v", "f4"),  # of deviations since the last update
@@ -126,10 +128,12 @@ def correct(
 
     variance = _CORRELATED_UPDATES * (noise_v2 + _NOISE_FLOOR_V**2)
     variance += (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (_CURVE_ERROR * (voltage_v - mean_v)) ** 2
-    if innovation_v**2 > _SURPRISE**2 * variance:
-        # Something has happened to this stage, as when a short begins.
-        for k in (OFFSET, RESISTANCE, LEAK):
-            covariance[k, k] += 0.01 * _FIRST_SD[k] ** 2
+    surprise = min(max(innovation_v / math.sqrt(variance), -3.0), 3.0)
+    stage["lean"] += (surprise - stage["lean"]) / _LEAN_UPDATES
+    if abs(stage["lean"]) > _LARGEST_LEAN:
+        # The stage keeps drawing away from its filter: something has happened to it, as when a short begins.
+        for k in range(STATES):
+            covariance[k, k] += _SD_OF_A_CHANGE[k] ** 2
     total = variance
     for j in range(STATES):
         shared[j] = 0.0
