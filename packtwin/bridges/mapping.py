@@ -16,7 +16,6 @@ PLACEHOLDER = re.compile(r"\{(\w+)\}")
 NUMBER = "{n}"
 
 _MAX_TOPIC = 1000
-_SHORTEST_PROFILE_S = 5.0  # a faster logger may still hold repeats back, as batmon does for 10 s
 
 
 def _plain_topic(topic: str) -> str:
@@ -123,11 +122,6 @@ class Mapping(_Table):
     def sources(self) -> dict[Quantity, Source]:
         """The quantities that the logger reports."""
         return {quantity: source for quantity in Quantity if (source := getattr(self, quantity))}
-
-    @property
-    def profile(self) -> str:
-        """The timing that a node should expect. It calls a battery stale after three such periods of silence."""
-        return f"{max(self.period_s, _SHORTEST_PROFILE_S):g}s"
 
     def under(self, prefix: str | None) -> Self:
         """The mapping with its topics filled in from `--prefix`. Raises PacktwinError if that does not fit."""

@@ -26,17 +26,16 @@ class Battery:
 
 
 class Outlet:
-    """Publishes a battery's telemetry, and its `info` with the source's `profile`. `note` informs the user."""
+    """Publishes a battery's `info` and telemetry. `note` is told what the user should know."""
 
-    def __init__(self, bus: Bus, battery: Battery, note: Callable[[str], None], profile: str | None = None) -> None:
+    def __init__(self, bus: Bus, battery: Battery, note: Callable[[str], None]) -> None:
         self.samples_sent = 0
         self._bus, self._battery, self._note = bus, battery, note
         self._telemetry_topic = topic(battery.group, battery.name, "telemetry")
         self._inverted = battery.invert_current
         self._polarity: PolarityCheck | None = PolarityCheck()
         if battery.info != Info():  # otherwise an `info` that the user has published stays
-            info = battery.info.model_copy(update={"profile": profile})
-            bus.announce(topic(battery.group, battery.name, "info"), info.encode())
+            bus.announce(topic(battery.group, battery.name, "info"), battery.info.encode())
 
     def send(self, samples: Iterable[Sample]) -> None:
         """Publish each sample as a message of its own."""

@@ -65,7 +65,7 @@ def _bridge_logger(
     mapping = load_mapping(mapping_file).under(prefix)
     stop = stop_on_signals()
     with Bus(settings, note=say) as bus:
-        bridge = MqttBridge(mapping, source_settings or settings, Outlet(bus, battery, say, mapping.profile), say)
+        bridge = MqttBridge(mapping, source_settings or settings, Outlet(bus, battery, say), say)
         with bridge.source:
             say(f"The bridge is listening to {prefix or mapping.current_a.topic} on {bridge.source.settings.url}.")
             while not stop.is_set():

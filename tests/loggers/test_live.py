@@ -62,7 +62,7 @@ def test_a_custom_logger_on_another_broker_is_bridged_with_its_info(start_broker
     assert (samples.current_a[0], samples.cell_voltages_v.tolist()) == (-2.5, [[3.31, 3.29]])
     info = collect(any_broker, "packtwin/v1/home/shed/info").wait_for(1)[0]
     assert info.retained
-    assert info.json == {"model": "a123-lfp", "series": 2, "capacity_ah": 100, "profile": "5s"}
+    assert info.json == {"model": "a123-lfp", "series": 2, "capacity_ah": 100}
 
 
 def test_bridges_go_on_after_a_broker_restart_and_after_bad_messages(broker, spawn, collect):
