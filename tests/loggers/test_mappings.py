@@ -1,5 +1,6 @@
 import codecs
 import re
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -157,3 +158,11 @@ def test_a_custom_mapping_follows_paths_and_applies_scale_offset_and_sign(custom
 def test_a_wrong_mapping_is_refused_with_its_cause(custom, text, message):
     with pytest.raises(PacktwinError, match=re.escape(message)):
         custom(text)
+
+
+def test_the_mapping_in_the_manual_works(custom):
+    page = (Path(__file__).parents[2] / "docs" / "loggers.md").read_text("utf-8")
+    decoder = Decoder(custom(re.search("```toml\n(.*?)```", page, re.DOTALL)[1]).under("shed/bms"))
+    payload = b'{"pack": {"current_mA": 1500, "voltage": 13.2}}'
+    assert decoded(decoder, "shed/bms/state", payload) == {"current_a": [-1.5], "voltage_v": [13.2]}
+    assert decoded(decoder, "shed/bms/cell/0", b"3.3") == {"cell_voltages_v": [3.3]}
