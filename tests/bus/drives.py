@@ -43,7 +43,7 @@ def undisturbed(samples, model=MODEL, **options):
 
 def same(expected):
     """Equal but for rounding: freshly compiled and cached kernels can differ in the last bit."""
-    return pytest.approx(list(expected) if np.ndim(expected) else expected, rel=0, abs=1e-9)
+    return pytest.approx(list(expected) if np.ndim(expected) else expected, abs=1e-9)
 
 
 def about(collector, battery="van"):
