@@ -13,7 +13,7 @@ from estimator.filters.base import Input, Output, State
 from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, pass_time, report, take_voltage
 from estimator.filters.cell import Cell, follow
 from estimator.filters.comparison import ComparisonFilter
-from estimator.filters.joint import CAPACITY, SERIES, SOC, Tuning
+from estimator.filters.joint import CAPACITY, SERIES, SOC, TUNING, Tuning
 from twin.arrays import Floats
 from twin.compiled import kernel
 
@@ -36,11 +36,7 @@ class CentralDifferenceKalman(ComparisonFilter):
     """Carries a Gaussian through the model on 2n + 1 sigma points."""
 
     kinds = ("circuit",)
-    # The best of a coordinate search, by the mean error of the known and field conditions on the Panasonic training
-    # logs.
-    tuning = Tuning(
-        soc_variance=1e-4**2, correlation_s=100.0, current_spread=0.05, circuit_spread=0.1, circuit_memory_s=3000.0
-    )
+    tuning = TUNING
 
     def state(self) -> State:
         return super().state() | {"mean": self._gaussian.mean, "covariance": self._gaussian.covariance}

@@ -17,6 +17,7 @@ import numpy as np
 from estimator.filters.base import Output
 from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
 from estimator.filters.cell import Cell, expect, mean_and_variance
+from estimator.filters.scalar_kalman import NOISE
 from twin import equations
 from twin.arrays import Floats
 from twin.compiled import inline, kernel
@@ -37,8 +38,21 @@ class Tuning(NamedTuple):
     current_spread: float  # of a branch's current about the circuit's, as a C-rate
     circuit_spread: float  # of a resistance or a capacitance
     circuit_memory_s: float
-    capacity_spread: float = 0.03
-    capacity_memory_s: float = 1e7
+    capacity_spread: float
+    capacity_memory_s: float
+
+
+# One tuning serves all four joint filters, so that they differ only in how they carry the belief. The spreads of the
+# circuit were varied one at a time for `cdkf` on the Panasonic training logs: wider ones explain away a wrong SoC.
+# Those logs are all of one age, so the capacity's are a judgement: three per cent in four months.
+TUNING = Tuning(
+    *NOISE,
+    current_spread=0.02,
+    circuit_spread=0.05,
+    circuit_memory_s=3000.0,
+    capacity_spread=0.03,
+    capacity_memory_s=1e7,
+)
 
 
 def prior(branches: int, tuning: Tuning) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from estimator.filters.belief import clip, lost, measured, pass_time, report, ta
 from estimator.filters.cell import Cell, expect, follow
 from estimator.filters.cloud import Cloud, bounds, jitter, make_cloud, moments, resample, resized, reweigh
 from estimator.filters.comparison import ComparisonFilter
-from estimator.filters.joint import CAPACITY, SERIES, SOC, Tuning
+from estimator.filters.joint import CAPACITY, SERIES, SOC, TUNING, Tuning
 from estimator.filters.resampling import effective_sample_size
 from twin import draws
 from twin.arrays import Floats
@@ -43,11 +43,7 @@ class BootstrapFilter(ComparisonFilter):
     kinds = ("circuit",)
     default_particles = 100
     fewest_particles = 50
-    # The best of a coordinate search, by the mean error of the known and field conditions on the Panasonic training
-    # logs.
-    tuning = Tuning(
-        soc_variance=2e-4**2, correlation_s=100.0, current_spread=0.05, circuit_spread=0.1, circuit_memory_s=3000.0
-    )
+    tuning = TUNING
     variant: ClassVar[_Variant] = _Variant()
 
     def __init__(self, model: Model, *, initial_soc: float | None, particles: int, seed: int) -> None:

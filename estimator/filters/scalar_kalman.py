@@ -12,7 +12,8 @@ class Noise(NamedTuple):
     correlation_s: float  # the voltages of so long a time are worth one independent measurement
 
 
-# The best of a grid, by the mean error of the known and field conditions on the Panasonic training logs.
+# From a grid for `ekf` on the Panasonic training logs: the least error in the field condition among the settings whose
+# interval held the truth about nine times in ten.
 NOISE = Noise(soc_variance=2e-4**2, correlation_s=200.0)
 
 
