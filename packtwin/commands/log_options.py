@@ -3,26 +3,73 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 from packtwin.terminal import progress_bar, say
 from twin.log import Log
+from twin.reading.choices import CurrentSign, DateOrder, DecimalMark, TimeBackwards
 from twin.reading.reader import read_log
+
+
+def _pairs(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        quantity, _, value = text.partition("=")
+        if not value.strip():
+            raise click.BadParameter(f"{text!r} is not of the form {option.metavar}.")
+        if pairs.setdefault(quantity, value) != value:
+            raise click.BadParameter(f"{quantity!r} is given twice.")
+    return pairs
+
+
+# Keyed by the reader's keywords. The command gets them under other names, so that they cannot clash with its own.
+_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "columns": (
+        "--column",
+        {
+            "metavar": "QUANTITY=NAME",
+            "multiple": True,
+            "callback": _pairs,
+            "help": "The column for time, current, voltage, temperature, soc or cells: a name, a number, a pattern "
+            "with *, or none.",
+        },
+    ),
+    "units": (
+        "--unit",
+        {"metavar": "QUANTITY=UNIT", "multiple": True, "callback": _pairs, "help": "A column's unit, as current=mA."},
+    ),
+    "current_sign": (
+        "--current-sign",
+        {"type": click.Choice(get_args(CurrentSign)), "help": "The file's sign, if the voltage does not show it."},
+    ),
+    "decimal": ("--decimal", {"type": click.Choice(get_args(DecimalMark)), "help": "The file's decimal mark."}),
+    "date_order": ("--date-order", {"type": click.Choice(get_args(DateOrder)), "help": "How to read 01/02/2025."}),
+    "time_backwards": (
+        "--time-backwards",
+        {"type": click.Choice(get_args(TimeBackwards)), "help": "Sort the rows, or join the pieces end to end."},
+    ),
+    "table": ("--table", {"metavar": "NAME", "help": "The sheet of a workbook, or the struct of a MATLAB file."}),
+}
 
 
 def log_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the reader's flags, and pass `read: Callable[[Path], Log]`, which reports on standard error."""
 
-    @click.option("--column", "columns", multiple=True, metavar="QUANTITY=NAME", help="Choose a quantity's column.")
     @functools.wraps(command)
-    def with_reader(*arguments: Any, columns: tuple[str, ...], **options: Any) -> Any:
+    def with_reader(*arguments: Any, **options: Any) -> Any:
+        choices = {keyword: options.pop(f"reader_{keyword}") for keyword in _OPTIONS}
+
         def read(path: Path) -> Log:
+            notes: list[str] = []
             with progress_bar() as progress:
-                chosen = dict(pair.partition("=")[::2] for pair in columns)
-                return read_log(path, columns=chosen, note=say, progress=progress)
+                log = read_log(path, **choices, note=notes.append, progress=progress)
+            say("\n".join(notes))
+            return log
 
         return command(*arguments, read=read, **options)
 
+    for keyword, (flag, settings) in reversed(_OPTIONS.items()):
+        click.option(flag, f"reader_{keyword}", **settings)(with_reader)
     return with_reader

@@ -1,0 +1,68 @@
+"""What a user can settle about a file, and how the reader says that it needs to be told."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from twin.errors import PacktwinError
+
+CurrentSign = Literal["charge-positive", "discharge-positive"]
+DecimalMark = Literal["point", "comma"]
+DateOrder = Literal["day-first", "month-first"]
+TimeBackwards = Literal["sort", "join"]
+
+Note = Callable[[str], None]
+"""Called with a sentence about what the reader did."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The reader's options. `columns` and `units` are keyed by a quantity's name. None leaves a matter to the file."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    current_sign: CurrentSign | None = None
+    decimal: DecimalMark | None = None
+    date_order: DateOrder | None = None
+    time_backwards: TimeBackwards | None = None
+    table: str | None = None
+
+    def __post_init__(self) -> None:
+        kinds = {
+            "current_sign": CurrentSign,
+            "decimal": DecimalMark,
+            "date_order": DateOrder,
+            "time_backwards": TimeBackwards,
+        }
+        for name, kind in kinds.items():
+            if getattr(self, name) not in (None, *get_args(kind)):
+                raise PacktwinError(f"{name} is {getattr(self, name)!r}, and must be {' or '.join(get_args(kind))}.")
+
+
+class UnsettledError(PacktwinError):
+    """The file alone does not say how to read it. `advice` names the flag that does."""
+
+    def __init__(self, cause: str, advice: str) -> None:
+        super().__init__(f"{cause} {advice}")
+        self.cause = cause
+
+
+def printable(text: str) -> str:
+    """A file's text with nothing left in it that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def quoted(text: str) -> str:
+    """A file's text for a message: short, printable and in quotes."""
+    return f'"{printable(text[:60])}{"..." if len(text) > 60 else ""}"'
+
+
+def listed(texts: Sequence[str], most: int = 12) -> str:
+    """The first few of a file's names, quoted, and a count of the others."""
+    others = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(map(quoted, texts[:most])) + others
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 row" and "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

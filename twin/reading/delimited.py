@@ -1,0 +1,134 @@
+"""CSV, TSV and their relatives, read a block at a time."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from twin.errors import PacktwinError
+from twin.reading.choices import DecimalMark
+from twin.reading.header import Header, Row, find_header
+from twin.reading.numerals import decimal_mark
+from twin.reading.selection import Search
+from twin.reading.source import Source
+from twin.reading.table import Block, Cells, Table
+
+# Commas come late, as they also mark decimals and stand in names.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_LONGEST_RECORD_LINES = 5
+
+# Where spaces separate fields, a date keeps its time of day and a name keeps its unit.
+_SPACED_FIELD = re.compile(r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[][^\d\s]+[)\]])?)')
+
+
+def delimited_table(source: Source, search: Search) -> Table:
+    """Find a text file's separator and header."""
+    head = source.head_text()
+    lines = head.split("\n")
+    found: list[tuple[Header, str]] = []
+    for separator in _SEPARATORS:
+        if separator in head and (header := find_header(_first_rows(lines, separator), search)):
+            found.append((header, separator))
+            if header.score[0] >= search.needed:
+                break
+    if not found:
+        raise PacktwinError("there is no table in it: no line has several names or numbers with separators between.")
+    header, separator = max(found, key=lambda pair: (pair[0].score[0], pair[1] != " ", len(pair[0].headings)))
+    decimal = search.choices.decimal or decimal_mark(cell for row in header.preview for cell in row[:50])
+    layout = _Layout(source, separator, header, decimal)
+    return Table(header.headings, header.preview, layout.blocks, decimal)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    source: Source
+    separator: str
+    header: Header
+    decimal: DecimalMark | None
+
+    def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
+        for first_line, text, done in self.source.text_blocks(skip_lines=self.header.last_line):
+            lines = text.removesuffix("\n").split("\n")
+            columns = self._plain_numbers(text, len(lines), indices)
+            if columns is not None:
+                yield Block(np.arange(first_line, first_line + len(lines)), columns, done)
+            else:
+                rows = _rows(lines, self.separator, first_line)
+                yield block_of_rows(rows, self.header, indices, done, may_be_cut=not text.endswith("\n"))
+
+    def _plain_numbers(self, text: str, lines: int, indices: Sequence[int]) -> list[Cells] | None:
+        """The fast way, through numpy's parser: for a block of even rows whose wanted cells are all plain numbers."""
+        width = len(self.header.headings)
+        trailing = lines if text.count(self.separator + "\n") == lines else 0
+        spare = text.count(self.separator) - lines * (width - 1)
+        if self.separator == " " or '"' in text or self.header.indent or spare not in (0, trailing):
+            return None
+        if self.decimal == "comma" and self.separator != ",":
+            text = text.replace(".", "?").replace(",", ".")  # a point now needs the closer look
+        try:
+            # Asking for the last column too makes sure that no row is short, and so that none is long.
+            fields = [(f"f{number}", "f8") for number in range(len(indices))] + [("last", "U1")]
+            wanted = [*indices, width - 1]
+            values = np.loadtxt(io.StringIO(text), fields, None, self.separator, usecols=wanted, ndmin=1)
+        except ValueError:
+            return None
+        return [values[name].copy() for name, _ in fields[:-1]] if len(values) == lines else None
+
+
+def block_of_rows(
+    rows: Sequence[Row], header: Header, indices: Sequence[int], done: float, *, may_be_cut: bool = False
+) -> Block:
+    """The wanted columns of some rows. A row that does not line up with the header is left out as broken."""
+    width, indent = len(header.headings), header.indent
+    places, kept, broken = [], [], []
+    for line, cells in rows:
+        if not (cells and cells[0].strip()) and not "".join(cells).strip():
+            continue
+        overflows = len(cells) > width and "".join(cells[width:]).strip()
+        cut_off = may_be_cut and line == rows[-1][0] and len(cells) < min([width, *map(len, header.preview[:2])])
+        if overflows or cut_off or (indent and "".join(cells[:indent]).strip()):
+            broken.append(line)
+            continue
+        places.append(line)
+        kept.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
+    return Block(
+        np.array(places, dtype=np.int64), [[cells[index] for cells in kept] for index in indices], done, broken
+    )
+
+
+def _first_rows(lines: list[str], separator: str) -> Iterator[Row]:
+    """Rows for the search of the header, which seldom needs more than the first hundred."""
+    return itertools.chain.from_iterable(
+        _rows(lines[start : start + 200], separator, start + 1) for start in range(0, len(lines), 200)
+    )
+
+
+def _rows(lines: list[str], separator: str, first_line: int) -> list[Row]:
+    if separator == " ":
+        split = ([inside or bare for inside, bare in _SPACED_FIELD.findall(line)] for line in lines)
+        return list(enumerate(split, first_line))
+    if not any('"' in line for line in lines):
+        return list(enumerate((line.split(separator) for line in lines), first_line))
+    rows: list[Row] = []
+    start = 0
+    while start < len(lines):
+        count, cells = _quoted_record(lines[start : start + _LONGEST_RECORD_LINES], separator)
+        start += count
+        rows.append((first_line + start - 1, cells))
+    return rows
+
+
+def _quoted_record(lines: list[str], separator: str) -> tuple[int, list[str]]:
+    """The first record and its number of lines. Quotes may hold a line break, but a stray one swallows no rows."""
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        cells = next(reader)
+        if all("\n" not in cell or cell.count(separator) < len(cells) - 1 for cell in cells):
+            return reader.line_num, cells
+    except csv.Error:
+        pass
+    return 1, [cell.strip().removeprefix('"').removesuffix('"') for cell in lines[0].split(separator)]

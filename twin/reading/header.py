@@ -1,0 +1,94 @@
+"""Find the header among a table's first rows, below any title block, and the row of units under it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from twin.reading.clocks import is_clock, is_date
+from twin.reading.headings import Heading, parse_heading
+from twin.reading.numerals import is_number
+from twin.reading.selection import Search
+from twin.reading.units import is_unit
+
+PREVIEW_ROWS = 60
+
+Row = tuple[int, list[str]]
+"""The number of the line on which a row ends, and its cells."""
+
+
+@dataclass(frozen=True)
+class Header:
+    """`last_line` is the last line that holds no data: 0 if the file has no header and its columns are numbered."""
+
+    headings: list[Heading]
+    line: int
+    last_line: int
+    preview: list[list[str]]
+    score: tuple[int, int]
+
+    @property
+    def indent(self) -> int:
+        """Unnamed columns on the left that data leave blank. Neware fills them in its rows of step totals."""
+        unnamed = next((heading.index for heading in self.headings if heading.name), 0)
+        indented = sum(not "".join(row[:unnamed]).strip() for row in self.preview)
+        return unnamed if 2 * indented > len(self.preview) else 0
+
+
+def find_header(rows: Iterable[Row], search: Search) -> Header | None:
+    """The row whose names fit the search best. Among equals it is the last above the data, or else the first."""
+    seen: list[Row] = []
+    best: tuple[tuple[int, int], int] | None = None
+    data_rows = 0
+    for line, cells in rows:
+        if not "".join(cells).strip():
+            continue
+        seen.append((line, cells))
+        if _is_data(cells):
+            data_rows += 1
+            if data_rows >= PREVIEW_ROWS * (1 if best and best[0][0] >= search.needed else 5):
+                break
+        elif sum(bool(cell.strip()) for cell in cells) >= 2:
+            score = search.score(_headings(cells))
+            if best is None or score > best[0] or (score == best[0] and not data_rows and not _is_units(cells)):
+                best, data_rows = (score, len(seen) - 1), 0
+    if best is None:
+        if not data_rows:
+            return None
+        preview = [cells for _, cells in seen if _is_data(cells)]
+        numbers = _headings([str(number + 1) for number in range(len(preview[0]))])
+        return Header(numbers, 0, 0, preview, search.score(numbers))
+
+    score, position = best
+    (line, names), *below = seen[position:]
+    last_line, units = line, []
+    if below and _is_units(below[0][1]):
+        (last_line, units), *below = below
+    preview = [cells for _, cells in below[:PREVIEW_ROWS]]
+    return Header(_headings(_rejoined(names, preview), units), line, last_line, preview, score)
+
+
+def _headings(names: Sequence[str], units: Sequence[str] = ()) -> list[Heading]:
+    return [parse_heading(index, name, units[index] if index < len(units) else "") for index, name in enumerate(names)]
+
+
+def _is_data(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells[:50] if cell.strip()]
+    values = sum(is_number(cell) or is_clock(cell) or is_date(cell) for cell in filled)
+    return values >= 2 and 3 * values > len(filled)
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell.strip(" -")]
+    units = sum(is_unit(cell) and not is_number(cell) for cell in filled)
+    return units > 0 and 4 * units >= len(filled) and not _is_data(cells)
+
+
+def _rejoined(names: list[str], preview: list[list[str]]) -> list[str]:
+    """Mend names such as `Current, A` that were written without quotes, and so outnumber the columns."""
+    joined: list[str] = []
+    for name in names:
+        if joined and (is_unit(name) or name.strip().startswith(("(", "["))):
+            joined[-1] += f", {name.strip()}"
+        else:
+            joined.append(name)
+    widths = [len(row) for row in preview]
+    return joined if widths.count(len(joined)) > widths.count(len(names)) else names

@@ -1,0 +1,48 @@
+"""The words of column names, as cyclers, loggers and people write them. All are in lower case."""
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+TIME = _words("time times timestamp timestamps datetime date duration zeit dauer datum temps tiempo 时间 日期")
+CURRENT = _words("current curr cur amp amps ampere amperes amperage mamps strom courant corriente 电流")
+VOLTAGE = _words("voltage voltages volt volts vol mvolts potential ecell spannung tension voltaje 电压")
+TEMPERATURE = _words("temperature temperatures temp temps temperatur temperatura température thermocouple 温度")
+SOC = _words("soc ladezustand")
+SPEED = _words("speed velocity geschwindigkeit")
+POWER = _words("power leistung")
+CELL = _words("cell cells zelle zell stage group brick")
+MODE = _words("mode md state status command type name zustand 状态")
+
+NEUTRAL = _words("measured meas actual act value in deg degree degrees data log logged inst instant mean avg average")
+"""Words that change nothing."""
+
+BATTERY = _words("battery batt bat batterie akku pack hv bms total terminal module main string stack sum traction ess")
+"""Words that say that a measurement is the whole battery's."""
+
+WHOLE_TEST = _words("test total prog program programm run elapsed uptime since start gesamt 总 测试")
+CALENDAR = _words("date datetime datum stamp timestamp timestamps unix epoch real absolute abs utc local system dpt")
+CALENDAR |= _words("clock and of day iso stempel uhr 日期 绝对")
+STEP = _words("step relative rel schritt 相对 工步")
+
+ON_THE_BATTERY = _words("surface skin case can body aux sensor probe ntc mid positive negative ch channel t tc")
+AROUND_THE_BATTERY = _words("ambient amb chamber environment env room umgebung")
+EXTREME = _words("min max minimum maximum lowest highest low high")
+REFERENCE = _words("ref reference true truth real")
+
+CHARGE = _words("charge charging chg chrg cha")
+DISCHARGE = _words("discharge discharging dchg dischg dsg dch dis")
+
+NOT_A_MEASUREMENT = EXTREME | _words(
+    "limit lim set setpoint target requested request demand control cmd nominal rated range cutoff end start delta "
+    "diff difference offset error err fault alarm flag status state mode step cycle index id count density cm rate "
+    "dt dq dv di ocv open estimated predicted allowed available gassing break hour hours hr capacity energy std"
+)
+ANOTHER_DEVICE = _words("motor heater heating aircon inverter phase fan pump solar pv grid ac lv aux auxiliary ece")
+
+KNOWN = frozenset[str]().union(
+    *(TIME, CURRENT, VOLTAGE, TEMPERATURE, SOC, SPEED, POWER, CELL, MODE, NEUTRAL, BATTERY, WHOLE_TEST, CALENDAR, STEP),
+    *(ON_THE_BATTERY, AROUND_THE_BATTERY, EXTREME, REFERENCE, CHARGE, DISCHARGE, NOT_A_MEASUREMENT, ANOTHER_DEVICE),
+    {"ewe", "charger"},
+)
