@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -42,12 +43,17 @@ def read_toml(path: Path | str, model: type[_Model]) -> _Model:
         raise PacktwinError(f"{path}: not valid TOML: {error}.") from error
     except RecursionError as error:
         raise PacktwinError(f"{path}: not valid TOML: it is nested too deeply.") from error
+    return check_table(document, model, str(path))
+
+
+def check_table(document: Mapping[str, Any], model: type[_Model], place: str) -> _Model:
+    """Settings as an instance of `model`. An error begins with `place`."""
     try:
         return model.model_validate(document, extra="forbid")
     except ValidationError as error:
         # A misspelt key is also a missing one, and the misspelling is the more useful of the two to hear of.
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise PacktwinError(f"{path}: {_explain(dict(faults[0]), model)}") from error
+        raise PacktwinError(f"{place}: {_explain(dict(faults[0]), model)}") from error
 
 
 def _explain(fault: dict[str, Any], model: type[BaseModel]) -> str:

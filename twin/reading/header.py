@@ -59,7 +59,7 @@ def find_header(rows: Iterable[Row], search: Search) -> Header | None:
 
     score, position = best
     (line, names), *below = seen[position:]
-    last_line, units = line, []
+    last_line, units = line, list[str]()
     if below and _is_units(below[0][1]):
         (last_line, units), *below = below
     preview = [cells for _, cells in below[:PREVIEW_ROWS]]

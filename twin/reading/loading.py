@@ -110,7 +110,7 @@ def _parsed(column: Column, cells: Floats | Sequence[str], places: Integers) -> 
     if isinstance(cells, np.ndarray):
         unreadable = lacking[np.isinf(cells[lacking])].tolist()
     else:
-        unreadable = [row for row in lacking if cells[row].strip().lower() not in ("", "nan")]
+        unreadable = [row for row in lacking.tolist() if cells[row].strip().lower() not in ("", "nan")]
     if unreadable and column.example is None:
         column.example = int(places[unreadable[0]]), str(cells[unreadable[0]]).strip()
     column.unreadable += len(unreadable)

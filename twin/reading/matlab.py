@@ -23,7 +23,7 @@ def matlab_table(source: Source, search: Search) -> Table:
     content = io.BytesIO(source.content())
     try:
         with warnings.catch_warnings(action="ignore"):
-            variables = scipy.io.loadmat(content, simplify_cells=True)
+            variables = scipy.io.loadmat(content, simplify_cells=True)  # type: ignore[arg-type]
     except Exception as error:  # scipy raises a dozen kinds for a damaged file
         raise PacktwinError(f"the MATLAB file is damaged or cut short ({error}).") from error
     tables = _tables("", {name: value for name, value in variables.items() if not name.startswith("__")})
