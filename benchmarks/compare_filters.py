@@ -1,0 +1,192 @@
+"""Score every filter on the Panasonic data, and rewrite the two tables in docs/filters.md.
+
+    PACKTWIN_DATA=/path/to/data python -m benchmarks.compare_filters
+
+Every model is fitted here, on train/ and the slow test. The figures are from test/.
+"""
+
+import os
+import platform
+import re
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from estimator.battery import Estimator, warm_up
+from estimator.filters.catalogue import names_for
+from estimator.learning.catalogue import fit
+from estimator.learning.reference import prepare
+from estimator.learning.scaled_ocv import UNSCALED, fit_curve, fit_with_scaled_ocv
+from estimator.learning.slow_tests import sweeps
+from estimator.learning.task import Fitted
+from estimator.learning.two_rc import fit_two_rc
+from estimator.scoring import Figures, cases, overall, score
+from packtwin.terminal import progress_bar
+from twin.errors import PacktwinError
+from twin.log import Log
+from twin.model import Model
+from twin.progress import Progress
+from twin.reading.reader import read_log
+
+PAGE = Path(__file__).parents[1] / "docs" / "filters.md"
+CAPACITY_AH = 2.997
+PARTICLE_FILTERS = ("bootstrap", "imprecise", "auxiliary")
+AS_GOOD = 0.1  # an error within this share of another's counts as no different
+
+DEFAULT, LINEAR, TWO_RC = "default circuit", "linear, 4 regimes", "2-RC"
+SCALED, PLAIN = "2-RC, combined+3, noise by EM", "2-RC, combined+3"
+
+
+class Result(NamedTuple):
+    """One filter on one model."""
+
+    known: Figures
+    field: Figures
+    particles: int
+    step_us: float
+
+
+def measure(model: Model, name: str, logs: Sequence[Log]) -> Result:
+    """Both conditions, each case with a seed of its own. The time is the CPU's, through `Estimator.feed`."""
+    warm_up(model, name)
+    figures, seconds, steps = [], 0.0, 0
+    for condition in ("known", "field"):
+        scores = []
+        for seed, case in enumerate(cases(logs, condition, capacity_ah=model.capacity_ah, series=model.series)):
+            estimator = Estimator(model, filter=name, initial_soc=case.initial_soc, seed=seed)
+            began = time.thread_time()
+            estimates = estimator.feed(case.samples)
+            seconds, steps = seconds + time.thread_time() - began, steps + len(case.samples)
+            scores.append(score(case, estimates.soc, estimates.soc_low, estimates.soc_high))
+        figures.append(overall(scores))
+    return Result(figures[0], figures[1], estimator.particles, 1e6 * seconds / steps)
+
+
+def results_table(results: dict[tuple[str, str], Result]) -> list[str]:
+    """A row for each model and filter."""
+    lines = [
+        "| model | filter | particles | known: error | coverage | field: error | worst | coverage | ± | µs a step |",
+        "|---|---|--:|--:|--:|--:|--:|--:|--:|--:|",
+    ]
+    for (model, name), (known, field, particles, step_us) in results.items():
+        lines.append(
+            f"| {model} | `{name}` | {particles or ''} | {known.mae:.2f} | {known.coverage:.0f} % | {field.mae:.2f} "
+            f"| {field.worst:.1f} | {field.coverage:.0f} % | {field.half_width:.1f} | {step_us:.1f} |"
+        )
+    return [*lines, "", f"Timed on one core of {_processor()}, with Python {platform.python_version()}."]
+
+
+def claims_table(results: dict[tuple[str, str], Result], scaled: Fitted, unscaled: Result) -> list[str]:
+    """What each paper found, what was measured here, and whether the two agree."""
+    kalman, particles = results[TWO_RC, "cdkf"], [results[TWO_RC, name] for name in PARTICLE_FILTERS]
+    joint, report, plain = [kalman, *particles], scaled.report, results[PLAIN, "ekf"]
+
+    their_errors = ", ".join(f"{result.field.mae:.2f}" for result in particles)
+    their_coverage = ", ".join(f"{result.field.coverage:.0f}" for result in particles)
+
+    claims = [
+        (
+            "Roaldsnes: the central-difference filter is as good as the particle filters",
+            "RMS error 0.88 points, against 0.87, 1.16 and 0.97",
+            f"field error {kalman.field.mae:.2f} points, against {their_errors}",
+            kalman.field.mae <= (1 + AS_GOOD) * min(r.field.mae for r in particles),
+        ),
+        (
+            "Roaldsnes: its bounds hold more often than theirs",
+            "95 % bounds held 95 % of the time, against 90, 85 and 88",
+            f"90 % bounds held {kalman.field.coverage:.0f} %, against {their_coverage}",
+            kalman.field.coverage > max(r.field.coverage for r in particles),
+        ),
+        (
+            "Roaldsnes: the four find an unknown start to about a point",
+            "as above, at 25 °C with laboratory sensors",
+            f"{min(r.field.mae for r in joint):.2f} points at best, from −20 to 25 °C with poor sensors",
+            min(r.field.mae for r in joint) < 1.5,
+        ),
+        (
+            "Ahmed: scaling cuts the error of the combined+3 curve",
+            "25.6 mV to 3.3, at ε = 0.175",
+            f"{report['unscaled_ocv_rms_mv']:.1f} mV to {report['ocv_rms_mv']:.1f}, at ε = {report['epsilon']:g}",
+            report["ocv_rms_mv"] < (1 - AS_GOOD) * report["unscaled_ocv_rms_mv"],
+        ),
+        (
+            "Ahmed: the cut is several-fold",
+            "7.8 times",
+            f"{report['unscaled_ocv_rms_mv'] / report['ocv_rms_mv']:.1f} times",
+            report["unscaled_ocv_rms_mv"] > 3 * report["ocv_rms_mv"],
+        ),
+        (
+            "Ahmed: scaling makes the EKF more accurate",
+            "on voltages simulated from the fitted curve",
+            f"field error {unscaled.field.mae:.2f} points unscaled, {plain.field.mae:.2f} scaled",
+            plain.field.mae < (1 - AS_GOOD) * unscaled.field.mae,
+        ),
+    ]
+    rows = [f"| {claim} | {paper} | {here} | {'yes' if holds else '**no**'} |" for claim, paper, here, holds in claims]
+    return ["| claim | in the paper | here | holds here |", "|---|---|---|---|", *rows]
+
+
+def rewritten(page: str, name: str, lines: Sequence[str]) -> str:
+    """The page with these lines between the two comments that bear this name."""
+    between = re.compile(f"(?<=<!-- {name} -->).*(?=<!-- end of {name} -->)", re.DOTALL)
+    page, found = between.subn(lambda _: "\n".join(["", "", *lines, "", ""]), page)
+    if not found:
+        raise PacktwinError(f"{PAGE}: the comments around the {name} table are missing.")
+    return page
+
+
+def compare(folder: Path, progress: Progress) -> tuple[list[str], list[str]]:
+    """Fit, score, and return the lines of both tables."""
+    train, test, slow = (
+        [read_log(path) for path in sorted(folder.glob(f"{p}*.csv"))] for p in ("train/", "test/", "ocv")
+    )
+    if not (train and test and slow):
+        raise PacktwinError(f"{folder}: the Panasonic logs are not there. Set PACKTWIN_DATA to the data's folder.")
+
+    training = prepare(train, slow, capacity_ah=CAPACITY_AH)
+    scaled = fit_with_scaled_ocv(training, lambda curve: fit_two_rc(training, ocv=curve), progress=progress)
+
+    def with_default_noise(epsilon: float) -> Model:
+        curve, _ = fit_curve(sweeps(training)[0], epsilon)
+        return fit_two_rc(training, ocv=curve, progress=progress).model.changed(scaled_ocv=curve)
+
+    plan = {
+        DEFAULT: (fit(train, ocv=slow, capacity_ah=CAPACITY_AH, progress=progress).model, names_for("circuit")),
+        LINEAR: (
+            fit(train, capacity_ah=CAPACITY_AH, kind="linear", regimes=4, progress=progress).model,
+            ("rbpf", "imm"),
+        ),
+        TWO_RC: (fit_two_rc(training, progress=progress).model, ("ekf", "cdkf", *PARTICLE_FILTERS)),
+        PLAIN: (with_default_noise(scaled.report["epsilon"]), ("ekf",)),
+        SCALED: (scaled.model, ("ekf",)),
+    }
+    pairs = [(label, name) for label, (_, names) in plan.items() for name in names]
+    results = {}
+    for done, (label, name) in enumerate(pairs):
+        progress(f"Scoring {name} on {label}", done / len(pairs))
+        results[label, name] = measure(plan[label][0], name, test)
+    return results_table(results), claims_table(results, scaled, measure(with_default_noise(UNSCALED), "ekf", test))
+
+
+def _processor() -> str:
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", listing.read_text()) if listing.exists() else None
+    return named[1] if named else platform.processor() or platform.machine()
+
+
+def main() -> None:
+    """Print the tables and put them in the page."""
+    try:
+        with progress_bar() as progress:
+            results, claims = compare(Path(os.environ.get("PACKTWIN_DATA", "."), "panasonic-18650pf"), progress)
+        print("\n".join([*results, "", *claims]))
+        page = rewritten(rewritten(PAGE.read_text(encoding="utf-8"), "results", results), "claims", claims)
+    except PacktwinError as error:
+        sys.exit(str(error))
+    PAGE.write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
