@@ -6,7 +6,8 @@ import { byId, choice, setText } from "./dom.js";
 import { showFleet } from "./fleet.js";
 import { address, counted, title } from "./format.js";
 
-const PERIOD_MS = 500;
+const SHORTEST_REST_MS = 500;
+const LONGEST_REST_MS = 2000;
 const TIMEOUT_MS = 10_000;
 
 const span = choice(byId("spans"), refresh);
@@ -44,7 +45,7 @@ async function refresh() {
     if (named) await showBattery(named, answers[1]);
   } finally {
     // Rest for longer than the work took, so that a slow device stays responsive. A hidden tab asks nothing.
-    const rest = Math.min(5000, Math.max(PERIOD_MS, 3 * (performance.now() - began)));
+    const rest = Math.min(LONGEST_REST_MS, Math.max(SHORTEST_REST_MS, 3 * (performance.now() - began)));
     if (mine === round && !document.hidden) timer = setTimeout(refresh, rest);
   }
 }

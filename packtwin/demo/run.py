@@ -1,0 +1,135 @@
+"""The demo from start to end."""
+
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from threading import Event
+
+from rich.console import Console
+
+from packtwin.broker.listener import LOOPBACK, free_port
+from packtwin.compiling import NOTICE
+from packtwin.demo.child import GRACE_S, MODEL, PRESET
+from packtwin.demo.parts import Part
+from packtwin.demo.score import Score
+from packtwin.fleet.follow import follow
+from packtwin.fleet.payloads import read_fields
+from packtwin.fleet.table import live_table
+from packtwin.fleet.view import Fleet
+from packtwin.terminal import progress_bar, say
+from twin.bus import Bus, BusSettings
+from twin.errors import PacktwinError
+
+_POLL_S = 0.02
+_START_S = 600.0  # a first compilation on a small, busy machine takes minutes
+_IDLE_S = 20.0  # a node that answers nothing for this long has no more to answer
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to simulate, and how fast."""
+
+    vehicles: int
+    duration_s: float
+    speed: float
+
+
+class _Stopped(Exception):
+    """The user has asked the demo to end."""
+
+
+class Demo:
+    """Runs the parts, shows the fleet on `console` if there is one, and scores the node. `stop` ends it early."""
+
+    def __init__(self, plan: Plan, console: Console | None, stop: Event) -> None:
+        self._plan, self._console, self._stop = plan, console, stop
+        self._fleet, self._score = Fleet(curves=True), Score()
+        self._told_of_compiling = False
+
+    def run(self) -> dict[str, float | None]:
+        """The figures of the run. Raises PacktwinError if a part fails. Either way no process is left."""
+        plan, port = self._plan, free_port()
+        url = f"mqtt://{LOOPBACK}:{port}"
+        fleet = ("--preset", PRESET, "--vehicles", plan.vehicles, "--duration", plan.duration_s, "--speed", plan.speed)
+        with ExitStack() as stack:
+            self._broker = stack.enter_context(Part("broker", "broker", "--port", port, "--temporary"))
+            self._broker.start()
+            self._node = stack.enter_context(Part("node", "node", "--broker", url, "--model", MODEL, "--id", "demo"))
+            self._simulator = stack.enter_context(Part("simulator", "simulate", *fleet, "--broker", url, "--json"))
+            try:
+                self._await(lambda: _is_listening(port), "broker")
+                self._node.start()
+                bus = stack.enter_context(Bus(BusSettings(url), note=lambda _: None))  # a lost broker ends the demo
+                follow(bus, self._fleet, also=self._score.take)
+                address = self._serve_dashboard(stack, bus)
+                say(f"Dashboard: {address}\nBroker:    {url}\nCtrl-C stops the demo.")
+                self._await(self._fleet.node_online, "node")
+            except _Stopped:
+                return {"samples_sent": 0} | self._score.summary()
+            sent = self._drive()
+        return {"samples_sent": sent} | self._score.summary()
+
+    def _serve_dashboard(self, stack: ExitStack, bus: Bus) -> str:
+        # Imported here, so that the web server loads while the parts do and not before them.
+        from packtwin.dashboard.server import listen, serve
+
+        return stack.enter_context(serve(listen(LOOPBACK, 0), self._fleet, lambda: bus.connected))
+
+    def _drive(self) -> int | None:
+        """Run the vehicles and wait for the last answers. Returns the samples sent, if the simulator could say."""
+        self._simulator.start()
+        with ExitStack() as stack:
+            show = self._display(stack)
+            while not self._simulator.succeeded() and not self._stop.is_set():
+                self._pause()
+                show()
+            self._simulator.stop()
+            sent: int | None = (read_fields(self._simulator.output()) or {}).get("samples_sent")
+            self._await_answers(sent or 0, show)
+        return sent
+
+    def _await_answers(self, sent: int, show: Callable[[], None]) -> None:
+        """Wait for as long as the node works off its queue, or after Ctrl-C for a moment only."""
+        answered, since_s = 0, time.monotonic()
+        while answered < sent and time.monotonic() - since_s < (GRACE_S if self._stop.is_set() else _IDLE_S):
+            self._pause(simulating=False)
+            show()
+            before, answered = answered, self._score.samples_estimated()
+            if answered > before and not self._stop.is_set():
+                since_s = time.monotonic()
+
+    def _display(self, stack: ExitStack) -> Callable[[], None]:
+        plan, score = self._plan, self._score
+        if self._console is None:
+            progress = stack.enter_context(progress_bar())
+            return lambda: progress("Driving", score.driven_s / plan.duration_s)
+        show = stack.enter_context(live_table(self._fleet.overview, self._console))
+        return lambda: show(f"Simulated {score.driven_s:,.0f} of {plan.duration_s:,.0f} s")
+
+    def _await(self, ready: Callable[[], bool], role: str) -> None:
+        deadline_s = time.monotonic() + _START_S
+        while not ready():
+            if self._stop.is_set():
+                raise _Stopped
+            if time.monotonic() > deadline_s:
+                raise PacktwinError(f"the demo's {role} was not ready after {_START_S:.0f} s.")
+            self._pause()
+
+    def _pause(self, *, simulating: bool = True) -> None:
+        """Wait a moment, and see that the parts are well."""
+        time.sleep(_POLL_S)
+        self._broker.check()
+        self._node.check()
+        if simulating:
+            self._simulator.check(may_end=True)
+        compiling = [NOTICE in part.new_lines() for part in (self._broker, self._node, self._simulator)]
+        if any(compiling) and not self._told_of_compiling:
+            self._told_of_compiling = True
+            say(NOTICE)
+
+
+def _is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((LOOPBACK, port)) == 0
