@@ -5,6 +5,7 @@
 Every model is fitted here, on train/ and the slow test. The figures are from test/.
 """
 
+import math
 import os
 import platform
 import re
@@ -12,15 +13,16 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from estimator.battery import Estimator, warm_up
-from estimator.filters.catalogue import names_for
+from estimator.filters.catalogue import filter_class, names_for
 from estimator.learning.catalogue import fit
 from estimator.learning.reference import prepare
 from estimator.learning.scaled_ocv import UNSCALED, fit_curve, fit_with_scaled_ocv
-from estimator.learning.slow_tests import sweeps
-from estimator.learning.task import Fitted
+from estimator.learning.slow_tests import GRID, Sweep, sweeps
 from estimator.learning.two_rc import fit_two_rc
 from estimator.scoring import Figures, cases, overall, score
 from packtwin.terminal import progress_bar
@@ -48,20 +50,38 @@ class Result(NamedTuple):
     step_us: float
 
 
-def measure(model: Model, name: str, logs: Sequence[Log]) -> Result:
-    """Both conditions, each case with a seed of its own. The time is the CPU's, through `Estimator.feed`."""
+class Claim(NamedTuple):
+    """What a paper found, what was measured here, and whether the two agree."""
+
+    claim: str
+    paper: str
+    here: str
+    holds: bool
+
+
+def run_cases(model: Model, name: str, logs: Sequence[Log], condition: str) -> tuple[Figures, float]:
+    """The figures of one condition, each case with a seed of its own, and the CPU's µs for a sample."""
     warm_up(model, name)
-    figures, seconds, steps = [], 0.0, 0
-    for condition in ("known", "field"):
-        scores = []
-        for seed, case in enumerate(cases(logs, condition, capacity_ah=model.capacity_ah, series=model.series)):
-            estimator = Estimator(model, filter=name, initial_soc=case.initial_soc, seed=seed)
-            began = time.thread_time()
-            estimates = estimator.feed(case.samples)
-            seconds, steps = seconds + time.thread_time() - began, steps + len(case.samples)
-            scores.append(score(case, estimates.soc, estimates.soc_low, estimates.soc_high))
-        figures.append(overall(scores))
-    return Result(figures[0], figures[1], estimator.particles, 1e6 * seconds / steps)
+    scores, seconds, steps = [], 0.0, 0
+    for seed, case in enumerate(cases(logs, condition, capacity_ah=model.capacity_ah, series=model.series)):
+        estimator = Estimator(model, filter=name, initial_soc=case.initial_soc, seed=seed)
+        began = time.thread_time()
+        estimates = estimator.feed(case.samples)
+        seconds, steps = seconds + time.thread_time() - began, steps + len(case.samples)
+        scores.append(score(case, estimates.soc, estimates.soc_low, estimates.soc_high))
+    return overall(scores), 1e6 * seconds / steps
+
+
+def measure(model: Model, name: str, logs: Sequence[Log]) -> Result:
+    """A row of the table."""
+    (known, _), (field, step_us) = (run_cases(model, name, logs, condition) for condition in ("known", "field"))
+    return Result(known, field, filter_class(name, model.kind).default_particles, step_us)
+
+
+def least_error_mv(test: Sweep) -> float:
+    """What a free table leaves of a slow test, as no one curve and resistance can follow both its legs."""
+    design = np.column_stack([*(np.interp(test.soc, GRID, unit) for unit in np.eye(len(GRID))), test.c_rate])
+    return 1000 * float(np.std(test.voltage_v - design @ np.linalg.lstsq(design, test.voltage_v)[0]))
 
 
 def results_table(results: dict[tuple[str, str], Result]) -> list[str]:
@@ -78,52 +98,62 @@ def results_table(results: dict[tuple[str, str], Result]) -> list[str]:
     return [*lines, "", f"Timed on one core of {_processor()}, with Python {platform.python_version()}."]
 
 
-def claims_table(results: dict[tuple[str, str], Result], scaled: Fitted, unscaled: Result) -> list[str]:
-    """What each paper found, what was measured here, and whether the two agree."""
-    kalman, particles = results[TWO_RC, "cdkf"], [results[TWO_RC, name] for name in PARTICLE_FILTERS]
-    joint, report, plain = [kalman, *particles], scaled.report, results[PLAIN, "ekf"]
-
-    their_errors = ", ".join(f"{result.field.mae:.2f}" for result in particles)
-    their_coverage = ", ".join(f"{result.field.coverage:.0f}" for result in particles)
-
-    claims = [
-        (
+def roaldsnes_claims(results: dict[tuple[str, str], Result], two_rc: Model, logs: Sequence[Log]) -> list[Claim]:
+    """Measured on the thesis's own model."""
+    kalman, particles = results[TWO_RC, "cdkf"].field, [results[TWO_RC, name].field for name in PARTICLE_FILTERS]
+    warm = [log for log in logs if Path(log.name).name.startswith("25c")]
+    warm_errors = [run_cases(two_rc, name, warm, "cold")[0].mae for name in ("cdkf", *PARTICLE_FILTERS)]
+    return [
+        Claim(
             "Roaldsnes: the central-difference filter is as good as the particle filters",
             "RMS error 0.88 points, against 0.87, 1.16 and 0.97",
-            f"field error {kalman.field.mae:.2f} points, against {their_errors}",
-            kalman.field.mae <= (1 + AS_GOOD) * min(r.field.mae for r in particles),
+            f"field error {kalman.mae:.2f} points, against {', '.join(f'{other.mae:.2f}' for other in particles)}",
+            kalman.mae <= (1 + AS_GOOD) * min(other.mae for other in particles),
         ),
-        (
+        Claim(
             "Roaldsnes: its bounds hold more often than theirs",
             "95 % bounds held 95 % of the time, against 90, 85 and 88",
-            f"90 % bounds held {kalman.field.coverage:.0f} %, against {their_coverage}",
-            kalman.field.coverage > max(r.field.coverage for r in particles),
+            f"90 % bounds held {kalman.coverage:.0f} %, against {', '.join(f'{p.coverage:.0f}' for p in particles)}",
+            kalman.coverage > max(other.coverage for other in particles),
         ),
-        (
-            "Roaldsnes: the four find an unknown start to about a point",
+        Claim(
+            "Roaldsnes: all four are good to about a point",
             "as above, at 25 °C with laboratory sensors",
-            f"{min(r.field.mae for r in joint):.2f} points at best, from −20 to 25 °C with poor sensors",
-            min(r.field.mae for r in joint) < 1.5,
-        ),
-        (
-            "Ahmed: scaling cuts the error of the combined+3 curve",
-            "25.6 mV to 3.3, at ε = 0.175",
-            f"{report['unscaled_ocv_rms_mv']:.1f} mV to {report['ocv_rms_mv']:.1f}, at ε = {report['epsilon']:g}",
-            report["ocv_rms_mv"] < (1 - AS_GOOD) * report["unscaled_ocv_rms_mv"],
-        ),
-        (
-            "Ahmed: the cut is several-fold",
-            "7.8 times",
-            f"{report['unscaled_ocv_rms_mv'] / report['ocv_rms_mv']:.1f} times",
-            report["unscaled_ocv_rms_mv"] > 3 * report["ocv_rms_mv"],
-        ),
-        (
-            "Ahmed: scaling makes the EKF more accurate",
-            "on voltages simulated from the fitted curve",
-            f"field error {unscaled.field.mae:.2f} points unscaled, {plain.field.mae:.2f} scaled",
-            plain.field.mae < (1 - AS_GOOD) * unscaled.field.mae,
+            f"{min(warm_errors):.2f} to {max(warm_errors):.2f} points, on the 25 °C drives joined as in the field "
+            "condition but with laboratory sensors",
+            max(warm_errors) < 1.5,
         ),
     ]
+
+
+def ahmed_claims(report: dict[str, Any], floor_mv: float, unscaled: Figures, scaled: Figures) -> list[Claim]:
+    """From the report of the combined+3 fit, and `ekf` in the field condition."""
+    before_mv, after_mv = report["unscaled_ocv_rms_mv"], report["ocv_rms_mv"]
+    cut = math.sqrt((before_mv**2 - floor_mv**2) / (after_mv**2 - floor_mv**2))
+    return [
+        Claim(
+            "Ahmed: scaling cuts the error of the combined+3 curve",
+            "25.6 mV to 3.3, at ε = 0.175",
+            f"{before_mv:.1f} mV to {after_mv:.1f}, at ε = {report['epsilon']:g}",
+            after_mv < (1 - AS_GOOD) * before_mv,
+        ),
+        Claim(
+            "Ahmed: the cut is several-fold",
+            "7.8 times",
+            f"{before_mv / after_mv:.1f} times; {cut:.1f} beyond the {floor_mv:.1f} mV that a free table leaves too",
+            cut > 3,
+        ),
+        Claim(
+            "Ahmed: scaling makes the EKF more accurate",
+            "on voltages simulated from the fitted curve",
+            f"field error {unscaled.mae:.2f} points unscaled, {scaled.mae:.2f} scaled",
+            scaled.mae < (1 - AS_GOOD) * unscaled.mae,
+        ),
+    ]
+
+
+def claims_table(claims: Sequence[Claim]) -> list[str]:
+    """A row for each claim."""
     rows = [f"| {claim} | {paper} | {here} | {'yes' if holds else '**no**'} |" for claim, paper, here, holds in claims]
     return ["| claim | in the paper | here | holds here |", "|---|---|---|---|", *rows]
 
@@ -146,10 +176,11 @@ def compare(folder: Path, progress: Progress) -> tuple[list[str], list[str]]:
         raise PacktwinError(f"{folder}: the Panasonic logs are not there. Set PACKTWIN_DATA to the data's folder.")
 
     training = prepare(train, slow, capacity_ah=CAPACITY_AH)
+    tests, _ = sweeps(training)
     scaled = fit_with_scaled_ocv(training, lambda curve: fit_two_rc(training, ocv=curve), progress=progress)
 
     def with_default_noise(epsilon: float) -> Model:
-        curve, _ = fit_curve(sweeps(training)[0], epsilon)
+        curve, _ = fit_curve(tests, epsilon)
         return fit_two_rc(training, ocv=curve, progress=progress).model.changed(scaled_ocv=curve)
 
     plan = {
@@ -167,7 +198,10 @@ def compare(folder: Path, progress: Progress) -> tuple[list[str], list[str]]:
     for done, (label, name) in enumerate(pairs):
         progress(f"Scoring {name} on {label}", done / len(pairs))
         results[label, name] = measure(plan[label][0], name, test)
-    return results_table(results), claims_table(results, scaled, measure(with_default_noise(UNSCALED), "ekf", test))
+    unscaled, _ = run_cases(with_default_noise(UNSCALED), "ekf", test, "field")
+    claims = roaldsnes_claims(results, plan[TWO_RC][0], test)
+    claims += ahmed_claims(scaled.report, least_error_mv(tests[0]), unscaled, results[PLAIN, "ekf"].field)
+    return results_table(results), claims_table(claims)
 
 
 def _processor() -> str:

@@ -12,11 +12,13 @@ from estimator.filters.base import Input, Output, State
 from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, pass_time, report, take_voltage
 from estimator.filters.cell import Cell, expect, follow, slope
 from estimator.filters.comparison import ComparisonFilter
+from estimator.filters.linear_particles import KNOWN_VARIANCE
 from estimator.filters.scalar_kalman import NOISE, Noise, correct
 from twin.arrays import Floats
 from twin.circuit import CircuitModel
 from twin.compiled import kernel
 from twin.linear import LinearModel, linear_voltage
+from twin.model import Model
 from twin.regimes import stationary, transition_over
 
 # The rows of `_Bank.belief` and `_Bank.voltage`, which have a column for each regime.
@@ -68,6 +70,11 @@ class LinearImm(_Imm):
 
     kinds = ("linear",)
     model: LinearModel
+
+    def __init__(self, model: Model, *, initial_soc: float | None, particles: int, seed: int) -> None:
+        super().__init__(model, initial_soc=initial_soc, particles=particles, seed=seed)
+        if initial_soc is not None:
+            self._place(initial_soc, KNOWN_VARIANCE)  # as firm a start as `rbpf` takes on this kind of model
 
     def _prepare(self) -> None:
         super()._prepare()

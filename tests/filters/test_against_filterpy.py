@@ -15,6 +15,7 @@ from estimator.filters.base import Output
 from estimator.filters.belief import TOLD_VARIANCE, UNSEEN_C_RATE
 from estimator.filters.catalogue import make_filter
 from estimator.filters.joint import TUNING
+from estimator.filters.linear_particles import KNOWN_VARIANCE
 from estimator.filters.scalar_kalman import NOISE
 from tests.filters.cells import LINEAR, OCV_V, RESISTANCES, SOC, TIME_CONSTANTS_S, TWO_RC, drive, run
 from twin.scaled_ocv import ScaledOcv
@@ -116,7 +117,7 @@ def test_imm_is_filterpys_on_a_linear_model():
     trace.voltage_v[150:300] += 0.04 * trace.c_rate[150:300] + 0.01 - 0.02 * trace.soc[150:300]  # the second regime
     for j in range(2):
         peer = KalmanFilter(1, 1, 1)
-        peer.x[:], peer.P[:], peer.B = TOLD, TOLD_VARIANCE, LINEAR.charge_gain[j] / 3600
+        peer.x[:], peer.P[:], peer.B = TOLD, KNOWN_VARIANCE, LINEAR.charge_gain[j] / 3600
         peer.Q[:], peer.H[:], peer.R[:] = LINEAR.soc_variance[j], LINEAR.slope_v[j], LINEAR.voltage_variance[j]
         # filterpy's observation has no input term, so each filter is handed the voltage less its own.
         line = LINEAR.resistance_ohm_ah[j], LINEAR.intercept_v[j]
