@@ -8,7 +8,6 @@ import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from types import TracebackType
 from typing import Any, BinaryIO, Self
 
 import numpy as np
@@ -52,29 +51,29 @@ def write_table(path: Path | str, columns: Mapping[str, ArrayLike], *, progress:
 
 
 class TableWriter:
-    """Writes a table as its rows come. Each `append` reaches the operating system before it returns.
+    """Writes a table as its rows come, to a file that must not exist yet.
 
-    The first `append` fixes the columns. A file that is already there is refused, unless `overwrite` is set.
+    Each `append` reaches the operating system before it returns. A column that it lacks is left blank, and one that
+    is new is added to the file, blank in the rows so far.
     """
 
-    def __init__(self, path: Path | str, *, overwrite: bool = False) -> None:
+    def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
-        self.names: list[str] = []
-        self._mode = "wb" if overwrite else "xb"
+        self._names: list[str] = []
         self._file: BinaryIO | None = None
 
     def append(self, columns: Mapping[str, ArrayLike]) -> None:
         """Add rows. After `close` this opens the file again, so that many writers need few open files."""
-        if self.names and list(columns) != self.names:
-            raise PacktwinError(f"{self.path}: the columns are {self.names}, and cannot change to {list(columns)}.")
-        if self._file is None:
+        if not self._names:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = self.path.open("ab") if self.names else self.path.open(self._mode)  # type: ignore[assignment]
-        assert self._file is not None
-        if not self.names:
-            self.names = list(columns)
-            self._file.write(_header(self.names))
-        self._file.writelines(block for _, block in _blocks(columns))
+            with self.path.open("xb") as file:
+                file.write(_header(list(columns)))
+            self._names = list(columns)
+        elif new := [name for name in columns if name not in self._names]:
+            self._widen(new)
+        self._file = self._file or self.path.open("ab")
+        blank = np.full(np.shape(next(iter(columns.values()))), np.nan)
+        self._file.writelines(block for _, block in _blocks({name: columns.get(name, blank) for name in self._names}))
         self._file.flush()
 
     def close(self) -> None:
@@ -85,8 +84,19 @@ class TableWriter:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _widen(self, names: list[str]) -> None:
+        self.close()
+        with _replacing(self.path) as wider, self.path.open("rb") as narrow:
+            narrow.seek(len(_header(self._names)))
+            self._names += names
+            wider.write(_header(self._names))
+            in_quotes = False
+            for line in narrow:
+                in_quotes ^= line.count(b'"') % 2 == 1
+                wider.write(line if in_quotes else line[:-1] + b"," * len(names) + b"\n")
 
 
 @contextmanager

@@ -1,0 +1,62 @@
+"""`packtwin replay`: a recorded log onto the bus."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from packtwin.commands.bus_options import bus_options
+from packtwin.commands.log_options import log_options
+from packtwin.commands.speed_option import speed_option
+from packtwin.replaying import replay
+from packtwin.terminal import progress_bar, say
+from twin.bus import Bus, BusSettings
+from twin.errors import PacktwinError
+from twin.log import Log
+from twin.messages import Info, longest_batch
+from twin.topics import DEFAULT_GROUP, topic
+
+
+@click.command()
+@click.argument("path", metavar="LOG", type=click.Path(path_type=Path))
+@click.option("--id", "battery", required=True, metavar="ID", help="The battery's name on the bus.")
+@click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The battery's group.")
+@speed_option
+@click.option("--batch", type=click.IntRange(min=1), default=1, metavar="N", help="Samples in each message.")
+@click.option("--model", metavar="NAME", help="Tell the node which of its models to use.")
+@click.option("--series", type=int, metavar="N", help="Tell the node the number of stages in series.")
+@click.option("--capacity-ah", type=float, metavar="Q", help="Tell the node the rated capacity.")
+@click.option("--initial-soc", type=float, metavar="X", help="Tell the node the SoC at the first sample, from 0 to 1.")
+@click.option("--profile", metavar="P", help="Tell the node the profile, which sets its deadline.")
+@click.option("--json", "as_json", is_flag=True, help="Print what was sent as JSON.")
+@bus_options
+@log_options
+def command(
+    path: Path,
+    battery: str,
+    group: str,
+    speed: float,
+    batch: int,
+    as_json: bool,
+    settings: BusSettings,
+    read: Callable[[Path], Log],
+    **info_fields: Any,
+) -> None:
+    """Send a recorded log onto the bus. It ends once the broker has acknowledged every message."""
+    info_topic, info = topic(group, battery, "info"), Info.checked(**info_fields)
+    log = read(path)
+    if min(batch, len(log)) > longest_batch(log):
+        raise PacktwinError(f"--batch is {batch:,}, and a message holds at most {longest_batch(log):,} such samples.")
+    with Bus(settings, note=say, lossless=True) as bus:
+        if info != Info():
+            bus.announce(info_topic, info.encode())
+        pace = "" if math.isinf(speed) else f", which takes {(log.time_s[-1] - log.time_s[0]) / speed:,.0f} s"
+        say(f"Replaying to {topic(group, battery, 'telemetry')}{pace}.")
+        with progress_bar() as progress:
+            messages = replay(log, bus, group, battery, speed=speed, batch=batch, progress=progress)
+    say(f"Sent {len(log):,} samples in {messages:,} messages.")
+    if as_json:
+        click.echo(json.dumps({"samples_sent": len(log), "messages_sent": messages}))

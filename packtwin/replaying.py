@@ -1,0 +1,37 @@
+"""A recorded log onto the bus, in step with the wall clock."""
+
+import math
+import time
+
+from twin.bus import Bus
+from twin.log import Log
+from twin.messages import encode_json, encode_telemetry
+from twin.progress import Progress, silent
+from twin.topics import topic
+
+_LONGEST_SLEEP_S = 1.0  # keeps the progress moving through a long rest
+
+
+def replay(
+    log: Log, bus: Bus, group: str, battery: str, *, speed: float, batch: int = 1, progress: Progress = silent
+) -> int:
+    """Send `speed` of the log's seconds each second, and return the number of messages once the broker has them all.
+
+    A message is due at its last sample. The reference goes on `truth`, just ahead of it, where no node looks.
+    """
+    telemetry, truth = topic(group, battery, "telemetry"), topic(group, battery, "truth")
+    samples = log.samples()
+    starts = range(0, len(log), batch)
+    began = time.monotonic()
+    for start in starts:
+        last = min(start + batch, len(log)) - 1
+        due = began + (log.time_s[last] - log.time_s[0]) / speed
+        while (wait_s := due - time.monotonic()) > 0:
+            time.sleep(min(wait_s, _LONGEST_SLEEP_S))
+            progress("Replaying", start / len(log))
+        if log.soc_ref is not None and math.isfinite(log.soc_ref[last]):
+            bus.publish(truth, encode_json({"time_s": log.time_s[last], "soc": log.soc_ref[last]}))
+        bus.publish(telemetry, encode_telemetry(samples[start : last + 1]))
+        progress("Replaying", (last + 1) / len(log))
+    bus.flush()
+    return len(starts)
