@@ -4,6 +4,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterator
+from datetime import timedelta
 from functools import partial
 
 import simpy
@@ -40,19 +41,25 @@ class Fleet:
             self._clock.step()
             yield from self._ready
             self._ready.clear()
-            progress("Simulating", self.time_s / self.plan.duration_s)
+            self.report(progress, self.time_s)
 
     def messages(self) -> Iterator[tuple[int, Message]]:
         """Every vehicle's messages, in the order in which they are due."""
         queue: list[tuple[float, int, int, Message]] = []
         order = itertools.count()
         for index, samples in self.samples():
-            for message in self.rigs[index].link.messages(samples):
+            # Real loggers are not in step with each other, so a fleet's messages are spread over the period.
+            lag_s = self.plan.scenario.sampling.period_s * index / len(self.rigs)
+            for message in self.rigs[index].link.messages(samples, lag_s):
                 heapq.heappush(queue, (message.due_s, next(order), index, message))
             while queue and queue[0][0] < self.time_s:
                 yield heapq.heappop(queue)[2:]
         while queue:
             yield heapq.heappop(queue)[2:]
+
+    def report(self, progress: Progress, time_s: float) -> None:
+        """Name the time as well as the share, since a routine that runs once has no known end."""
+        progress(f"Simulated {timedelta(seconds=int(time_s))}", min(time_s / self.plan.duration_s, 1.0))
 
     def _collect(self, index: int, samples: Trace) -> None:
         if len(samples):

@@ -35,6 +35,7 @@ class Life:
         self._clock, self._chargers, self._plan, self._rig, self._emit = clock, chargers, plan, rig, emit
         self._pack, self._scenario = rig.pack, plan.scenario
         self._stranded = False
+        self._stagger = int(rig.random.integers(_STEPS_AT_ONCE))  # so that a fleet does not all work at one moment
 
     def live(self) -> Process:
         """The whole run."""
@@ -99,7 +100,7 @@ class Life:
             if remaining <= 0:
                 return
             until_fault = (rig.apply_faults() - pack.time_s) / step_s
-            steps = math.ceil(min(remaining, until_fault, _STEPS_AT_ONCE))
+            steps = math.ceil(min(remaining, until_fault, _STEPS_AT_ONCE - (taken + self._stagger) % _STEPS_AT_ONCE))
             edges_s = step_s * np.arange(taken, taken + steps + 1, dtype=np.float64)
             stretch = pack.run(
                 np.minimum(np.round(began_s + edges_s[1:], 9), self._plan.duration_s),

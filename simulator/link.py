@@ -42,12 +42,12 @@ class Uplink:
         arrives = self._losses.random(math.ceil(complete / link.batch)) >= link.lost
         return samples[np.repeat(arrives, link.batch)[:complete]]
 
-    def messages(self, delivered: Trace) -> Iterator[Message]:
+    def messages(self, delivered: Trace, lag_s: float) -> Iterator[Message]:
         """Cut what `deliver` gave into messages. A backlog is due all at once, when the link is back."""
         link, random = self._link, self._delays
         for start in range(0, len(delivered), link.batch):
             samples = delivered[start : start + link.batch]
-            due_s = self._online_at(float(samples.table[-1, TIME]) / self._clock_rate)
+            due_s = self._online_at(float(samples.table[-1, TIME]) / self._clock_rate + lag_s)
             if link.late and random.random() < link.late:
                 due_s += draw(link.delay_s, random)
             yield Message(due_s, samples, False)

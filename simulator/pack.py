@@ -13,7 +13,7 @@ from simulator.trace import CAPACITY, CURRENT, SOC, TIME, TRUE_CURRENT, Trace
 from twin.arrays import Floats
 from twin.circuit import CircuitModel
 from twin.draws import stream
-from twin.equations import memory_size
+from twin.equations import memory_size, open_circuit_voltage
 from twin.linear import LinearModel
 from twin.model import Model
 from twin.regimes import stationary
@@ -45,7 +45,7 @@ class Pack:
         self._cell_ah = model.capacity_ah / battery.parallel
         self._circuit = (model if isinstance(model, CircuitModel) else _NO_CIRCUIT).circuit
         self._transition, self._regimes = _regimes(model, battery.switching)
-        self._limits = Limits(protected, *(battery.voltage_range_v or model.voltage_range_v))
+        self._limits = Limits(protected, *(battery.voltage_range_v or _voltage_limits(model)))
         self._physics = stepping.Physics(
             isinstance(model, LinearModel),
             model.step_s,
@@ -132,6 +132,15 @@ class Pack:
         place = slice(None) if fault.cell is None else fault.cell - 1
         self.cells.new_capacity[stage, place] *= fault.capacity
         self.cells.new_resistance[stage, place] *= fault.resistance
+
+
+def _voltage_limits(model: Model) -> tuple[float, float]:
+    """The model's, widened to empty and full where its logs never came near them."""
+    lowest_v, highest_v = model.voltage_range_v
+    if isinstance(model, CircuitModel):
+        empty_v, full_v = (open_circuit_voltage(model.circuit, soc, math.nan) for soc in (0.0, 1.0))
+        return min(lowest_v, empty_v), max(highest_v, full_v)
+    return lowest_v, highest_v
 
 
 def _well_inside(soc_range: tuple[float, float]) -> tuple[float, float]:

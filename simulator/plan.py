@@ -7,17 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
 from simulator.cycles import CYCLES
 from simulator.loads import Load, road_power_w
 from simulator.scenario import MAX_CELLS, MAX_DURATION_S, Activity, Scenario
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.model import Model, first_fault
+from twin.model import Model
 from twin.model_file import bundled_names, load_model
 from twin.reading.reader import read_table
-from twin.user_text import read_toml
+from twin.user_text import check_table, read_toml
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 """A preset's name, the path of a TOML file, or that file's tables as a mapping."""
@@ -99,6 +98,8 @@ def make_plan(source: Source = "car", *, model: Model | None = None, **overrides
         if not Path(source).exists():
             raise PacktwinError(f"{place}: no such scenario file. The presets are {', '.join(PRESETS)}.")
         given = read_toml(Path(source), Scenario)
+        if not given.model_fields_set:
+            raise PacktwinError(f"{place}: the scenario is empty. To run a preset as it is, name that instead.")
     tables = given.model_dump(exclude_unset=True) | {k: v for k, v in overrides.items() if v is not None}
     tables["battery"] = PRESETS.get(tables.get("preset", given.preset), {}) | tables.get("battery", {})
     tables["routine"] = tables.get("routine") or DEFAULT_ROUTINE
@@ -107,13 +108,6 @@ def make_plan(source: Source = "car", *, model: Model | None = None, **overrides
         return _resolve(scenario, model, folder)
     except PacktwinError as error:
         raise PacktwinError(f"{place}: {error}") from error
-
-
-def check_table(tables: Mapping[str, Any], kind: type[Scenario], place: str) -> Scenario:
-    try:
-        return kind.model_validate(tables)
-    except ValidationError as error:
-        raise PacktwinError(f"{place}: {first_fault(error)}") from error
 
 
 def _resolve(scenario: Scenario, model: Model | None, folder: Path) -> Plan:
@@ -125,6 +119,11 @@ def _resolve(scenario: Scenario, model: Model | None, folder: Path) -> Plan:
     )
     if (cells := scenario.vehicles * model.series * battery.parallel) > MAX_CELLS:
         raise PacktwinError(f"the fleet has {cells:,} cells, and the limit is {MAX_CELLS:,}. Simulate fewer vehicles.")
+    limits_v, (lowest_v, highest_v) = battery.voltage_range_v, model.voltage_range_v
+    if limits_v and (limits_v[0] >= highest_v or limits_v[1] <= lowest_v):
+        raise PacktwinError(
+            f"battery.voltage_range_v is one cell's, and this one works at {lowest_v} to {highest_v} V."
+        )
     sizes = {"vehicle": scenario.vehicles, "stage": model.series, "cell": battery.parallel}
     for number, fault in enumerate(scenario.faults, start=1):
         for key, size in sizes.items():

@@ -48,7 +48,7 @@ def publish(
             )
             sent[index] += len(samples)
         bus.publish(telemetry, encode_telemetry(samples))
-        progress("Simulating", min(due_s / plan.duration_s, 1.0))
+        fleet.report(progress, min(due_s, fleet.time_s))
     if not stop.is_set():
         bus.flush()
     return sent

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simulator.fleet import Fleet
-from simulator.plan import Source, make_plan
+from simulator.plan import Plan, Source, make_plan
 from simulator.rig import Incident, Rig
 from simulator.scenario import MAX_DURATION_S, Sensors
 from simulator.stepping import GOING
@@ -19,6 +19,7 @@ from twin.model import Model
 from twin.progress import Progress, silent
 from twin.writing import log_columns
 
+MAX_VALUES = 1e9  # 8 GB
 _TRUTH_DECIMALS = 6
 
 
@@ -76,6 +77,7 @@ def simulate(
     arguments, where given, replace what it says. Raises PacktwinError if it is impossible.
     """
     plan = make_plan(scenario, model=model, vehicles=vehicles, duration_s=duration_s, seed=seed)
+    _check_size(plan)
     fleet = Fleet(plan)
     parts = [[Trace.empty(0, plan.model.series)] for _ in fleet.rigs]
     for index, samples in fleet.samples(progress):
@@ -116,6 +118,14 @@ def simulate_current(
     trace = Trace.joined([*parts, rig.finish()])
     trace.table[:, TIME] += times[0]
     return Recording.of(trace, plan.scenario.sensors, plan.names[0], tuple(rig.incidents))
+
+
+def _check_size(plan: Plan) -> None:
+    scenario, sampling = plan.scenario, plan.scenario.sampling
+    if scenario.repeat and not (sampling.on_change_a or sampling.on_change_v):
+        samples = scenario.vehicles * plan.duration_s / max(sampling.period_s, sampling.parked_period_s or 0.0)
+        if samples * Trace.empty(0, plan.model.series).table.shape[1] > MAX_VALUES:
+            raise PacktwinError(f"{samples:,.0f} samples are too many to hold. Use `packtwin simulate --out-dir`.")
 
 
 def _checked(time_s: ArrayLike, current_a: ArrayLike, temperature_c: ArrayLike | None) -> tuple[Floats, Floats, Floats]:

@@ -3,10 +3,11 @@
 These are the tables and keys of the TOML file. A `Range` is one number, or `[low, high]` for an even draw.
 """
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, field_validator, model_validator
 
 from twin.model import MAX_SERIES
 
@@ -61,7 +62,7 @@ class Battery(_Table):
     model: str = "bmw-i3-pack"
     series: int | None = Field(default=None, ge=1, le=MAX_SERIES)
     parallel: int = Field(default=1, ge=1, le=1000)
-    capacity_ah: _Positive | None = None
+    capacity_ah: float | None = Field(default=None, ge=1e-6, le=1e7)
     voltage_range_v: tuple[_Size, _Size] | None = None
     initial_soc: Annotated[Range, _within(0, 1)] | None = None
     capacity_spread: _Spread = 0.005
@@ -222,7 +223,7 @@ class Scenario(_Table):
     """A fleet of like vehicles. What is left out comes from the preset."""
 
     preset: Literal["cell", "module", "pack", "car"] = "car"
-    name: str | None = Field(default=None, pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$")
+    name: str | None = None
     vehicles: int = Field(default=1, ge=1, le=MAX_VEHICLES)
     chargers: int | None = Field(default=None, ge=1)
     duration_s: float | None = Field(default=None, ge=SHORTEST_PERIOD_S, le=MAX_DURATION_S)
@@ -237,3 +238,10 @@ class Scenario(_Table):
     sampling: Sampling = Sampling()
     link: Link = Link()
     faults: tuple[Fault, ...] = ()
+
+    @field_validator("name")
+    @classmethod
+    def _check_name(cls, name: str | None) -> str | None:
+        if name is not None and not re.fullmatch(r"\w[\w-]{0,39}", name):
+            raise ValueError("it names files and topics, so use up to 40 letters, digits, - and _")
+        return name

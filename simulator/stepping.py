@@ -32,7 +32,9 @@ FULL_C_RATE = 0.05  # and so is a charge
 BALANCING_WINDOW_V = 0.01
 BALANCING_ABOVE_SOC = 0.8
 BALANCING_BELOW_C_RATE = 0.1  # under more load, voltages differ by resistance rather than by charge
+# The fit's residuals on the training logs lose their correlation over 0.013 of SoC (Panasonic) to 0.1 (BMW).
 ERROR_MEMORY_SOC = 0.05
+MOST_ERROR_V = 0.02  # larger residuals come from heavy load near empty, and would not outlast that load
 MOST_FADE = 0.9
 
 _SOC_TOLERANCE = 2e-4  # between the SoC at which a response was read and the one in which the step ends
@@ -213,7 +215,7 @@ def _respond(
                 cell.ohmic_ohm_ah, cell.kinetic_v = response.ohmic_ohm_ah, response.kinetic_v
                 fuller = respond(circuit, soc + _SLOPE_SOC, cell.temperature_c, scratch, decay)
                 slope_v = (fuller.rest_v - response.rest_v) / _SLOPE_SOC
-                noise_v += response.noise_v * regime.noise
+                noise_v += min(response.noise_v * regime.noise, MOST_ERROR_V)
             # Current beyond the guess also moves the open-circuit voltage, which acts as one more resistance.
             storage = max(slope_v * soc_per_c_rate, 0.0) / cell.gain
             cell.ohmic_ohm_ah += storage

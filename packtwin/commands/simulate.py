@@ -15,6 +15,7 @@ from simulator.fleet import Fleet
 from simulator.log_files import write_logs
 from simulator.plan import PRESETS, make_plan
 from simulator.publishing import publish
+from simulator.scenario import MAX_VEHICLES
 from twin.bus import Bus, BusSettings
 from twin.topics import DEFAULT_GROUP, check_name
 
@@ -24,10 +25,14 @@ _INCIDENTS_SHOWN = 10
 @click.command()
 @click.argument("scenario", required=False, type=click.Path(path_type=Path), metavar="[SCENARIO.toml]")
 @click.option("--preset", type=click.Choice(list(PRESETS)), help="The battery.  [default: car]")
-@click.option("--vehicles", type=int, metavar="N", help="The size of the fleet.  [default: 1]")
-@click.option("--duration", type=float, metavar="S", help="Simulated seconds.  [default: 3600]")
+@click.option(
+    "--vehicles", type=click.IntRange(1, MAX_VEHICLES), metavar="N", help="The size of the fleet.  [default: 1]"
+)
+@click.option(
+    "--duration", type=click.FloatRange(0, min_open=True), metavar="S", help="Simulated seconds.  [default: 3600]"
+)
 @speed_option
-@click.option("--seed", type=int, metavar="K", help="The same seed gives the same run.  [default: 0]")
+@click.option("--seed", type=click.IntRange(0), metavar="K", help="The same seed gives the same run.  [default: 0]")
 @click.option("--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write a log for each battery here.")
 @click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The batteries' group on the bus.")
 @click.option("--json", "as_json", is_flag=True, help="Print a summary as JSON.")
