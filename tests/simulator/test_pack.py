@@ -1,0 +1,249 @@
+"""The pack's physics, against conservation laws, closed forms and the `thevenin` package."""
+
+import numpy as np
+import pytest
+import thevenin
+from hypothesis import given
+from hypothesis import strategies as st
+
+from simulator.recording import simulate, simulate_current
+from simulator.scenario import Fault
+from simulator.trace import CURRENT, VOLTAGE
+from tests.simulator.batteries import CIRCUIT, KNOTS, LINEAR, OCV_V, RESISTOR, make_pack, plain, seconds
+from twin.circuit import CircuitModel
+from twin.equations import respond
+
+UNEQUAL = {"capacity_spread": 0.05, "resistance_spread": 0.2, "soc_spread": 0.02}
+
+packs = st.builds(
+    lambda model, seed, ambient_c, **battery: make_pack(
+        model, seed, battery=UNEQUAL | battery, thermal={"ambient_c": ambient_c}
+    ),
+    st.sampled_from([CIRCUIT, LINEAR]),
+    st.integers(0, 1000),
+    st.floats(-20, 40),
+    series=st.integers(1, 6),
+    parallel=st.integers(1, 5),
+    initial_soc=st.floats(0, 1),
+    model_error=st.sampled_from([0, 1]),
+)
+steps = st.lists(
+    st.tuples(st.sampled_from([0.01, 1.0, 60.0]), st.floats(-8, 8), st.booleans()), min_size=1, max_size=25
+)
+
+
+def take(pack, step):
+    dt_s, c_rate, is_power = step
+    demand = c_rate * pack.model.capacity_ah * (3.7 * pack.model.series if is_power else 1.0)
+    return pack.run(np.array([pack.time_s + dt_s]), demand, is_power=is_power).trace
+
+
+def stage_charge_ah(pack):
+    return (pack.cells.soc * pack.cells.new_capacity).mean(axis=1) * pack.model.capacity_ah
+
+
+@given(packs, steps)
+def test_stage_voltages_add_up_to_the_pack_voltage(pack, steps):
+    for step in steps:
+        trace = take(pack, step)
+        assert trace.stage_voltages_v.sum() == pytest.approx(trace.column(VOLTAGE)[0], abs=1e-9)
+
+
+@given(packs, steps)
+def test_parallel_currents_add_up_to_the_pack_current(pack, steps):
+    for step in steps:
+        current_a = take(pack, step).column(CURRENT)[0]
+        assert pack.cells.c_rate.mean(axis=1) * pack.model.capacity_ah == pytest.approx(current_a, abs=1e-8)
+
+
+@given(packs, steps)
+def test_every_stage_gains_the_charge_that_went_in(pack, steps):
+    before_ah = stage_charge_ah(pack)
+    passed_ah = sum(take(pack, step).column(CURRENT)[0] * step[0] / 3600 for step in steps)
+    assert stage_charge_ah(pack) - before_ah == pytest.approx(passed_ah, abs=1e-9)
+
+
+@given(packs, steps)
+def test_a_load_never_takes_a_stage_past_its_limits(pack, steps):
+    lowest_v, highest_v = pack.model.voltage_range_v
+    for step in steps:
+        trace = take(pack, step)
+        assert np.isfinite(trace.table).all()
+        if trace.column(CURRENT)[0] < 0:
+            assert trace.stage_voltages_v.min() > lowest_v - 1e-6
+            assert stage_charge_ah(pack).min() > -1e-9
+        elif trace.column(CURRENT)[0] > 0:
+            assert trace.stage_voltages_v.max() < highest_v + 1e-6
+
+
+@pytest.mark.parametrize("ambient_c", [0, 25])
+def test_parallel_cells_each_have_their_stages_voltage(ambient_c):
+    """Each cell's voltage is worked out afresh, from the state in which the step left it."""
+    thermal = {"ambient_c": ambient_c, "heat_capacity_j_per_k_ah": 1e12}
+    pack = make_pack(CIRCUIT, battery=UNEQUAL | {"series": 2, "parallel": 4}, thermal=thermal)
+    for c_rate in np.random.default_rng(0).uniform(-2, 1.5, 100):
+        stage_v = take(pack, (1.0, c_rate, False)).stage_voltages_v[0]
+        for index, cell in enumerate(pack.cells.ravel()):
+            now = respond(CIRCUIT.circuit, cell.soc, ambient_c, pack._memory[index], np.ones(2))
+            drop_v = now.held_v + now.ohmic_ohm_ah * cell.c_rate + now.kinetic_v * np.arcsinh(cell.c_rate / 0.5)
+            assert now.rest_v + cell.gain * drop_v == pytest.approx(stage_v[index // 4], abs=5e-4)
+
+
+def test_two_cells_share_a_current_inversely_to_their_resistances():
+    pack = make_pack(RESISTOR, battery={"parallel": 2})
+    pack.damage(Fault(kind="weak_cell", cell=2, capacity=1.0, resistance=3.0))
+    pack.run(np.array([1e-3]), -4.0)
+    assert pack.cells.c_rate[0] == pytest.approx([-1.5, -0.5], rel=1e-4)
+
+
+def test_two_resting_cells_even_out_with_the_time_constant_of_their_loop():
+    pack = make_pack(RESISTOR, battery={"parallel": 2})
+    pack.cells.soc[0] = 0.7, 0.5
+    pack.run(seconds(300), 0.0)
+    assert np.ptp(pack.cells.soc) == pytest.approx(0.2 * np.exp(-300 / (3600 * 0.1 / 1.2)), rel=3e-3)
+
+
+def test_long_steps_on_the_steep_end_of_the_curve_do_not_ring():
+    steep = RESISTOR.changed(ocv_v=[[2.0, *np.linspace(3.2, 3.4, 20)]], voltage_range_v=(2.0, 3.6))
+    pack = make_pack(steep, battery={"parallel": 2})
+    pack.cells.soc[0] = 0.04, 0.01
+    gaps = []
+    for _ in range(5):
+        take(pack, (60.0, 0.0, False))
+        gaps.append(pack.cells.soc[0, 0] - pack.cells.soc[0, 1])
+    assert (np.diff(gaps) < 0).all()
+    assert 0 < gaps[-1] < 1e-4
+
+
+def test_one_cell_agrees_with_thevenin_within_a_millivolt():
+    ohms, taus_s, capacity_ah = [0.02, 0.012, 0.025], [8.0, 150.0], 3.0
+    model = CircuitModel(
+        capacity_ah=capacity_ah,
+        voltage_range_v=(2.5, 4.3),
+        ocv_v=[OCV_V],
+        hysteresis_v=[[0.02]],
+        hysteresis_rate=40.0,
+        time_constants_s=taus_s,
+        resistance_ohm_ah=[[[1.5 * ohms[0] * capacity_ah, ohms[0] * capacity_ah]]]
+        + [[[ohm * capacity_ah] * 2] for ohm in ohms[1:]],
+    )
+    peer = thevenin.Prediction(
+        {"num_RC_pairs": 2, "soc0": 0.9, "capacity": capacity_ah, "gamma": 40.0, "ce": 1.0, "isothermal": True}
+        | {"mass": 1.0, "Cp": 1.0, "T_inf": 298.15, "h_therm": 1.0, "A_therm": 1.0}
+        | {"ocv": lambda soc: np.interp(soc, KNOTS, OCV_V), "M_hyst": lambda soc: 0.02}
+        | {"R0": lambda soc, _: ohms[0] * (1.5 - 0.5 * soc), "R1": lambda *_: ohms[1], "R2": lambda *_: ohms[2]}
+        | {"C1": lambda *_: taus_s[0] / ohms[1], "C2": lambda *_: taus_s[1] / ohms[2]}
+    )
+    peer.set_options(rtol=1e-8, atol=1e-10)
+    random = np.random.default_rng(1)
+    time_s = np.cumsum([0.0, *random.choice([0.1, 1.0, 30.0], 300)])
+    current_a = np.array([0.0, *random.uniform(-9, 4.5, 300)])
+    state, expected_v = thevenin.TransientState(0.9, 298.15, 0.0, np.zeros(2)), []
+    for dt_s, amperes in zip(np.diff(time_s), current_a[1:], strict=True):
+        state = peer.take_step(state, -amperes, dt_s)  # its current is positive on discharge
+        expected_v.append(state.voltage)
+    log = simulate_current(time_s, current_a, plain(battery={"initial_soc": 0.9}), model=model).log
+    assert log.soc_ref[-1] == pytest.approx(state.soc, abs=1e-6)
+    assert state.soc < 0.4
+    assert np.abs(log.voltage_v[1:] - expected_v).max() < 1e-3
+
+
+def test_a_power_that_the_pack_can_give_is_given():
+    pack = make_pack(CIRCUIT, battery=UNEQUAL | {"series": 4, "parallel": 3})
+    trace = pack.run(seconds(200)[1:], -90.0, is_power=True).trace
+    assert trace.column(CURRENT) * trace.column(VOLTAGE) == pytest.approx(-90.0, rel=1e-9)
+
+
+def test_the_weakest_stage_ends_the_discharge():
+    scenario = plain(battery={"series": 5, "initial_soc": 1}, faults=[{"kind": "weak_cell", "stage": 3}])
+    run = simulate_current(seconds(8000, 10.0), -0.1, scenario, model=RESISTOR)
+    assert [(incident.kind, incident.stage) for incident in run.incidents] == [("cut_off", 3)]
+    assert run.log.soc_ref[-1] < 0.005
+    assert run.cell_soc[-1] == pytest.approx([0.1, 0.1, 0.0, 0.1, 0.1], abs=0.005)
+    assert run.true_capacity_ah == pytest.approx(1.8)
+
+
+def test_the_usable_soc_falls_evenly_between_the_fullest_and_the_emptiest_stage():
+    run = simulate_current(seconds(600), -2.0, plain(battery=UNEQUAL | {"series": 8}), model=RESISTOR)
+    assert np.diff(run.log.soc_ref) == pytest.approx(-2.0 / 3600 / run.true_capacity_ah[0])
+    assert run.true_capacity_ah[0] < 1.95
+
+
+def test_each_cell_has_its_own_regime_chain():
+    run = simulate_current(seconds(6000), 0.0, plain(battery={"series": 2, "initial_soc": 0.2}), model=LINEAR)
+    first = np.isclose(run.log.cell_voltages_v, 3.3 + 0.8 * 0.2)
+    assert first.mean(axis=0) == pytest.approx(0.75, abs=0.05)
+    assert (~first[1:][first[:-1]]).mean() == pytest.approx(0.05, abs=0.01)
+    assert abs(np.corrcoef(first.T)[0, 1]) < 0.1
+
+
+def test_a_linear_model_has_its_stated_noises():
+    model = LINEAR.changed(
+        soc_variance=[1e-10] * 2, voltage_variance=[4e-6] * 2, slope_v=[0] * 2, intercept_v=[3.6] * 2
+    )
+    log = simulate_current(seconds(4000, 4.0), 0.0, plain(battery={"model_error": 1}), model=model).log
+    assert log.voltage_v.std() == pytest.approx(0.002, rel=0.05)
+    assert np.diff(log.soc_ref).std() == pytest.approx(2e-5, rel=0.05)
+
+
+def test_a_circuits_model_error_is_slow_shared_and_still_at_rest():
+    current_a = np.concatenate([np.tile(np.repeat([-2.0, 2.0], 200), 100), np.zeros(50)])
+    time_s = seconds(len(current_a) - 1, 2.0)
+    noisy, clean = (
+        simulate_current(time_s, current_a, plain(battery={"series": 2, "model_error": size}), model=RESISTOR).log
+        for size in (1, 0)
+    )
+    first, second = (noisy.cell_voltages_v - clean.cell_voltages_v).T
+    assert first == pytest.approx(second, abs=1e-8)
+    assert first.std() == pytest.approx(0.005, rel=0.15)
+    assert np.corrcoef(first[1:], first[:-1])[0, 1] > 0.98
+    assert np.ptp(first[-40:]) < 1e-8
+
+
+def test_losses_warm_a_cell_until_its_cooling_matches_them():
+    thermal = {"cooling_s": 200, "heat_capacity_j_per_k_ah": 20}
+    log = simulate_current(seconds(1200), -2.0, plain(thermal=thermal), model=RESISTOR).log
+    rise_c = 2.0**2 * 0.05 * 200 / (20 * 2.0)
+    assert log.temperature_c - 25 == pytest.approx(rise_c * -np.expm1(-log.time_s / 200), abs=0.005)
+
+
+def test_self_discharge_takes_its_share_each_month():
+    scenario = plain(battery={"series": 200, "self_discharge_per_month": 0.03})
+    lost = 0.6 - simulate_current(seconds(30, 87_660.0), 0.0, scenario, model=RESISTOR).cell_soc[-1]
+    assert np.median(lost) == pytest.approx(0.03, rel=0.05)
+    assert lost.std() > 0.003
+
+
+def test_a_soft_short_drains_its_stage_by_ohms_law_from_its_time_on():
+    short = {"kind": "soft_short", "stage": 2, "resistance_ohm": 50, "at_s": 1000}
+    scenario = plain(battery={"series": 3, "parallel": 2}, faults=[short])
+    run = simulate_current(seconds(460, 10.0), 0.0, scenario, model=RESISTOR)
+    drained_ah = run.log.cell_voltages_v[101:, 1].sum() * 10 / 50 / 3600
+    assert run.cell_soc[100] == pytest.approx(0.6)
+    assert run.cell_soc[-1] == pytest.approx([0.6, 0.6 - drained_ah / 4.0, 0.6])
+
+
+def test_balancing_bleeds_the_high_stages_down_to_its_window():
+    battery = {"series": 6, "initial_soc": 0.93, "soc_spread": 0.02, "balancing_c_rate": 0.005}
+    run = simulate_current(seconds(1440, 60.0), 0.0, plain(battery=battery), model=RESISTOR)
+    assert np.ptp(run.log.cell_voltages_v[0]) > 0.03
+    assert np.ptp(run.log.cell_voltages_v[-1]) <= 0.011
+    assert run.cell_soc[-1].min() == pytest.approx(run.cell_soc[0].min())
+
+
+def test_ageing_takes_capacity_at_its_stated_rates_and_spreads_the_cells():
+    ageing = {"fade_per_year": 0.05, "fade_per_cycle": 0.01}
+    pack = make_pack(RESISTOR, battery={"series": 300}, ageing=ageing)
+    spreads = []
+    for _ in range(2):
+        pack.run(pack.time_s + np.array([1800.0, 3600.0, 365.25 * 86_400, 365.25 * 86_400]), np.array([-1, 1, 0, 0]))
+        spreads.append(pack.cells.capacity.std())
+    assert np.median(pack.cells.capacity) == pytest.approx(1 - 2 * (0.05 + 0.25 * 0.01), abs=0.003)
+    assert spreads[1] == pytest.approx(2 * spreads[0])
+    assert spreads[0] > 0.005
+    assert pack.cells.gain == pytest.approx(1 + 2 * (1 - pack.cells.capacity))
+
+
+def test_a_battery_can_start_old():
+    ageing = {"fade_per_year": 0.02, "fade_per_cycle": 1e-4, "initial_years": 5, "initial_cycles": 500, "spread": 0}
+    assert simulate(plain(ageing=ageing), duration_s=1, model=RESISTOR)[0].true_capacity_ah == pytest.approx(1.7)
