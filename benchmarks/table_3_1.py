@@ -7,6 +7,7 @@ C-rate at which the mean of its three gains counts charge exactly.
 
 import numpy as np
 
+from twin.arrays import Floats
 from twin.linear import LinearModel
 from twin.log import Log
 
@@ -48,3 +49,24 @@ def simulate(seed: int, samples: int = 500) -> Log:
     x = 100 * START_SOC + steps.cumsum() - steps[0]
     y = C[regimes] * x + D[regimes] * u + D0[regimes] + random.normal(0, np.sqrt(Y_VARIANCE[regimes]))
     return Log(np.arange(samples, dtype=float), _C_RATE_OF_U * CAPACITY_AH * u, y, soc_ref=x / 100, name=f"seed {seed}")
+
+
+def identifiable(model: LinearModel) -> Floats:
+    """What current, voltage and a known start can tell of each regime: a row for each of `QUANTITIES`.
+
+    Gains and slopes trade against each other, so only their product is here. Regimes are in order of resistance.
+    """
+    quantities = [
+        1000 * model.resistance_ohm_ah,
+        SERIES * model.charge_gain * model.slope_v,
+        SERIES * (model.slope_v * START_SOC + model.intercept_v),
+        SERIES * np.sqrt(model.voltage_variance),
+        model.transition.diagonal(),
+    ]
+    return np.array(quantities)[:, np.argsort(model.resistance_ohm_ah)]
+
+
+QUANTITIES = ("resistance, mΩ Ah", "gain × slope, V", "voltage at full, V", "noise, V", "chance of staying")
+TOLERANCES = np.array([[4.0, 1.0, 1.0], [6.0, 2.0, 2.0], [4.5, 1.0, 1.0], [1.1, 0.25, 0.25], [0.075, 0.075, 0.075]])
+"""Three standard errors for a regime of 80 samples, worked out as if the regimes and the SoC were known. The quiet
+regimes' slopes get half as much again, as their gains differ by more than the data can show."""

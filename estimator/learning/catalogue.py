@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from estimator.filters.catalogue import MAX_PARTICLES
-from estimator.learning.learner import CircuitLearner, Learner
+from estimator.learning.learner import OCV_MODELS, CircuitLearner, Learner
 from estimator.learning.linear.methods import DEFAULT_STARTS, LinearLearner
 from estimator.learning.linear.starts import STARTS
 from estimator.learning.reference import prepare
@@ -22,7 +22,7 @@ from twin.log import Log
 from twin.model import MAX_REGIMES, MAX_SERIES, Model
 from twin.progress import Progress, silent
 
-METHODS = {"circuit": ("reference",), "linear": ("reference", "mcem", "mcem-map", "gibbs")}
+METHODS = {"circuit": ("reference", "2rc"), "linear": ("reference", "mcem", "mcem-map", "gibbs")}
 """The methods for each kind of model, the default first."""
 METHOD_NAMES = tuple(dict.fromkeys(name for names in METHODS.values() for name in names))
 DEFAULT_MAX_REGIMES = 7
@@ -39,6 +39,7 @@ def fit(
     initial_soc: float | None = None,
     kind: str | None = None,
     method: str | None = None,
+    ocv_model: str | None = None,
     regimes: int | Literal["auto"] | None = None,
     criterion: str | None = None,
     max_regimes: int | None = None,
@@ -64,7 +65,12 @@ def fit(
         raise PacktwinError(f"the seed is {seed!r}, and must be a whole number, 0 or more.")
     if last_s is not None and not last_s > 0:
         raise PacktwinError(f"--last-s is {last_s}, and must be a positive number of seconds.")
-    learner = _learner(kind, method, start, seed, starts=starts, init=init, particles=particles, iterations=iterations)
+    if kind == "circuit":
+        _refuse("on a circuit model", starts=starts, init=init, particles=particles, iterations=iterations)
+        learner = _circuit_learner(method, seed, start, regimes, ocv_model)
+    else:
+        _refuse("on a linear model", ocv_model=ocv_model)
+        learner = _linear_learner(method, seed, start, starts, init, particles, iterations)
     training = _training(logs, ocv, capacity_ah, series, initial_soc, start, seed)
     if last_s is not None:
         training = recent(training, last_s)
@@ -101,21 +107,23 @@ def _check_regimes(regimes: int | str | None, criterion: str | None, most: int |
         raise PacktwinError(f"the slope heuristics need --max-regimes of {FEWEST_FOR_SLOPE} or more.")
 
 
-def _learner(
-    kind: str,
+def _circuit_learner(method: str, seed: int, start: Model | None, regimes: object, ocv_model: str | None) -> Learner:
+    _check_choice(ocv_model, OCV_MODELS, "OCV model")
+    if method == "2rc" and (start is not None or regimes not in (None, 1)):
+        raise PacktwinError("2rc fits one regime, and from scratch. Leave out --regimes and --from.")
+    assert start is None or isinstance(start, CircuitModel)
+    return CircuitLearner(method, seed, start, ocv_model)
+
+
+def _linear_learner(
     method: str,
-    start: Model | None,
     seed: int,
-    *,
+    start: Model | None,
     starts: int | None,
     init: str | None,
     particles: int | None,
     iterations: int | None,
 ) -> Learner:
-    if kind == "circuit":
-        _refuse("on a circuit model", starts=starts, init=init, particles=particles, iterations=iterations)
-        assert start is None or isinstance(start, CircuitModel)
-        return CircuitLearner(seed, start)
     if method == "reference":
         _refuse("on the reference method, which is exact", particles=particles)
     if start is not None:

@@ -19,10 +19,10 @@ def r_hat(draws: Floats) -> float:
 def effective_draws(draws: Floats) -> float:
     """How many independent draws these are worth."""
     halves = _halves(draws)
-    (within, overall), length = _variances(halves), halves.shape[1]
+    (_, overall), length = _variances(halves), halves.shape[1]
     spectrum = np.fft.rfft(halves - halves.mean(axis=1, keepdims=True), 2 * length)
     autocovariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(axis=0) / (length - 1)
-    correlation = 1 - (within - autocovariance) / overall
+    correlation = 1 - (autocovariance[0] - autocovariance) / overall
     # Geyer's rule: sums of neighbouring lags are positive and falling, so anything else is noise.
     pairs = np.minimum.accumulate(correlation[: length // 2 * 2].reshape(-1, 2).sum(axis=1)).clip(min=0)
     return float(halves.size / max(2 * pairs.sum() - 1, 1.0))
@@ -36,5 +36,5 @@ def _halves(draws: Floats) -> Floats:
 
 
 def _variances(halves: Floats) -> tuple[float, float]:
-    within = float(halves.var(axis=1, ddof=1).mean()) + 1e-9
+    within = float(halves.var(axis=1, ddof=1).mean()) + 1e-9  # a chain may never move
     return within, within * (1 - 1 / halves.shape[1]) + float(halves.mean(axis=1).var(ddof=1))

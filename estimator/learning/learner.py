@@ -1,21 +1,26 @@
 """What the choice of regimes and relearning need of a method, and the circuit methods in that form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from estimator.learning import circuit
+from estimator.learning.scaled_ocv import fit_with_scaled_ocv
 from estimator.learning.task import Fitted, Trace, Training
+from estimator.learning.two_rc import fit_two_rc
 from twin.circuit import CircuitModel
 from twin.model import Model
 from twin.progress import Progress, silent
+from twin.scaled_ocv import ScaledOcv
+
+OCV_MODELS = ("table", "combined+3")
 
 
 class Learner(Protocol):
     """A learning method with its settings. It skips a sample whose voltage is NaN, but counts its charge."""
 
     def learn(self, training: Training, regimes: int | None, *, final: bool, progress: Progress = silent) -> Fitted:
-        """Fit a model. One that is not `final` is only compared, so work that leaves its likelihood alone can go."""
+        """Fit a model. One that is not `final` only serves to choose the regimes, and may be fitted faster."""
 
     def log_likelihood(self, model: Model, traces: Sequence[Trace]) -> float:
         """Of other traces, as `learn` reckons it."""
@@ -23,15 +28,33 @@ class Learner(Protocol):
 
 @dataclass(frozen=True)
 class CircuitLearner:
-    """The circuit's tables by least squares on the reference SoC."""
+    """The circuit's tables on the reference SoC, or the 2-RC model, around one of `OCV_MODELS`."""
 
+    method: str = "reference"
     seed: int = 0
     start: CircuitModel | None = None
+    ocv_model: str | None = None
+    """By default a table, or the formula of `start` if it has one."""
 
     def learn(self, training: Training, regimes: int | None, *, final: bool, progress: Progress = silent) -> Fitted:
-        return circuit.fit_circuit(
-            training, regimes=regimes, seed=self.seed, start=self.start, calibrate=final, progress=progress
-        )
+        def around(curve: ScaledOcv | None) -> Fitted:
+            if self.method == "2rc":
+                fitted = fit_two_rc(training, ocv=curve, progress=progress)
+            else:
+                fitted = circuit.fit_circuit(
+                    training,
+                    regimes=regimes,
+                    seed=self.seed,
+                    start=self.start,
+                    ocv=curve,
+                    calibrate=final,
+                    progress=progress,
+                )
+            return replace(fitted, model=fitted.model.changed(scaled_ocv=curve))
+
+        if self.ocv_model == "combined+3" and final:
+            return fit_with_scaled_ocv(training, around, progress=progress)
+        return around(self.start.scaled_ocv if self.start and self.ocv_model is None else None)
 
     def log_likelihood(self, model: Model, traces: Sequence[Trace]) -> float:
         assert isinstance(model, CircuitModel)

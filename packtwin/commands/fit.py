@@ -9,6 +9,7 @@ import click
 import orjson
 
 from estimator.learning.catalogue import DEFAULT_MAX_REGIMES, METHOD_NAMES, METHODS, fit
+from estimator.learning.learner import OCV_MODELS
 from estimator.learning.linear.methods import DEFAULT_STARTS
 from estimator.learning.linear.starts import STARTS
 from estimator.learning.selection import CRITERIA
@@ -39,6 +40,7 @@ def _count_or_auto(context: click.Context, option: click.Parameter, text: str | 
 @click.option("--initial-soc", type=float, help="The SoC, from 0 to 1, at which logs without soc_ref start.")
 @click.option("--kind", type=click.Choice(list(METHODS)), show_default="circuit, or the method's", help="Of model.")
 @click.option("--method", type=click.Choice(METHOD_NAMES), show_default="reference", help="How to learn it.")
+@click.option("--ocv-model", type=click.Choice(OCV_MODELS), show_default="table", help="For circuit: the OCV's form.")
 @click.option("--regimes", callback=_count_or_auto, metavar="K|auto", help="How many, or auto to compare and choose.")
 @click.option("--criterion", type=click.Choice(CRITERIA), show_default=CRITERIA[0], help="For auto: what chooses.")
 @click.option("--max-regimes", type=int, show_default=str(DEFAULT_MAX_REGIMES), help="For auto: the most to try.")
@@ -48,7 +50,7 @@ def _count_or_auto(context: click.Context, option: click.Parameter, text: str | 
 @click.option("--starts", type=int, show_default=str(DEFAULT_STARTS), help="For linear: restarts, and Gibbs chains.")
 @click.option("--init", type=click.Choice(list(STARTS)), show_default="both", help="For linear: the kind of start.")
 @click.option("--particles", type=int, show_default="200; gibbs 20", help="For linear, with the SoC hidden.")
-@click.option("--iterations", type=int, show_default="100; gibbs 1000", help="For linear: the most for each start.")
+@click.option("--iterations", type=int, show_default="100; gibbs 1500", help="For linear: the most for each start.")
 @click.option("--seed", type=int, default=0, help="The same seed gives the same model.")
 @click.option("--json", "as_json", is_flag=True, help="Print the report as one JSON object.")
 @log_options

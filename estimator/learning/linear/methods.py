@@ -32,7 +32,7 @@ MAX_LINEAGE = 100_000_000
 _PARTICLES = 200  # the thesis's choice for up to four regimes
 _ITERATIONS = 100
 _GIBBS_PARTICLES = 20
-_SWEEPS = 1000
+_SWEEPS = 1500  # enough for every parameter of the thesis's table 3.1 to mix
 _FEWEST_SWEEPS = 20
 _BURN_IN = 0.25
 
@@ -64,7 +64,7 @@ class LinearLearner:
         guess, log_likelihood, _, iterations = max(summits, key=lambda summit: summit.objective)
         if self.start is None:
             guess = guess.renumbered(np.argsort(guess.table[:, RESISTANCE]))
-        report: dict[str, Any] = {"iterations": iterations, "notes": []}
+        report: dict[str, Any] = {"notes": []} if self.method == "reference" else {"iterations": iterations, "notes": []}
         report["log_likelihood_by_start"] = [round(summit.log_likelihood, 1) for summit in summits]
 
         if self.method == "reference":

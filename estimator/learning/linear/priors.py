@@ -15,10 +15,11 @@ from twin.arrays import Floats
 from twin.linear import GAIN, LINE, Regime
 
 # The likelihood does not say that the hidden state is a charge. Left free on real cells, it turns into whatever
-# predicts the voltage best. These limits keep it a SoC; docs/learning.md has what they are worth.
+# predicts the voltage best: on two Panasonic training drives a gain went to 1.25. These limits are the nearest round
+# numbers that take in the thesis's table 3.1. The variance is a drift of 0.6 points in an hour.
 GAIN_LIMIT = 0.1
 MOST_SOC_VARIANCE = 1e-8
-USUAL_SOC_VARIANCE = 1e-10
+USUAL_SOC_VARIANCE = 1e-10  # where starts and the prior put it: between a laboratory's counter and that limit
 
 LEAST_NOISE_V = 0.0005
 """At rest a logger repeats one voltage, and a regime that fitted it exactly would have no end to its likelihood."""
