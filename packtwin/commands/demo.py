@@ -37,7 +37,7 @@ def _in_words(result: dict[str, float | None]) -> str:
     if result["mae"] is not None:
         lines.append(
             f"After each car's first {SETTLING_S:.0f} s the mean error was {result['mae']:.2f} points, "
-            f"and the 90 % interval held the truth {result['coverage']:.0%} of the time."
+            f"and the 90 % interval held the truth {100 * (result['coverage'] or 0):.0f} % of the time."
         )
     if result["latency_p99_ms"] is not None:
         lines.append(f"The node answered 99 % of messages within {result['latency_p99_ms']:g} ms.")

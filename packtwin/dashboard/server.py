@@ -88,11 +88,12 @@ def _application(fleet: Fleet, connected: Callable[[], bool], loopback: bool) ->
         return web.Response(body=path.read_bytes(), content_type=_TYPES[path.suffix], charset="utf-8")
 
     async def overview(request: web.Request) -> web.Response:
-        return _json(fleet.overview() | {"connected": connected()}, compress=not loopback)
+        state = fleet.overview(trends="trends" in request.query)
+        return _json(state | {"connected": connected()}, compress=not loopback)
 
     async def battery(request: web.Request) -> web.Response:
         query = request.query
-        span_s = next((span_s for span_s in SPANS_S if str(span_s) == query.get("span_s")), None)
+        span_s = next((span_s for span_s in SPANS_S if str(span_s) == query.get("span_s")), SPANS_S[-1])
         return _json(fleet.detail(query.get("group", ""), query.get("name", ""), span_s), compress=not loopback)
 
     application = web.Application(middlewares=[guard])

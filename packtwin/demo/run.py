@@ -68,7 +68,7 @@ class Demo:
                 self._await(self._fleet.node_online, "node")
             except _Stopped:
                 return {"samples_sent": 0} | self._score.summary()
-            sent = self._drive()
+            sent = self._drive(address)
         return {"samples_sent": sent} | self._score.summary()
 
     def _serve_dashboard(self, stack: ExitStack, bus: Bus) -> str:
@@ -77,11 +77,11 @@ class Demo:
 
         return stack.enter_context(serve(listen(LOOPBACK, 0), self._fleet, lambda: bus.connected))
 
-    def _drive(self) -> int | None:
+    def _drive(self, address: str) -> int | None:
         """Run the vehicles and wait for the last answers. Returns the samples sent, if the simulator could say."""
         self._simulator.start()
         with ExitStack() as stack:
-            show = self._display(stack)
+            show = self._display(stack, address)
             while not self._simulator.succeeded() and not self._stop.is_set():
                 self._pause()
                 show()
@@ -100,13 +100,13 @@ class Demo:
             if answered > before and not self._stop.is_set():
                 since_s = time.monotonic()
 
-    def _display(self, stack: ExitStack) -> Callable[[], None]:
+    def _display(self, stack: ExitStack, address: str) -> Callable[[], None]:
         plan, score = self._plan, self._score
         if self._console is None:
             progress = stack.enter_context(progress_bar())
             return lambda: progress("Driving", score.driven_s / plan.duration_s)
         show = stack.enter_context(live_table(self._fleet.overview, self._console))
-        return lambda: show(f"Simulated {score.driven_s:,.0f} of {plan.duration_s:,.0f} s")
+        return lambda: show(f"Simulated {score.driven_s:,.0f} of {plan.duration_s:,.0f} s · {address}")
 
     def _await(self, ready: Callable[[], bool], role: str) -> None:
         deadline_s = time.monotonic() + _START_S

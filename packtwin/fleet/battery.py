@@ -21,6 +21,7 @@ _NUMBERS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "regime", "samples", "latency_ms"),
     *("soh", "capacity_ah", "energy_wh", "time_to_empty_s", "time_to_full_s", "weakest_cell"),
 )
+_TREND_POINTS = 60
 _TRUTHS = 64  # the truth is published before its estimate, and can run this far ahead of it
 
 
@@ -138,13 +139,22 @@ class Battery:
             "silent_s": round(now_s - self.heard_s, 1),
         }
 
-    def detail(self, now_s: float, span_s: int | None) -> dict[str, Any]:
+    def detail(self, now_s: float, span_s: int) -> dict[str, Any]:
         """The curves over a span, the cells, and the events with the newest first."""
         detail = {"cells": self._cells, "events": [event.row(now_s) for event in reversed(self.events)]}
         if self._curves is None or self._truth_curve is None:
             return detail
-        span_s = span_s or self._curves.whole_span_s()
         return detail | {"curves": self._curves.columns(span_s), "truth": self._truth_curve.columns(span_s)}
+
+    def trend(self) -> dict[str, Any] | None:
+        """The state of charge and its truth over the longest span, in few points."""
+        if self._curves is None or self._truth_curve is None:
+            return None
+        curves, truth = self._curves.columns(), self._truth_curve.columns()
+        return {
+            "curves": {name: _thinned(curves[name]) for name in ("time_s", "soc", "soc_low", "soc_high")},
+            "truth": {name: _thinned(column) for name, column in truth.items()},
+        }
 
     def _truth(self) -> float | None:
         """The truth nearest in time to the estimate."""
@@ -158,3 +168,7 @@ class Battery:
                     break
                 nearest = earlier
         return nearest[1]
+
+
+def _thinned(column: list[float]) -> list[float]:
+    return column[: -1 : 1 + len(column) // _TREND_POINTS] + column[-1:]

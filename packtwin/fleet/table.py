@@ -67,7 +67,7 @@ _COLUMNS = (
     _Column("Truth %", _figure("truth", ".1f", 100), 3),
     _Column("Error", _error, 5),
     _Column("BMS %", _figure("bms_soc", ".1f", 100), 3),
-    _Column("A", _figure("current_a", "z.1f"), 6),
+    _Column("A", _figure("current_a", "z6.1f"), 6),
     _Column("V", _figure("voltage_v", ".2f"), 7),
     _Column("°C", _figure("temperature_c", "z.0f"), 11),
     _Column("Health %", _figure("soh", ".0f", 100), 12),

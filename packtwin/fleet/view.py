@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from packtwin.fleet.battery import Battery, Event
+from packtwin.fleet.history import SPANS_S
 from packtwin.fleet.payloads import Fields, fraction, number, text
 
 MAX_BATTERIES = 5000
@@ -14,6 +15,7 @@ MAX_NODES = 200
 MAX_EVENTS = 50
 
 _NODE_FIGURES = ("batteries", "samples_per_s", "queue_depth")
+_SMALL_FLEET = 24
 _RECENT_ANSWERS = 5000
 _RECENT_S = 60.0
 
@@ -85,11 +87,17 @@ class Fleet:
         with self._lock:
             return any(node["online"] for node in self._nodes.values())
 
-    def overview(self) -> dict[str, Any]:
-        """A row for each battery, the nodes, the latest events with the newest first, and the totals."""
+    def overview(self, *, trends: bool = False) -> dict[str, Any]:
+        """A row for each battery, the nodes, the latest events with the newest first, and the totals.
+
+        With `trends`, each row of a small fleet has a coarse curve too.
+        """
         now_s = self._clock()
         with self._lock:
             batteries = [battery.row(now_s) for battery in self._batteries.values()]
+            if trends and len(batteries) <= _SMALL_FLEET:
+                for row, battery in zip(batteries, self._batteries.values(), strict=True):
+                    row["trend"] = battery.trend()
             recent = [answer for answer in self._recent if now_s - answer[0] < _RECENT_S]
             events = [event.row(now_s) for event in self._events]
             nodes = [self._nodes[name] for name in sorted(self._nodes)]
@@ -106,7 +114,7 @@ class Fleet:
             "turned_away": turned_away,
         }
 
-    def detail(self, group: str, name: str, span_s: int | None = None) -> dict[str, Any] | None:
+    def detail(self, group: str, name: str, span_s: int = SPANS_S[-1]) -> dict[str, Any] | None:
         """All that is known of one battery, or None if it is not in the fleet."""
         now_s = self._clock()
         with self._lock:

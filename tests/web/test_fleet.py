@@ -138,7 +138,7 @@ def test_the_whole_curve_starts_where_the_battery_did_and_has_few_points():
         history.add(time_s, [time_s])
     assert history.columns()["time_s"][0] == 0
     assert history.columns(600)["time_s"][0] >= 2399
-    assert 200 < len(history.columns()["time_s"]) <= POINTS + 2
+    assert POINTS / 2 <= len(history.columns()["time_s"]) <= POINTS + 2
 
 
 _NAMES = ["time_s", "soc", "soc_low", "soc_high", "bms_soc", "status", "latency_ms", "kind", "message", "model"]
@@ -155,7 +155,7 @@ def test_no_fields_break_a_view(messages):
         fleet.take(Report("default", "van", kind, fields, retained))
         fleet.take_node("node", fields)
     json.dumps(fleet.overview(), allow_nan=False)
-    orjson.dumps(fleet.detail("default", "van"))
+    orjson.dumps([fleet.detail("default", "van"), fleet.overview(trends=True)])
     table = drawn(fleet)
     assert "62.5" in table
     assert table.replace("\n", "").isprintable()

@@ -103,6 +103,7 @@ def test_on_a_phone_a_battery_shows_its_cells_and_misses_and_turns_stale(page, a
     any_broker.publish(f"{VAN}/truth", {"time_s": 0, "soc": 0.52})
     any_broker.publish(f"{VAN}/soc", ESTIMATE | {"deadline_met": False})
     page.sees(".card", "1 deadline miss")
+    assert page.find(".trend polyline").get_dom_attribute("points")
     widths = [page.run("return document.documentElement.scrollWidth")]
     page.find(".card").click()
     page.sees("#cell-note", "Cell 96 of 96, the weakest · 41.0\xa0% · 54.0\xa0Ah")

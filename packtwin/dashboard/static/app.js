@@ -33,7 +33,7 @@ async function refresh() {
   const began = performance.now();
   const named = opened();
   const answers = await Promise.all([
-    ask("_page/fleet"),
+    ask("_page/fleet", named ? {} : { trends: "" }),
     named && ask("_page/battery", { ...named, span_s: span() }),
   ]).catch(() => null);
   if (mine !== round) return;

@@ -1,10 +1,7 @@
 // The map of a battery's series stages, shaded by charge or by capacity.
 
 import { byId, choice, setText, show, showList } from "./dom.js";
-import { joined, known, measured, percent } from "./format.js";
-
-// The shading covers at least this share of a full cell, so that a balanced pack looks even.
-const LEAST_RANGE = 0.04;
+import { joined, known, measured, percent, socRange } from "./format.js";
 
 const map = byId("cells");
 const quantity = choice(byId("cell-quantity"), () => showCells(shown));
@@ -24,20 +21,19 @@ export function showCells(cells) {
   const byCharge = quantity() === "soc";
   const values = cells ? cells.soc.map((_, index) => cells[quantity()][index]) : [];
   const numbers = values.filter(known);
-  const [lowest, highest] = [Math.min(...numbers), Math.max(...numbers)];
-  const range = Math.max(highest - lowest, LEAST_RANGE * (byCharge ? 1 : Math.abs(highest) || 1));
-  const floor = (lowest + highest - range) / 2;
+  const full = byCharge ? 1 : Math.max(1e-9, ...numbers);
+  const [floor, ceiling] = socRange(numbers.map((value) => value / full)).map((limit) => limit * full);
 
   map.classList.toggle("many", values.length > 240);
   map.style.setProperty("--across", across(values.length));
   showList(map, "cell", values, (cell, value, index) => {
     cell.classList.toggle("unknown", !known(value));
     cell.classList.toggle("weakest", index + 1 === cells.weakest_cell);
-    cell.style.setProperty("--share", `${Math.round((100 * (value - floor)) / range) || 0}%`);
+    cell.style.setProperty("--share", `${Math.round((100 * (value - floor)) / (ceiling - floor)) || 0}%`);
   });
 
   const written = (value) => (byCharge ? percent(value) : measured(value, "Ah"));
-  show(byId("cell-scale"), { low: written(floor), high: written(floor + range) });
+  show(byId("cell-scale"), { low: written(floor), high: written(ceiling) });
   byId("cell-scale").hidden = numbers.length === 0;
   byId("cell-quantity").hidden = !cells;
   setText(byId("cell-note"), cells ? describe(cells) : "This battery sends no cell voltages.");

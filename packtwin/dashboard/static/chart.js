@@ -1,15 +1,14 @@
 // A battery's curves on one time axis, drawn by Plotly. Plotly reads markup in labels, so it gets numbers only.
 
 import { byId } from "./dom.js";
-import { known } from "./format.js";
+import { known, socRange } from "./format.js";
 
 // Times from 2001 to 2286 in Unix seconds are shown as dates. Any other clock counts from its own zero.
 const isDate = (seconds) => seconds > 1e9 && seconds < 1e10;
-const LEAST_SOC_RANGE = 4;
 const PANELS = [
   { axis: "yaxis", label: "State of charge, %", domain: [0.53, 0.955], nticks: 6 },
-  { axis: "yaxis2", label: "Current, A", domain: [0.325, 0.455], nticks: 4 },
-  { axis: "yaxis3", label: "Voltage, V", domain: [0.13, 0.255], nticks: 4 },
+  { axis: "yaxis2", label: "Current, A", domain: [0.325, 0.455], nticks: 3 },
+  { axis: "yaxis3", label: "Voltage, V", domain: [0.13, 0.255], nticks: 3 },
   { axis: "yaxis4", label: "Regime", domain: [0, 0.06] },
 ];
 
@@ -78,27 +77,23 @@ function traces(curves, truth, clock, colour) {
   ];
 }
 
-/** The charge axis holds every curve, and is never so narrow that a resting battery's noise fills it. */
-function socRange(data) {
-  const values = data.filter((trace) => !trace.yaxis).flatMap((trace) => trace.y.filter(known));
-  if (values.length === 0) return [0, 100];
-  const [low, high] = [Math.min(...values), Math.max(...values)];
-  const margin = Math.max(0.06 * (high - low), (LEAST_SOC_RANGE - (high - low)) / 2);
-  return [low - margin, high + margin];
-}
-
 function layout(data, clock, colour, family) {
-  const axis = { gridcolor: colour("track"), zerolinecolor: colour("line"), fixedrange: true, tickfont: { size: 11 } };
-  const axes = Object.fromEntries(
-    PANELS.map(({ axis: name, domain, nticks }) => [name, { ...axis, domain, nticks, ticklabelstandoff: 6 }]),
-  );
+  const axis = {
+    gridcolor: colour("track"),
+    zerolinecolor: colour("line"),
+    fixedrange: true,
+    tickfont: { size: 11 },
+    ticklabelstandoff: 6,
+  };
+  const axes = Object.fromEntries(PANELS.map(({ axis: name, domain, nticks }) => [name, { ...axis, domain, nticks }]));
   const lastRegime = Math.max(1, ...data.at(-1).y.filter(known));
-  axes.yaxis.range = socRange(data);
+  const percents = data.filter((trace) => !trace.yaxis).flatMap((trace) => trace.y.filter(known));
+  axes.yaxis.range = socRange(percents.map((value) => value / 100)).map((limit) => 100 * limit);
   Object.assign(axes.yaxis4, { range: [-0.15 * lastRegime, 1.15 * lastRegime], tickvals: [0, lastRegime] });
   const spike = { spikecolor: colour("muted"), spikethickness: -2, spikedash: "solid", spikemode: "across" };
   return {
     ...axes,
-    xaxis: { ...axis, ...spike, ...clock.axis, anchor: "y4", showgrid: false, zeroline: false, ticklabelstandoff: 6, tickangle: 0 },
+    xaxis: { ...axis, ...spike, ...clock.axis, anchor: "y4", showgrid: false, zeroline: false, tickangle: 0 },
     annotations: PANELS.map(({ label, domain }) => ({
       text: label,
       showarrow: false,
@@ -115,6 +110,7 @@ function layout(data, clock, colour, family) {
     paper_bgcolor: colour("panel"),
     plot_bgcolor: colour("panel"),
     showlegend: false,
+    legend: { traceorder: "normal" }, // the order of the hover label too
     dragmode: false,
     hovermode: "x unified",
     hoversubplots: "axis",

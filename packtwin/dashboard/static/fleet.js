@@ -3,6 +3,7 @@
 import { byId, show, showList, stamp } from "./dom.js";
 import { showEvents } from "./events.js";
 import { address, counted, joined, known, measured, percent, reference, title, whole, withUnit } from "./format.js";
+import { showTrend } from "./trend.js";
 
 const STATUSES = ["ok", "converging", "degraded", "stale", "waiting", "unknown"];
 const collator = new Intl.Collator("en", { numeric: true });
@@ -28,6 +29,7 @@ const watcher = new IntersectionObserver((entries) => {
 
 export function showFleet(fleet, openAddress) {
   showTotals(fleet);
+  byId("cards").classList.toggle("few", Boolean(fleet.batteries[0]?.trend));
   showCards(fleet.batteries, openAddress);
   showEvents(byId("fleet-events"), fleet.events, { named: true });
   showList(byId("nodes"), "node", fleet.nodes, fillNode);
@@ -39,7 +41,7 @@ function fillNode(item, { name, online, overloaded, batteries, samples_per_s, qu
   const load = joined(
     known(batteries) && counted(batteries, "battery", "batteries"),
     known(samples_per_s) && `${counted(Math.round(samples_per_s), "sample")} a second`,
-    queue_depth && `${whole(queue_depth)} queued`,
+    overloaded && queue_depth && `${whole(queue_depth)}\u00a0queued`,
   );
   show(item, { name, status, load });
 }
@@ -115,6 +117,7 @@ function fillCard(card, battery) {
       battery.misses && counted(battery.misses, "deadline miss", "deadline misses"),
     ),
   });
+  showTrend(card.querySelector(".trend"), battery.trend);
   const [level, spread, mark] = card.querySelector(".gauge").children;
   const along = (fraction) => `${100 * Math.min(1, Math.max(0, fraction ?? 0))}%`;
   level.style.width = along(battery.soc);

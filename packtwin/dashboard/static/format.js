@@ -1,6 +1,7 @@
 // Numbers and names as people read them. A value that is not known is a dash.
 
 const UNKNOWN = "–";
+const LEAST_SOC_RANGE = 0.04;
 
 export const known = (value) => value !== null && value !== undefined;
 
@@ -39,6 +40,15 @@ export const joined = (...parts) => parts.filter(Boolean).join(" · ");
 export function reference({ truth, bms_soc }) {
   if (known(truth)) return { label: "Truth", soc: truth };
   return known(bms_soc) ? { label: "BMS", soc: bms_soc } : null;
+}
+
+/** Limits that hold these states of charge, never so narrow that a resting battery's noise fills the picture. */
+export function socRange(fractions) {
+  const values = fractions.filter(known);
+  if (values.length === 0) return [0, 1];
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  const margin = Math.max(0.06 * (high - low), (LEAST_SOC_RANGE - (high - low)) / 2);
+  return [low - margin, high + margin];
 }
 
 export const title = ({ group, name }) => (group === "default" ? name : `${group}/${name}`);
