@@ -1,0 +1,131 @@
+"""A fleet's telemetry through a real Mosquitto to a node or an echo, timed on its way back."""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import orjson
+import psutil
+
+from packtwin.broker.listener import free_port
+from packtwin.broker.mosquitto import find_mosquitto
+from simulator.recording import simulate_current
+from twin.arrays import Floats
+from twin.bus_settings import BusSettings
+from twin.connection import Connection
+from twin.errors import PacktwinError
+from twin.log import Samples
+from twin.messages import encode_telemetry
+from twin.model_file import load_model
+from twin.topics import topic, topic_filter
+
+MODEL = "panasonic-18650pf"
+_PATIENCE_S = 60.0
+
+
+def telemetry(messages: int, rate_hz: float, batch: int = 1) -> list[bytes]:
+    """One simulated cell's messages. It is discharged and charged in turn, so it can go on for any time."""
+    model, time_s = load_model(MODEL), np.arange(messages * batch) / rate_hz
+    c_rate = -0.8 * np.cos(2 * np.pi * time_s / 3600) + 0.5 * np.sin(time_s / 3)
+    scenario = {"preset": "cell", "battery": {"model": MODEL, "initial_soc": 0.6}}
+    log = simulate_current(time_s, c_rate * model.capacity_ah, scenario, seed=0).log
+    samples = Samples(log.time_s, log.current_a, log.voltage_v, log.temperature_c)
+    return [encode_telemetry(samples[first : first + batch]) for first in range(0, len(samples), batch)]
+
+
+@dataclass(frozen=True)
+class Run:
+    """What came back, in the order that it came."""
+
+    seconds: float
+    cpu_s: float
+    """The processor time of the node or echo."""
+    round_trips_ms: Floats
+    answers: list[bytes]
+
+    @property
+    def messages_per_s(self) -> float:
+        return len(self.answers) / self.seconds
+
+    def field(self, name: str) -> Floats:
+        """One field of each of a node's answers."""
+        return np.array([orjson.loads(answer)[name] for answer in self.answers])
+
+
+class Bench:
+    """A responder's process, and a client that plays a whole fleet."""
+
+    def __init__(self, connection: Connection, responder: psutil.Process) -> None:
+        self._connection, self._responder = connection, responder
+
+    @property
+    def memory_bytes(self) -> int:
+        """The responder's resident memory."""
+        return int(self._responder.memory_info().rss)
+
+    def play(self, payloads: list[bytes], batteries: range, *, per_s: float | None = None, window: int = 500) -> Run:
+        """Have each battery send each payload: evenly at `per_s` in all, or as fast as keeps `window` unanswered."""
+        connection, total = self._connection, len(payloads) * len(batteries)
+        topics = [topic("default", f"b{number}", "telemetry") for number in batteries]
+        sent_at: dict[str, deque[float]] = {topic("default", f"b{number}", "soc"): deque() for number in batteries}
+        waiting = list(sent_at.values())
+        trips_s, answers, sent = [], list[bytes](), 0
+        began = heard_at = time.perf_counter()
+        cpu_s = sum(self._responder.cpu_times()[:2])
+        while len(answers) < total:
+            now = time.perf_counter()
+            due = len(answers) + window if per_s is None else int((now - began) * per_s) + 1
+            while sent < min(due, total):
+                step, battery = divmod(sent, len(topics))
+                connection.publish(topics[battery], payloads[step])
+                waiting[battery].append(now)
+                sent += 1
+            connection.wait(max(0.0, began + sent / per_s - time.perf_counter()) if per_s and sent < total else 0.1)
+            for message in connection.receive(0.002):
+                if sent_at.get(message.topic) and b'"status":"stale"' not in message.payload:
+                    heard_at = message.arrived
+                    trips_s.append(heard_at - sent_at[message.topic].popleft())
+                    answers.append(message.payload)
+            if now - heard_at > _PATIENCE_S:
+                raise PacktwinError(f"{sent - len(answers):,} messages got no answer.")
+        cpu_s = sum(self._responder.cpu_times()[:2]) - cpu_s
+        return Run(heard_at - began, cpu_s, 1000 * np.array(trips_s), answers)
+
+
+@contextlib.contextmanager
+def bench(responder: str, *flags: str) -> Iterator[Bench]:
+    """A fresh Mosquitto, with a "node" or an "echo" on it."""
+    if not find_mosquitto():
+        raise PacktwinError("The node's benchmarks need Mosquitto.")
+    port = str(free_port())
+    url = f"mqtt://127.0.0.1:{port}"
+    node = ["packtwin", "node", "--broker", url, "--model", MODEL, *flags]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _running(["packtwin", "broker", "--port", port, "--data-dir", folder], "is listening"),
+        _running(node if responder == "node" else ["benchmarks.paho_echo", port], "is online") as process,
+        contextlib.closing(Connection(BusSettings(url), note=print)) as connection,
+    ):
+        connection.subscribe(topic_filter("soc"), qos=0)
+        connection.open()
+        while not connection.subscribed:
+            connection.wait(0.1)
+            connection.receive()
+        yield Bench(connection, process)
+
+
+@contextlib.contextmanager
+def _running(module: list[str], ready: str) -> Iterator[psutil.Process]:
+    with subprocess.Popen([sys.executable, "-m", *module], stderr=subprocess.PIPE, text=True) as process:
+        try:
+            if not any(ready in line for line in process.stderr or ()):
+                raise PacktwinError(f"`python -m {' '.join(module)}` did not start.")
+            yield psutil.Process(process.pid)
+        finally:
+            process.terminate()
