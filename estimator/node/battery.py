@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+from estimator.node import checkpoint
 from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
 from estimator.node.library import Choice, Library
@@ -182,7 +183,12 @@ class Battery:
 
     def _save(self, track: Track) -> None:
         self._must_save = False
-        self._shared.outlet.publish(self.key, "checkpoint", track.checkpoint(self.key[1]))
+        payload = track.checkpoint(self.key[1])
+        if len(payload) <= checkpoint.MAX_BYTES:
+            self._shared.outlet.publish(self.key, "checkpoint", payload)
+        else:
+            message = f"no checkpoint is kept, as it would have {len(payload):,} bytes. Use fewer particles."
+            self._shared.outlet.report(self.key, Event("checkpoint_too_large", message), time.perf_counter())
 
     def _choose(self, now: float) -> Choice | None:
         self._revision = self._shared.library.revision

@@ -13,6 +13,8 @@ from estimator.filters.base import State
 from twin.errors import PacktwinError
 
 FORMAT = 1
+MAX_BYTES = 15_000_000
+"""Mosquitto drops the connection at a packet above its limit, and the packet would be sent again for ever."""
 
 
 def encode_checkpoint(state: State, model: str, filter: str) -> bytes:

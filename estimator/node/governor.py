@@ -4,7 +4,7 @@ A backlog alone is not overload. A log replayed at full speed keeps a node busy 
 its battery is far ahead of real time, and turns protect the others. So two things are watched:
 
 - the live load: the share of the node's time spent on batteries whose clocks run no faster than ours;
-- messages that have waited for seconds, while the filter, and not the bus, takes most of the time.
+- messages that have waited for seconds, while the filter takes enough of the time to be worth saving on.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,8 @@ _WINDOW_S = 0.25
 _SATURATED, _PRESSED, _RELAXED = 0.9, 0.5, 0.4
 _LATE_SHARE = 0.05
 _CALM_WINDOWS = 2
-OVERDUE_S = 5.0
+_OVERDUE_S = 5.0
+_WORTH_SAVING = 1 / 3
 _BEHIND_S = 1.0
 
 
@@ -55,7 +56,7 @@ class Governor:
         self._filter_s += filter_s
         self._live_s += live_s
         self._late_s += live_s * late
-        self._overdue |= late and waited_s > OVERDUE_S
+        self._overdue |= late and waited_s > _OVERDUE_S
 
     def count_idle(self, idle_s: float) -> None:
         """Note time spent asleep."""
@@ -77,7 +78,7 @@ class Governor:
             self._live_rung, self._calm_windows = max(self._live_rung - 1, 0), 0
         if not self._overdue:
             self._backlog_rung = max(self._backlog_rung - 1, 0)
-        elif self._filter_s > busy_s / 2:
+        elif self._filter_s > _WORTH_SAVING * busy_s:
             self._backlog_rung = min(self._backlog_rung + 1, lowest)
         self._open_window(now)
 

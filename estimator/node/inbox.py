@@ -14,7 +14,7 @@ from twin.topics import Address
 # Past either, the node stops reading, and messages wait at the broker. The first is above the broker's window in
 # broker_config/mosquitto.conf.
 MAX_MESSAGES = 60_000
-MAX_BYTES = 64_000_000
+MAX_BYTES = 128_000_000
 
 
 @dataclass(slots=True)

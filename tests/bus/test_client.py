@@ -1,5 +1,6 @@
 """The bus client against real brokers."""
 
+import socket
 import threading
 
 import pytest
@@ -8,6 +9,7 @@ from packtwin.broker.listener import free_port
 from tests.brokers import wait_until
 from twin import bus as bus_module
 from twin.bus import Bus, BusSettings
+from twin.connection import probe
 from twin.errors import PacktwinError
 
 
@@ -101,6 +103,19 @@ def test_an_absent_broker_is_one_plain_message():
 def test_a_bad_address_is_refused(url):
     with pytest.raises(PacktwinError, match="mqtt://host:port"):
         BusSettings(url)
+
+
+@pytest.mark.parametrize("reply", [b"", b"HTTP/1.1 400 Bad Request\r\n" * 9, b"\x20\x01\x00", b"\x20\x02\x00\x63"])
+def test_a_server_that_is_no_broker_is_one_plain_message(reply):
+    def answer():
+        with server.accept()[0] as link:
+            link.recv(1000)
+            link.sendall(reply)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=answer).start()
+        with pytest.raises(PacktwinError, match=r"MQTT broker|refused us"):
+            probe(BusSettings(f"mqtt://127.0.0.1:{server.getsockname()[1]}"))
 
 
 def test_a_password_in_the_address_is_used_and_never_shown():

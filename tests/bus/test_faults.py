@@ -8,7 +8,7 @@ import msgpack
 import pytest
 
 from estimator.battery import Estimator
-from estimator.node import outlet, rhythm
+from estimator.node import checkpoint, outlet, rhythm
 from estimator.node.checkpoint import encode_checkpoint
 from tests.brokers import start_node, wait_until
 from tests.bus.drives import (
@@ -141,6 +141,15 @@ def test_a_damaged_or_foreign_checkpoint_gives_an_event_and_a_cold_start(broker,
             event = events.first(lambda got, name=name: f"/{name}/" in got.topic).json
             assert event["kind"] == "checkpoint_refused"
             assert reason in event["message"]
+
+
+def test_a_checkpoint_too_large_for_the_broker_is_not_sent(any_broker, collect, node_thread, monkeypatch):
+    monkeypatch.setattr(checkpoint, "MAX_BYTES", 100)
+    heard = collect(any_broker, "packtwin/v1/default/van/+")
+    with node_thread(any_broker, model=MODEL):
+        send(any_broker, drive(1))
+        _, event, answer = heard.wait_for(3)[:3]
+    assert (event.json["kind"], answer.json["samples"]) == ("checkpoint_too_large", 1)
 
 
 def test_a_silent_battery_turns_stale_even_if_its_node_has_restarted(any_broker, collect, node_thread, monkeypatch):
