@@ -14,15 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from estimator.filters.base import Input, Output, State
+from estimator.filters.base import State
 from estimator.filters.catalogue import MAX_PARTICLES, make_filter
 from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimate, as_estimates
 from estimator.tracking import intake, outlook
-from estimator.tracking.clock import CLOCK, new_clock
+from estimator.tracking.block import SINGLE, Block
+from estimator.tracking.clock import new_clock
 from estimator.tracking.curves import curves_of
 from estimator.tracking.events import Journal, Note
 from estimator.tracking.intake import Sample, Step
-from estimator.tracking.records import Records, as_numbers
+from estimator.tracking.records import as_numbers
 from estimator.tracking.sensors import new_sensors
 from estimator.tracking.stages import Stages
 from twin.arrays import Floats
@@ -33,20 +34,6 @@ from twin.progress import Progress, silent
 
 _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
 _NO_CELLS = np.empty((0, 0))
-
-
-class _Block:
-    """The arrays through which so many samples pass."""
-
-    __slots__ = ("notes", "outputs", "rows", "samples", "steps", "windows")
-
-    def __init__(self, samples: int) -> None:
-        self.samples = np.full((samples, len(Sample)), math.nan)
-        self.rows = np.empty((intake.most_rows(samples), len(Input)))
-        self.outputs = np.empty((len(self.rows), len(Output)))
-        self.steps = np.zeros((samples, len(Step)))
-        self.windows = np.empty((samples, len(outlook.Window)))
-        self.notes = np.zeros((samples, len(Note)))
 
 
 class Estimator:
@@ -74,9 +61,8 @@ class Estimator:
         self._stages: Stages | None = None
         self._journal = Journal()
         self._set_model(model)
-        self._one = one = _Block(1)
         self._latest = np.empty((1, len(Field)))
-        self._report(one, outlook.WHOLE_WINDOW, self._latest)
+        self._report(Block(1), outlook.WHOLE_WINDOW, self._latest)
 
     def step(
         self,
@@ -87,7 +73,7 @@ class Estimator:
         cell_voltages_v: Sequence[float] | Floats | None = None,
     ) -> Estimate:
         """Take one sample. Raises PacktwinError only for a value that is not a number at all."""
-        one = self._one
+        one = SINGLE.block
         try:
             one.samples[0] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
             cells_v = None if cell_voltages_v is None else np.array(cell_voltages_v, dtype=float).reshape(1, -1)
@@ -105,7 +91,7 @@ class Estimator:
         columns = (samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
         for first in range(0, count, _BLOCK):
             part = slice(first, first + _BLOCK)
-            block = _Block(len(table[part]))
+            block = Block(len(table[part]))
             for place, column in enumerate(columns):
                 if column is not None:
                     block.samples[:, place] = column[part]
@@ -115,15 +101,24 @@ class Estimator:
             progress("Estimating", min((first + _BLOCK) / count, 1.0))
         return as_estimates(table, cell_soc)
 
-    def _run(self, block: _Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+    def _run(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
         arrays = block.samples, block.rows, block.steps, block.notes
-        used = intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
-        self._estimate(block, used, cells_v, table, cell_soc)
-
-    def _estimate(self, block: _Block, used: int, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
-        rows, outputs, steps, notes = block.rows, block.outputs, block.steps, block.notes
+        used, afresh = intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
+        first = self._start_afresh(block) if afresh else 0
         if used:
-            self._filter.run(rows[:used], outputs[:used])
+            self._filter.run(block.rows[first:used], block.outputs[first:used])
+        self._conclude(block, cells_v, table, cell_soc)
+
+    def _start_afresh(self, block: Block) -> int:
+        """Run each filter up to the row at which a new one takes over. Returns the last such row."""
+        first, marks = 0, block.steps[:, Step.AFRESH]
+        for row in marks[marks > 0].astype(int) - 1:
+            self._filter.run(block.rows[first:row], block.outputs[first:row])
+            self._filter, first = make_filter(self._filter_name, self._model, particles=self.particles or None), row
+        return first
+
+    def _conclude(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+        rows, outputs, steps, notes = block.rows, block.outputs, block.steps, block.notes
         if cells_v is None:
             cells_v = _NO_CELLS
         elif not self._are_stages(cells_v):
@@ -138,7 +133,7 @@ class Estimator:
             self._stages.track(cells_v, steps, rows, outputs, notes, block.windows, cell_soc)
             self._report(block, block.windows, table)
 
-    def _report(self, block: _Block, windows: Floats, table: Floats) -> None:
+    def _report(self, block: Block, windows: Floats, table: Floats) -> None:
         samples, steps, notes = block.samples, block.steps, block.notes
         if outlook.report(
             self._outlook, self._energy_wh, samples, steps, block.rows, block.outputs, windows, notes, table
@@ -218,25 +213,36 @@ class Estimator:
     def state(self) -> State:
         """The arrays that hold all that the estimator has learned. They are live: copy them to keep them."""
         filtered = {f"filter.{name}": array for name, array in self._filter.state().items()}
-        return self._own_state(self._stages) | {"particles": np.array([self.particles])} | filtered
+        return self._own_state() | filtered
 
     def restore(self, state: State) -> None:
         """Go on from the `state` of an estimator with this model and filter, and with its number of particles.
 
         Raises PacktwinError, and changes nothing, if it is not such a state.
         """
-        stages = Stages(self._model) if "stages" in state else None
-        live = self._own_state(stages)
-        for name, array in (live | {"particles": np.array([0])}).items():
+        trial = Estimator(self._model, filter=self._filter_name)
+        trial._load(state)
+        _try_out(trial)
+        if not np.isfinite(trial._latest[0, Field.SOC : Field.TIME_TO_EMPTY_S]).all():
+            raise PacktwinError("the saved state is damaged.")
+        self._load(state)
+
+    def _load(self, state: State) -> None:
+        self._stages = Stages(self._model) if "stages" in state else None
+        live = self._own_state()
+        for name, array in live.items():
             saved = state.get(name)
             if saved is None or saved.shape != array.shape or saved.dtype.kind != array.dtype.kind:
                 raise PacktwinError(f"the saved {name} does not fit this estimator.")
-        _check_saved(state, self._intake)
-        restored = make_filter(self._filter_name, self._model, particles=int(state["particles"][0]) or None)
-        restored.restore({name.removeprefix("filter."): array for name, array in state.items() if "." in name})
-        for name, array in live.items():
-            array[...] = state[name]
-        self._filter, self._stages = restored, stages
+            array[...] = saved
+        if self._intake[["capacity_ah", "series"]].item() != (self._model.capacity_ah, self._model.series):
+            raise PacktwinError("the saved state is of a battery of another size.")
+        # These become indices or integers, so they are checked before any use.
+        counts = np.r_[self._intake["samples"], self._clock["ticks"], self._latest[0, Field.WEAKEST_CELL :]]
+        if not ((counts >= 0) & (counts < 2**53)).all() or counts[-1] >= len(STATUSES):
+            raise PacktwinError("the saved state is damaged.")
+        self._filter = make_filter(self._filter_name, self._model, particles=int(live["particles"][0]) or None)
+        self._filter.restore({name.removeprefix("filter."): array for name, array in state.items() if "." in name})
 
     def tally(self) -> tuple[float, float]:
         """The time of the last sample taken, NaN before any, and the net charge counted so far, in Ah."""
@@ -246,29 +252,26 @@ class Estimator:
         """After `restore`, move on to a later `tally` and count of samples. An earlier one changes nothing."""
         if not (self.tally()[0] < time_s <= intake.MAX_TIME_S and math.isfinite(net_charge_ah)):
             return
-        one = self._one
+        one = SINGLE.block
         one.samples[0, Sample.TIME_S] = time_s
         tally = float(time_s), net_charge_ah / self._model.capacity_ah, float(_whole("samples", samples, 2**53))
         used = intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
-        self._estimate(one, used, None, self._latest, _NO_CELLS)
+        self._filter.run(one.rows[:used], one.outputs[:used])
+        self._conclude(one, None, self._latest, _NO_CELLS)
 
-    def _own_state(self, stages: Stages | None) -> State:
+    def _own_state(self) -> State:
         parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}
         state: State = {name: as_numbers(records) for name, records in parts.items()}
-        return state | {"latest": self._latest} | (stages.state() if stages else {})
+        state |= {"latest": self._latest, "particles": np.array([self.particles])}
+        return state | (self._stages.state() if self._stages else {})
 
 
-def _check_saved(state: State, own_intake: Records) -> None:
-    """Refuse what would make a kernel read out of bounds, or answer NaN for ever."""
-    saved = {name: np.ascontiguousarray(state[name], float) for name in ("intake", "clock", "sensors")}
-    samples, clock = saved["intake"].view(intake.INTAKE)[0], saved["clock"].view(CLOCK)[0]
-    if any(samples[name] != own_intake[name][0] for name in ("capacity_ah", "series")):
-        raise PacktwinError("the saved state is of a battery of another size.")
-    latest = state["latest"][0]
-    counts = np.array([samples["samples"], clock["ticks"], *latest[Field.WEAKEST_CELL :]])
-    sound = ((counts >= 0) & (counts < 2**53)).all() and latest[Field.STATUS] < len(STATUSES)
-    if not (sound and np.isfinite(state["outlook"]).all() and not np.isinf(saved["sensors"]).any()):
-        raise PacktwinError("the saved state is damaged.")
+def _try_out(estimator: Estimator) -> None:
+    """Take a few samples of a battery at rest, cell voltages and all."""
+    model, time_s = estimator.model, np.nan_to_num(estimator.tally()[0])
+    cell_v = sum(model.voltage_range_v) / 2
+    for later_s in (10.0, 20.0):
+        estimator.step(time_s + later_s, 0.0, model.series * cell_v, None, [cell_v] * model.series)
 
 
 def _whole(name: str, value: int, most: int) -> int:
@@ -280,9 +283,7 @@ def _whole(name: str, value: int, most: int) -> int:
 def warm_up(model: Model, filter: str = "rbpf") -> None:
     """Compile, or load from the cache, all that an estimator with this model and filter will run."""
     estimator = Estimator(model.resized(series=2), filter=filter)
-    cell_v = sum(model.voltage_range_v) / 2
-    for time_s in range(2):
-        estimator.step(time_s, 0.0, 2 * cell_v, None, [cell_v, cell_v])
+    _try_out(estimator)
     estimator.cells()
-    estimator.catch_up(2.0, 0.0, 3)
+    estimator.catch_up(25.0, 0.0, 3)
     estimator.set_particles(estimator.particles + 1)

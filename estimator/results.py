@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twin.arrays import Floats, Integers
+from twin.model import MAX_SERIES
 
 STATUSES = ("converging", "ok", "degraded")
 CONVERGING, OK, DEGRADED = range(3)
@@ -62,8 +63,8 @@ def as_estimate(row: list[float]) -> Estimate:
         energy_wh,
         to_empty_s if to_empty_s == to_empty_s else None,
         to_full_s if to_full_s == to_full_s else None,
-        int(weakest) or None,
-        int(regime),
+        int(weakest) if 1 <= weakest <= MAX_SERIES else None,
+        int(regime) if regime == regime else 0,
         int(samples),
         STATUSES[int(status)],
     )

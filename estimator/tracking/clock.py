@@ -20,6 +20,7 @@ LONGEST_BRIDGE_S = 900.0  # OVMS idles at 600 s
 LONGEST_GAP_S = 365 * 86400.0  # a longer one is a clock being set, as from 1970 to today
 RESTING_C_RATE = 0.02
 
+_IDLING_C_RATE = 0.25  # the mean over an interval in which a load ended
 _RECENT = 16
 _LEVELS, _MARKS, _THINNING = 4, 32, 8
 _SHORTEST_RUN = 3
@@ -30,6 +31,7 @@ CLOCK = np.dtype(
         ("now_s", "f8"),  # the time of the newest sample taken; NaN before the first
         ("ticks", "f8"),  # samples taken by this clock
         ("intervals_s", "f8", _RECENT),
+        ("idle_s", "f8"),  # the longest interval that has come twice in a row
         ("gap_from_s", "f8"),
         ("gap_to_s", "f8"),
         ("mark_s", "f8", (_LEVELS + 1) * _MARKS),
@@ -65,7 +67,9 @@ def tick(clock: Record, time_s: float, value: float) -> None:
     """Move on to a sample that is taken. `value` stands for its measurements."""
     ticks = int(clock["ticks"])
     if ticks > 0:
-        clock["intervals_s"][ticks % _RECENT] = time_s - clock["now_s"]
+        dt_s = clock["intervals_s"][ticks % _RECENT] = time_s - clock["now_s"]
+        if abs(dt_s - clock["intervals_s"][(ticks - 1) % _RECENT]) < 0.1 * dt_s and dt_s <= LONGEST_BRIDGE_S:
+            clock["idle_s"] = max(clock["idle_s"], dt_s)
     if ticks < _MARKS:
         _mark(clock, _LEVELS * _MARKS + ticks, time_s, value)
     for level in range(_LEVELS):
@@ -87,6 +91,8 @@ def is_ordinary(clock: Record, dt_s: float, c_rate_before: float, c_rate: float)
     """Whether an interval is one that this logger leaves when it is working, so that its current can be believed."""
     if dt_s <= ALWAYS_ORDINARY_S:
         return True
+    if dt_s <= 2.0 * clock["idle_s"] and abs(c_rate) < _IDLING_C_RATE and _doubt(dt_s, 0.0, c_rate) < 0.005:
+        return True
     # A logger that idles slowly wakes with the present current, which did not flow while it slept.
     woke = dt_s > 2.0 * SLOW_LOGGER_S and abs(c_rate_before) < RESTING_C_RATE and _doubt(dt_s, 0.0, c_rate) > 0.02
     longest_s = second_s = 0.0
@@ -101,7 +107,10 @@ def is_ordinary(clock: Record, dt_s: float, c_rate_before: float, c_rate: float)
 @inline
 def can_bridge(dt_s: float, c_rate_before: float, c_rate: float) -> bool:
     """Whether the currents at the two ends of an unusual interval agree well enough to count its charge."""
-    return dt_s <= LONGEST_BRIDGE_S and _doubt(dt_s, c_rate_before, c_rate) <= (0.005 if dt_s > SLOW_LOGGER_S else 0.02)
+    if dt_s <= 2.0 * SLOW_LOGGER_S and abs(c_rate) < _IDLING_C_RATE:
+        return True  # the load has ended, and the logger has slowed down
+    allowed = 0.005 if dt_s > SLOW_LOGGER_S else 0.02
+    return dt_s <= LONGEST_BRIDGE_S and _doubt(dt_s, c_rate_before, c_rate) <= allowed
 
 
 @inline

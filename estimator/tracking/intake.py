@@ -46,6 +46,7 @@ class Step(IntEnum):
     FAULTY = 4
     SAMPLES = 5
     ELAPSED_S = 6
+    AFRESH = 7  # the row, counted from 1, with which a new filter must start; else 0
 
 
 INTAKE = np.dtype(
@@ -68,6 +69,7 @@ INTAKE = np.dtype(
             "held_gap_s",
             "temperature_c",  # the last that was taken
             "rows",
+            "afresh",
         )
     ]
 )
@@ -106,10 +108,10 @@ def screen(
     rows: Floats,
     steps: Floats,
     notes: Floats,
-) -> int:
-    """Write the filter's rows, and a step and notes for each sample. Returns the number of rows."""
+) -> tuple[int, bool]:
+    """Write the filter's rows, and each sample's step and notes. Returns the rows used, and if any is `AFRESH`."""
     intake, clock, sensors = intakes[0], clocks[0], all_sensors[0]
-    intake["rows"] = 0.0
+    intake["rows"], afresh = 0.0, False
     for n in range(len(samples)):
         time_s, c_rate = samples[n, Sample.TIME_S], samples[n, Sample.CURRENT_A] / intake["capacity_ah"]
         voltage_v, temperature_c = samples[n, Sample.VOLTAGE_V] / intake["series"], samples[n, Sample.TEMPERATURE_C]
@@ -128,7 +130,8 @@ def screen(
         else:
             notes[n, Note.INVALID] = 1.0
         _describe(intake, sensors, taken, correct_every > 1, steps[n])
-    return int(intake["rows"])
+        afresh |= steps[n, Step.AFRESH] > 0.0
+    return int(intake["rows"]), afresh
 
 
 @kernel
@@ -166,6 +169,7 @@ def _describe(intake: Record, sensors: Record, taken: bool, thinned: bool, step:
     step[Step.HELD_SOC] = intake["held_soc"] if held else 0.0
     step[Step.COMING_GAP_S] = sensing.miscounted_s(sensors) + (intake["held_gap_s"] if held else 0.0)
     step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
+    step[Step.AFRESH], intake["afresh"] = intake["afresh"], 0.0
     step[Step.SAMPLES], step[Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
 
 
@@ -260,8 +264,12 @@ def _take(
         if intake["impossible"]:
             notes[Note.IMPOSSIBLE_VOLTAGE] = voltage_v + 1e-300  # so that a reading of zero is a note too
             voltage_v = math.nan
+    was_reversed = sensors["reversed_s"] > 0.0
     c_rate, voltage_v, wrong_s = sensing.check(sensors, dt_s, c_rate, voltage_v, notes)
-    if wrong_s:
+    if was_reversed and not sensors["reversed_s"]:
+        # Before the reversal was found, it had already spoilt the capacity, the resistance and the offset.
+        intake["afresh"] = intake["rows"] + 1.0
+    elif wrong_s:
         _write(intake, rows, wrong_s, math.nan, math.nan, temperature_c)
     _write(intake, rows, dt_s, c_rate, voltage_v, temperature_c)
     intake["samples"], intake["temperature_c"] = intake["samples"] + 1.0, temperature_c

@@ -22,6 +22,7 @@ _SMALLEST_STEP_C_RATE = 0.05
 _STEPS_REMEMBERED = 30.0
 _VOLTAGE_SPIKE_V = 0.15
 _CURRENT_SPIKE_C_RATE = 3.0
+_OPPOSED_STEPS, _AGREEING_STEPS = 18, 6
 _CHANGES_REMEMBERED = 300.0
 _SMALLEST_SWING_V = 0.006
 _SWING_MEMORY_S = 900.0
@@ -39,7 +40,11 @@ SENSORS = np.dtype(
             "steps",  # fading sums over the steps in current and the voltage's answers
             "step_square",
             "step_answer",
+            "late_answer",
             "answer_square",
+            "step",  # the last
+            "opposition",  # a score: up for a step that the voltage opposes, and well down for one that it follows
+            "agreeing_run",
             "reversed_s",  # how long a fault has lasted; zero while there is none
             "stuck_current_s",
             "stuck_voltage_s",
@@ -79,8 +84,8 @@ def miscounted_s(sensors: Record) -> float:
 @inline
 def step_resistance(sensors: Record) -> float:
     """The size of the voltage's answer to a step in C-rate."""
-    answer = abs(sensors["step_answer"]) + _FIRST_WEIGHT * _FIRST_OHM_AH
-    return float(answer / (sensors["step_square"] + _FIRST_WEIGHT))
+    answer_square = sensors["answer_square"] + _FIRST_WEIGHT * _FIRST_OHM_AH**2
+    return math.sqrt(answer_square / (sensors["step_square"] + _FIRST_WEIGHT))
 
 
 @inline
@@ -110,6 +115,7 @@ def check(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: 
     sensors["blind_s"] = sensors["blind_s"] + min(dt_s, SLOW_LOGGER_S) if math.isnan(voltage_v) else 0.0
     if not sensors["voltage_jump"]:
         sensors["voltage_v"] = voltage_v
+    sensors["step"] = c_rate - sensors["c_rate"]
     sensors["c_rate"], sensors["peak_c_rate"] = c_rate, max(sensors["peak_c_rate"], abs(c_rate))
     if miscounted_s(sensors):
         # Beside a wrong current, a right voltage would teach the filter a wrong capacity and resistance.
@@ -165,18 +171,28 @@ def _learn(sensors: Record, step: float, answer_v: float) -> None:
         sensors["steps"] = kept * sensors["steps"] + 1.0
         sensors["step_square"] = kept * sensors["step_square"] + step * step
         sensors["step_answer"] = kept * sensors["step_answer"] + step * answer_v
+        sensors["late_answer"] = kept * sensors["late_answer"] + sensors["step"] * answer_v
         sensors["answer_square"] = kept * sensors["answer_square"] + answer_v * answer_v
+        opposed = step * answer_v < 0.0
+        sensors["opposition"] = sensors["opposition"] + 1.0 if opposed else max(sensors["opposition"] - 3.0, 0.0)
+        sensors["agreeing_run"] = 0.0 if opposed else sensors["agreeing_run"] + 1.0
 
 
 @inline
 def _watch_sign(sensors: Record, dt_s: float, notes: Floats) -> None:
     """The voltage of a battery steps the same way as its charging current."""
-    correlation = sensors["step_answer"] / math.sqrt(sensors["step_square"] * sensors["answer_square"])
     if sensors["reversed_s"]:
-        sensors["reversed_s"] = sensors["reversed_s"] + dt_s if correlation < -0.3 else 0.0
-    elif correlation < -0.75 and sensors["steps"] > 0.5 * _STEPS_REMEMBERED:
-        notes[Note.REVERSED_CURRENT] = 1.0
-        sensors["reversed_s"] = dt_s * 4.0 * _STEPS_REMEMBERED  # about as long as it takes to find
+        sensors["reversed_s"] += dt_s
+        if sensors["agreeing_run"] >= _AGREEING_STEPS:
+            sensors["reversed_s"] = sensors["opposition"] = sensors["step_answer"] = 0.0
+        return
+    strong = 0.75 * math.sqrt(sensors["step_square"] * sensors["answer_square"])
+    mostly_opposed = sensors["step_answer"] < -strong and sensors["steps"] > 0.5 * _STEPS_REMEMBERED
+    # A voltage that is reported one sample late opposes most steps too, but follows the steps before them.
+    late = sensors["late_answer"] > max(strong, -sensors["step_answer"])
+    if (mostly_opposed or sensors["opposition"] >= _OPPOSED_STEPS) and not late:
+        notes[Note.REVERSED_CURRENT], sensors["agreeing_run"] = 1.0, 0.0
+        sensors["reversed_s"] = 2.0 * _OPPOSED_STEPS * max(dt_s, 1.0)  # about as long as it takes to find
 
 
 @inline

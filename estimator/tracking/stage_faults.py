@@ -8,7 +8,7 @@ import math
 
 from estimator.tracking.events import Note
 from estimator.tracking.records import Record, Records
-from estimator.tracking.stage_filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RESISTANCE
+from estimator.tracking.stage_filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RESISTANCE, covariance_of
 from twin.arrays import Floats
 from twin.compiled import inline, kernel
 
@@ -22,18 +22,28 @@ _DAY = 86400.0 / LEAK_UNIT_S
 
 
 @inline
+def _bit(note: int) -> int:
+    return 1 << (note - Note.STUCK_CELL.value)
+
+
+@inline
+def was_told(stage: Record, note: int) -> bool:
+    """Whether a fault has been told, and is still there."""
+    return bool(int(stage["faults"]) & _bit(note))
+
+
+@inline
 def tell(stage: Record, number: int, note: int, figure: float, notes: Floats) -> None:
     """Note a fault unless it has been told. A sample has room for one cell, so another waits for its turn."""
-    bit = 1 << (note - Note.STUCK_CELL.value)
-    if not int(stage["faults"]) & bit and not notes[Note.CELL]:
-        stage["faults"] += bit
+    if not was_told(stage, note) and not notes[Note.CELL]:
+        stage["faults"] += _bit(note)
         notes[note], notes[Note.CELL] = figure, number
 
 
 @inline
 def forgive(stage: Record, note: int) -> None:
     """Let a fault be told again."""
-    stage["faults"] = int(stage["faults"]) & ~(1 << (note - Note.STUCK_CELL.value))
+    stage["faults"] = int(stage["faults"]) & ~_bit(note)
 
 
 @kernel
@@ -55,7 +65,7 @@ def review(stages: Records, notes: Floats) -> None:
                 forgive(stage, note)
                 continue
             spread = math.sqrt(max((squares - own * own) / (len(stages) - 1) - others * others, 0.0))
-            sure = excess - _OWN_SDS * math.sqrt(stage["covariance"][state, state])
+            sure = excess - _OWN_SDS * math.sqrt(covariance_of(stage, state, state))
             if excess < max(limit, _SPREADS * spread) or sure < 0.5 * limit:
                 continue
             if state == PACE:

@@ -41,7 +41,7 @@ _LEAN_UPDATES, _LARGEST_LEAN = 20.0, 0.4
 STAGE = np.dtype(
     [
         ("mean", "f4", STATES),
-        ("covariance", "f4", (STATES, STATES)),
+        ("covariance", "f4", STATES * (STATES + 1) // 2),  # the lower triangle
         ("lean", "f4"),  # the fading mean of the innovations, in standard deviations
         ("reading_v", "f4"),  # the last, believed or not
         ("deviation_v", "f4"),  # from the mean stage: the last that was believed
@@ -58,7 +58,7 @@ STAGE = np.dtype(
 def new_stages(count: int) -> Records:
     """Stages that are taken to be alike, until their voltages say otherwise."""
     stages = np.zeros(count, STAGE)
-    stages["covariance"] = np.diag(_FIRST_SD**2)
+    stages["covariance"] = np.diag(_FIRST_SD**2)[np.tril_indices(STATES)]
     stages["reading_v"] = math.nan
     return stages
 
@@ -70,9 +70,31 @@ def stage_soc(stage: Record, mean_soc: float, moved: float) -> float:
 
 
 @inline
-def predict(stage: Record, dt_s: float, moved: float, revised: float) -> None:
+def covariance_of(stage: Record, j: int, k: int) -> float:
+    """The covariance of two states, of which j is the later or the same."""
+    return float(stage["covariance"][j * (j + 1) // 2 + k])
+
+
+@inline
+def unpack(stage: Record, covariance: Floats) -> None:
+    """Write a stage's covariance as the full matrix on which `predict` and `correct` work."""
+    for j in range(STATES):
+        for k in range(j + 1):
+            covariance[j, k] = covariance[k, j] = covariance_of(stage, j, k)
+
+
+@inline
+def store(stage: Record, covariance: Floats) -> None:
+    """Undo `unpack`."""
+    for j in range(STATES):
+        for k in range(j + 1):
+            stage["covariance"][j * (j + 1) // 2 + k] = covariance[j, k]
+
+
+@inline
+def predict(stage: Record, covariance: Floats, dt_s: float, moved: float, revised: float) -> None:
     """Move a stage on. The mean SoC has `moved` by counted charge, and been `revised` by its filter besides."""
-    mean, covariance, hours = stage["mean"], stage["covariance"], dt_s / LEAK_UNIT_S
+    mean, hours = stage["mean"], dt_s / LEAK_UNIT_S
     mean[OFFSET] += mean[PACE] * moved - mean[LEAK] * min(hours, 24.0)
     for k in range(STATES):
         covariance[OFFSET, k] += covariance[PACE, k] * moved - covariance[LEAK, k] * hours
@@ -104,6 +126,7 @@ def stage_voltage(
 @inline
 def correct(
     stage: Record,
+    covariance: Floats,
     circuit: Circuit,
     factors: Floats,
     mean_soc: float,
@@ -117,7 +140,7 @@ def correct(
 
     `mean_v` is the model's voltage for the mean stage, and `work` has room for two rows of states.
     """
-    mean, covariance, slopes, shared = stage["mean"], stage["covariance"], work[0], work[1]
+    mean, slopes, shared = stage["mean"], work[0], work[1]
     soc, own_gain = mean_soc + mean[OFFSET], gain * (1.0 + mean[RESISTANCE])
     voltage_v, overpotential_v = stage_voltage(circuit, factors, soc, temperature_c, own_gain)
     fuller_v = stage_voltage(circuit, factors, soc + _SLOPE_STEP, temperature_c, own_gain)[0]
@@ -143,8 +166,8 @@ def correct(
     total = max(total, variance, abs(shared[OFFSET] * innovation_v) / _LARGEST_STEP)
     for j in range(STATES):
         mean[j] += shared[j] * innovation_v / total
-        for k in range(j + 1):
-            covariance[j, k] = covariance[k, j] = covariance[j, k] - shared[j] * shared[k] / total
+        for k in range(STATES):
+            covariance[j, k] -= shared[j] * shared[k] / total
         covariance[j, j] = max(covariance[j, j], 1e-6 * _FIRST_SD[j] ** 2)
     mean[OFFSET] = min(max(mean[OFFSET], -1.0), 1.0)
     mean[PACE], mean[RESISTANCE] = min(max(mean[PACE], -0.5), 4.0), min(max(mean[RESISTANCE], -0.9), 20.0)

@@ -12,8 +12,20 @@ from estimator.tracking.events import Note
 from estimator.tracking.intake import Step, possible_voltages
 from estimator.tracking.outlook import WHOLE_WINDOW, Window
 from estimator.tracking.records import Record, Records, as_numbers
-from estimator.tracking.stage_faults import forgive, review, tell
-from estimator.tracking.stage_filter import OFFSET, PACE, STATES, correct, new_stages, predict, stage_soc, stage_voltage
+from estimator.tracking.stage_faults import forgive, review, tell, was_told
+from estimator.tracking.stage_filter import (
+    OFFSET,
+    PACE,
+    STATES,
+    correct,
+    covariance_of,
+    new_stages,
+    predict,
+    stage_soc,
+    stage_voltage,
+    store,
+    unpack,
+)
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.circuit import MAX_BRANCHES
@@ -24,7 +36,7 @@ from twin.model import Model
 UPDATE_EVERY_S = 10.0
 _FIRST_NOISE_V = 0.002
 _SPIKE_V, _SPIKE_V_PER_S = 0.15, 0.005
-_DOUBTED_V, _STUCK_V, _STUCK_SAMPLES = 0.015, 0.04, 10
+_DOUBTED_V, _STUCK_V, _STUCK_SAMPLES = 0.005, 0.04, 10
 _MOST_TERMS = RESISTANCE + 2 * (MAX_BRANCHES + 1)
 
 PACK = np.dtype(
@@ -201,7 +213,7 @@ def _moves(stage: Record, number: int, reading_v: float, mean_v: float, most_cha
     away_v = abs(mean_v - stage["still_from_v"])
     if away_v > _STUCK_V and stage["still_samples"] >= _STUCK_SAMPLES:
         tell(stage, number, Note.STUCK_CELL.value, 1.0, notes)
-    return bool(away_v < _DOUBTED_V and stage["still_samples"] < 100 * _STUCK_SAMPLES)
+    return bool(away_v < _DOUBTED_V and not was_told(stage, Note.STUCK_CELL.value))
 
 
 @kernel
@@ -214,13 +226,17 @@ def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) ->
     read_at_soc = soc - moved + pack["sum_moved"] / pack["readings"]
     mean_v = stage_voltage(circuit, factors, read_at_soc, temperature_c, gain)[0]
     work, unexplained_v2, corrected = np.empty((2, STATES)), 0.0, 0
+    covariance = np.empty((STATES, STATES))
     for index in range(len(stages)):
         stage = stages[index]
-        predict(stage, pack["since_update_s"], moved, revised)
+        unpack(stage, covariance)
+        predict(stage, covariance, pack["since_update_s"], moved, revised)
         if stage["readings"]:
-            noise_v2 = pack["noise_v2"]
-            unexplained_v2 += correct(stage, circuit, factors, read_at_soc, mean_v, temperature_c, gain, noise_v2, work)
+            unexplained_v2 += correct(
+                stage, covariance, circuit, factors, read_at_soc, mean_v, temperature_c, gain, pack["noise_v2"], work
+            )
             corrected += 1
+        store(stage, covariance)
         stage["sum_v"] = stage["readings"] = 0.0
     pack["noise_v2"] += 0.05 * (unexplained_v2 / corrected - pack["noise_v2"])
     pack["started"], pack["updated_soc"] = 1.0, soc
@@ -246,6 +262,6 @@ def _find_window(stages: Records, soc: float, window: Floats) -> None:
 @inline
 def _offset_sd(stage: Record, ahead: float) -> float:
     """The standard deviation of a stage's offset once the mean SoC has moved so much further."""
-    covariance = stage["covariance"]
-    variance = covariance[OFFSET, OFFSET] + ahead * (2.0 * covariance[OFFSET, PACE] + ahead * covariance[PACE, PACE])
+    variance = covariance_of(stage, OFFSET, OFFSET) + 2.0 * ahead * covariance_of(stage, PACE, OFFSET)
+    variance += ahead**2 * covariance_of(stage, PACE, PACE)
     return math.sqrt(max(variance, 0.0))

@@ -1,0 +1,34 @@
+"""The working arrays through which samples pass on their way to estimates. They keep nothing between calls."""
+
+import math
+import threading
+
+import numpy as np
+
+from estimator.filters.base import Input, Output
+from estimator.tracking.events import Note
+from estimator.tracking.intake import Sample, Step, most_rows
+from estimator.tracking.outlook import Window
+
+
+class Block:
+    """Room for so many samples."""
+
+    __slots__ = ("notes", "outputs", "rows", "samples", "steps", "windows")
+
+    def __init__(self, samples: int) -> None:
+        self.samples = np.full((samples, len(Sample)), math.nan)
+        self.rows = np.empty((most_rows(samples), len(Input)))
+        self.outputs = np.empty((len(self.rows), len(Output)))
+        self.steps = np.zeros((samples, len(Step)))
+        self.windows = np.empty((samples, len(Window)))
+        self.notes = np.zeros((samples, len(Note)))
+
+
+class _Single(threading.local):
+    def __init__(self) -> None:
+        self.block = Block(1)
+
+
+SINGLE = _Single()
+"""Its `block` has room for one sample, and serves every estimator of the thread that reads it."""
