@@ -34,7 +34,7 @@ _LARGEST_STEP = 0.02  # of the offset: beyond it the curve is not the straight l
 _NOISE_FLOOR_V = 0.0005
 _CORRELATED_UPDATES = 4.0  # how many updates in a row make much the same error
 _OVERPOTENTIAL_ERROR = 0.02
-_CURVE_ERROR = 0.15
+_CURVE_ERROR = 0.05
 _LEAN_UPDATES, _LARGEST_LEAN = 20.0, 0.4
 
 # Single precision, as a pack of a hundred stages would otherwise outweigh its particle filter.
