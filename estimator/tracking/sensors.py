@@ -19,6 +19,7 @@ _FIRST_OHM_AH = 0.05  # what a step in current does to the voltage, until steps 
 _COLD_OHM_AH = 0.5  # and what it might do
 _FIRST_WEIGHT = 0.05  # in squared C-rate
 _SMALLEST_STEP_C_RATE = 0.05
+_SURE_LOAD_C_RATE = 0.1  # less may be an offset, on a battery that rests or floats at a still voltage
 _STEPS_REMEMBERED = 30.0
 _VOLTAGE_SPIKE_V = 0.15
 _CURRENT_SPIKE_C_RATE = 3.0
@@ -200,14 +201,15 @@ def _watch_voltage(sensors: Record, dt_s: float, c_rate: float, voltage_v: float
     """True if the voltage should have moved. A charger holds it still, but under a current that only tapers."""
     still, same = sensors["still_voltage"], voltage_v == sensors["voltage_v"]
     visible = max(_SMALLEST_SWING_V, 3.0 * sensors["resolution_v"]) / step_resistance(sensors)
-    _count_swings(still, same, dt_s, c_rate, max(visible, 2.0 * _SMALLEST_STEP_C_RATE))
-    sensors["still_soc"] = sensors["still_soc"] + soc_change(c_rate, dt_s) if same else 0.0
+    _count_swings(still, same, dt_s, c_rate, max(visible, _SURE_LOAD_C_RATE))
+    drawing = c_rate < -_SURE_LOAD_C_RATE
+    sensors["still_soc"] = sensors["still_soc"] + drawing * soc_change(c_rate, dt_s) if same else 0.0
     unlikely = still[_SWINGS] > 2.0 or sensors["still_soc"] < -0.25 or sensors["stuck_voltage_s"] > 0.0
     stuck = unlikely and still[_SAMPLES] >= _STUCK_SAMPLES and still[_SECONDS] > _STUCK_S
     if stuck and not sensors["stuck_voltage_s"]:
         notes[Note.STUCK_VOLTAGE] = still[_SECONDS]
     sensors["stuck_voltage_s"] = still[_SECONDS] if stuck else 0.0
-    return bool(stuck or sensors["still_soc"] < -0.05 or (still[_DIRECTION] != 0.0 and c_rate < 0.0))
+    return bool(stuck or (drawing and (sensors["still_soc"] < -0.05 or still[_DIRECTION] != 0.0)))
 
 
 @inline

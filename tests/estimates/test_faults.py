@@ -46,6 +46,15 @@ def test_constant_current_then_constant_voltage_is_no_stuck_sensor():
     assert kinds(estimator) == []
 
 
+def test_a_week_of_float_with_a_current_offset_is_no_stuck_sensor_and_stays_full():
+    time_s = np.arange(0, 7 * 86_400, 60)
+    current_a = np.where(time_s < 1200, 5 - time_s / 240, 0.0) - 0.1
+    estimator = Estimator(PLAIN)
+    estimates = estimator.feed(Samples(time_s, current_a, np.full(len(time_s), 4.19)))
+    assert estimates.soc[-1] == pytest.approx(0.99, abs=0.02)
+    assert kinds(estimator) == []
+
+
 @pytest.mark.parametrize("noise_v", [0.0, 0.002, 0.01])
 def test_a_noisy_or_coarse_voltage_at_rest_is_no_stuck_sensor(noise_v):
     voltage_v = (3.8 + np.random.default_rng(0).normal(0, noise_v, 20_000)).round(2)
