@@ -19,7 +19,7 @@ def _positive(context: click.Context, option: click.Parameter, value: float) -> 
 
 
 @click.command(context_settings={"default_map": {"speed": "20"}})
-@click.option("--vehicles", type=click.IntRange(1, 1000), default=8, help="How many cars to simulate.")
+@click.option("--vehicles", type=click.IntRange(1, 1000), default=6, help="How many cars to simulate.")
 @click.option("--duration", default=7200.0, callback=_positive, metavar="S", help="Simulated seconds.")
 @speed_option
 @click.option("--headless", is_flag=True, help="Show no table.")
