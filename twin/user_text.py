@@ -37,9 +37,10 @@ def read_text(path: Path | str) -> str:
 
 def read_toml(path: Path | str, model: type[_Model]) -> _Model:
     """A TOML file as an instance of `model`. A key that the model lacks is refused, with the nearest right one."""
+    text = read_text(path)
     try:
-        document = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        document = tomllib.loads(text)
+    except ValueError as error:  # bad syntax, or a number of thousands of digits
         raise PacktwinError(f"{path}: not valid TOML: {error}.") from error
     except RecursionError as error:
         raise PacktwinError(f"{path}: not valid TOML: it is nested too deeply.") from error

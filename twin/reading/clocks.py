@@ -1,6 +1,7 @@
 """Times written as clocks (02:06:56.735, 1d 04:00:00) and as dates, in seconds."""
 
 import calendar
+import contextlib
 import functools
 import math
 import re
@@ -28,6 +29,7 @@ _DATE = re.compile(
     r"(?:(?:[t_]|,? +)(?P<clock>.+))?",
     re.IGNORECASE,
 )
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?", re.ASCII)
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 
 
@@ -43,7 +45,7 @@ def is_clock(cell: str) -> bool:
 
 def parse_clocks(cells: Sequence[str], *, short_is_hours: bool) -> Floats:
     """Seconds for each cell, or NaN. `short_is_hours` says whether 12:30 is hours and minutes."""
-    return np.array([_clock_seconds(tidy(cell), short_is_hours) for cell in cells])
+    return np.array([_clock_seconds(tidy(cell), short_is_hours) for cell in cells], dtype=np.float64)
 
 
 def parse_dates(cells: Sequence[str]) -> Floats:
@@ -51,13 +53,20 @@ def parse_dates(cells: Sequence[str]) -> Floats:
 
     A reading that is no date is NaN. A time without an offset is taken as it stands, with no daylight saving.
     """
-    readings = np.full((len(cells), 2), np.nan)
-    for row, cell in enumerate(cells):
-        if match := _DATE.fullmatch(tidy(cell)):
-            seconds = _clock_seconds(match["clock"], True) if match["clock"] else 0.0
-            month_first, day_first = _midnights(match["date"])
-            readings[row] = month_first + seconds, day_first + seconds
-    return readings
+    if all(map(_PLAIN_ISO.fullmatch, cells)):  # numpy reads these many times faster
+        with contextlib.suppress(ValueError):
+            seconds = np.array([cell.removesuffix("Z") for cell in cells], "datetime64[us]").astype(np.int64) / 1e6
+            return np.column_stack([seconds, seconds])
+    return np.array([_date_seconds(tidy(cell)) for cell in cells], dtype=np.float64)
+
+
+def _date_seconds(text: str) -> tuple[float, float]:
+    match = _DATE.fullmatch(text)
+    if match is None:
+        return math.nan, math.nan
+    seconds = _clock_seconds(match["clock"], True) if match["clock"] else 0.0
+    month_first, day_first = _midnights(match["date"])
+    return month_first + seconds, day_first + seconds
 
 
 def _clock_seconds(text: str, short_is_hours: bool) -> float:

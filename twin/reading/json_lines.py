@@ -1,6 +1,7 @@
 """JSON Lines, an object for each sample or batch of samples, and JSON documents that hold the same."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +23,7 @@ _Record = dict[str, Any]
 
 def looks_like_json(head: str) -> bool:
     """Whether text opens with an object or a list of objects. Some cyclers open with a [Section] instead."""
-    start = "".join(_without_fence(head)[:200].split())
+    start = "".join(_without_remarks(head)[:200].split())
     return start.startswith(('{"', '[{"', "{}", "[]"))
 
 
@@ -61,7 +62,7 @@ def _by_line(source: Source, broken: list[int], progress: Progress) -> Iterator[
 def _whole(source: Source) -> Iterator[tuple[list[_Record], list[int]]]:
     text = "".join(text for _, text, _ in source.text_blocks(longest_line=LARGEST_IN_MEMORY))
     try:
-        document = json.loads(_without_fence(text))
+        document = json.loads(_without_remarks(text))
     except (ValueError, RecursionError) as error:
         raise PacktwinError(f"neither JSON Lines nor a JSON document: {error}.") from error
     if isinstance(document, dict):  # the samples may stand beside a description, as {"device": ..., "data": [...]}
@@ -71,9 +72,9 @@ def _whole(source: Source) -> Iterator[tuple[list[_Record], list[int]]]:
     yield records, list(range(len(records)))
 
 
-def _without_fence(text: str) -> str:
-    text = text.strip()
-    return text.partition("\n")[2].removesuffix("```") if text.startswith("```") else text
+def _without_remarks(text: str) -> str:
+    """Text without the comment lines above it and the code fence around it."""
+    return re.sub(r"\A(?:\s*+(?:#|//|```).*+)++", "", text).strip().removesuffix("```")
 
 
 def _parse(line: str) -> Any:

@@ -21,6 +21,7 @@ _OTHER_UNIT_ABOVE = {
     SOC: (1.5, units.SHARE["percent"]),
 }
 _WORKING_RANGE_C = (-60.0, 150.0)
+_UNCONNECTED_C = (0.0, -40.0)
 _CELL_SUM_TOLERANCE = 0.05
 
 
@@ -38,7 +39,6 @@ class Measure:
 
 def measure(quantity: Quantity, column: Column) -> Measure:
     """One column in packtwin's unit. Where no unit is stated, the size of the values decides, and `source` says so."""
-    check_unit(column, quantity)
     unit, how = column.unit, ""
     if unit is None:
         unit, how = _likely_unit(quantity, column), "taken as "
@@ -54,6 +54,7 @@ def only_measure(quantity: Quantity, columns: Sequence[Column]) -> Measure:
     columns = [column for column in columns if not np.isnan(column.values).all()] or columns[:1]
     if len(columns) > 1:
         columns = [column for column in columns if column.unit or not column.heading.unit] or columns
+    check_unit(columns[0], quantity)
     first, *others = (measure(quantity, column) for column in columns)
     if quantity is CURRENT and (net := _net_current([first, *others])):
         return net
@@ -78,17 +79,22 @@ def check_current(current: Measure, voltage: Measure) -> None:
         raise UnsettledError(cause, "Say which with --unit current=A or --unit current=mA.")
 
 
-def mean_temperature(columns: Sequence[Column], warn: Note) -> Measure | None:
+def mean_temperature(columns: Sequence[Column], named: bool, warn: Note) -> Measure | None:
     """The mean of the thermometers, without those that are not connected."""
     working = []
     for found in (measure(TEMPERATURE, column) for column in columns):
         known = found.values[np.isfinite(found.values)]
-        if len(known) and _WORKING_RANGE_C[0] < np.median(known) < _WORKING_RANGE_C[1]:
-            working.append(found)
-        else:
+        # A chamber may well be set to a steady 0 °C.
+        trusted = named or TEMPERATURE.fit(found.columns[0].heading) in (Fit.OWN, Fit.LAST_RESORT)
+        if not (len(known) and _WORKING_RANGE_C[0] < np.median(known) < _WORKING_RANGE_C[1]):
             warn(f"ignored {found.columns[0].name}: it holds no temperature that a battery could have.")
-    # An unused input reads a steady 0 or -40.
-    working = [found for found in working if np.nanmax(found.values) != np.nanmin(found.values)] or working
+        elif not trusted and known[0] in _UNCONNECTED_C and (known == known[0]).all():
+            warn(
+                f"ignored {found.columns[0].name}: it reads {known[0]:g} throughout, as an unconnected input does. "
+                "To take it, give --column temperature=NAME."
+            )
+        else:
+            working.append(found)
     if len(working) <= 1:
         return working[0] if working else None
     readings = np.column_stack([found.values for found in working])
@@ -163,7 +169,7 @@ def _likely_unit(quantity: Quantity, column: Column) -> Unit:
     if quantity is SPEED:
         raise UnsettledError(f"{column.name} has no unit.", "Add km/h, m/s or mph to its name.")
     limit, other = _OTHER_UNIT_ABOVE.get(quantity, (np.inf, quantity.own_unit))
-    size = np.nanmax(column.values, initial=0) if quantity is SOC else _typical(column.values)
+    size = np.nanquantile(column.values, 0.9) if quantity is SOC else _typical(column.values)
     return other if size > limit else quantity.own_unit
 
 

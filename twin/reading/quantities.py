@@ -62,9 +62,10 @@ class Quantity:
 
 
 def _time(name: frozenset[str], has_unit: bool) -> Fit | None:
-    others = name - words.TIME - {"t", "#"}
+    others = name - words.TIME - {"t", "ts", "#"}
     named = bool(name & words.TIME)
-    if others <= words.WHOLE_TEST | words.CALENDAR | words.STEP and (named or has_unit or name & {"t", "epoch"}):
+    implied = has_unit or name & {"t", "ts", "epoch", "stamp", "clock", "utc", "elapsed", "uptime"}
+    if others <= words.WHOLE_TEST | words.CALENDAR | words.STEP and (named or implied):
         if name & words.STEP:
             return Fit.WEAK
         if name & words.CALENDAR:

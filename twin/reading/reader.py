@@ -124,6 +124,8 @@ def _read_log(table: Table, choices: Choices, report: "_Report") -> dict[Quantit
     rows = load(table, [*times.first, *(column for group in columns.values() for column in group)], report.progress)
 
     time = times.settle(warn)
+    for column in (*columns[TEMPERATURE], *columns[SOC]):
+        column.values[np.isnan(time.values)] = np.nan  # a row of totals must not spoil the checks on these
     current = measures.only_measure(CURRENT, columns[CURRENT])
     voltage = measures.only_measure(VOLTAGE, columns[VOLTAGE]) if columns[VOLTAGE] else None
     cells = measures.cell_voltages(columns[CELLS], voltage, CELLS.name in choices.columns, warn)
@@ -134,7 +136,7 @@ def _read_log(table: Table, choices: Choices, report: "_Report") -> dict[Quantit
     measures.check_voltage(voltage)
     measures.check_current(current, voltage)
     optional = {
-        TEMPERATURE: measures.mean_temperature(columns[TEMPERATURE], warn),
+        TEMPERATURE: measures.mean_temperature(columns[TEMPERATURE], TEMPERATURE.name in choices.columns, warn),
         SOC: measures.reference_soc(columns[SOC], SOC.name in choices.columns, warn),
         CELLS: cells,
     }
@@ -155,8 +157,6 @@ def _columns(
     for quantity in quantities:
         named = quantity.name in choices.columns
         free = [heading for heading in table.headings if named or heading not in taken]
-        if quantity in (TEMPERATURE, SOC, CELLS) and not named and quantity.name not in choices.units:
-            free = [heading for heading in free if not heading.unit or quantity.unit_of(heading)]
         headings = candidates(quantity, free, choices)
         taken.update(headings)
         columns[quantity] = [number_column(table, heading, quantity, choices) for heading in headings]

@@ -13,7 +13,7 @@ from twin.reading.loading import Rows
 from twin.reading.measures import Measure
 from twin.reading.quantities import CURRENT, TIME, VOLTAGE, Quantity
 from twin.reading.table import Table
-from twin.reading.timeline import put_in_order
+from twin.reading.timeline import Remedy, put_in_order
 
 _HELD_PERIODS = 3
 
@@ -47,7 +47,7 @@ def select_rows(
 
     kept = np.flatnonzero(usable)
     is_step_timer = set(measures[TIME].columns[0].heading.words) & vocabulary.STEP
-    remedy = choices.time_backwards or ("join" if is_step_timer else None)
+    remedy: Remedy = choices.time_backwards or ("step timer" if is_step_timer else None)
     order, time_s = put_in_order(
         measures[TIME].values[kept], remedy, lambda row: table.place(rows.places[kept[row]]), warn
     )

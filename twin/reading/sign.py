@@ -20,8 +20,10 @@ _STEP_SHARE = 0.1
 # Every 4th and 16th sample is tried too, for fast loggers and for those whose voltage lags their current.
 _STRIDES = (1, 4, 16)
 _GLITCH_SHARE = 0.35
+# Steps that all go one way must move the voltage by more than relaxation does between two samples.
+_LONE_STEP_SHARE = 0.005
 
-# Set on pieces of the public training drives, of 5 to 3,000 rows, clean and with noisy sensors: the limits lie
+# Set on pieces of the public training drives, of 6 to 3,000 rows, clean and with noisy sensors: the limits lie
 # beyond the worst piece that points the wrong way. tests/files/test_sign.py repeats this on the other drives.
 _CLEAR_T, _CLEAR_AGREEMENT = 6.0, 0.5
 _OVERWHELMING_T, _OVERWHELMING_AGREEMENT, _OVERWHELMING_STEPS = 12.0, 0.8, 10
@@ -51,7 +53,7 @@ class _Response:
 def charge_positive(time_s: Floats, current_a: Floats, voltage_v: Floats, *, defined: bool, warn: Note) -> Floats:
     """The current, positive on charge. If its column's name `defined` the sign, only overwhelming evidence turns it."""
     responses = [_response(current_a[::stride], voltage_v[::stride]) for stride in _STRIDES]
-    response = max(responses, key=lambda response: abs(response.t))
+    response = max(responses, key=lambda response: abs(response.t) * response.exceeds(0, _CLEAR_AGREEMENT))
     if response.exceeds(_CLEAR_T, _CLEAR_AGREEMENT):
         direction, reason = np.sign(response.t), "the voltage falls when it rises"
     else:
@@ -94,17 +96,21 @@ def _response(current_a: Floats, voltage_v: Floats) -> _Response:
     size = np.abs(current_a)
     peak = np.quantile(size[size > 0], 0.995) if size.any() else 0.0  # deaf to a single spike
     current_step, voltage_step = np.diff(current_a), np.diff(voltage_v)
+    level = np.median(np.abs(voltage_v))
     # A logger that reads 0 V until the contactor closes makes a step that is not the battery's.
-    real = np.abs(voltage_step) <= _GLITCH_SHARE * np.median(np.abs(voltage_v))
+    real = np.abs(voltage_step) <= _GLITCH_SHARE * level
     real &= np.abs(current_step) <= 4 * peak
     current_step, voltage_step = current_step[real], voltage_step[real]
     current_step[np.abs(current_step) < _STEP_SHARE * peak] = 0.0
     votes = current_step * np.sign(voltage_step)
     if len(votes) < 5 or not votes.any():
         return _Response(0.0, 0.0, 0)
+    steps = min((current_step > 0).sum(), (current_step < 0).sum())
+    if steps == 0 and np.abs(voltage_step[current_step != 0]).max() < _LONE_STEP_SHARE * level:
+        return _Response(0.0, 0.0, 0)
     correlation = _cosine(current_step, voltage_step)
     t = correlation * np.sqrt((len(votes) - 1) / max(1 - correlation**2, 0.02))
-    return _Response(t, votes.sum() / np.abs(votes).sum(), min((current_step > 0).sum(), (current_step < 0).sum()))
+    return _Response(t, votes.sum() / np.abs(votes).sum(), steps)
 
 
 def _trend(time_s: Floats, current_a: Floats, voltage_v: Floats) -> float:

@@ -1,11 +1,14 @@
 """What becomes of time that does not run forward."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
 from twin.arrays import Flags, Floats, Integers
 from twin.reading.choices import Note, TimeBackwards, UnsettledError, counted
+
+Remedy = TimeBackwards | Literal["step timer"] | None
 
 _STRAY_SHARE = 0.01
 
@@ -17,7 +20,7 @@ def runs_forward(time_s: Floats) -> bool:
 
 
 def put_in_order(
-    time_s: Floats, remedy: TimeBackwards | None, place: Callable[[int], str], warn: Note
+    time_s: Floats, remedy: Remedy, place: Callable[[int], str], warn: Note
 ) -> tuple[Integers | slice, Floats]:
     """The rows to keep, in the order of time, and their times. `place` says where a row is in the file."""
     steps = np.diff(time_s)
@@ -32,13 +35,12 @@ def put_in_order(
         warn(f"{where}. Sorted the rows by time.")
         order = np.argsort(time_s, kind="stable")
         return order, time_s[order]
-    if remedy == "join":
+    if remedy is not None:
         warn(f"{where}. Joined the pieces end to end.")
         usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
-        # A timer that starts again from zero tells how long ago it did. After any other jump, take the usual step.
-        restarted = (time_s[back] >= 0) & (time_s[back] <= steps.max())
         shifts = np.zeros(len(time_s))
-        shifts[back] = np.where(restarted, time_s[back], usual) - steps[back - 1]
+        # A step's timer tells how long ago the step began. After any other jump, take the usual interval.
+        shifts[back] = (time_s[back] if remedy == "step timer" else usual) - steps[back - 1]
         return slice(None), np.maximum.accumulate(np.round(time_s + np.cumsum(shifts), 6))
     if not (steps > 0).any():
         warn("the newest row comes first, so the rows were reversed.")

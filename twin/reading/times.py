@@ -38,6 +38,8 @@ class TimeColumns:
         if named and len(named) > 1:
             raise ambiguous(TIME, named)
         possible = [heading for _, heading in ranked(TIME, table.headings)]
+        if all(heading.name == "T" for heading in possible):  # beside a column of dates, T is the temperature
+            possible[:0] = [heading for heading in table.headings if self._kind(heading) == "date"]
         self._days = [heading for heading in possible if self._holds_days_only(heading)]
         self._headings = named or sorted(possible, key=lambda heading: heading in self._days)
         if not self._headings or named == []:
@@ -77,6 +79,11 @@ class TimeColumns:
 
     def _holds_days_only(self, heading: Heading) -> bool:
         return self._kind(heading) == "date" and not any(":" in cell for cell in self._table.first_cells(heading))
+
+    def _is_calendar(self, heading: Heading) -> bool:
+        if self._kind(heading) == "number":
+            return all(re.fullmatch(r"1\d{9}(\d{3})*(\.\d*)?", cell) for cell in self._table.first_cells(heading))
+        return self._kind(heading) == "date" and heading not in self._days
 
     def _columns(self, heading: Heading) -> list[Column]:
         """A time column, and with a time of day the column of dates that belongs to it."""
@@ -161,6 +168,8 @@ class TimeColumns:
         for least, spelling in _UNIX_UNITS:
             if size > least:
                 return units.TIME[spelling]
+        if self._is_calendar(column.heading):
+            return TIME.own_unit
         dated = bool(set(column.heading.words) & {"date", "datetime", "datum"})
         if any(low < size < high for low, high in _SERIAL_DAYS) and (dated or 0 < step < 9e-4):
             return units.TIME["d"]
@@ -169,7 +178,7 @@ class TimeColumns:
     def _unit_by_the_calendar(self, column: Column) -> Unit | None:
         """The unit in which a column keeps pace with the file's dates, if it has any."""
         for heading in self._headings:
-            if self._kind(heading) == "date" and heading not in self._days:
+            if heading != column.heading and self._is_calendar(heading):
                 try:
                     dates = self._measure(self._loaded(heading), lambda _: None).values
                 except PacktwinError:
@@ -185,7 +194,8 @@ class TimeColumns:
 
 
 def _words(heading: Heading) -> list[str]:
-    return [word for word in heading.words if not word.isdigit()] if heading.name != "T" else []
+    words = [word for word in heading.words if not word.isdigit()]
+    return [*words, heading.unit or ""] if heading.name != "T" else []
 
 
 def _unwrapped(column: Column, warn: Note) -> Floats:

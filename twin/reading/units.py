@@ -37,7 +37,7 @@ def _spelt(*units: tuple[Unit, str]) -> Units:
 
 
 TIME = _spelt(
-    (Unit("s"), "s sec secs second seconds sek"),
+    (Unit("s"), "s sec secs second seconds sek ss ss.xxx"),
     (Unit("ms", 1e-3), "ms msec millis millisecond milliseconds"),
     (Unit("µs", 1e-6), "us usec micros microsecond microseconds"),
     (Unit("ns", 1e-9), "ns nanos nanosecond nanoseconds"),

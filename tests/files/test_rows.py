@@ -1,0 +1,81 @@
+"""Missing values and time that does not run forward: what happens to the rows, and that it is always said."""
+
+import numpy as np
+import pytest
+
+from tests.files.drive import CLEAN, TIME_S, assert_is_the_drive, export
+from twin.errors import PacktwinError
+
+HEADER, *LINES = CLEAN.splitlines()
+
+
+def timed(times, name="time_s"):
+    return f"{name},current_a,voltage_v\n" + "".join(f"{time},-1,3.7\n" for time in times)
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "inf", "n/a", "#DIV/0!", "about 2", "1_0", "1.2.3", "2 Ah"])
+def test_a_row_without_a_current_is_left_out_and_named(read, cell):
+    log, said = read("\n".join([HEADER, *LINES[:3], f"90,{cell},3.8,20", *LINES[4:]]))
+    assert list(log.time_s) == list(np.delete(TIME_S, 3))
+    assert "left out 1 row (line 5) with no current" in said
+
+
+def test_a_row_without_a_temperature_is_kept_and_named(read):
+    log, said = read("\n".join([HEADER, *LINES[:3], "90,-1.25,3.847,error", *LINES[4:]]))
+    assert list(np.flatnonzero(np.isnan(log.temperature_c))) == [3]
+    assert 'temperature_c is missing in 1 row (line 5): line 5 has "error"' in said
+
+
+def test_rows_that_do_not_line_up_are_left_out_even_where_their_commas_add_up(read):
+    log, said = read("\n".join([HEADER, *LINES[:3], "90,-1,25,3.847,20", "120,0,3.896", *LINES[5:], "1200,0,3."]))
+    assert list(log.time_s) == list(np.delete(TIME_S, 3))
+    assert "left out 2 rows (line 5, line 42)" in said
+
+
+def test_decimal_commas_between_commas_are_refused(read):
+    with pytest.raises(PacktwinError, match="do not line up"):
+        read(CLEAN.replace(".", ","))
+
+
+def test_a_column_of_words_is_refused(read):
+    with pytest.raises(PacktwinError, match='"current", taken for the current, is mostly unreadable: line 2 has "on"'):
+        read(export("time,current,voltage", lambda t, i, v, c: f"{t},on,{v}"))
+
+
+def test_a_voltage_that_stops_is_not_held_for_long(read):
+    log, said = read(export("time,current,voltage", lambda t, i, v, c: f"{t},{i},{v if t < 300 else ''}"))
+    assert log.time_s[-1] == 360
+    assert "left out 27 rows" in said
+
+
+def test_repeated_times_are_kept(read):
+    log, said = read(timed([0, 1, 1, 2]))
+    assert list(log.time_s) == [0, 1, 1, 2]
+    assert "kept 1 row (line 4) with the same time" in said
+
+
+def test_a_file_with_the_newest_row_first_is_reversed(read):
+    log, said = read("\n".join([HEADER, *reversed(LINES)]))
+    assert_is_the_drive(log)
+    assert "reversed" in said
+
+
+@pytest.mark.parametrize("stray", [0, 9999])
+def test_a_stray_time_costs_its_own_row_alone(read, stray):
+    log, said = read(timed([1, 2, 3, stray, 5, 6, 7]))
+    assert list(log.time_s) == [1, 2, 3, 5, 6, 7]
+    assert "Left out 1 row out of order" in said
+
+
+def test_a_clock_that_starts_again_is_refused_until_the_user_says_what_it_means(read):
+    content = timed([0, 10, 20, 30, 0, 10, 20, 30])
+    with pytest.raises(PacktwinError, match=r"backwards at line 6, from 30 s to 0 s.*--time-backwards join"):
+        read(content)
+    assert list(read(content, time_backwards="join")[0].time_s) == [0, 10, 20, 30, 40, 50, 60, 70]
+    assert list(read(content, time_backwards="sort")[0].time_s) == [0, 0, 10, 10, 20, 20, 30, 30]
+
+
+def test_a_steps_timer_is_joined_end_to_end(read):
+    log, said = read(timed([10, 20, 30, 1, 11, 21], "Step Time (s)"))
+    assert list(log.time_s) == [10, 20, 30, 31, 41, 51]
+    assert "Joined the pieces" in said

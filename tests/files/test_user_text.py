@@ -1,0 +1,48 @@
+"""Settings files in any encoding, and their mistakes in plain words."""
+
+import pytest
+from pydantic import BaseModel, Field
+
+from twin.errors import PacktwinError
+from twin.user_text import read_text, read_toml
+
+
+class Trip(BaseModel):
+    speed_kmh: float = Field(gt=0)
+
+
+class Plan(BaseModel):
+    name: str
+    trips: list[Trip] = []
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_toml_reads_the_same_in_any_encoding(tmp_path, encoding, line_end):
+    text = 'name = "Zoë"\n[[trips]]\nspeed_kmh = 50\n# café'.replace("\n", line_end)
+    (tmp_path / "plan.toml").write_bytes(text.encode(encoding))
+    assert read_toml(tmp_path / "plan.toml", Plan) == Plan(name="Zoë", trips=[Trip(speed_kmh=50)])
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('name = "a"\n[[trips]]\nsped_kmh = 5', r'unknown key "trips\[1\].sped_kmh". Did you mean "speed_kmh"'),
+        ('name = "a"\nzzz = 1', "The keys here are name, trips"),
+        ('name = "a"\n[[trips]]\nspeed_kmh = -5', r"trips\[1\].speed_kmh = -5: .*greater than 0"),
+        ("", 'the key "name" is missing'),
+        ("name = a", "not valid TOML.*line 1"),
+        ("name = " + "[" * 5000, "not valid TOML"),
+        ("name = " + "9" * 5000, "not valid TOML"),
+    ],
+    ids=range(7),
+)
+def test_a_mistake_is_named_with_its_place(tmp_path, text, said):
+    (tmp_path / "plan.toml").write_text(text)
+    with pytest.raises(PacktwinError, match=rf"plan\.toml: .*{said}"):
+        read_toml(tmp_path / "plan.toml", Plan)
+
+
+def test_a_missing_file_is_one_plain_error(tmp_path):
+    with pytest.raises(PacktwinError, match="No such file"):
+        read_text(tmp_path / "absent.toml")
