@@ -58,6 +58,8 @@ def fit(
     default: the kind is that of `start` or `method`, or else `circuit`. The same seed gives the same model.
     Raises PacktwinError for logs that cannot be fitted, and for a choice that is unknown or would have no effect.
     """
+    if any(isinstance(given, Log) or not all(isinstance(log, Log) for log in given) for given in (logs, ocv)):
+        raise PacktwinError("fit takes lists of logs, such as [read_log(path)].")
     kind, method = _kind_and_method(kind, method, start)
     _check_count(series, MAX_SERIES, "series")
     _check_regimes(regimes, criterion, max_regimes, start)

@@ -35,6 +35,10 @@ _GIBBS_PARTICLES = 20
 _SWEEPS = 1500  # enough for every parameter of the thesis's table 3.1 to mix
 _FEWEST_SWEEPS = 20
 _BURN_IN = 0.25
+_NEEDS_A_START = (
+    "On a real battery a linear model needs to be told the starting SoC, and its intervals are far too narrow. "
+    "For use rather than study, fit a circuit model."
+)
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,7 @@ class LinearLearner:
             guess = Guess(np.mean(tables, axis=0), np.mean(transitions, axis=0), guess.step_s)
             log_likelihood = self._log_likelihood(guess, traces)
             report = {"chains": len(chains), "draws": len(tables)} | posterior_report(chains)
+        report["notes"].insert(0, _NEEDS_A_START)
         if training.slow_tests:
             report["notes"].append("A linear model has no open-circuit voltage curve, so --ocv was not used.")
         report["by_regime"] = regime_rows(guess)
