@@ -24,6 +24,7 @@ _IDLING_C_RATE = 0.25  # the mean over an interval in which a load ended
 _RECENT = 16
 _LEVELS, _MARKS, _THINNING = 4, 32, 8
 _SHORTEST_RUN = 3
+_STEADY_STEPS = 5
 _LONGEST_RUN = 600  # repeats meet a landmark at least every _THINNING ** (_LEVELS - 1) samples
 
 CLOCK = np.dtype(
@@ -41,6 +42,8 @@ CLOCK = np.dtype(
         ("run_from_s", "f8"),
         ("run_to_s", "f8"),
         ("run_soc", "f8"),  # the charge that has passed during the run
+        ("run_step_s", "f8"),
+        ("run_steady", "f8"),  # steps in a row that were not much longer than the one before
         ("run_is_new", "f8"),
     ]
 )
@@ -146,14 +149,18 @@ def proves_new_clock(clock: Record, time_s: float, c_rate: float) -> bool:
         passed_s = max(clock["run_to_s"], clock["behind_s"])
         if is_ordinary(clock, dt_s, c_rate, c_rate):
             clock["run_soc"] += soc_change(c_rate, dt_s)
+        # Late messages that happen to arrive together skip over those that came in time. A clock keeps its pace.
+        clock["run_steady"] = clock["run_steady"] + 1.0 if dt_s < 1.5 * clock["run_step_s"] else 0.0
+        clock["run_step_s"] = dt_s
         for mark_s in clock["mark_s"]:
-            if passed_s < mark_s <= time_s:
+            if passed_s < mark_s <= time_s and clock["run_steady"] >= _STEADY_STEPS:
                 clock["run_is_new"] = 1.0
     else:
         before_all = time_s <= clock["mark_s"][_LEVELS * _MARKS]
         # A gap that now fills with samples was a few wild time stamps, or a backlog that was overtaken.
         clock["run_is_new"] = before_all or clock["gap_from_s"] < time_s < clock["gap_to_s"]
-        clock["run_samples"], clock["run_from_s"], clock["run_soc"] = 0.0, time_s, 0.0
+        clock["run_samples"] = clock["run_soc"] = clock["run_steady"] = 0.0
+        clock["run_from_s"], clock["run_step_s"] = time_s, 0.0
     clock["run_to_s"], clock["behind_s"] = time_s, max(clock["behind_s"], time_s)
     clock["run_samples"] += 1.0
     endless = clock["run_samples"] >= _LONGEST_RUN and time_s - clock["run_from_s"] > SLOW_LOGGER_S

@@ -49,6 +49,20 @@ def test_late_samples_are_skipped_as_their_time_has_been_counted(batch):
     assert kinds(estimator) == ["late_sample"]
 
 
+@pytest.mark.parametrize(("period_s", "batch"), [(0.1, 1), (0.1, 10), (1.0, 1), (1.0, 5)])
+def test_a_link_that_loses_delays_and_repeats_is_never_taken_for_a_new_clock(period_s, batch):
+    random, messages = np.random.default_rng(0), 100_000 // batch
+    samples, _ = plain_log(np.arange(100_000) * period_s, -0.1, soc=0.9)
+    chances = random.random(messages)
+    sent = np.concatenate([np.flatnonzero(chances > 0.05), np.flatnonzero(chances > 0.9)])
+    delay_s = random.uniform(1, 10, len(sent)) * (random.random(len(sent)) < 0.2) * (sent > 0)
+    order = sent[np.argsort(sent * batch * period_s + delay_s, kind="stable")]
+    estimator = counter(0.9)
+    estimator.feed(samples[(order[:, None] * batch + np.arange(batch)).ravel()])
+    assert "clock_jump" not in estimator.event_counts
+    assert estimator.tally()[1] == approx(-0.1 * 100_000 * period_s / 3600, rel=1e-3)
+
+
 @pytest.mark.parametrize("wild_s", [150.0, 5000.0, 1.7e9, 1.7e12, -1e9, 0.0])
 def test_one_wild_time_stamp_costs_only_its_own_sample(wild_s):
     samples, _ = drive()
