@@ -12,6 +12,7 @@ from estimator.filters.catalogue import NAMES, names_for
 from packtwin.broker.listener import free_port
 from tests.brokers import start_node, wait_until
 from tests.bus.drives import ANSWERS, EVENTS, MODEL, STATUS, about, answer_at, describe, drive, same, send, undisturbed
+from twin.linear import LinearModel
 from twin.log import Samples
 from twin.model_file import load_model, save_model
 from twin.reading.reader import read_log
@@ -104,6 +105,21 @@ def test_a_running_node_takes_a_new_model_and_keeps_the_soc(any_broker, spawn, c
         after = answer_at(answers, 599 + count)
         assert (after["model"], after["samples"]) == ("relearned", 600 + count)
         assert after["soc"] == pytest.approx(before["soc"], abs=0.005)
+
+
+def test_another_kind_of_model_keeps_the_soc_and_another_series_does_not(any_broker, collect, node_thread, tmp_path):
+    answers, events, samples = collect(any_broker, ANSWERS), collect(any_broker, EVENTS), drive(3)
+    line = {"slope_v": [0.9], "intercept_v": [3.25], "resistance_ohm_ah": [0.116], "charge_gain": [1.0]}
+    noise = {"soc_variance": [1e-10], "voltage_variance": [1.0]}
+    save_model(LinearModel(capacity_ah=2.9, voltage_range_v=(2.5, 4.2), **line, **noise), tmp_path / "line.json")
+    with node_thread(any_broker, model=MODEL, models_dir=tmp_path):
+        for time_s, info in enumerate(({"initial_soc": 0.88}, {"model": "line"}, {"model": "line", "series": 2})):
+            describe(any_broker, **info)
+            send(any_broker, samples[time_s : time_s + 1])
+        first, kept, restarted = (answer_at(answers, time_s) for time_s in range(3))
+    assert (kept["model"], kept["soc"]) == ("line", pytest.approx(first["soc"], abs=0.002))
+    assert restarted["soc_high"] - restarted["soc_low"] > 0.3
+    assert [event["kind"] for event in about(events)][:2] == ["model_changed", "estimate_restarted"]
 
 
 def test_a_model_in_info_is_never_read_as_a_path(any_broker, spawn, collect, tmp_path):

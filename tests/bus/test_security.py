@@ -120,6 +120,7 @@ def test_the_acl_lets_a_logger_write_only_its_own_topics_and_a_dashboard_only_re
     with node_thread(as_user(broker, "node"), model=MODEL):
         as_user(broker, "van").publish("packtwin/v1/default/van/info", {"series": 1})
         send(broker, drive(1))
+        collect(as_user(broker, "dashboard"), "packtwin/v1/_nodes/node").first(lambda got: got.json["online"])
         for collector in (seen, owner):
             collector.first(lambda got: got.topic.endswith("van/soc"))
     assert [got.topic.split("/", 3)[3] for got in seen.messages[:4]] == [
