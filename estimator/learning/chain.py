@@ -8,12 +8,15 @@ import numpy as np
 from estimator.learning.task import Trace
 from twin.arrays import Floats
 from twin.compiled import inline, kernel
+from twin.errors import PacktwinError
 from twin.regimes import transition_over
 
 
 def usual_step_s(traces: Sequence[Trace]) -> float:
     """The median interval between samples, for which a transition matrix is learned."""
     intervals = np.concatenate([trace.dt_s for trace in traces])
+    if not intervals.any():
+        raise PacktwinError("time never moves on in these logs. Check their time column.")
     return float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
 
 

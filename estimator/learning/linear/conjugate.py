@@ -94,7 +94,8 @@ def _cut(
 ) -> Floats:
     """Draws by inversion. A distribution that lies too far outside the limits for that is piled on the nearer one."""
     below, above = cdf(low), cdf(high)
-    draws = quantile(below + (above - below) * random.random(len(mode)))
+    with np.errstate(divide="ignore"):
+        draws = quantile(below + (above - below) * random.random(len(mode)))
     return np.where(above - below > 1e-12, draws, mode).clip(low, high)
 
 
