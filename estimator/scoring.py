@@ -45,15 +45,20 @@ class Figures:
     """Infinite if the estimate never converged."""
 
 
-def cases(logs: Sequence[Log], condition: str, *, capacity_ah: float, series: int, seed: int = 0) -> Iterator[Case]:
-    """The cases of a condition, without those too short to score. Raises PacktwinError for a log without a reference."""
+def cases(
+    logs: Sequence[Log], condition: str, *, capacity_ah: float, series: int, seed: int = 0, first: int = 0
+) -> Iterator[Case]:
+    """The cases of a condition that are long enough to score. Raises PacktwinError for a log without a reference.
+
+    The sensor's error changes sign from each case and each log to the next, counting the logs from `first`.
+    """
     noise = np.random.default_rng(seed)
-    for number, log in enumerate(logs):
+    for number, log in enumerate(logs, first):
         if log.soc_ref is None or not np.isfinite(log.soc_ref).any():
             raise PacktwinError(f"{log.name}: there is no soc_ref column to score against.")
         for join, share in enumerate((0.0,) if condition == "known" else (0.0, 0.25, 0.5)):
-            first = max(int(share * len(log)), int(np.argmax(np.isfinite(log.soc_ref))))
-            samples, soc_ref = log.samples()[first:], log.soc_ref[first:]
+            row = max(int(share * len(log)), int(np.argmax(np.isfinite(log.soc_ref))))
+            samples, soc_ref = log.samples()[row:], log.soc_ref[row:]
             if condition == "field":
                 sign = 1 if (number + join) % 2 else -1
                 offset_a = capacity_ah * noise.normal(0.02 * sign, 0.005, len(samples))

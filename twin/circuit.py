@@ -12,30 +12,57 @@ from pydantic import Field, model_validator
 
 from twin.arrays import Floats
 from twin.equations import Circuit
-from twin.model import Matrix, Model, Stack, Vector
+from twin.model import Matrix, Model, Parameters, Stack, Vector
 from twin.scaled_ocv import ScaledOcv
 
 MAX_BRANCHES = 8
 _SOC_POINTS = 201
 
 
+class Errors(Parameters):
+    """The lasting ways in which a real cell's voltage strays from the circuit's: standard deviations and lifetimes."""
+
+    bias: float = Field(default=0.8, ge=0)
+    """In units of `noise_v`."""
+    bias_s: float = Field(default=3000.0, gt=0)
+    gain: float = Field(default=0.03, ge=0)
+    """As a share of the overpotential."""
+    gain_s: float = Field(default=1000.0, gt=0)
+    interval_scale: float = Field(default=1.0, gt=0)
+    """The factor on the filter's interval that made it hold the truth on logs left out of the fit."""
+
+
+class Usage(Parameters):
+    """What a battery has usually been doing when a filter first sees it in use."""
+
+    c_rate: float = -0.3
+    c_rate_sd: float = Field(default=0.3, gt=0)
+    duration_s: float = Field(default=1800.0, gt=0)
+
+
 class CircuitModel(Model):
     """An open-circuit voltage, hysteresis and RC branches, whose resistance and noise the regimes switch."""
 
     kind: Literal["circuit"] = "circuit"
+    step_s: float = Field(default=20.0, gt=0)
+    """The step of the regimes' chain, and the time over which the filter averages the voltage."""
     temperatures_c: Vector = np.array([25.0])
     ocv_v: Matrix
     hysteresis_v: Matrix = np.zeros((1, 1))
-    hysteresis_rate: float = Field(default=30.0, ge=0)
-    """Per unit of SoC passed."""
+    hysteresis_rate: float = Field(default=20.0, ge=0)
+    """How far hysteresis moves, on its range of -1 to 1, for each unit of SoC passed."""
     time_constants_s: Vector = np.zeros(0)
     resistance_ohm_ah: Stack
     """A table for the series resistance, then one for each RC branch. Ohms times the capacity in Ah."""
     kinetic_v: Stack | None = None
     """Tables like `resistance_ohm_ah`, for the part of the overpotential that grows as asinh(current)."""
     kinetic_c_rate: float = Field(default=0.5, gt=0)
+    surface_lag_h: Matrix | None = None
+    """A row for each temperature and a column for each branch: SoC of surface lead for each C in that branch."""
     noise_v: Matrix = np.full((1, 1), 0.005)
     """The standard deviation of the voltage about the circuit's."""
+    errors: Errors = Errors()
+    usage: Usage = Usage()
     regime_resistance: Vector = np.ones(1)
     """Each regime's factor on the overpotential."""
     regime_noise: Vector = np.ones(1)
@@ -60,6 +87,8 @@ class CircuitModel(Model):
                 raise ValueError(f"{name} needs {terms} tables: one in series and one for each time constant")
             if table.min() < 0:
                 raise ValueError(f"{name} must not be negative")
+        if self.surface_lag_h is not None and self.surface_lag_h.shape != (len(self.temperatures_c), terms - 1):
+            raise ValueError("surface_lag_h needs a row for each temperature and a column for each time constant")
         if self.ocv_v.shape[1] < 2 or (np.diff(self.ocv_v) < 0).any():
             raise ValueError("ocv_v must rise from empty to full")
         for name in ("regime_resistance", "regime_noise"):
@@ -73,10 +102,12 @@ class CircuitModel(Model):
         """The parameters as the compiled equations take them."""
         kinetic_v = np.zeros_like(self.resistance_ohm_ah) if self.kinetic_v is None else self.kinetic_v
         tables = [self.noise_v, self.ocv_v, self.hysteresis_v, *self.resistance_ohm_ah, *kinetic_v]
+        no_lag = np.zeros((len(self.temperatures_c), len(self.time_constants_s)))
         return Circuit(
             np.stack([self._on_grid(table) for table in tables], axis=-1),
             self.temperatures_c,
             self.time_constants_s,
+            no_lag if self.surface_lag_h is None else self.surface_lag_h,
             self.hysteresis_rate,
             self.kinetic_c_rate,
         )

@@ -2,14 +2,15 @@
 
 numba checks only a function's own file before it reuses cached code, so a change to an equation would leave
 stale copies inside the kernels that call it. Here the cache folder is named after the source of a function's
-module and of every compiled module that it imports from.
+module and of every module of ours that it imports from.
 """
 
 import hashlib
 import os
+import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,6 +20,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Every fast-math licence but those that assume no NaN or infinity: NaN marks a missing measurement.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
+
+_IMPORT = re.compile(r"^from ((?:twin|simulator|estimator)[\w.]*) import (.*)", re.MULTILINE)
 
 _digests: dict[str, str] = {}
 
@@ -36,7 +39,7 @@ def inline(function: _Function) -> _Function:
 def _compile(function: _Function, *, forceinline: bool) -> _Function:
     theirs = numba.config.CACHE_DIR
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("packtwin")
-    numba.config.CACHE_DIR = str(Path(root, _digest(function.__globals__)))
+    numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
     try:
         compiler = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline)
         return cast(_Function, compiler(function))
@@ -44,14 +47,17 @@ def _compile(function: _Function, *, forceinline: bool) -> _Function:
         numba.config.CACHE_DIR = theirs
 
 
-def _digest(module: dict[str, Any]) -> str:
-    name = module["__name__"]
+def _digest(name: str) -> str:
+    """Of a module's source, and of the digests of the packtwin modules that it imports from."""
     if name not in _digests:
+        _digests[name] = ""  # ends any cycle
+        source = Path(sys.modules[name].__file__ or "").read_bytes()
         imported = {
-            value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
-            for value in module.values()
+            candidate
+            for package, names in _IMPORT.findall(source.decode())
+            for candidate in (package, *(f"{package}.{part.strip()}" for part in names.split(",")))
+            if candidate in sys.modules
         }
-        callees = "".join(_digests[other] for other in sorted(imported & _digests.keys()))
-        source = Path(__file__).read_bytes() + Path(module["__file__"]).read_bytes()
-        _digests[name] = hashlib.sha256(source + callees.encode()).hexdigest()[:16]
+        theirs = "".join(_digest(other) for other in sorted(imported))
+        _digests[name] = hashlib.sha256(source + theirs.encode()).hexdigest()[:16]
     return _digests[name]

@@ -1,11 +1,13 @@
 """The equations of the `circuit` model, for one cell. Simulation, filtering and learning all call these.
 
-With C-rate c (positive on charge), k = asinh(c / kinetic_c_rate), and tables over SoC and temperature:
+With C-rate c (positive on charge) and k = asinh(c / kinetic_c_rate):
 
-    voltage = ocv + hysteresis h + gain (R[0] c + K[0] k + Σ R[j] c[j] + K[j] k[j]) + noise
+    surface = soc + Σ lag[j] c[j]
+    voltage = ocv + hysteresis h + gain (R[0] c + K[0] k + Σ R[j] c[j] + K[j] k[j]) + error
 
-c[j] and k[j] follow c and k with the time constant of branch j, and h follows the sign of c as charge passes.
-Together they are the cell's `memory`. The gain is the regime's factor times the cell's own resistance factor.
+The tables ocv, hysteresis, R and K are read at the surface SoC and the temperature. c[j] and k[j] follow c and k
+with the time constant of branch j, and h moves with the charge passed until it stops at -1 or 1. Together they are
+the cell's `memory`. The gain is the regime's factor times the cell's own resistance factor.
 """
 
 import math
@@ -20,6 +22,8 @@ from twin.compiled import inline, kernel
 NOISE, OCV, HYSTERESIS, RESISTANCE = range(4)
 """The first quantities of `Circuit.tables`. The other resistances follow, and then the kinetic terms."""
 
+ROOM_C = 20.0
+
 
 class Circuit(NamedTuple):
     """A circuit model as arrays. Get it from `CircuitModel.circuit`, and read it through the functions here."""
@@ -27,6 +31,7 @@ class Circuit(NamedTuple):
     tables: Floats  # [temperature, SoC, quantity]
     temperatures_c: Floats
     time_constants_s: Floats
+    surface_lag_h: Floats  # [temperature, branch]
     hysteresis_rate: float
     kinetic_c_rate: float
 
@@ -34,7 +39,7 @@ class Circuit(NamedTuple):
 class Response(NamedTuple):
     """How the voltage at the end of a step depends on the step's current. See `voltage`."""
 
-    rest_v: float  # open-circuit voltage and hysteresis
+    rest_v: float  # open-circuit voltage at the surface, and hysteresis
     held_v: float  # what is left in the branches from earlier current
     ohmic_ohm_ah: float
     kinetic_v: float
@@ -57,7 +62,14 @@ def decays(circuit: Circuit, dt_s: float, out: Floats) -> None:
 @inline
 def kinetic_drive(circuit: Circuit, c_rate: float) -> float:
     """The Butler-Volmer shape of the charge-transfer overpotential."""
-    return math.asinh(c_rate / circuit.kinetic_c_rate)
+    ratio = abs(c_rate) / circuit.kinetic_c_rate
+    return math.copysign(math.log(ratio + math.sqrt(ratio * ratio + 1.0)), c_rate)  # asinh, at half of libm's cost
+
+
+@inline
+def kinetic_slope(circuit: Circuit, c_rate: float) -> float:
+    """The slope of `kinetic_drive` against the C-rate."""
+    return 1.0 / math.sqrt(circuit.kinetic_c_rate**2 + c_rate**2)
 
 
 @inline
@@ -67,11 +79,16 @@ def relax(state: float, target: float, decay: float) -> float:
 
 
 @inline
+def hysteresis_after(circuit: Circuit, hysteresis: float, charge: float) -> float:
+    """Only net charge moves it, so neither short regeneration nor a noisy sensor wears it away."""
+    return min(max(hysteresis + circuit.hysteresis_rate * charge, -1.0), 1.0)
+
+
+@inline
 def advance(circuit: Circuit, memory: Floats, decay: Floats, c_rate: float, drive: float, dt_s: float) -> None:
     """Move a cell's memory on by a step at constant current. `drive` is the `kinetic_drive` of that current."""
     branches = len(circuit.time_constants_s)
-    passed = abs(soc_change(c_rate, dt_s))
-    memory[0] = relax(memory[0], math.copysign(1.0, c_rate), math.exp(-circuit.hysteresis_rate * passed))
+    memory[0] = hysteresis_after(circuit, memory[0], soc_change(c_rate, dt_s))
     for j in range(branches):
         memory[1 + j] = relax(memory[1 + j], c_rate, decay[j])
         memory[1 + branches + j] = relax(memory[1 + branches + j], drive, decay[j])
@@ -79,10 +96,10 @@ def advance(circuit: Circuit, memory: Floats, decay: Floats, c_rate: float, driv
 
 @inline
 def locate_temperature(circuit: Circuit, temperature_c: float) -> tuple[int, int, float]:
-    """The two rows around a temperature, and the weight of the upper. NaN reads as the middle of the tables."""
+    """The two rows around a temperature, and the weight of the upper. NaN reads as room temperature."""
     knots = circuit.temperatures_c
     if math.isnan(temperature_c):
-        temperature_c = 0.5 * (knots[0] + knots[-1])
+        temperature_c = ROOM_C
     below = 0
     while below < len(knots) - 2 and temperature_c > knots[below + 1]:
         below += 1
@@ -105,10 +122,38 @@ class Place(NamedTuple):
 def locate(circuit: Circuit, soc: float, temperature_c: float) -> Place:
     """Find the four table entries around a state of charge and a temperature."""
     cold, warm, heat = locate_temperature(circuit, temperature_c)
+    return moved(circuit, Place(cold, warm, heat, 0, 0.0), soc)
+
+
+@inline
+def moved(circuit: Circuit, place: Place, soc: float) -> Place:
+    """The place at the same temperature and another state of charge."""
     columns = circuit.tables.shape[1]
     position = soc * (columns - 1)
     left = int(min(position, columns - 2.0)) if position > 0.0 else 0
-    return Place(cold, warm, heat, left, position - left)
+    return Place(place.cold, place.warm, place.heat, left, position - left)
+
+
+@inline
+def soc_at(circuit: Circuit, place: Place) -> float:
+    """The state of charge of a place."""
+    return float((place.left + place.right) / (circuit.tables.shape[1] - 1))
+
+
+@inline
+def surface_lag(circuit: Circuit, place: Place, branch: int) -> float:
+    """How far a C-rate of one in a branch puts the electrodes' surface ahead of their bulk, in SoC."""
+    low, high = circuit.surface_lag_h[place.cold, branch], circuit.surface_lag_h[place.warm, branch]
+    return float(low + place.heat * (high - low))
+
+
+@inline
+def locate_surface(circuit: Circuit, soc: float, temperature_c: float, factors: Floats) -> Place:
+    """Where to read the tables for a cell with this SoC and these `terms`."""
+    place = locate(circuit, soc, temperature_c)
+    for j in range(len(circuit.time_constants_s)):
+        soc += surface_lag(circuit, place, j) * factors[RESISTANCE + 1 + j]
+    return moved(circuit, place, soc)
 
 
 @inline
@@ -146,6 +191,9 @@ def combine(circuit: Circuit, place: Place, factors: Floats) -> tuple[float, flo
 def respond(circuit: Circuit, soc: float, temperature_c: float, memory: Floats, decay: Floats) -> Response:
     """A cell's response over the coming step, from its memory before it. A `decay` of ones is the present instant."""
     place, branches = locate(circuit, soc, temperature_c), len(circuit.time_constants_s)
+    for j in range(branches):
+        soc += surface_lag(circuit, place, j) * memory[1 + j]  # explicit: a step moves the slow branches little
+    place = moved(circuit, place, soc)
     kinetics = RESISTANCE + branches + 1
     held_v, ohmic, kinetic_v = 0.0, read(circuit, place, RESISTANCE), read(circuit, place, kinetics)
     for j in range(branches):
@@ -172,7 +220,7 @@ def voltage(response: Response, gain: float, c_rate: float, drive: float) -> flo
 @inline
 def resistance(circuit: Circuit, response: Response, gain: float, c_rate: float) -> float:
     """The slope of `voltage` against the C-rate."""
-    return gain * (response.ohmic_ohm_ah + response.kinetic_v / math.sqrt(circuit.kinetic_c_rate**2 + c_rate**2))
+    return gain * (response.ohmic_ohm_ah + response.kinetic_v * kinetic_slope(circuit, c_rate))
 
 
 @kernel

@@ -11,7 +11,7 @@ MAX_PARTICLES = 100_000
 
 # For each name, the module and class that serve each kind of model.
 _FILTERS = {
-    "rbpf": {"circuit": "circuit.CircuitFilter", "linear": "linear.LinearFilter"},
+    "rbpf": {"circuit": "circuit.filter.CircuitFilter", "linear": "linear.LinearFilter"},
     "coulomb": {"circuit": "coulomb.CoulombCounter", "linear": "coulomb.CoulombCounter"},
     "imm": {"circuit": "imm.CircuitImm", "linear": "imm.LinearImm"},
     "ekf": {"circuit": "ekf.ExtendedKalman"},
@@ -38,7 +38,7 @@ def filter_class(name: str, kind: str) -> type[Filter]:
             f"the {name} filter needs a {' or '.join(_FILTERS[name])} model, and this model is {kind}. "
             f"Choose one of {', '.join(names_for(kind))}."
         )
-    module, attribute = _FILTERS[name][kind].split(".")
+    module, attribute = _FILTERS[name][kind].rsplit(".", 1)
     found: type[Filter] = getattr(import_module(f"estimator.filters.{module}"), attribute)
     return found
 

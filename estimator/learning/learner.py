@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from estimator.learning import circuit
+from estimator.learning.circuit import fit as circuit
 from estimator.learning.scaled_ocv import fit_with_scaled_ocv
 from estimator.learning.task import Fitted, Trace, Training
 from estimator.learning.two_rc import fit_two_rc

@@ -1,6 +1,7 @@
 """Logs as rows for regression: with the SoC known, the circuit's voltage is linear in its tables."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,7 +39,8 @@ def rows_of(trace: Trace, circuit: Circuit) -> Rows:
     memory[0] = 1.0 if trace.soc[0] > 1 - _NEAR_END else -1.0 if trace.soc[0] < _NEAR_END else 0.0
     terms = np.empty((len(trace), circuit.tables.shape[2]))
     _follow(circuit, memory, trace.dt_s, trace.c_rate, terms)
-    return Rows(terms, trace.soc, trace.temperature_c, trace.voltage_v, trace.dt_s)
+    rows = Rows(terms, trace.soc, trace.temperature_c, trace.voltage_v, trace.dt_s)
+    return rows[np.isfinite(trace.voltage_v)]
 
 
 def joined(parts: list[Rows]) -> Rows:
@@ -48,7 +50,7 @@ def joined(parts: list[Rows]) -> Rows:
 
 def averaged(rows: Rows, window_s: float) -> Rows:
     """The means over windows of about this length, as the filter forms them."""
-    window = np.cumsum(rows.seconds) // window_s
+    window = np.ceil(np.cumsum(rows.seconds) / window_s - 1e-6)
     starts = np.flatnonzero(np.diff(window, prepend=-1))
     counts = np.diff(starts, append=len(rows))
     means = (
@@ -59,11 +61,20 @@ def averaged(rows: Rows, window_s: float) -> Rows:
     return Rows(terms, soc, temperature_c, voltage_v, np.add.reduceat(rows.seconds, starts))
 
 
-def predict(rows: Rows, circuit: Circuit) -> tuple[Floats, Floats, Floats]:
-    """The residual, the overpotential and the expected noise of each row."""
-    out = np.empty((3, len(rows)))
+class Prediction(NamedTuple):
+    """What a circuit makes of some rows."""
+
+    residual_v: Floats
+    overpotential_v: Floats
+    noise_v: Floats
+    surface_soc: Floats
+
+
+def predict(rows: Rows, circuit: Circuit) -> Prediction:
+    """Compare rows with a circuit."""
+    out = np.empty((4, len(rows)))
     _evaluate(circuit, *(np.ascontiguousarray(column) for column in (rows.soc, rows.temperature_c, rows.terms)), out)
-    return rows.voltage_v - out[0] - out[1], out[1], out[2]
+    return Prediction(rows.voltage_v - out[0] - out[1], out[1], out[2], out[3])
 
 
 @kernel
@@ -79,6 +90,6 @@ def _follow(circuit: Circuit, memory: Floats, dt_s: Floats, c_rate: Floats, term
 @kernel
 def _evaluate(circuit: Circuit, soc: Floats, temperature_c: Floats, terms: Floats, out: Floats) -> None:
     for t in range(len(soc)):
-        place = equations.locate(circuit, soc[t], temperature_c[t])
+        place = equations.locate_surface(circuit, soc[t], temperature_c[t], terms[t])
         out[0, t], out[1, t] = equations.combine(circuit, place, terms[t])
-        out[2, t] = equations.read(circuit, place, equations.NOISE)
+        out[2, t], out[3, t] = equations.read(circuit, place, equations.NOISE), equations.soc_at(circuit, place)

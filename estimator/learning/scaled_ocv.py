@@ -94,7 +94,7 @@ def _linearised(model: CircuitModel, trace: Trace) -> Floats:
     cell, rows = make_cell(model), rows_of(trace, model.circuit)
     steps, picked = np.unique(np.cumsum(trace.dt_s) // NOISE.correlation_s, return_index=True)
     rows = rows[picked]
-    residual_v, overpotential_v, noise_v = predict(rows, model.circuit)
+    residual_v, overpotential_v, noise_v, _ = predict(rows, model.circuit)
     residual_v -= (cell.gain - 1.0) * overpotential_v
     slope_v = [slope(cell, soc, temperature_c) for soc, temperature_c in zip(rows.soc, rows.temperature_c, strict=True)]
     places = np.cumsum(np.diff(steps, prepend=steps[0]).clip(max=_SERIES_STEPS)).astype(int)

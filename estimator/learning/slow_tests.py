@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from estimator.learning.circuit import fit_circuit
+from estimator.learning.circuit.fit import fit_circuit
 from estimator.learning.task import Trace, Training
 from twin.arrays import Floats
 from twin.circuit import CircuitModel

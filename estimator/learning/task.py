@@ -69,4 +69,4 @@ class Fitted:
 
 
 def _span(values: Floats) -> tuple[float, float]:
-    return round(float(values.min()), 3), round(float(values.max()), 3)
+    return round(float(np.nanmin(values)), 3), round(float(np.nanmax(values)), 3)

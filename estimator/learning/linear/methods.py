@@ -68,7 +68,9 @@ class LinearLearner:
         guess, log_likelihood, _, iterations = max(summits, key=lambda summit: summit.objective)
         if self.start is None:
             guess = guess.renumbered(np.argsort(guess.table[:, RESISTANCE]))
-        report: dict[str, Any] = {"notes": []} if self.method == "reference" else {"iterations": iterations, "notes": []}
+        report: dict[str, Any] = (
+            {"notes": []} if self.method == "reference" else {"iterations": iterations, "notes": []}
+        )
         report["log_likelihood_by_start"] = [round(summit.log_likelihood, 1) for summit in summits]
 
         if self.method == "reference":

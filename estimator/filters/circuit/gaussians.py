@@ -6,9 +6,9 @@ Packing halves what a battery takes in memory and in a checkpoint.
 import math
 
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
+from twin.compiled import inline
 
-STATES = 10
+STATES = 9
 WIDTH = STATES + STATES * (STATES + 1) // 2
 
 
@@ -43,7 +43,7 @@ def condition(gaussian: Floats, covariances: Floats, surprise: float, variance: 
             gaussian[at(i, j)] -= gain * covariances[j]
 
 
-@kernel
+@inline
 def observe(gaussian: Floats, state: int, value: float, noise: float, scratch: Floats) -> None:
     """Condition on a measurement of one state."""
     for i in range(STATES):
@@ -61,7 +61,9 @@ def narrow(gaussian: Floats, state: int, draw: float, scratch: Floats) -> None:
 @inline
 def accumulate(gaussian: Floats, target: int, source: int, factor: float) -> None:
     """The covariance after `target` gains `factor` times `source`. The caller moves the mean."""
-    own = gaussian[at(target, target)] + factor * (2.0 * gaussian[at(target, source)] + factor * gaussian[at(source, source)])
+    own = gaussian[at(target, target)] + factor * (
+        2.0 * gaussian[at(target, source)] + factor * gaussian[at(source, source)]
+    )
     for i in range(STATES):
         gaussian[at(target, i)] += factor * gaussian[at(source, i)]
     gaussian[at(target, target)] = own
@@ -77,9 +79,16 @@ def fade(gaussian: Floats, keep: Floats, noise: Floats) -> None:
         gaussian[at(i, i)] += noise[i]
 
 
-@kernel
+@inline
 def reset(gaussian: Floats, state: int, mean: float, variance: float) -> None:
     """Forget what was known of a state, and give it this distribution."""
     for i in range(STATES):
         gaussian[at(state, i)] = 0.0
     gaussian[state], gaussian[at(state, state)] = mean, variance
+
+
+@inline
+def copy(source: Floats, target: Floats) -> None:
+    """Make one Gaussian the same as another."""
+    for i in range(WIDTH):
+        target[i] = source[i]

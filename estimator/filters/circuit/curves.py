@@ -1,0 +1,160 @@
+"""The voltage that a window's mean currents would give, as a curve over SoC, and one particle's view of it.
+
+The particles share the measured current, so the curve is worked out once, and only where a particle looks.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.filters.circuit import prior
+from estimator.filters.circuit.gaussians import at
+from estimator.filters.circuit.prior import Belief, Shared, Statistics, Window
+from twin import equations
+from twin.arrays import Floats
+from twin.compiled import inline, kernel
+from twin.equations import HYSTERESIS, NOISE, RESISTANCE, Circuit, Place
+
+_REST_V, _OVERPOTENTIAL_V, _HYSTERESIS_V, _BRANCHES = range(4)
+
+# Over a drive, the mean kinetic drive is about this share of what its slope at zero current would give.
+_KINETIC_SHARE = 0.7
+
+
+class Curves(NamedTuple):
+    """One window's curves. A row of `columns` holds NaN until it is needed."""
+
+    columns: Floats
+    factors: Floats
+    place: Place  # of the surface SoC of the filter's last estimate
+    shift: float  # from the SoC at the end of the window to the surface's mean over it
+    offset_ohm_ah: float  # how the voltage answers a steady error in the current
+    fading: Floats  # the share of each branch's first state that is left
+
+
+@kernel
+def window_curves(circuit: Circuit, belief: Belief) -> Curves:
+    """Turn the window's sums of terms into means, and prepare its curves."""
+    window, shared, branches = belief.window, belief.shared, len(circuit.time_constants_s)
+    readings, factors = window[Window.READINGS], np.empty(circuit.tables.shape[2])
+    for quantity in range(len(factors)):
+        factors[quantity] = window[Window.TERMS + quantity] / readings
+    factors[HYSTERESIS] = 0.5 * (shared[Shared.HYSTERESIS_LOW] + shared[Shared.HYSTERESIS_HIGH])
+    soc = shared[Shared.SOC] + shared[Shared.FADE] * window[Window.CHARGE]
+    lag = shared[Shared.FADE] * (window[Window.CHARGE] - window[Window.CHARGE_SO_FAR] / readings)
+    place = equations.locate_surface(circuit, soc - lag, shared[Shared.TEMPERATURE_C], factors)
+    fading = np.empty(branches)
+    equations.decays(circuit, shared[Shared.AGE_S] - 0.5 * window[Window.SECONDS] * (1.0 - 1.0 / readings), fading)
+    offset_ohm_ah = 0.0
+    for j in range(branches + 1):
+        ohmic, kinetic_v = _branch(circuit, place, j)
+        offset_ohm_ah += (ohmic + kinetic_v * window[Window.STEEPNESS] / readings) * (1.0 - fading[j - 1] if j else 1.0)
+    columns = np.empty((circuit.tables.shape[1], _BRANCHES + branches))
+    for column in range(len(columns)):
+        columns[column, _REST_V] = math.nan
+    return Curves(columns, factors, place, equations.soc_at(circuit, place) - soc, offset_ohm_ah, fading)
+
+
+@inline
+def noise_at(circuit: Circuit, curves: Curves, soc: float) -> float:
+    """The model's `noise_v` for a cell with this SoC."""
+    return equations.read(circuit, equations.moved(circuit, curves.place, soc + curves.shift), NOISE)
+
+
+@inline
+def quick_ohm_ah(circuit: Circuit, curves: Curves) -> float:
+    """The resistance that answers within a few seconds."""
+    total = 0.0
+    for j in range(min(len(circuit.time_constants_s) + 1, 2)):
+        ohmic, kinetic_v = _branch(circuit, curves.place, j)
+        total += ohmic + kinetic_v * _KINETIC_SHARE / circuit.kinetic_c_rate
+    return total
+
+
+@kernel
+def expect(
+    circuit: Circuit, statistics: Statistics, shared: Floats, curves: Curves, gaussian: Floats, slopes: Floats
+) -> tuple[float, float, float]:
+    """A particle's mean voltage, its overpotential, and the variance that the curve's bend adds.
+
+    Also writes the voltage's slope against each state but BIAS. The slope against the SoC is a chord through three
+    sigma points, which stays right where the curve bends inside the particle's spread.
+    """
+    branches, load, surge_s = len(circuit.time_constants_s), gaussian[prior.LOAD], statistics.prior.surge_s
+    first_soc = gaussian[prior.SOC] - shared[Shared.CHARGE]
+    # A load cannot have lasted longer than it takes to come here from full, or from empty.
+    used_s = min(statistics.load_s, 3600.0 * max(1.0 - first_soc if load < 0 else first_soc, 0.0) / (abs(load) + 1e-3))
+
+    def shares(j: int) -> tuple[float, float]:
+        """What is left in a branch of a LOAD of one, and of a SURGE of one."""
+        tau_s = circuit.time_constants_s[j]
+        return (
+            curves.fading[j] * used_s / (used_s + 0.6 * tau_s),
+            curves.fading[j] * used_s / (used_s + 60.0) * surge_s / (surge_s + tau_s),
+        )
+
+    surface = gaussian[prior.SOC] + curves.shift
+    for j in range(branches):
+        of_load, of_surge = shares(j)
+        surface += equations.surface_lag(circuit, curves.place, j) * (of_load * load + of_surge * gaussian[prior.SURGE])
+    gain = gaussian[prior.GROWTH] + gaussian[prior.GAIN]
+    reach = math.sqrt(3.0 * max(gaussian[at(prior.SOC, prior.SOC)], 0.0) + 0.002**2)
+    mean_v = mean_overpotential_v = chord = bend_v = 0.0
+    for side in range(-1, 2):
+        place = equations.moved(circuit, curves.place, surface + side * reach)
+        for column in range(place.left, place.left + 2):
+            if math.isnan(curves.columns[column, _REST_V]):
+                _fill(circuit, curves, column)
+        overpotential_v = _between(curves, place, _OVERPOTENTIAL_V)
+        for j in range(branches):
+            of_load, of_surge = shares(j)
+            overpotential_v += _between(curves, place, _BRANCHES + j) * (
+                of_load * load + of_surge * gaussian[prior.SURGE]
+            )
+        voltage_v = _between(curves, place, _REST_V) + gain * overpotential_v
+        weight = 1.0 / 6.0 if side else 2.0 / 3.0
+        mean_v += weight * voltage_v
+        mean_overpotential_v += weight * overpotential_v
+        chord += side * voltage_v / (2.0 * reach)
+        bend_v += voltage_v if side else -2.0 * voltage_v
+
+    place = equations.moved(circuit, curves.place, surface)
+    slopes[prior.SOC], slopes[prior.FADE], slopes[prior.OFFSET] = chord, 0.0, -gain * curves.offset_ohm_ah
+    slopes[prior.GROWTH] = slopes[prior.GAIN] = mean_overpotential_v
+    slopes[prior.LOAD] = slopes[prior.SURGE] = 0.0
+    for j in range(branches):
+        of_load, of_surge = shares(j)
+        slope = gain * _between(curves, place, _BRANCHES + j) + chord * equations.surface_lag(circuit, place, j)
+        slopes[prior.LOAD] += slope * of_load
+        slopes[prior.SURGE] += slope * of_surge
+    open_range = 0.5 * (shared[Shared.HYSTERESIS_HIGH] - shared[Shared.HYSTERESIS_LOW])
+    slopes[prior.HYSTERESIS] = open_range * _between(curves, place, _HYSTERESIS_V)
+    mean_v += slopes[prior.HYSTERESIS] * gaussian[prior.HYSTERESIS]
+    mean_v += slopes[prior.OFFSET] * (gaussian[prior.OFFSET] - shared[Shared.OFFSET])
+    return mean_v, mean_overpotential_v, bend_v**2 / 18.0
+
+
+@kernel
+def _fill(circuit: Circuit, curves: Curves, column: int) -> None:
+    columns = curves.columns
+    place = equations.moved(circuit, curves.place, column / (len(columns) - 1))
+    columns[column, _REST_V], columns[column, _OVERPOTENTIAL_V] = equations.combine(circuit, place, curves.factors)
+    columns[column, _HYSTERESIS_V] = equations.read(circuit, place, HYSTERESIS)
+    for j in range(len(circuit.time_constants_s)):
+        ohmic, kinetic_v = _branch(circuit, place, 1 + j)
+        columns[column, _BRANCHES + j] = ohmic + kinetic_v * _KINETIC_SHARE / circuit.kinetic_c_rate
+
+
+@inline
+def _branch(circuit: Circuit, place: Place, term: int) -> tuple[float, float]:
+    """The resistance and the kinetic voltage in series (term 0) or in a branch."""
+    kinetics = RESISTANCE + len(circuit.time_constants_s) + 1
+    return equations.read(circuit, place, RESISTANCE + term), equations.read(circuit, place, kinetics + term)
+
+
+@inline
+def _between(curves: Curves, place: Place, quantity: int) -> float:
+    right = place.right if quantity == _REST_V else min(max(place.right, 0.0), 1.0)
+    low = curves.columns[place.left, quantity]
+    return float(low + right * (curves.columns[place.left + 1, quantity] - low))

@@ -1,0 +1,69 @@
+"""Running the filter on training logs, to size its interval and to say what to expect of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator import scoring
+from estimator.filters.base import Output
+from estimator.filters.catalogue import make_filter
+from estimator.learning.task import Trace
+from twin.arrays import Floats
+from twin.log import Log
+from twin.model import Model
+
+_LONGEST_TRIAL = 40_000  # samples: a longer log is tried as several
+_MOST_SAMPLES = 400_000
+_SCALE_LIMITS = (0.8, 3.0)
+_PRIOR_LOGS = 2  # a scale of one counts as so many logs
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One case, and the SoC with its interval that the filter gave."""
+
+    case: scoring.Case
+    soc: Floats
+    low: Floats
+    high: Floats
+
+    def figures(self, scale: float = 1.0) -> scoring.Figures:
+        """With the interval so many times as wide."""
+        low, high = self.soc - scale * (self.soc - self.low), self.soc + scale * (self.high - self.soc)
+        return scoring.score(self.case, self.soc, low.clip(0, 1), high.clip(0, 1))
+
+
+def trials(pairs: list[tuple[Trace, Model]], seed: int) -> Iterator[tuple[Trial, float]]:
+    """Estimate each trace with its model in the `field` condition. Yields each trial with the share that is done."""
+    logs = [(log, model) for trace, model in pairs for log in _logs(trace)]
+    logs = logs[:: -(-sum(len(log) for log, _ in logs) // _MOST_SAMPLES)]
+    for number, (log, model) in enumerate(logs):
+        # With few logs, each is tried with the sensor's error of either sign.
+        for sign in range(2) if len(logs) < 8 else [number % 2]:
+            for case in scoring.cases([log], "field", capacity_ah=1.0, series=1, seed=seed + number, first=sign):
+                samples = case.samples
+                assert samples.temperature_c is not None
+                inputs = np.column_stack([samples.dt_s, samples.current_a, samples.voltage_v, samples.temperature_c])
+                outputs = np.empty((len(inputs), len(Output)))
+                make_filter("rbpf", model, seed=seed).run(inputs, outputs)
+                yield (
+                    Trial(case, *outputs[:, [Output.SOC, Output.SOC_LOW, Output.SOC_HIGH]].T),
+                    (number + 1) / len(logs),
+                )
+
+
+def interval_scale(tried: list[Trial], logs: int) -> float:
+    """The factor at which the interval holds the reference nine times in ten, drawn towards one for few logs."""
+    low, high = _SCALE_LIMITS
+    for _ in range(8):
+        middle = (low + high) / 2
+        coverage = scoring.overall([trial.figures(middle) for trial in tried]).coverage
+        low, high = (middle, high) if coverage < 90.0 else (low, middle)
+    return round(float(high ** (logs / (logs + _PRIOR_LOGS))), 2)
+
+
+def _logs(trace: Trace) -> Iterator[Log]:
+    whole = Log(np.cumsum(trace.dt_s), trace.c_rate, trace.voltage_v, trace.temperature_c, soc_ref=trace.soc.clip(0, 1))
+    for part in np.array_split(np.arange(len(whole)), -(-len(whole) // _LONGEST_TRIAL)):
+        yield whole[part]

@@ -1,0 +1,215 @@
+"""Learning a `circuit` model: the tables, their smoothing, the errors and regimes, and the interval, in that order."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from estimator import scoring
+from estimator.learning.circuit.calibration import Trial, interval_scale, trials
+from estimator.learning.circuit.errors import fit_errors, free_parameters, noise_table, windows_log_likelihood
+from estimator.learning.circuit.outline import extended, outline, surface_lag_h
+from estimator.learning.circuit.regression import (
+    Piece,
+    Regression,
+    Solution,
+    comparable,
+    leaves_out_logs,
+    pieces_of,
+    reweighted,
+)
+from estimator.learning.circuit.tables import OCV_COLUMNS, Basis, on_grid
+from estimator.learning.regressors import Prediction, averaged, predict, rows_of
+from estimator.learning.task import Fitted, Trace, Training
+from twin.arrays import Floats
+from twin.circuit import CircuitModel
+from twin.model import Model
+from twin.progress import Progress, silent
+
+_REGIMES = 3
+_LAGS = (0.0, 0.5, 1.0, 2.0)
+_SMOOTHINGS = (0.03, 0.3, 3.0, 30.0)
+_FIRST_LAG, _FIRST_SMOOTHING = 1.0, 0.3
+_CLEARLY_BETTER = 0.98  # a choice gives way to another only if that has at most this share of its error
+# How far relearning expects the OCV (volts) and the other tables (in their units) to have moved.
+_RELEARNING_PULL = (0.02, 3.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    lag: float
+    smoothing: float
+    solution: Solution
+    error_v: float
+
+
+def fit_circuit(
+    training: Training,
+    *,
+    regimes: int | None = None,
+    seed: int = 0,
+    start: CircuitModel | None = None,
+    ocv: Callable[[Floats], Floats] | None = None,
+    calibrate: bool = True,
+    progress: Progress = silent,
+) -> Fitted:
+    """Learn a model, near `start` if that is given, and around the curve `ocv` if that is.
+
+    Without `calibrate` the smoothing is the usual one and the filter is never run: quick, and good for comparing.
+    """
+    blank, basis = outline(training, start)
+    pieces = pieces_of(training, blank)
+    choice = _fit_tables(training, blank, basis, pieces, start, ocv, calibrate, progress)
+    tried = comparable(pieces)
+    fixed = {} if ocv is None else {"ocv_v": _curve(ocv)}
+
+    progress("Learning the errors and regimes", 0.0)
+    windows = [averaged(piece.rows, blank.step_s) for piece in tried]
+    without = [model.changed(**fixed) for model in choice.solution.without]
+
+    def left_out() -> list[Prediction]:
+        return [predict(rows, without[piece.fold].circuit) for piece, rows in zip(tried, windows, strict=True)]
+
+    noise_v = noise_table(basis, windows, left_out())
+    if start is not None:
+        noise_v = np.sqrt(noise_v * _noise_of(start, noise_v.shape[1])).round(5)
+    without = [model.changed(noise_v=noise_v) for model in without]
+    model = choice.solution.model.changed(noise_v=noise_v, **fixed)
+    model = fit_errors(model, left_out(), regimes or (start.regimes if start else _REGIMES))
+    report: dict[str, Any] = {
+        "voltage_rms_mv": _rms_mv([predict(piece.rows, model.circuit) for piece in pieces]),
+        "left_out_voltage_rms_mv": _rms_mv([predict(piece.rows, without[piece.fold].circuit) for piece in tried]),
+        "smoothing": choice.smoothing,
+    }
+    if calibrate:
+        single = fit_errors(model, left_out(), 1) if model.regimes > 1 else None
+        folds = {piece.trace: without[piece.fold] if leaves_out_logs(training) else model for piece in tried}
+        model, figures = _calibrated(model, single, [(training.traces[i], m) for i, m in folds.items()], seed, progress)
+        report |= figures
+        if single is not None:
+            gain = windows_log_likelihood(model, left_out()) - windows_log_likelihood(single, left_out())
+            report["regimes_log_likelihood_gain"] = round(gain, 1)
+        report["notes"] = _notes(training, model, calibrated=bool(figures))
+    model = model if start is not None else extended(model, basis)
+    parameters = int(np.count_nonzero(choice.solution.unknowns)) + free_parameters(model.regimes)
+    return Fitted(model, log_likelihood(model, training.traces), parameters, report)
+
+
+def log_likelihood(model: CircuitModel, traces: Sequence[Trace]) -> float:
+    """Of the traces' mean voltages over each `step_s`, given their SoC. Samples without a voltage are skipped."""
+    rows = [rows_of(trace, model.circuit) for trace in traces]
+    windows = [predict(averaged(part, model.step_s), model.circuit) for part in rows if len(part)]
+    return windows_log_likelihood(model, windows)
+
+
+def _fit_tables(
+    training: Training,
+    blank: CircuitModel,
+    basis: Basis,
+    pieces: list[Piece],
+    start: CircuitModel | None,
+    ocv: Callable[[Floats], Floats] | None,
+    search: bool,
+    progress: Progress,
+) -> _Choice:
+    """Fit once to find the weights, then choose the surface lag and the smoothing by the error on left-out pieces."""
+    centre, pull = np.zeros(basis.size), np.zeros((basis.size, basis.size))
+    if start is not None:
+        centre, pull = basis.unknowns(start), basis.pull(*_RELEARNING_PULL)
+    if ocv is not None:
+        centre, pull = basis.unknowns(blank.changed(ocv_v=_curve(ocv))), pull + basis.pull(1e-5, math.inf)
+
+    def lagging(model: CircuitModel, lag: float) -> CircuitModel:
+        return model if start is not None else model.changed(surface_lag_h=surface_lag_h(basis, lag))
+
+    progress("Fitting the circuit", 0.0)
+    rough = Regression(basis, lagging(blank, _FIRST_LAG), pieces, training)
+    first = rough.solve(basis.penalty(_FIRST_SMOOTHING) + pull, centre, None, folds=False)
+    parts = [piece.rows for piece in pieces]
+    model = first.model.changed(noise_v=noise_table(basis, parts, [predict(p, first.model.circuit) for p in parts]))
+    pieces = reweighted(pieces, model)
+    windows = [replace(piece, rows=averaged(piece.rows, model.step_s)) for piece in comparable(pieces)]
+
+    def attempt(regression: Regression, lag: float, smoothing: float, guess: Floats) -> _Choice:
+        solution = regression.solve(basis.penalty(smoothing) + pull, centre, guess)
+        errors = [predict(piece.rows, solution.without[piece.fold].circuit).residual_v for piece in windows]
+        return _Choice(lag, smoothing, solution, float(np.mean([np.abs(error).mean() for error in errors])))
+
+    regression = Regression(basis, model, pieces, training)
+    best = attempt(regression, _FIRST_LAG, _FIRST_SMOOTHING, first.unknowns)
+    lags = [lag for lag in _LAGS if search and start is None and lag != _FIRST_LAG]
+    smoothings = [smoothing for smoothing in _SMOOTHINGS if search and smoothing != _FIRST_SMOOTHING]
+    for done, lag in enumerate(lags):
+        progress("Choosing the surface lag", done / len(lags))
+        other = Regression(basis, lagging(model, lag), pieces, training)
+        candidate = attempt(other, lag, best.smoothing, best.solution.unknowns)
+        if candidate.error_v < _CLEARLY_BETTER * best.error_v:
+            best, regression = candidate, other
+    for done, smoothing in enumerate(smoothings):
+        progress("Choosing the smoothing", done / len(smoothings))
+        candidate = attempt(regression, best.lag, smoothing, best.solution.unknowns)
+        best = candidate if candidate.error_v < _CLEARLY_BETTER * best.error_v else best
+    return best
+
+
+def _calibrated(
+    model: CircuitModel,
+    single: CircuitModel | None,
+    folds: list[tuple[Trace, CircuitModel]],
+    seed: int,
+    progress: Progress,
+) -> tuple[CircuitModel, dict[str, float]]:
+    """The model with its interval sized on the folds, and the filter's figures there: none if they are too short."""
+
+    def run(source: CircuitModel, stage: str) -> list[Trial]:
+        shared = {name: getattr(source, name) for name in ("errors", "transition", "regime_resistance", "regime_noise")}
+        pairs: list[tuple[Trace, Model]] = [(trace, fold.changed(**shared)) for trace, fold in folds]
+        tried = []
+        for trial, done in trials(pairs, seed):
+            tried.append(trial)
+            progress(stage, done)
+        return tried
+
+    if not (tried := run(model, "Calibrating the interval")):
+        return model, {}
+    scale = interval_scale(tried, len(folds))
+    if folds[0][1] is model:
+        scale = max(scale, 1.0)  # logs that the model has seen cannot show that its interval is too wide
+    found = scoring.overall([trial.figures(scale) for trial in tried])
+    figures = {
+        "soc_error_points": round(found.mae, 2),
+        "coverage_percent": round(found.coverage, 1),
+        "half_width_points": round(found.half_width, 2),
+    }
+    if single is not None:
+        alone = scoring.overall([trial.figures() for trial in run(single, "Comparing with one regime")])
+        figures["one_regime_soc_error_points"] = round(alone.mae, 2)
+    return model.changed(errors=model.errors.changed(interval_scale=scale)), figures
+
+
+def _notes(training: Training, model: CircuitModel, *, calibrated: bool) -> list[str]:
+    if not calibrated:
+        notes = ["The logs are too short to try the filter on, so its interval is not calibrated."]
+    elif leaves_out_logs(training):
+        notes = ["The SoC figures are for logs left out in turn, from an unknown start and with poor sensors."]
+    else:
+        notes = ["With fewer than three logs none can be left out, so the SoC figures are optimistic."]
+    low, high = model.soc_range
+    if high - low < 0.6:
+        notes.append(f"The logs cover only {low:.0%} to {high:.0%} of charge. Outside that, estimates are degraded.")
+    return notes
+
+
+def _curve(ocv: Callable[[Floats], Floats]) -> Floats:
+    return np.maximum.accumulate(np.maximum(ocv(np.linspace(0.0, 1.0, OCV_COLUMNS)), 0.0))[None, :]
+
+
+def _noise_of(model: CircuitModel, columns: int) -> Floats:
+    knots = np.linspace(0.0, 1.0, model.noise_v.shape[1])
+    return on_grid(model.noise_v, knots, columns)
+
+
+def _rms_mv(predictions: list[Prediction]) -> float:
+    return round(1000 * math.sqrt(np.mean(np.concatenate([part.residual_v for part in predictions]) ** 2)), 1)
