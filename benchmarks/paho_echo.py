@@ -2,17 +2,26 @@
 
 import socket
 import sys
+from typing import Any
 
 from paho.mqtt import client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
 
 
 def main(port: int) -> None:
-    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+    client = mqtt.Client(CallbackAPIVersion.VERSION2)
+
+    def on_connect(*_: Any) -> None:
+        link: Any = client.socket()
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        client.subscribe("packtwin/v1/+/+/telemetry", qos=1)
+
+    def on_message(_: Any, __: Any, message: mqtt.MQTTMessage) -> None:
+        client.publish(message.topic.removesuffix("telemetry") + "soc", message.payload, qos=1)
+
     client.max_inflight_messages = 0
-    client.on_socket_open = lambda _, __, link: link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    client.on_connect = lambda *_: client.subscribe("packtwin/v1/+/+/telemetry", 1)
+    client.on_connect, client.on_message = on_connect, on_message
     client.on_subscribe = lambda *_: print("The echo is online.", file=sys.stderr, flush=True)
-    client.on_message = lambda _, __, got: client.publish(got.topic.removesuffix("telemetry") + "soc", got.payload, 1)
     client.connect("127.0.0.1", port)
     client.loop_forever()
 
