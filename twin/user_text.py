@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -41,7 +42,10 @@ def read_toml(path: Path | str, model: type[_Model]) -> _Model:
     try:
         document = tomllib.loads(text)
     except ValueError as error:  # bad syntax, or a number of thousands of digits
-        raise PacktwinError(f"{path}: not valid TOML: {error}.") from error
+        # The line is shown with its escapes, as the cause is often an invisible or typographic character.
+        line = re.search(r"at line (\d+)", str(error))
+        shown = " The line is " + ascii(text.split("\n")[int(line[1]) - 1][:80]) + "." if line else ""
+        raise PacktwinError(f"{path}: not valid TOML: {error}.{shown}") from error
     except RecursionError as error:
         raise PacktwinError(f"{path}: not valid TOML: it is nested too deeply.") from error
     return check_table(document, model, str(path))

@@ -105,6 +105,12 @@ def test_cells_come_in_the_order_of_their_numbers_and_must_add_up(read):
     assert list(read(content, columns={"cells": "U*"})[0].cell_voltages_v[0]) == [1.0, 1.1]
 
 
+def test_a_gap_in_the_cells_numbers_is_not_closed_silently(read):
+    log, said = read(with_columns("cell_1_v,cell_3_v", lambda t, v, c: f"{v / 3},{v / 3}"))
+    assert log.cell_voltages_v is None
+    assert 'ignored "cell_1_v" and "cell_3_v"' in said
+
+
 def test_without_a_pack_voltage_the_cells_are_added(read):
     log, said = read(export("time,current,cell_1_v,cell_2_v", lambda t, i, v, c: f"{t},{i},{v - 2},2"))
     assert_is_the_drive(log, temperature=False)

@@ -155,6 +155,18 @@ LAYOUTS = {
         "Zeit,Programmdauer,Strom,Spannung,T1", lambda t, i, v, c: f"{1.5e9 + t},{t * 1000},{i},{v},{c}"
     ),
     "dates in an unnamed column": export(",I,V,T", lambda t, i, v, c: f"2024-01-01 {clock(t)},{i},{v},{c}"),
+    "can decoder in long form": export(
+        "TimeStamp,CAN ID,Signal,Raw Value,Physical Value,Unit",
+        lambda t, i, v, c: "\n".join(
+            f"2024-01-01 {clock(t)}+00:00,290,{signal},0,{value},{unit}"
+            for signal, value, unit in [
+                ("PackVoltage", v, "V"),
+                ("Odometer", 9, "km"),
+                ("PackCurrent", i * 1e3, "mA"),
+                ("CellTemp", c, "degC"),
+            ]
+        ),
+    ),
     "symbols": export("T\tt\tI\tU", lambda t, i, v, c: f"{c}\t{t}\t{i}\t{v}"),
     "json lines": export(
         "// logger 2",
@@ -181,6 +193,17 @@ def test_an_instruments_layout_is_read_without_flags(read, name):
     assert_is_the_drive(log)
     assert log.soc_ref is None
     assert log.cell_voltages_v is None
+
+
+def test_a_history_listed_signal_by_signal_becomes_samples(read):
+    content = export(
+        "entity_id,state,last_changed", lambda t, i, v, c: f"sensor.bms_voltage,{v},2024-01-01T{clock(t)}.1Z"
+    )
+    content += export("", lambda t, i, v, c: f"sensor.bms_current,{i},2024-01-01T{clock(t)}.2Z")
+    content += "sensor.bms_current,unavailable,2024-01-02T00:00:00Z\n"
+    log, said = read(content)
+    assert_is_the_drive(log, temperature=False)
+    assert "signals are in separate rows" in said
 
 
 def test_telemetry_saved_as_json_lines_is_a_log(read):

@@ -13,7 +13,7 @@ def timed(times, name="time_s"):
     return f"{name},current_a,voltage_v\n" + "".join(f"{time},-1,3.7\n" for time in times)
 
 
-@pytest.mark.parametrize("cell", ["", "NaN", "inf", "n/a", "#DIV/0!", "about 2", "1_0", "1.2.3", "2 Ah"])
+@pytest.mark.parametrize("cell", ["", "NaN", "inf", "9.9e37", "n/a", "#DIV/0!", "about 2", "1_0", "1.2.3", "2 Ah"])
 def test_a_row_without_a_current_is_left_out_and_named(read, cell):
     log, said = read("\n".join([HEADER, *LINES[:3], f"90,{cell},3.8,20", *LINES[4:]]))
     assert list(log.time_s) == list(np.delete(TIME_S, 3))

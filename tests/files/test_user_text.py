@@ -31,14 +31,14 @@ def test_toml_reads_the_same_in_any_encoding(tmp_path, encoding, line_end):
         ('name = "a"\nzzz = 1', "The keys here are name, trips"),
         ('name = "a"\n[[trips]]\nspeed_kmh = -5', r"trips\[1\].speed_kmh = -5: .*greater than 0"),
         ("", 'the key "name" is missing'),
-        ("name = a", "not valid TOML.*line 1"),
+        ('name =\xa0"a"', r"not valid TOML.*line 1.*name =\\xa0"),
         ("name = " + "[" * 5000, "not valid TOML"),
         ("name = " + "9" * 5000, "not valid TOML"),
     ],
     ids=range(7),
 )
 def test_a_mistake_is_named_with_its_place(tmp_path, text, said):
-    (tmp_path / "plan.toml").write_text(text)
+    (tmp_path / "plan.toml").write_text(text, "utf-8")
     with pytest.raises(PacktwinError, match=rf"plan\.toml: .*{said}"):
         read_toml(tmp_path / "plan.toml", Plan)
 

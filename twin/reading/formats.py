@@ -6,6 +6,7 @@ from twin.errors import PacktwinError
 from twin.progress import Progress
 from twin.reading.delimited import delimited_table
 from twin.reading.json_lines import json_table, looks_like_json
+from twin.reading.long_form import with_a_column_for_each_signal
 from twin.reading.selection import Search
 from twin.reading.source import Source
 from twin.reading.table import Table
@@ -24,8 +25,12 @@ _NOT_READ = {
 
 
 def open_table(path: Path, search: Search, progress: Progress) -> Table:
-    """The table in a file. The libraries for MATLAB files and workbooks are imported only when one is met."""
-    source = Source(path)
+    """The table in a file, with a column for each signal."""
+    return with_a_column_for_each_signal(_table(Source(path), search, progress), search, progress)
+
+
+def _table(source: Source, search: Search, progress: Progress) -> Table:
+    """The libraries for MATLAB files and workbooks are imported only when one is met."""
     if source.head.startswith(b"MATLAB") and source.head[126:128] in (b"IM", b"MI"):
         from twin.reading.matlab import matlab_table
 

@@ -13,9 +13,8 @@ from twin.progress import Progress
 from twin.reading.headings import parse_heading
 from twin.reading.quantities import TIME
 from twin.reading.source import LARGEST_IN_MEMORY, Source
-from twin.reading.table import Cells, Table, table_of_columns
+from twin.reading.table import Cells, Table, check_size, table_of_columns
 
-MOST_FIELDS = 5000
 _DEEPEST = 8
 
 _Record = dict[str, Any]
@@ -34,11 +33,11 @@ def json_table(source: Source, progress: Progress) -> Table:
     broken: list[int] = []
     by_line = sum(isinstance(_parse(line), dict) for line in source.head_text().split("\n", 20)[:20]) > 1
     for records, lines in _by_line(source, broken, progress) if by_line else _whole(source):
-        for name in dict.fromkeys(name for record in records for name in record):
+        names = dict.fromkeys(name for record in records for name in record)
+        check_size(sum(map(len, places)) + len(lines), len(parts.keys() | names))
+        for name in names:
             parts.setdefault(name, {})[len(places)] = _cells([record.get(name) for record in records])
         places.append(np.array(lines, dtype=np.int64))
-        if len(parts) > MOST_FIELDS:
-            raise PacktwinError(f"it has more than the limit of {MOST_FIELDS:,} different fields.")
     if not parts:
         raise PacktwinError("there are no samples in it.")
     columns = {name: _joined(blocks, [len(lines) for lines in places]) for name, blocks in parts.items()}

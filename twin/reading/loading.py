@@ -17,6 +17,8 @@ from twin.reading.units import Unit, find_unit
 
 Parser = Callable[[Sequence[str]], Floats]
 
+_OVERFLOW = 1e20  # above Unix time in nanoseconds, and below the 9.9e37 that instruments write for an overload
+
 
 @dataclass(eq=False)
 class Column:
@@ -103,12 +105,12 @@ def _parsed(column: Column, cells: Floats | Sequence[str], places: Integers) -> 
     if isinstance(cells, np.ndarray) and not isinstance(column.parse, NumberParser):
         cells = [str(cell) for cell in cells]
     values = cells if isinstance(cells, np.ndarray) else column.parse(cells)
-    finite = np.isfinite(values)
+    finite = np.abs(values) < _OVERFLOW
     if finite.all():
         return values
     lacking = np.flatnonzero(~finite.reshape(len(values), -1).any(axis=1))
     if isinstance(cells, np.ndarray):
-        unreadable = lacking[np.isinf(cells[lacking])].tolist()
+        unreadable = lacking[~np.isnan(cells[lacking])].tolist()
     else:
         unreadable = [row for row in lacking.tolist() if cells[row].strip().lower() not in ("", "nan")]
     if unreadable and column.example is None:

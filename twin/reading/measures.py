@@ -1,7 +1,7 @@
 """From loaded columns to one series for each quantity: units, rivals, means of thermometers, strings of cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def check_voltage(voltage: Measure) -> None:
     """Refuse millivolts under a heading that says volts."""
     if (typical := _typical(voltage.values)) > _OTHER_UNIT_ABOVE[VOLTAGE][0]:
         cause = f"{voltage.columns[0].name} would be about {typical:.0f} V."
-        raise UnsettledError(cause, "If it is in millivolts, give --unit voltage=mV.")
+        raise UnsettledError(cause, "Say which it is in with --unit voltage=mV or --unit voltage=V.")
 
 
 def check_current(current: Measure, voltage: Measure) -> None:
@@ -124,13 +124,16 @@ def reference_soc(columns: Sequence[Column], named: bool, warn: Note) -> Measure
 def cell_voltages(columns: Sequence[Column], voltage: Measure | None, named: bool, warn: Note) -> Measure | None:
     """The stages of the string, in the order of their numbers. Under foreign names they must add up to the voltage."""
     columns = sorted(columns, key=lambda column: [word.zfill(9) for word in column.heading.words])
-    trusted = named or all(CELLS.fit(column.heading) == Fit.OWN for column in columns)
+    as_own = all(column.heading.name.lower() == f"cell_{number}_v" for number, column in enumerate(columns, 1))
+    trusted = named or as_own
     cells = [measure(CELLS, column) for column in columns]
     if not trusted:
         cells = [cell for cell in cells if _typical(cell.values) > 0.1]  # loggers list unused inputs too
     if not cells:
         return None
     found = _joint(np.column_stack([cell.values for cell in cells]), cells, "")
+    if as_own and not any(cell.source for cell in cells):
+        return replace(found, source="")
     if trusted or voltage is None:
         return found
     if len(cells) > 1 and _adds_up(found.values, voltage.values):
@@ -148,8 +151,7 @@ def _adds_up(cells: Floats, voltage: Floats) -> bool:
 def _joint(values: Floats, parts: Sequence[Measure], prefix: str) -> Measure:
     sources = [part.source or part.columns[0].name for part in parts]
     source = " and ".join(sources) if len(parts) <= 2 else f"the {len(parts)} columns {sources[0]} to {sources[-1]}"
-    as_written = not prefix and not any(part.source for part in parts)
-    return Measure(values, [part.columns[0] for part in parts], "" if as_written else prefix + source)
+    return Measure(values, [part.columns[0] for part in parts], prefix + source)
 
 
 def _net_current(currents: Sequence[Measure]) -> Measure | None:

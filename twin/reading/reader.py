@@ -133,7 +133,8 @@ def _read_log(table: Table, choices: Choices, report: "_Report") -> dict[Quantit
         if cells is None:
             raise missing(VOLTAGE, table.headings)
         voltage = Measure(np.round(cells.values.sum(axis=1), 12), cells.columns, "the sum of the cells")
-    measures.check_voltage(voltage)
+    if VOLTAGE.name not in choices.units and cells is None:  # a long string's cells bear its voltage out
+        measures.check_voltage(voltage)
     measures.check_current(current, voltage)
     optional = {
         TEMPERATURE: measures.mean_temperature(columns[TEMPERATURE], TEMPERATURE.name in choices.columns, warn),
@@ -188,7 +189,10 @@ def _summary(table: Table, found: Mapping[Quantity, Measure], rows: int) -> list
     for quantity, measure in found.items():
         name = f"cell_1_v to cell_{measure.values.shape[1]}_v" if quantity is CELLS else quantity.column
         parts.append(f"{name} from {measure.source}" if measure.source else name)
-    lines = [*table.remarks, f"{counted(rows, 'row')}: {', '.join(parts)}."]
+    if any(measure.source for measure in found.values()):
+        lines = [*table.remarks, "\n  ".join([f"{counted(rows, 'row')}, with", *parts])]
+    else:
+        lines = [*table.remarks, f"{counted(rows, 'row')} of {', '.join(parts)}."]
     used = {column.heading for measure in found.values() for column in measure.columns}
     for quantity in (CURRENT, VOLTAGE):
         others = [heading.name for _, heading in ranked(quantity, table.headings) if heading not in used]

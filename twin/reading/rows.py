@@ -92,9 +92,11 @@ def _held(values: Floats, time_s: Floats) -> Floats:
     known = np.isfinite(values) & np.isfinite(time_s)
     if known.sum() < 2:
         return values
-    latest = np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))
-    fresh = np.abs(time_s - time_s[latest]) <= _HELD_PERIODS * np.median(np.abs(np.diff(time_s[known])))
-    return np.where(fresh, values[latest], np.nan)
+    order = np.argsort(time_s[known], kind="stable")
+    read_at_s, readings = time_s[known][order], values[known][order]
+    latest = np.searchsorted(read_at_s, time_s, side="right") - 1
+    fresh = (latest >= 0) & (time_s - read_at_s[latest] <= _HELD_PERIODS * np.median(np.diff(read_at_s)))
+    return np.where(known, values, np.where(fresh, readings[latest], np.nan))
 
 
 def _has_gap(values: Floats) -> Flags:

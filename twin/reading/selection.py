@@ -23,17 +23,36 @@ class Search:
     needed: int
 
     def score(self, headings: Sequence[Heading]) -> tuple[int, int]:
+        """As `fits`. A table in long form names its quantities in its rows, so it may have them all."""
+        fits = self.fits(headings)
+        return max(fits, (self.needed, -99)) if long_form_columns(headings) else fits
+
+    def fits(self, headings: Sequence[Heading]) -> tuple[int, int]:
         """How many of the quantities these headings offer, and then how well. Higher is better."""
         fits = []
         for quantity in self.quantities:
             if name := self.choices.columns.get(quantity.name):
-                found = [Fit.OWN] if _named(headings, name) else []
+                found = [Fit.OWN] if matching(headings, name) else []
             else:
                 found = [fit for fit, _ in ranked(quantity, headings)]
                 if quantity is VOLTAGE and not found:
                     found = [fit for fit, _ in ranked(CELLS, headings)]
             fits += found[:1]
         return len(fits), -sum(fits)
+
+
+def long_form_columns(headings: Sequence[Heading]) -> tuple[Heading, Heading] | None:
+    """The columns of signals' names and of their values, if the table has a row for each reading."""
+    names = ("signal", "signal name", "pid", "entity id", "field", "parameter", "metric", "topic", "channel", "name")
+    signal = column_named(headings, names)
+    value = signal and column_named(headings, ("physical value", "value", "state"))
+    return (signal, value) if signal and value else None
+
+
+def column_named(headings: Sequence[Heading], names: Sequence[str]) -> Heading | None:
+    """The column with the earliest of these names, whatever its case and underscores."""
+    by_name = {heading.name.lower().replace("_", " ").strip(): heading for heading in headings}
+    return next((by_name[name] for name in names if name in by_name), None)
 
 
 def ranked(quantity: Quantity, headings: Sequence[Heading]) -> list[tuple[Fit, Heading]]:
@@ -47,7 +66,7 @@ def chosen(quantity: Quantity, headings: Sequence[Heading], choices: Choices) ->
     name = choices.columns.get(quantity.name)
     if name is None:
         return None
-    found = _named(headings, name)
+    found = matching(headings, name)
     if not found and name.lower() != NONE:
         cause = f"there is no column {quoted(name)} to take for the {quantity.name}."
         raise UnsettledError(cause, f"The columns are {listed([heading.name for heading in headings], 40)}.")
@@ -90,7 +109,7 @@ def ambiguous(quantity: Quantity, rivals: Sequence[Heading]) -> UnsettledError:
     return UnsettledError(cause, f"Choose one with --column {shlex.quote(f'{quantity.name}={printable(names[0])}')}.")
 
 
-def _named(headings: Sequence[Heading], name: str) -> list[Heading]:
+def matching(headings: Sequence[Heading], name: str) -> list[Heading]:
     """Headings by their name, by their name without a unit, by their number from 1, or by a pattern with *."""
     name = " ".join(name.split())
     pattern = name.lower().replace("[", "[[]")

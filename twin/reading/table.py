@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from twin.arrays import Floats, Integers
+from twin.errors import PacktwinError
 from twin.reading.choices import DecimalMark, UnsettledError, listed, quoted
 from twin.reading.headings import Heading, parse_heading
 from twin.reading.selection import Search
@@ -14,6 +15,8 @@ Cells = Floats | Sequence[str]
 """A column's values: floats where the format could give them at once, or else text."""
 
 ROWS_A_BLOCK = 20_000
+MOST_FIELDS = 5000
+MOST_VALUES = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,14 @@ class Table:
     def first_cells(self, heading: Heading) -> list[str]:
         """The first values of a column, without the blanks."""
         return [cell for row in self.preview if heading.index < len(row) and (cell := row[heading.index].strip())]
+
+
+def check_size(rows: int, fields: int) -> None:
+    """Refuse to spread a file's readings over a table too large for memory."""
+    if fields > MOST_FIELDS:
+        raise PacktwinError(f"it has more than the limit of {MOST_FIELDS:,} different fields.")
+    if rows * fields > MOST_VALUES:
+        raise PacktwinError(f"its rows times its fields pass the limit of {MOST_VALUES:,}. Split it, or export as CSV.")
 
 
 def table_of_columns(columns: Mapping[str, Cells], places: Integers | None = None, broken: Sequence[int] = ()) -> Table:
