@@ -14,8 +14,8 @@ from estimator.filters.belief import LONG_AGO_S, UNSEEN_C_RATE
 from twin import equations
 from twin.arrays import Floats
 from twin.circuit import CircuitModel
-from twin.compiled import kernel
-from twin.equations import Circuit
+from twin.compiled import inline, kernel
+from twin.equations import Circuit, Place
 from twin.regimes import stationary
 
 
@@ -37,6 +37,7 @@ class Expected(NamedTuple):
     overpotential_v: float  # at a gain of one
     noise_v: float  # a standard deviation, before any regime's factor
     doubt_v: float  # a standard deviation
+    surface_soc: float  # where the tables were read
 
 
 def make_cell(model: CircuitModel, earlier: Cell | None = None) -> Cell:
@@ -68,14 +69,22 @@ def follow(cell: Cell, c_rate: float, dt_s: float) -> None:
         equations.terms(cell.circuit, cell.memories[past], current, drive, cell.terms[past])
 
 
+@inline
+def parts(circuit: Circuit, soc: float, temperature_c: float, terms: Floats) -> tuple[float, float, Place]:
+    """The rest voltage and the overpotential for these terms, and where the tables were read."""
+    place = equations.locate_surface(circuit, soc, temperature_c, terms)
+    rest_v, overpotential_v = equations.combine(circuit, place, terms)
+    return rest_v, overpotential_v, place
+
+
 @kernel
 def expect(cell: Cell, soc: float, temperature_c: float) -> Expected:
     """The voltage at the end of the last step, had the cell this SoC."""
-    place = equations.locate(cell.circuit, soc, temperature_c)
-    rest_v, overpotential_v = equations.combine(cell.circuit, place, cell.terms[0])
-    other_rest_v, other_overpotential_v = equations.combine(cell.circuit, place, cell.terms[1])
+    rest_v, overpotential_v, place = parts(cell.circuit, soc, temperature_c, cell.terms[0])
+    other_rest_v, other_overpotential_v, _ = parts(cell.circuit, soc, temperature_c, cell.terms[1])
     doubt_v = abs(other_rest_v - rest_v + cell.gain * (other_overpotential_v - overpotential_v))
-    return Expected(rest_v, overpotential_v, equations.read(cell.circuit, place, equations.NOISE), doubt_v)
+    noise_v = equations.read(cell.circuit, place, equations.NOISE)
+    return Expected(rest_v, overpotential_v, noise_v, doubt_v, equations.soc_at(cell.circuit, place))
 
 
 @kernel

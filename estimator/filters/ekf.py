@@ -60,12 +60,13 @@ class ExtendedKalman(ComparisonFilter):
 @inline
 def _linearise(cell: Cell, curve: _Curve, x: float, temperature_c: float) -> tuple[float, float, float]:
     """The voltage at a scaled SoC, its variance, and its slope against that SoC."""
-    soc = unscale(x, curve.epsilon)
-    voltage_v, variance = mean_and_variance(cell, expect(cell, soc, temperature_c))
+    expected = expect(cell, unscale(x, curve.epsilon), temperature_c)
+    voltage_v, variance = mean_and_variance(cell, expected)
     if len(curve.coefficients) == 0:
-        return voltage_v, variance, slope(cell, soc, temperature_c)
+        return voltage_v, variance, slope(cell, expected.surface_soc, temperature_c)
+    soc = clip(expected.surface_soc)
     table_v = equations.read(cell.circuit, equations.locate(cell.circuit, soc, temperature_c), equations.OCV)
-    formula_v, slope_v = voltage_and_slope(curve.coefficients, x)
+    formula_v, slope_v = voltage_and_slope(curve.coefficients, scale(soc, curve.epsilon))
     return voltage_v - table_v + formula_v, variance, slope_v
 
 

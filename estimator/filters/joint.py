@@ -16,7 +16,7 @@ import numpy as np
 
 from estimator.filters.base import Output
 from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
-from estimator.filters.cell import Cell, expect, mean_and_variance
+from estimator.filters.cell import Cell, expect, mean_and_variance, parts
 from estimator.filters.scalar_kalman import NOISE
 from twin import equations
 from twin.arrays import Floats
@@ -120,8 +120,7 @@ def observe(cell: Cell, points: Floats, temperature_c: float, terms: Floats, out
             stray = current - nominal[RESISTANCE + 1 + j]
             terms[RESISTANCE + 1 + j] = resistance * current
             terms[kinetics + 1 + j] = resistance * (nominal[kinetics + 1 + j] + drive_ratio * stray)
-        place = equations.locate(circuit, points[i, SOC], temperature_c)
-        rest_v, overpotential_v = equations.combine(circuit, place, terms)
+        rest_v, overpotential_v, _ = parts(circuit, points[i, SOC], temperature_c, terms)
         out[i] = rest_v + cell.gain * overpotential_v
 
 

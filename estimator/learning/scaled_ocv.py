@@ -79,7 +79,8 @@ def learn_noise(
     About the counted SoC the filter's model is linear: the count's error is a random walk, seen through the slope of
     the curve. EM takes voltage errors to be independent, so it gets one sample in each of their correlation times.
     """
-    pieces = [piece for trace in traces for piece in _pieces(_linearised(model, trace))]
+    measured = [trace for trace in traces if np.isfinite(trace.voltage_v).any()]
+    pieces = [piece for trace in measured for piece in _pieces(_linearised(model, trace))]
     if sum(np.isfinite(piece[1:, 0]).sum() for piece in pieces) < _FEWEST_STEPS:
         return None
     series, one = np.array(pieces), np.eye(1)
@@ -92,11 +93,12 @@ def learn_noise(
 def _linearised(model: CircuitModel, trace: Trace) -> Floats:
     """A row for each correlation time: the residual and the slope, both over the model's noise. NaN in a gap."""
     cell, rows = make_cell(model), rows_of(trace, model.circuit)
-    steps, picked = np.unique(np.cumsum(trace.dt_s) // NOISE.correlation_s, return_index=True)
+    elapsed_s = np.cumsum(trace.dt_s)[np.isfinite(trace.voltage_v)]
+    steps, picked = np.unique(elapsed_s // NOISE.correlation_s, return_index=True)
     rows = rows[picked]
-    residual_v, overpotential_v, noise_v, _ = predict(rows, model.circuit)
+    residual_v, overpotential_v, noise_v, surface_soc = predict(rows, model.circuit)
     residual_v -= (cell.gain - 1.0) * overpotential_v
-    slope_v = [slope(cell, soc, temperature_c) for soc, temperature_c in zip(rows.soc, rows.temperature_c, strict=True)]
+    slope_v = [slope(cell, *place) for place in zip(surface_soc, rows.temperature_c, strict=True)]
     places = np.cumsum(np.diff(steps, prepend=steps[0]).clip(max=_SERIES_STEPS)).astype(int)
     table = np.full((places[-1] + 1, 2), np.nan)
     table[places] = np.column_stack([residual_v, slope_v]) / (cell.noise * noise_v[:, None])

@@ -71,7 +71,7 @@ def _temperature_c(test: Trace) -> float:
 
 def _pooled(tests: list[Trace]) -> Sweep:
     samples = np.hstack([[test.soc, test.c_rate, test.voltage_v] for test in tests])
-    soc, c_rate, voltage_v = samples[:, np.abs(samples[1]) > _RESTING_C_RATE]
+    soc, c_rate, voltage_v = samples[:, (np.abs(samples[1]) > _RESTING_C_RATE) & np.isfinite(samples[2])]
     covered = float(np.ptp(soc)) if len(soc) else 0.0
     if covered < _LEAST_COVERED:
         raise PacktwinError(

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from estimator.learning.bounded import solve_bounded
+from estimator.learning.circuit.fit import log_likelihood
 from estimator.learning.regressors import Rows, joined, predict, rows_of
 from estimator.learning.slow_tests import GRID, sweeps
 from estimator.learning.task import Fitted, Training
@@ -61,14 +62,12 @@ def fit_two_rc(
         resistance_ohm_ah=resistances[..., None].round(6),
         noise_v=problem.noise_table(residual_v).round(5),
     )
-    noise_v = predict(problem.rows, model.circuit)[2]
-    log_likelihood = -0.5 * float(np.sum((residual_v / noise_v) ** 2 + np.log(2 * math.pi * noise_v**2)))
     report = {
         "voltage_rms_mv": round(1000 * math.sqrt(np.mean(residual_v**2)), 2),
         "time_constants_s": time_constants_s.tolist(),
         "notes": notes,
     }
-    return Fitted(model, log_likelihood, resistances.size + 2 + model.noise_v.size, report)
+    return Fitted(model, log_likelihood(model, training.traces), resistances.size + 2 + model.noise_v.size, report)
 
 
 class _Problem:
@@ -76,12 +75,12 @@ class _Problem:
 
     def __init__(self, training: Training, bare: CircuitModel, progress: Progress) -> None:
         self._traces, self._circuit, self._progress, self._solved = training.traces, bare.circuit, progress, 0
-        self.rows = self._rows(bare.time_constants_s)
-        self._overpotential_v = predict(self.rows, bare.circuit)[0]
-        self._seconds = np.minimum(self.rows.seconds, _LONGEST_ROW_S)
+        rows = self._rows(bare.time_constants_s)
+        self._overpotential_v = predict(rows, bare.circuit).residual_v
+        self._seconds = np.minimum(rows.seconds, _LONGEST_ROW_S)
         self._weights = self._seconds
-        self._heat = _hats(np.nan_to_num(self.rows.temperature_c), bare.temperatures_c)
-        self._charge = _hats(self.rows.soc, _NOISE_KNOTS)
+        self._heat = _hats(np.nan_to_num(rows.temperature_c), bare.temperatures_c)
+        self._charge = _hats(rows.soc, _NOISE_KNOTS)
 
     def solve(self, time_constants_s: Floats) -> tuple[Floats, Floats]:
         """The best non-negative resistances [term, temperature] for these time constants, and the residuals."""

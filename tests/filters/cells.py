@@ -33,11 +33,14 @@ LINEAR = LinearModel(
 MODELS = {"circuit": TWO_RC, "linear": LINEAR}
 
 
-def drive(kind="circuit", *, steps=1500, start=0.8, seed=0, resistance=1.0, temperature_c=25.0, ocv_v=OCV_V):
-    """Pulses at one-second steps, from rest. `resistance` is a factor on the model's."""
+def drive(
+    kind="circuit", *, steps=1500, step_s=1.0, start=0.8, seed=0, resistance=1.0, temperature_c=25.0, ocv_v=OCV_V
+):
+    """Pulses of current, from rest. `resistance` is a factor on the model's."""
     rng = np.random.default_rng(seed)
-    dt_s = np.r_[0.0, np.ones(steps - 1)]
-    c_rate = np.repeat(rng.normal(-0.5, 0.8, steps), rng.integers(2, 40, steps))[:steps] * dt_s
+    dt_s = np.r_[0.0, np.full(steps - 1, step_s)]
+    levels, lengths_s = rng.normal(-0.5, 0.8, steps), rng.integers(2, 40, steps)
+    c_rate = np.repeat(levels, np.ceil(lengths_s / step_s).astype(int))[:steps] * (dt_s > 0)
     soc = start + np.cumsum(c_rate * dt_s) / 3600
     if kind == "linear":
         voltage_v = 3.2 + 0.9 * soc + 0.1 * c_rate

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from estimator.filters.base import Output
+from estimator.filters.catalogue import make_filter
 from estimator.filters.scalar_kalman import NOISE
+from estimator.learning.catalogue import fit
 from estimator.learning.scaled_ocv import EPSILONS, fit_curve, fit_with_scaled_ocv, learn_noise
 from estimator.learning.slow_tests import sweeps
 from estimator.learning.task import Trace, Training
 from estimator.learning.two_rc import fit_two_rc
-from tests.filters.cells import OCV_V, RESISTANCES, SOC, TIME_CONSTANTS_S, TWO_RC, drive
+from tests.filters.cells import OCV_V, RESISTANCES, SOC, TIME_CONSTANTS_S, TWO_RC, drive, run
 from twin.errors import PacktwinError
+from twin.log import Log
 from twin.model_file import load_model, save_model
 from twin.scaled_ocv import ScaledOcv, basis
 
@@ -66,6 +70,19 @@ def test_the_search_finds_the_scaling_that_made_the_data_and_the_model_file_keep
     assert fitted.model.ocv_v[0] == pytest.approx(CURVE(SOC), abs=1e-5)
     save_model(fitted.model, tmp_path / "model.json")
     assert load_model(tmp_path / "model.json").scaled_ocv == fitted.model.scaled_ocv
+
+
+@pytest.mark.parametrize("method", ["reference", "2rc"])
+def test_either_circuit_method_builds_on_the_curve_and_ekf_then_finds_the_charge(method):
+    def as_log(trace):
+        return Log(np.cumsum(trace.dt_s), 3.0 * trace.c_rate, trace.voltage_v, soc_ref=trace.soc)
+
+    seen, unseen = (drive(steps=4000, start=0.9, seed=seed, ocv_v=CURVE(SOC)) for seed in range(2))
+    slow = as_log(slow_test(CURVE))
+    model = fit([as_log(seen)], ocv=[slow], capacity_ah=3.0, method=method, ocv_model="combined+3").model
+    assert model.ocv_v[0] == pytest.approx(CURVE(np.linspace(0, 1, model.ocv_v.shape[1])), abs=1e-4)
+    outputs = run(make_filter("ekf", model), unseen.inputs()[500:])
+    assert outputs[-1, Output.SOC] == pytest.approx(unseen.soc[-1], abs=0.02)
 
 
 def test_on_a_plateau_the_curve_is_the_best_that_rises():
