@@ -20,7 +20,7 @@ import numpy as np
 from estimator.tracking.records import Record, Records
 from twin.arrays import Floats
 from twin.compiled import inline
-from twin.equations import Circuit, combine, locate
+from twin.equations import Circuit, combine, locate_surface
 
 OFFSET, PACE, RESISTANCE, LEAK, BIAS = range(5)
 STATES = 5
@@ -119,7 +119,7 @@ def stage_voltage(
     circuit: Circuit, factors: Floats, soc: float, temperature_c: float, gain: float
 ) -> tuple[float, float]:
     """A stage's voltage, and its overpotential at a gain of one."""
-    rest_v, overpotential_v = combine(circuit, locate(circuit, soc, temperature_c), factors)
+    rest_v, overpotential_v = combine(circuit, locate_surface(circuit, soc, temperature_c, factors), factors)
     return rest_v + gain * overpotential_v, overpotential_v
 
 
