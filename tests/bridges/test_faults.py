@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from packtwin.bridges.outlet import Battery
+from tests.bridges.emulated import LOGGERS, Batmon, Ovms, Rig, Victron, samples_of
 from tests.brokers import wait_until
-from tests.loggers.emulated import LOGGERS, Batmon, Ovms, Rig, Victron, samples_of
 
 TELEMETRY = "packtwin/v1/default/+/telemetry"
 

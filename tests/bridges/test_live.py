@@ -7,8 +7,8 @@ import time
 import pytest
 
 from packtwin.broker.listener import free_port
+from tests.bridges.emulated import LOGGERS, BatteryEmulator
 from tests.brokers import wait_until
-from tests.loggers.emulated import LOGGERS, BatteryEmulator
 from twin.bus import Bus
 from twin.messages import decode_telemetry
 

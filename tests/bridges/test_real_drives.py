@@ -1,15 +1,16 @@
 """A real drive, from a logger's own format through a broker, a bridge and a node to a state of charge."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from packtwin.bridges.outlet import Battery
 from packtwin.broker.mosquitto import find_mosquitto
-from tests.brokers import Broker, Process, start_node, wait_until
-from tests.loggers.emulated import EPOCH_S, LOGGERS, BatteryEmulator, Rig
-from tests.loggers.test_homeassistant import shown
+from tests.bridges.emulated import EPOCH_S, LOGGERS, BatteryEmulator, Ovms, Rig
+from tests.bridges.test_homeassistant import shown
+from tests.brokers import Broker, Process, wait_until
 from twin.messages import encode_telemetry
 from twin.reading.reader import read_log
 
@@ -28,9 +29,9 @@ def bus(tmp_path_factory):
         broker = Broker("mosquitto" if find_mosquitto() else "embedded", tmp_path_factory.mktemp("broker")).start()
         stack.callback(broker.stop)
         # With a fixed number of particles, a busy machine changes nothing.
-        stack.callback(
-            start_node(Process, broker, "--model", "bmw-i3-pack", "--particles", 64, "--profile", "60s").stop
-        )
+        node = Process("node", "--broker", broker.url, "--model", "bmw-i3-pack", "--particles", 64, "--profile", "60s")
+        stack.callback(node.stop)
+        node.wait_for("is online")
         yield broker
 
 
@@ -74,7 +75,7 @@ def test_a_drive_through_each_bridge_ends_within_a_point_of_telemetry(cleanup, d
 
 
 def test_a_drive_as_a_can_trace_ends_within_a_point_of_telemetry(drive, bus, answers, direct, packtwin, tmp_path):
-    from tests.loggers.test_can import DBC, FLAGS, pack_frame, write_trace
+    from tests.bridges.test_can import DBC, FLAGS, pack_frame, write_trace
 
     (dbc := tmp_path / "bms.dbc").write_text(DBC, "utf-8")
     rows = np.c_[drive.time_s, -drive.current_a, drive.voltage_v, drive.temperature_c].tolist()
@@ -85,6 +86,36 @@ def test_a_drive_as_a_can_trace_ends_within_a_point_of_telemetry(drive, bus, ans
     difference = answers("can", len(drive))[-1]["soc"] - direct("can-direct", drive)
     print(f"can: {100 * difference:+.3f} points from telemetry")
     assert abs(difference) < POINT
+
+
+@pytest.mark.parametrize("turns_s", [0, 600])
+def test_a_sign_that_is_wrong_or_turns_round_with_new_firmware_is_put_right(
+    cleanup, drive, bus, answers, direct, turns_s
+):
+    log, name = drive[::5], f"turned-{turns_s}"
+    rig = Rig(cleanup, bus, Ovms(), Battery(name))
+    rig.play(replace(log, current_a=np.where(log.time_s >= turns_s, -log.current_a, log.current_a)))
+    last = answers(name, rig.finish())[-1]
+    expected = direct(f"{name}-direct", log)
+    print(f"sign turned at {turns_s} s: {100 * (last['soc'] - expected):+.3f} points from telemetry")
+    assert sum("turned it round" in note for note in rig.notes) == 1
+    assert last["soc"] == pytest.approx(expected, abs=3 * POINT)
+
+
+def test_a_night_of_silence_under_load_is_not_counted_as_charge(cleanup, drive, bus, answers, direct):
+    log = drive[::5]
+    stops = 100 + np.argmin(log.current_a[100:200])  # the last current before it and the first after it are large
+    assert log.current_a[stops] < -30
+    rig = Rig(cleanup, bus, Ovms(), Battery("night"))
+    rig.play(log[: stops + 1])
+    rig.logger = Ovms()  # on reconnecting it sends every value again
+    rig.play(replace(log, time_s=log.time_s + 36_000)[stops:])
+    estimates = answers("night", rig.finish())
+    before, after = estimates[stops], estimates[stops + 1]
+    assert after["time_s"] - before["time_s"] == pytest.approx(36_000, abs=0.1)
+    assert after["soc_low"] < before["soc"] < after["soc_high"]
+    assert after["soc_high"] - after["soc_low"] > before["soc_high"] - before["soc_low"]
+    assert estimates[-1]["soc"] == pytest.approx(direct("night-direct", log), abs=3 * POINT)
 
 
 def test_a_jump_in_the_bms_soc_is_passed_on_and_does_not_move_the_estimate(cleanup, drive, bus, answers):
