@@ -31,6 +31,16 @@ class Case:
     samples: Samples
     initial_soc: float | None
     soc_ref: Floats
+    share: float = 0.0
+    """How far into its log the case begins."""
+
+    def inputs(self, capacity_ah: float = 1.0, series: int = 1) -> Floats:
+        """The rows that a filter takes, for a battery of this size."""
+        samples = self.samples
+        temperature_c = np.full(len(samples), np.nan) if samples.temperature_c is None else samples.temperature_c
+        return np.column_stack(
+            [samples.dt_s, samples.current_a / capacity_ah, samples.voltage_v / series, temperature_c]
+        )
 
 
 @dataclass(frozen=True)
@@ -69,7 +79,7 @@ def cases(
                 )
             if np.isfinite(soc_ref[samples.time_s > samples.time_s[0] + SETTLING_S]).sum() >= _FEWEST_SCORED:
                 told = float(np.clip(soc_ref[0], 0, 1)) if condition == "known" else None
-                yield Case(f"{log.name} from {share:.0%}" if share else log.name, samples, told, soc_ref)
+                yield Case(f"{log.name} from {share:.0%}" if share else log.name, samples, told, soc_ref, share)
 
 
 def score(case: Case, soc: Floats, soc_low: Floats, soc_high: Floats) -> Figures:

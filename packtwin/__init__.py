@@ -1,4 +1,7 @@
-"""A streaming digital twin for batteries. The public names are listed in `__init__.pyi` and loaded on first use."""
+"""A streaming digital twin for batteries.
+
+The public names are those of `__init__.pyi`. Each is loaded on first use, so that the command line starts quickly.
+"""
 
 import lazy_loader
 

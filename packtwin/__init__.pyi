@@ -1,0 +1,17 @@
+from ._api import Estimator as Estimator
+from ._api import estimate as estimate
+from ._api import fit as fit
+from ._api import fit_with_report as fit_with_report
+from ._exports import Estimate as Estimate
+from ._exports import Estimates as Estimates
+from ._exports import Event as Event
+from ._exports import Log as Log
+from ._exports import Model as Model
+from ._exports import PacktwinError as PacktwinError
+from ._exports import Recording as Recording
+from ._exports import load_model as load_model
+from ._exports import read_log as read_log
+from ._exports import save_model as save_model
+from ._exports import simulate as simulate
+from ._exports import simulate_current as simulate_current
+from ._exports import write_log as write_log

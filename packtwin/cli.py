@@ -1,6 +1,7 @@
 """The `packtwin` command: finds a subcommand, and turns bad input into one plain message."""
 
 import importlib
+import sys
 from typing import Any
 
 import click
@@ -35,6 +36,8 @@ class _Commands(click.Group):
         if cmd_name not in _SUMMARIES:
             return None
         command: click.Command = importlib.import_module(f"packtwin.commands.{cmd_name}").command
+        if "numba" in sys.modules:
+            importlib.import_module("packtwin.compiling").announce_compiling()
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -65,7 +65,7 @@ class _Job:
     def __init__(
         self, pool: ThreadPoolExecutor, stop: threading.Event, estimator: Estimator, path: Path, log: Log, output: Path
     ) -> None:
-        _check_size(path, log, estimator.model)
+        check_size(path, log, estimator.model)
         self._stop, self._estimator, self._path, self._output = stop, estimator, path, output
         self._progress = ("Estimating", 0.0)
         self._future = pool.submit(self._work, log)
@@ -134,7 +134,7 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def _check_size(path: Path, log: Log, model: Model) -> None:
+def check_size(path: Path, log: Log, model: Model) -> None:
     """Refuse a log of another battery, of which no voltage could be used."""
     voltage_v = log.voltage_v[np.isfinite(log.voltage_v)]
     lowest_v, highest_v = possible_voltages(model)

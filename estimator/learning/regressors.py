@@ -73,7 +73,8 @@ class Prediction(NamedTuple):
 def predict(rows: Rows, circuit: Circuit) -> Prediction:
     """Compare rows with a circuit."""
     out = np.empty((4, len(rows)))
-    _evaluate(circuit, *(np.ascontiguousarray(column) for column in (rows.soc, rows.temperature_c, rows.terms)), out)
+    soc, temperature_c, terms = (np.ascontiguousarray(part) for part in (rows.soc, rows.temperature_c, rows.terms))
+    _evaluate(circuit, soc, temperature_c, terms, out)
     return Prediction(rows.voltage_v - out[0] - out[1], out[1], out[2], out[3])
 
 

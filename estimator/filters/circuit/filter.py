@@ -23,6 +23,7 @@ from estimator.filters.circuit.prior import (
     first_particles,
     forget_past,
 )
+from estimator.filters.resampling import systematic
 from twin import draws, equations
 from twin.arrays import Floats
 from twin.charge import soc_change
@@ -51,17 +52,16 @@ class CircuitFilter(Filter):
     ) -> None:
         super().__init__(model, initial_soc=initial_soc, particles=particles, seed=seed)
         self._set_model(model, prior or Prior())
-        stream, shares = draws.stream(seed), stationary(model.transition)
-        self._belief = Belief(
-            *first_particles(self._statistics, particles, initial_soc),
-            np.searchsorted(np.cumsum(shares)[:-1], np.random.default_rng(seed).random(particles)),
-            *self._fresh_memory(),
-            np.zeros(len(Shared)),
-            stream,
-        )
-        shared = self._belief.shared
+        stream = draws.stream(seed)
+        first, weights = np.zeros((particles, WIDTH)), np.empty(particles)
+        first_particles(self._statistics, math.nan if initial_soc is None else initial_soc, first, weights)
+        regimes = np.empty(particles, np.int64)
+        systematic(stationary(model.transition), 0.5, regimes)
+        memory, window = self._fresh_memory()
+        self._belief = Belief(first, weights / weights.sum(), regimes, memory, window, np.zeros(len(Shared)), stream)
+        shared, (coldest_c, warmest_c) = self._belief.shared, self._statistics.temperature_range_c
         shared[Shared.HYSTERESIS_LOW], shared[Shared.HYSTERESIS_HIGH] = -1.0, 1.0
-        shared[Shared.TEMPERATURE_C] = np.clip(ROOM_C, *self._statistics.temperature_range_c)
+        shared[Shared.TEMPERATURE_C] = min(max(ROOM_C, coldest_c), warmest_c)
         if model.temperature_range_c is not None:
             shared[Shared.TEMPERATURE_DOUBT_K] = _UNMEASURED_K
         population.sum_up(self._statistics, self._belief)
@@ -79,9 +79,10 @@ class CircuitFilter(Filter):
         super().restore(state)
 
     def set_particles(self, particles: int) -> None:
-        drawn = np.empty((particles, WIDTH)), np.empty(particles), np.empty(particles, np.int64)
-        population.resample(self._statistics, self._belief, *drawn)
-        self._belief, self.particles = Belief(*drawn, *self._belief[3:]), particles
+        drawn, weights, regimes = np.empty((particles, WIDTH)), np.empty(particles), np.empty(particles, np.int64)
+        population.resample(self._statistics, self._belief, drawn, weights, regimes)
+        self._belief = self._belief._replace(gaussians=drawn, weights=weights, regimes=regimes)
+        self.particles = particles
 
     def adopt(self, model: Model) -> None:
         belief, prior, before = self._belief, self._statistics.prior, self._circuit

@@ -4,9 +4,8 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-
-from estimator.filters.circuit.gaussians import STATES, WIDTH, at, reset
+from estimator.filters.belief import UNKNOWN_VARIANCE
+from estimator.filters.circuit.gaussians import STATES, at, reset
 from twin.arrays import Floats, Integers, Words
 from twin.compiled import kernel
 
@@ -139,31 +138,32 @@ class Belief(NamedTuple):
     stream: Words
 
 
-def first_particles(statistics: Statistics, count: int, initial_soc: float | None) -> tuple[Floats, Floats]:
-    """Packed Gaussians and their weights. With 48 or more, every mix of age, rest and sensor has its STRATA."""
+@kernel
+def first_particles(statistics: Statistics, initial_soc: float, gaussians: Floats, weights: Floats) -> None:
+    """Fill zeroed Gaussians, and weights in proportion. An `initial_soc` of NaN is unknown.
+
+    With 48 or more particles, every mix of age, rest and sensor has its STRATA.
+    """
     prior = statistics.prior
-    gaussians, weights = np.zeros((count, WIDTH)), np.ones(count)
-    for i, gaussian in enumerate(gaussians):
-        hypothesis = i // STRATA
-        aged, rested, poor_sensor = bool(hypothesis & 1), bool(hypothesis & 2), not hypothesis & 4
-        weights[i] *= prior.aged_chance if aged else 1.0 - prior.aged_chance
+    for i in range(len(weights)):
+        gaussian, hypothesis = gaussians[i], i // STRATA
+        aged, rested, poor_sensor = hypothesis & 1 != 0, hypothesis & 2 != 0, hypothesis & 4 == 0
+        weights[i] = prior.aged_chance if aged else 1.0 - prior.aged_chance
         weights[i] *= prior.rested_chance if rested else 1.0 - prior.rested_chance
         weights[i] *= prior.poor_sensor_chance if poor_sensor else 1.0 - prior.poor_sensor_chance
-        beliefs = {
-            SOC: (0.5, math.sqrt(1 / 12)) if initial_soc is None else (initial_soc, prior.told_sd),
-            OFFSET: (0.0, prior.poor_offset_sd if poor_sensor else prior.good_offset_sd),
-            FADE: (1.0 + prior.aged_fade, prior.aged_fade_sd) if aged else (1.0, prior.fade_sd),
-            GROWTH: (1.0 + prior.aged_growth, prior.aged_growth_sd) if aged else (1.0, prior.growth_sd),
-            BIAS: (0.0, statistics.bias),
-        }
-        if initial_soc is not None and i % STRATA == STRATA - 1:
-            beliefs[SOC] = (initial_soc, math.sqrt(1 / 12))
+        gaussian[SOC], gaussian[at(SOC, SOC)] = initial_soc, prior.told_sd**2
+        if math.isnan(initial_soc):
+            gaussian[SOC], gaussian[at(SOC, SOC)] = 0.5, UNKNOWN_VARIANCE
+        elif i % STRATA == STRATA - 1:
+            gaussian[at(SOC, SOC)] = UNKNOWN_VARIANCE
             weights[i] *= prior.told_wrong_chance * (STRATA - 1)
-        for state, (mean, deviation) in beliefs.items():
-            gaussian[state], gaussian[at(state, state)] = mean, deviation**2
+        gaussian[at(OFFSET, OFFSET)] = (prior.poor_offset_sd if poor_sensor else prior.good_offset_sd) ** 2
+        gaussian[FADE], gaussian[GROWTH] = 1.0 + aged * prior.aged_fade, 1.0 + aged * prior.aged_growth
+        gaussian[at(FADE, FADE)] = (prior.aged_fade_sd if aged else prior.fade_sd) ** 2
+        gaussian[at(GROWTH, GROWTH)] = (prior.aged_growth_sd if aged else prior.growth_sd) ** 2
         gaussian[at(FADE, GROWTH)] = aged * prior.aged_correlation * prior.aged_fade_sd * prior.aged_growth_sd
+        gaussian[at(BIAS, BIAS)] = statistics.bias**2
         forget_past(statistics, gaussian, rested)
-    return gaussians, weights / weights.sum()
 
 
 @kernel

@@ -42,9 +42,7 @@ def trials(pairs: list[tuple[Trace, Model]], seed: int) -> Iterator[tuple[Trial,
         # With few logs, each is tried with the sensor's error of either sign.
         for sign in range(2) if len(logs) < 8 else [number % 2]:
             for case in scoring.cases([log], "field", capacity_ah=1.0, series=1, seed=seed + number, first=sign):
-                samples = case.samples
-                assert samples.temperature_c is not None
-                inputs = np.column_stack([samples.dt_s, samples.current_a, samples.voltage_v, samples.temperature_c])
+                inputs = case.inputs()
                 outputs = np.empty((len(inputs), len(Output)))
                 make_filter("rbpf", model, seed=seed).run(inputs, outputs)
                 yield (

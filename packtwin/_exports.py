@@ -1,0 +1,26 @@
+"""The parts of the other packages that are public as they stand."""
+
+from estimator.results import Estimate, Estimates, Event
+from simulator.recording import Recording, simulate, simulate_current
+from twin.errors import PacktwinError
+from twin.log import Log
+from twin.model import Model
+from twin.model_file import load_model, save_model
+from twin.reading.reader import read_log
+from twin.writing import write_log
+
+__all__ = [
+    "Estimate",
+    "Estimates",
+    "Event",
+    "Log",
+    "Model",
+    "PacktwinError",
+    "Recording",
+    "load_model",
+    "read_log",
+    "save_model",
+    "simulate",
+    "simulate_current",
+    "write_log",
+]

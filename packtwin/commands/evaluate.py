@@ -1,0 +1,136 @@
+"""`packtwin evaluate`: errors against the reference, filters side by side, and plots."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import orjson
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from estimator import scoring
+from estimator.battery import Estimator
+from estimator.evaluation import outcomes, residual_v
+from estimator.filters.catalogue import NAMES
+from packtwin.commands.log_options import log_options
+from packtwin.commands.model_options import model_options
+from packtwin.estimate_files import check_size
+from packtwin.terminal import progress_bar, say
+from twin.errors import PacktwinError
+from twin.log import Log
+from twin.model import Model
+from twin.reading.choices import printable
+
+_HEADINGS = {
+    "mae": "mean\nerror",
+    "max": "worst\nerror",
+    "coverage": "coverage\n%",
+    "half_width": "half\nwidth",
+    "converge_s": "converged\nafter, s",
+}
+
+
+@click.command()
+@click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@model_options
+@click.option(
+    "--filter",
+    "filters",
+    type=click.Choice(NAMES),
+    multiple=True,
+    default=["rbpf"],
+    help="A filter to score beside Coulomb counting. May be repeated.",
+)
+@click.option(
+    "--condition",
+    "conditions",
+    type=click.Choice(scoring.CONDITIONS),
+    multiple=True,
+    default=scoring.CONDITIONS,
+    help="Told the start; joined in use and told nothing; or that with poor sensors. May be repeated.",
+)
+@click.option("--each", is_flag=True, help="Give a row for each log, not one for all.")
+@click.option("--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Draw each log in this folder.")
+@click.option("--json", "as_json", is_flag=True, help="Print the table as one JSON object.")
+@log_options
+def command(
+    logs: tuple[Path, ...],
+    model: Model,
+    particles: int | None,
+    seed: int,
+    filters: tuple[str, ...],
+    conditions: tuple[str, ...],
+    each: bool,
+    out_dir: Path | None,
+    as_json: bool,
+    read: Callable[[Path], Log],
+) -> None:
+    """Score filters against the soc_ref of logs. Errors are in points of SoC, after each case's first 300 s."""
+    filters, conditions = tuple(dict.fromkeys([*filters, "coulomb"])), tuple(dict.fromkeys(conditions))
+    for name in filters:
+        Estimator(model, filter=name, particles=particles, seed=seed)  # a bad flag is refused before any log is read
+    if out_dir is not None:
+        if len({path.stem.casefold() for path in logs}) < len(logs):
+            raise PacktwinError("two logs have one name, and would share a plot. Rename one, or run them apart.")
+        out_dir.mkdir(parents=True, exist_ok=True)
+    drives = [read(path) for path in logs]
+    for path, drive in zip(logs, drives, strict=True):
+        check_size(path, drive, model)
+
+    found: dict[tuple[int | None, str, str], list[scoring.Figures]] = defaultdict(list)
+    with progress_bar() as progress:
+        for outcome in outcomes(
+            drives, model, filters=filters, conditions=conditions, particles=particles, seed=seed, progress=progress
+        ):
+            for name in filters:
+                found[outcome.log if each else None, outcome.condition, name].append(outcome.figures(name))
+            if out_dir is not None and outcome.case.share == 0:
+                from packtwin.case_plot import plot_case  # matplotlib takes half a second to import
+
+                path = out_dir / f"{logs[outcome.log].stem}-{outcome.condition}.png"
+                plot_case(outcome, residual_v(outcome.case, model, filters[0], particles, seed), path)
+    rows = [
+        ({} if log is None else {"log": click.format_filename(logs[log])}) | _row(condition, name, figures)
+        for (log, condition, name), figures in found.items()
+    ]
+    if as_json:
+        click.echo(orjson.dumps({"rows": rows}))
+    else:
+        _print_table(rows)
+    if out_dir is not None:
+        say(f"The plots are in {printable(str(out_dir))}.")
+
+
+def _row(condition: str, name: str, cases: Sequence[scoring.Figures]) -> dict[str, Any]:
+    figures = scoring.overall(cases)
+    return {
+        "condition": condition,
+        "filter": name,
+        "cases": len(cases),
+        "mae": round(figures.mae, 2),
+        "max": round(figures.worst, 2),
+        "coverage": round(figures.coverage, 1),
+        "half_width": round(figures.half_width, 2),
+        "converge_s": round(figures.converge_s) if math.isfinite(figures.converge_s) else None,
+    }
+
+
+def _print_table(rows: list[dict[str, Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name, value in rows[0].items():
+        table.add_column(_HEADINGS.get(name, name), justify="left" if isinstance(value, str) else "right")
+    for row in rows:
+        table.add_row(*(_shown(name, value) for name, value in row.items()))
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.width = console.width if console.is_terminal else 400
+    console.print(table)
+
+
+def _shown(name: str, value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if name == "coverage" else f"{value:.2f}"
+    return "never" if value is None else printable(str(value))
