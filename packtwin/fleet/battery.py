@@ -1,11 +1,12 @@
 """One battery, as its messages on the bus describe it."""
 
 import time
+from bisect import bisect_left, bisect_right
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
-from packtwin.fleet.history import History
+from packtwin.fleet.history import SPANS_S, History
 from packtwin.fleet.payloads import Fields, fraction, number, text
 from twin.model import MAX_SERIES
 
@@ -21,7 +22,9 @@ _NUMBERS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "regime", "samples", "latency_ms"),
     *("soh", "capacity_ah", "energy_wh", "time_to_empty_s", "time_to_full_s", "weakest_cell"),
 )
+_TREND = ("time_s", "soc", "soc_low", "soc_high")
 _TREND_POINTS = 60
+_NEAR_S = 30.0  # a truth further than this from an estimate says little about it
 _TRUTHS = 64  # the truth is published before its estimate, and can run this far ahead of it
 
 
@@ -141,33 +144,40 @@ class Battery:
 
     def detail(self, now_s: float, span_s: int) -> dict[str, Any]:
         """The curves over a span, the cells, and the events with the newest first."""
-        detail = {"cells": self._cells, "events": [event.row(now_s) for event in reversed(self.events)]}
-        if self._curves is None or self._truth_curve is None:
-            return detail
-        return detail | {"curves": self._curves.columns(span_s), "truth": self._truth_curve.columns(span_s)}
+        events = [event.row(now_s) for event in reversed(self.events)]
+        return {"cells": self._cells, "events": events, **self._curves_over(span_s)}
 
-    def trend(self) -> dict[str, Any] | None:
+    def trend(self) -> dict[str, Any]:
         """The state of charge and its truth over the longest span, in few points."""
-        if self._curves is None or self._truth_curve is None:
-            return None
-        curves, truth = self._curves.columns(), self._truth_curve.columns()
         return {
-            "curves": {name: _thinned(curves[name]) for name in ("time_s", "soc", "soc_low", "soc_high")},
-            "truth": {name: _thinned(column) for name, column in truth.items()},
+            source: {name: _thinned(column) for name, column in columns.items() if name in _TREND}
+            for source, columns in self._curves_over(SPANS_S[-1]).items()
         }
 
+    def _curves_over(self, span_s: int) -> dict[str, dict[str, list[float]]]:
+        """The estimates, and as much of the truth as lies beside them."""
+        if self._curves is None or self._truth_curve is None:
+            return {}
+        curves, truth = self._curves.columns(span_s), self._truth_curve.columns(span_s)
+        if times := curves["time_s"]:
+            start = bisect_left(truth["time_s"], times[0] - _NEAR_S)
+            end = bisect_right(truth["time_s"], times[-1] + _NEAR_S)
+            truth = {name: column[start:end] for name, column in truth.items()}
+        return {"curves": curves, "truth": truth}
+
     def _truth(self) -> float | None:
-        """The truth nearest in time to the estimate."""
+        """The truth nearest in time to the estimate, if any is near. Before the first estimate, the latest."""
         time_s = self._latest["time_s"]
         if not self._truths:
             return None
         nearest = self._truths[-1]
-        if time_s is not None:
-            for earlier in reversed(self._truths):
-                if abs(earlier[0] - time_s) > abs(nearest[0] - time_s):
-                    break
-                nearest = earlier
-        return nearest[1]
+        if time_s is None:
+            return nearest[1]
+        for earlier in reversed(self._truths):
+            if abs(earlier[0] - time_s) > abs(nearest[0] - time_s):
+                break
+            nearest = earlier
+        return nearest[1] if abs(nearest[0] - time_s) <= _NEAR_S else None
 
 
 def _thinned(column: list[float]) -> list[float]:

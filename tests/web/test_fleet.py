@@ -79,6 +79,9 @@ def test_the_truth_shown_is_that_of_the_estimates_time(fleet):
         fleet.take(Report("default", "van", "truth", {"time_s": time_s, "soc": time_s / 10}))
     fleet.take(answer(time_s=4))
     assert row(fleet)["truth"] == 0.4
+    fleet.take(answer(time_s=1e6))
+    assert row(fleet)["truth"] is None
+    assert fleet.detail("default", "van")["truth"]["soc"] == []
 
 
 def test_clearing_the_retained_estimate_removes_the_battery(fleet):

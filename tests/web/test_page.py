@@ -112,8 +112,15 @@ def test_on_a_phone_a_battery_shows_its_cells_and_misses_and_turns_stale(page, a
     assert len(page.texts("#cells li")) == 96
     assert max(*widths, page.run("return document.documentElement.scrollWidth")) <= 360
 
-    any_broker.publish(f"{VAN}/soc", ESTIMATE | {"stale_after_s": 0.2})
+    page.find("#all").click()
+    page.resize(740, 360)  # turned on its side while the chart is hidden
+    wait_until(page.find(".card").is_displayed, "the fleet")
+    page.find(".card").click()
+    wait_until(lambda: page.run("return chart.querySelector('svg').clientWidth") > 600, "a wider chart")
+
+    any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": 1.79e9, "stale_after_s": 0.2})
     page.sees(".identity .status", "stale")
+    page.sees("#chart .xtick text", "2026")  # Unix time is shown as a date
     assert page.complaints() == []
 
 

@@ -90,4 +90,5 @@ byId("find").addEventListener("input", drawFleet);
 byId("order").addEventListener("change", drawFleet);
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 addEventListener("hashchange", route);
+addEventListener("resize", () => opened() && refresh());
 route();

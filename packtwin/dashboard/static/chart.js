@@ -39,7 +39,7 @@ export async function showChart(curves, truth) {
   const colour = (name) => style.getPropertyValue(`--${name}`).trim();
   const clock = clockOf(curves.time_s.length ? curves.time_s : truth.time_s);
   const data = traces(curves, truth, clock, colour);
-  const options = { displayModeBar: false, responsive: true, doubleClick: false, showTips: false };
+  const options = { displayModeBar: false, doubleClick: false, showTips: false };
   await Plotly.react(chart, data, layout(data, clock, colour, style.fontFamily), options);
 }
 
@@ -105,8 +105,10 @@ function layout(data, clock, colour, family) {
       borderpad: 0,
       font: { color: colour("ink"), size: 12 },
     })),
+    width: chart.clientWidth,
+    height: chart.clientHeight,
     font: { family, color: colour("muted") },
-    margin: { l: 42, r: 10, t: 4, b: 26 },
+    margin: { l: 42, r: 10, t: 4, b: clock.axis.type === "date" ? 42 : 26 },
     paper_bgcolor: colour("panel"),
     plot_bgcolor: colour("panel"),
     showlegend: false,
