@@ -14,6 +14,8 @@ from typing import Any, NamedTuple, cast
 
 from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from twin.buffered_socket import BufferedSocket
@@ -25,6 +27,7 @@ _KEEPALIVE_S = 30
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.05, 2.0
 _STEADY_S = 5.0  # a connection that ends sooner does not reset the wait between attempts
 _UPKEEP_S = 1.0
+_SUCCESS, _NO_PROPERTIES = ReasonCode(PacketTypes.PUBACK), Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
 
 
 class Message(NamedTuple):
@@ -43,6 +46,15 @@ class Message(NamedTuple):
 
 
 class _Client(mqtt.Client):
+    """paho, less two costs that together would be a third of a node's work."""
+
+    def _handle_pubackcomp(self, cmd: Any) -> Any:
+        """paho builds a reason and a table of properties for each acknowledgement. In MQTT 3.1.1 it has neither."""
+        message_id = int.from_bytes(self._in_packet["packet"])
+        if message_id in self._out_messages:
+            return self._do_on_publish(message_id, _SUCCESS, _NO_PROPERTIES)
+        return super()._handle_pubackcomp(cmd)
+
     def _create_socket(self) -> Any:
         return BufferedSocket(cast(socket.socket, super()._create_socket()))
 

@@ -28,6 +28,7 @@ MAX_MAGNITUDE = 1e15
 _REQUIRED = ("time_s", "current_a", "voltage_v")
 _MEASURED = (*_REQUIRED, "temperature_c", "cell_voltages_v")
 _KNOWN = frozenset((*_MEASURED, "bms_soc"))
+_PLAIN = _KNOWN - {"cell_voltages_v"}
 _NUMBERS = frozenset((int, float))
 _NUMBERS_OR_NULL = _NUMBERS | {type(None)}
 _MSGPACK_MAPS = frozenset((*range(0x80, 0x90), 0xDE, 0xDF))
@@ -38,6 +39,15 @@ class Telemetry(NamedTuple):
     """One message's samples, and the BMS's own state of charge at the last of them, if it gave one."""
 
     samples: Samples
+    bms_soc: float | None
+
+
+class Frame(NamedTuple):
+    """Telemetry as a node takes it: no arrays are made for a lone sample without cell voltages."""
+
+    last: tuple[float, float, float, float | None]
+    """The last sample's time, current, voltage and temperature."""
+    samples: Samples | None
     bms_soc: float | None
 
 
@@ -109,7 +119,27 @@ def longest_batch(samples: Samples) -> int:
 
 def decode_telemetry(payload: bytes) -> Telemetry:
     """Read a msgpack or JSON `telemetry` message. Raises PacktwinError if any part of it cannot be used."""
+    return _telemetry(decode_map(payload))
+
+
+def decode_frame(payload: bytes) -> Frame:
+    """Like `decode_telemetry`, and several times quicker for the commonest message."""
     fields = decode_map(payload)
+    get = fields.get
+    last: Any = get("time_s"), get("current_a"), get("voltage_v"), get("temperature_c")
+    if _PLAIN.issuperset(fields):
+        for value in last[:3] if last[3] is None else last:
+            if type(value) not in _NUMBERS or not -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
+                break
+        else:
+            return Frame(last, None, _bms_soc(get("bms_soc")))
+    samples, bms_soc = _telemetry(fields)
+    temperature_c = None if samples.temperature_c is None else samples.temperature_c.item(-1)
+    last = samples.time_s.item(-1), samples.current_a.item(-1), samples.voltage_v.item(-1), temperature_c
+    return Frame(last, samples, bms_soc)
+
+
+def _telemetry(fields: dict[str, Any]) -> Telemetry:
     for name in _REQUIRED:
         if name not in fields:
             raise PacktwinError(f"{name} is missing. Telemetry needs time_s, current_a and voltage_v.")
@@ -147,8 +177,6 @@ def decode_map(payload: bytes, max_bytes: int = MAX_MESSAGE_BYTES) -> dict[str, 
 def _single(name: str, value: object) -> Floats:
     if type(value) is list:
         raise PacktwinError(f"{name} is a list, and time_s is not. Send one value for each, or lists of one length.")
-    if isinstance(value, float) and abs(value) <= MAX_MAGNITUDE:  # the common case, without the checks on arrays
-        return np.array((value,))
     return _column(name, [value])
 
 

@@ -17,8 +17,7 @@ from estimator.node.statistics import Statistics
 from estimator.node.track import Track
 from estimator.results import Event
 from twin.errors import PacktwinError
-from twin.log import Samples
-from twin.messages import MAX_INFO_BYTES, Info, Telemetry, decode_map, encode_json
+from twin.messages import MAX_INFO_BYTES, Frame, Info, decode_map, encode_json
 from twin.profiles import period_s
 
 TURN_S = 0.001
@@ -75,9 +74,9 @@ class Battery:
         if info != earlier:
             self._follow_model(now)
 
-    def serve(self, job: Job, telemetry: Telemetry, began: float) -> bool:
+    def serve(self, job: Job, frame: Frame, began: float) -> bool:
         """Work on a message for one turn, and answer it if that finishes it. Returns whether it did."""
-        shared, samples = self._shared, telemetry.samples
+        shared = self._shared
         track = self._track or self._start(began)
         if track is None:
             shared.statistics.rejected += 1
@@ -91,18 +90,18 @@ class Battery:
             self._effort = effort
 
         before_s, filter_began = track.estimator.tally()[0], time.perf_counter()
-        self._estimate(track, job, samples, before_s)
+        finished = self._estimate(track, job, frame, before_s)
         filter_s = time.perf_counter() - filter_began
         counted_to_s, charge_ah = track.estimator.tally()
         for event in track.estimator.take_events():
             shared.outlet.report(self.key, event, began)
-        if finished := job.rows_done == len(samples):
+        if finished:
             # Before the answer, so that no retained tally is ever more than a period ahead of the checkpoint.
             step_s = 0.0 if math.isnan(self._counted_to_s) else counted_to_s - self._counted_to_s
             self._counted_to_s = counted_to_s
             if not math.isnan(counted_to_s) and track.checkpoint_is_due(counted_to_s, step_s):
                 self._save(track)
-            self._reply(track, telemetry, job.message.arrived, charge_ah)
+            self._reply(track, frame, job.message.arrived, charge_ah)
 
         now, advance_s = time.perf_counter(), counted_to_s - before_s
         pace = (now - self._served_at) / advance_s if advance_s > 0 else 0.0
@@ -137,38 +136,37 @@ class Battery:
         """After an outage: the broker may have lost the checkpoint, and the silence was not the battery's."""
         self._must_save, self._rhythm.heard_at = True, now
 
-    def _estimate(self, track: Track, job: Job, samples: Samples, counted_to_s: float) -> None:
-        first, estimator = job.rows_done, track.estimator
-        job.rows_done = min(first + self._turn_rows, len(samples))
+    def _estimate(self, track: Track, job: Job, frame: Frame, counted_to_s: float) -> bool:
+        """Give the estimator a turn's worth of samples. Returns whether they were the message's last.
+
+        What the broker repeats after a fault may have been answered before it. Such samples are left out here, as
+        the estimator has not seen those between its checkpoint and its tally, and could take them for a new clock.
+        """
+        samples, estimator = frame.samples, track.estimator
         track.unsaved = True
+        if samples is None:
+            if not (job.message.repeated and frame.last[0] <= counted_to_s):
+                estimator.step(*frame.last)
+            return True
+        first, job.rows_done = job.rows_done, min(job.rows_done + self._turn_rows, len(samples))
         self._new_cells |= samples.cell_voltages_v is not None
-        if len(samples) == 1 and not job.message.repeated:
-            temperature, cells = samples.temperature_c, samples.cell_voltages_v
-            estimator.step(
-                samples.time_s.item(),
-                samples.current_a.item(),
-                samples.voltage_v.item(),
-                None if temperature is None else temperature.item(),
-                None if cells is None else cells[0],
-            )
-            return
         rows = samples if job.rows_done - first == len(samples) else samples[first : job.rows_done]
-        if job.message.repeated:  # a long run of these, answered before a fault, would look like a logger's restart
+        if job.message.repeated:
             rows = rows[~(rows.time_s <= counted_to_s)]
         if len(rows):
             began = time.perf_counter()
             estimator.feed(rows)
             fitting = len(rows) * TURN_S / (time.perf_counter() - began)
             self._turn_rows = max(1, self._turn_rows // 2, int(fitting))
+        return job.rows_done == len(samples)
 
-    def _reply(self, track: Track, telemetry: Telemetry, arrived: float, charge_ah: float) -> None:
-        shared, samples = self._shared, telemetry.samples
+    def _reply(self, track: Track, frame: Frame, arrived: float, charge_ah: float) -> None:
+        shared = self._shared
         self._rhythm.hear(arrived, self._deadline_s)
         answer: dict[str, Any] = track.estimator.latest()
-        answer["current_a"], answer["voltage_v"] = samples.current_a.item(-1), samples.voltage_v.item(-1)
-        answer["temperature_c"] = None if samples.temperature_c is None else samples.temperature_c.item(-1)
-        if telemetry.bms_soc is not None:
-            answer["bms_soc"] = telemetry.bms_soc
+        _, answer["current_a"], answer["voltage_v"], answer["temperature_c"] = frame.last
+        if frame.bms_soc is not None:
+            answer["bms_soc"] = frame.bms_soc
         answer["net_charge_ah"], answer["counted_to_s"] = charge_ah, self._counted_to_s
         answer["model"], answer["particles"] = track.choice.name, track.estimator.particles
         answer["node"], answer["answered_at_s"] = shared.settings.name, round(time.time(), 3)
@@ -179,7 +177,7 @@ class Battery:
         answer["deadline_met"] = latency_ms <= deadline_ms
         self._answer, self._fresh = encode_json(answer), True
         shared.outlet.publish(self.key, "soc", self._answer)
-        shared.statistics.count_answer(len(samples), latency_ms, answer["deadline_met"])
+        shared.statistics.count_answer(len(frame.samples) if frame.samples else 1, latency_ms, answer["deadline_met"])
 
     def _save(self, track: Track) -> None:
         self._must_save = False

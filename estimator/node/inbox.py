@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from twin.connection import Message
-from twin.messages import Telemetry
+from twin.messages import Frame
 from twin.topics import Address
 
 # Past either, the node stops reading, and messages wait at the broker. The first is above the broker's window in
@@ -23,7 +23,7 @@ class Job:
 
     address: Address
     message: Message
-    telemetry: Telemetry | None = None
+    frame: Frame | None = None
     rows_done: int = 0
 
 

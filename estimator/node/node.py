@@ -25,7 +25,7 @@ from twin import topics
 from twin.bus_settings import BusSettings
 from twin.connection import Connection, Message, probe
 from twin.errors import PacktwinError
-from twin.messages import Info, decode_telemetry, encode_json
+from twin.messages import Info, decode_frame, encode_json
 
 STATUS_PERIOD_S = 1.0
 _ROUND_PERIOD_S = 0.5  # how often each battery is tended
@@ -146,8 +146,8 @@ class Node:
                 return True
             if message.retained:
                 raise PacktwinError("it was retained, so it is not a new sample. Publish telemetry without retain.")
-            job.telemetry = job.telemetry or decode_telemetry(message.payload)
-            return self._battery(address, now).serve(job, job.telemetry, now)
+            job.frame = job.frame or decode_frame(message.payload)
+            return self._battery(address, now).serve(job, job.frame, now)
         except PacktwinError as error:
             event = Event("rejected", f"{address.kind} skipped: {error}")
         except Exception as error:  # a fault of ours must not stop the other batteries, nor come back for ever

@@ -14,7 +14,7 @@ from tests.bus.malformed import malformed
 from twin import topics
 from twin.errors import PacktwinError
 from twin.log import Samples
-from twin.messages import MAX_MESSAGE_BYTES, Info, decode_telemetry, encode_telemetry, longest_batch
+from twin.messages import MAX_MESSAGE_BYTES, Info, decode_frame, decode_telemetry, encode_telemetry, longest_batch
 from twin.profiles import period_s
 
 SAMPLE = {"time_s": 1, "current_a": -2.5, "voltage_v": 3.7}
@@ -39,16 +39,25 @@ def test_telemetry_survives_msgpack_and_json_exactly(rows, cells, warm, seed):
 
 @given(st.dictionaries(st.sampled_from([*SAMPLE, "temperature_c", "cell_voltages_v", "bms_soc", "x"]), ANYTHING))
 def test_any_map_gives_finite_samples_or_a_plain_refusal(fields):
-    with contextlib.suppress(PacktwinError):
-        samples = decode_telemetry(msgpack.packb(SAMPLE | fields)).samples
-        assert np.isfinite([samples.time_s, samples.current_a, samples.voltage_v]).all()
+    payload = msgpack.packb(SAMPLE | fields)
+    try:
+        samples, bms_soc = decode_telemetry(payload)
+    except PacktwinError:
+        with pytest.raises(PacktwinError):
+            decode_frame(payload)
+    else:
+        columns, frame = np.array([samples.time_s, samples.current_a, samples.voltage_v]), decode_frame(payload)
+        assert np.isfinite(columns).all()
+        assert (list(frame.last[:3]), frame.bms_soc) == (list(columns[:, -1]), bms_soc)
 
 
 def test_every_seeded_malformed_payload_is_refused():
     draw = random.Random(0)
     for _ in range(5000):
-        with pytest.raises(PacktwinError):
-            decode_telemetry(malformed(draw))
+        payload = malformed(draw)
+        for decode in (decode_telemetry, decode_frame):
+            with pytest.raises(PacktwinError):
+                decode(payload)
 
 
 @pytest.mark.parametrize(
