@@ -104,6 +104,9 @@ class Estimator:
     def _run(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
         arrays = block.samples, block.rows, block.steps, block.notes
         used, afresh = intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
+        cells_v = _NO_CELLS if cells_v is None else self._admit(cells_v, block)
+        if self._stages is not None:
+            self._stages.typify(cells_v, block.steps, block.rows)
         first = self._start_afresh(block) if afresh else 0
         if used:
             self._filter.run(block.rows[first:used], block.outputs[first:used])
@@ -117,20 +120,20 @@ class Estimator:
             self._filter, first = make_filter(self._filter_name, self._model, particles=self.particles or None), row
         return first
 
-    def _conclude(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
-        rows, outputs, steps, notes = block.rows, block.outputs, block.steps, block.notes
-        if cells_v is None:
-            cells_v = _NO_CELLS
-        elif not self._are_stages(cells_v):
-            if cells_v.shape[1] != self._model.series:
-                notes[:, Note.CELL_COUNT] = cells_v.shape[1] * np.isfinite(cells_v).any(axis=1)
-            cells_v = _NO_CELLS
-        elif self._stages is None:
-            self._stages = Stages(self._model)
+    def _admit(self, cells_v: Floats, block: Block) -> Floats:
+        """The cell voltages, if they are those of the model's stages."""
+        if self._are_stages(cells_v):
+            self._stages = self._stages or Stages(self._model)
+            return cells_v
+        if cells_v.shape[1] != self._model.series:
+            block.notes[:, Note.CELL_COUNT] = cells_v.shape[1] * np.isfinite(cells_v).any(axis=1)
+        return _NO_CELLS
+
+    def _conclude(self, block: Block, cells_v: Floats, table: Floats, cell_soc: Floats) -> None:
         if self._stages is None:
             self._report(block, outlook.WHOLE_WINDOW, table)
         else:
-            self._stages.track(cells_v, steps, rows, outputs, notes, block.windows, cell_soc)
+            self._stages.track(cells_v, block.steps, block.rows, block.outputs, block.notes, block.windows, cell_soc)
             self._report(block, block.windows, table)
 
     def _report(self, block: Block, windows: Floats, table: Floats) -> None:
@@ -257,7 +260,7 @@ class Estimator:
         tally = float(time_s), net_charge_ah / self._model.capacity_ah, float(_whole("samples", samples, 2**53))
         used = intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
         self._filter.run(one.rows[:used], one.outputs[:used])
-        self._conclude(one, None, self._latest, _NO_CELLS)
+        self._conclude(one, _NO_CELLS, self._latest, _NO_CELLS)
 
     def _own_state(self) -> State:
         parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}

@@ -47,6 +47,7 @@ class Step(IntEnum):
     SAMPLES = 5
     ELAPSED_S = 6
     AFRESH = 7  # the row, counted from 1, with which a new filter must start; else 0
+    SKEW_V = 8  # what `Stages.typify` has added to the voltage
 
 
 INTAKE = np.dtype(

@@ -62,7 +62,8 @@ def review(stages: Records, notes: Floats) -> None:
             others = (total - own) / (len(stages) - 1)
             excess = own - others
             if excess < 0.5 * limit:
-                forgive(stage, note)
+                if state != LEAK or stage["leaked"] < 0.25 * LEAKED:
+                    forgive(stage, note)
                 continue
             spread = math.sqrt(max((squares - own * own) / (len(stages) - 1) - others * others, 0.0))
             sure = excess - _OWN_SDS * math.sqrt(covariance_of(stage, state, state))
@@ -72,7 +73,7 @@ def review(stages: Records, notes: Floats) -> None:
                 tell(stage, index + 1, note, (1.0 + others) / (1.0 + own), notes)
             elif state == RESISTANCE:
                 tell(stage, index + 1, note, (1.0 + own) / (1.0 + others), notes)
-            elif stage["mean"][OFFSET] < mean_offset - LEAKED:
+            elif stage["leaked"] > LEAKED and stage["mean"][OFFSET] < mean_offset - LEAKED:
                 tell(stage, index + 1, note, excess * _DAY, notes)
 
 

@@ -7,8 +7,8 @@ With z the mean stage's SoC, η its overpotential, and V(soc, gain) the model's 
     voltage[i] − mean = V(z + offset[i], 1 + resistance[i]) − V(z, 1) + bias[i]
 
 A stage with a `pace` of 0.1 moves through its SoC 10 % faster than the mean, so it holds 1 / 1.1 of the charge.
-What the model gets wrong it gets wrong for every stage, and cancels. The offsets need not add up to zero: on the
-knee of the curve the mean voltage is not the voltage of the mean SoC, and they take up the difference.
+What the model gets wrong it gets wrong for every stage, and cancels. The "mean stage" is the one that the pack's
+filter follows. Strictly it is the median (see `typical`), so the offsets need not add up to zero.
 
 The spreads below were chosen on simulated packs of the three bundled chemistries.
 """
@@ -28,7 +28,8 @@ LEAK_UNIT_S = 3600.0
 
 _FIRST_SD = np.array([0.03, 0.04, 0.2, 2e-3, 0.0015])
 _SD_AFTER_AN_HOUR = np.array([3e-4, 2e-4, 0.02, 2e-4, 1e-4])
-_SD_OF_A_CHANGE = np.array([1e-3, 3e-3, 0.02, 1e-3, 0.0])
+_SD_OF_A_CHANGE = np.array([3e-3, 3e-3, 0.01, 1e-3, 0.0])
+_LEAK_MEMORY_H = 72.0
 _SLOPE_STEP = 0.01
 _LARGEST_STEP = 0.02  # of the offset: beyond it the curve is not the straight line that the update takes it for
 _NOISE_FLOOR_V = 0.0005
@@ -42,6 +43,7 @@ STAGE = np.dtype(
     [
         ("mean", "f4", STATES),
         ("covariance", "f4", STATES * (STATES + 1) // 2),  # the lower triangle
+        ("leaked", "f4"),  # the fading sum of its leak
         ("lean", "f4"),  # the fading mean of the innovations, in standard deviations
         ("reading_v", "f4"),  # the last, believed or not
         ("deviation_v", "f4"),  # from the mean stage: the last that was believed
@@ -95,7 +97,9 @@ def store(stage: Record, covariance: Floats) -> None:
 def predict(stage: Record, covariance: Floats, dt_s: float, moved: float, revised: float) -> None:
     """Move a stage on. The mean SoC has `moved` by counted charge, and been `revised` by its filter besides."""
     mean, hours = stage["mean"], dt_s / LEAK_UNIT_S
-    mean[OFFSET] += mean[PACE] * moved - mean[LEAK] * min(hours, 24.0)
+    leaked = mean[LEAK] * min(hours, 24.0)
+    mean[OFFSET] += mean[PACE] * moved - leaked
+    stage["leaked"] = max(stage["leaked"] / (1.0 + hours / _LEAK_MEMORY_H) + leaked, 0.0)
     for k in range(STATES):
         covariance[OFFSET, k] += covariance[PACE, k] * moved - covariance[LEAK, k] * hours
     for k in range(STATES):

@@ -26,6 +26,7 @@ from estimator.tracking.stage_filter import (
     store,
     unpack,
 )
+from estimator.tracking.typical import skew
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.circuit import MAX_BRANCHES
@@ -34,6 +35,7 @@ from twin.equations import RESISTANCE, Circuit, advance, decays, kinetic_drive, 
 from twin.model import Model
 
 UPDATE_EVERY_S = 10.0
+_SKEW_LASTS_S = 130.0
 _FIRST_NOISE_V = 0.002
 _SPIKE_V, _SPIKE_V_PER_S = 0.15, 0.005
 _DOUBTED_V, _STUCK_V, _STUCK_SAMPLES = 0.005, 0.04, 10
@@ -57,6 +59,8 @@ PACK = np.dtype(
             "readings",  # and sums over the readings since the last update
             "sum_moved",
             "noise_v2",
+            "skew_v",  # the median stage's voltage less the mean, and its age
+            "skew_age_s",
         )
     ]
     + [
@@ -84,6 +88,10 @@ class Stages:
         self._pack["memory"] = self._pack["sum_factors"] = self._pack["readings"] = self._pack["sum_moved"] = 0.0
         self._stages["sum_v"] = self._stages["readings"] = 0.0
 
+    def typify(self, cells_v: Floats, steps: Floats, rows: Floats) -> None:
+        """Turn the voltage in the filter's rows from the mean stage's into the median stage's."""
+        _typify(self._pack, cells_v, steps, rows)
+
     def track(
         self,
         cells_v: Floats,
@@ -110,6 +118,23 @@ class Stages:
     def state(self) -> State:
         """The live arrays."""
         return {"pack": as_numbers(self._pack), "stages": as_numbers(self._stages)}
+
+
+@kernel
+def _typify(packs: Records, cells_v: Floats, steps: Floats, rows: Floats) -> None:
+    pack, row = packs[0], 0
+    for n in range(len(steps)):
+        while row < steps[n, Step.ROWS]:
+            pack["skew_age_s"] += rows[row, Input.DT_S] if pack["skew_v"] else 0.0
+            if pack["skew_age_s"] > _SKEW_LASTS_S:
+                pack["skew_v"] = pack["skew_age_s"] = 0.0
+            if len(cells_v) > 0 and steps[n, Step.TAKEN] and row + 1 == steps[n, Step.ROWS]:
+                skew_v = skew(cells_v[n], rows[row, Input.VOLTAGE_V], pack["lowest_v"], pack["highest_v"])
+                if not math.isnan(skew_v):
+                    pack["skew_v"], pack["skew_age_s"] = skew_v, 0.0
+            rows[row, Input.VOLTAGE_V] += pack["skew_v"]
+            row += 1
+        steps[n, Step.SKEW_V] = pack["skew_v"]
 
 
 @kernel
@@ -144,7 +169,7 @@ def _track(
                 pack["since_update_s"] += dt_s
                 pack["since_reading_s"] += dt_s
             row += 1
-        if has_cells and _gather(pack, stages, cells_v[n], notes[n]):
+        if has_cells and _gather(pack, stages, cells_v[n], steps[n, Step.SKEW_V], notes[n]):
             terms(circuit, pack["memory"], c_rate, drive, factors)
             for k in range(len(factors)):
                 pack["sum_factors"][k] += factors[k]
@@ -167,7 +192,7 @@ def _write_socs(packs: Records, stages: Records, socs: Floats) -> None:
 
 
 @inline
-def _gather(pack: Record, stages: Records, cells_v: Floats, notes: Floats) -> bool:
+def _gather(pack: Record, stages: Records, cells_v: Floats, skew_v: float, notes: Floats) -> bool:
     """Add a sample's deviations from the mean stage, leaving out readings that are missing, wild or stuck."""
     total_v, present, changed = 0.0, 0, 0
     for index in range(len(stages)):
@@ -197,7 +222,7 @@ def _gather(pack: Record, stages: Records, cells_v: Floats, notes: Floats) -> bo
         stage = stages[index]
         if stage["believed"]:
             stage["deviation_v"] = cells_v[index] - total_v / believed
-            stage["sum_v"] += stage["deviation_v"]
+            stage["sum_v"] += stage["deviation_v"] - skew_v
             stage["readings"] += 1.0
     return True
 
