@@ -1,8 +1,8 @@
 """A circuit model's voltage as the comparison filters predict it, from the current alone.
 
-Nobody knows what the cell did before the first sample or in a gap. So two memories are kept: one of a cell that
-rested then, and one of a cell that was discharging. The voltage between them is the doubt about the prediction,
-and it dies away as the branches forget.
+Nobody knows what the cell did before the first sample or in a gap. So two memories are kept: one of the likeliest
+past, and one of a past with another load. The voltage between them is the doubt about the prediction, and it dies
+away as the branches forget.
 """
 
 import math
@@ -17,6 +17,10 @@ from twin.circuit import CircuitModel
 from twin.compiled import inline, kernel
 from twin.equations import Circuit, Place
 from twin.regimes import stationary
+
+# How far into its usual use a battery is taken to be. The best of 0, 0.1, 0.25 and 0.5 for `ekf` in the field
+# condition, on the Panasonic training logs.
+_SHARE_OF_USE = 0.25
 
 
 class Cell(NamedTuple):
@@ -40,8 +44,8 @@ class Expected(NamedTuple):
     surface_soc: float  # where the tables were read
 
 
-def make_cell(model: CircuitModel, earlier: Cell | None = None) -> Cell:
-    """A cell with an unknown past, or with the past of an `earlier` one that has the same time constants."""
+def make_cell(model: CircuitModel, *, in_use: bool = False) -> Cell:
+    """A cell whose past is unknown, but was probably rest or, if it is `in_use`, the model's usual load."""
     circuit, shares = model.circuit, stationary(model.transition)
     cell = Cell(
         circuit,
@@ -51,10 +55,11 @@ def make_cell(model: CircuitModel, earlier: Cell | None = None) -> Cell:
         float(shares @ model.regime_resistance),
         math.sqrt(shares @ model.regime_noise**2),
     )
-    if earlier is not None and np.array_equal(earlier.circuit.time_constants_s, circuit.time_constants_s):
-        cell.memories[:] = earlier.memories
-    else:
-        follow(cell, math.nan, LONG_AGO_S)
+    follow(cell, math.nan, LONG_AGO_S)
+    if in_use:
+        doubt = cell.memories[1].copy()
+        follow(cell, model.usage.c_rate, _SHARE_OF_USE * model.usage.duration_s)
+        cell.memories[1] = cell.memories[0] - doubt
     return cell
 
 

@@ -6,7 +6,7 @@ from abc import abstractmethod
 import numpy as np
 
 from estimator.filters.base import Filter, Input, Output, State
-from estimator.filters.belief import GAP_S, LONG_AGO_S, clip, gap_variance, start
+from estimator.filters.belief import GAP_S, LONG_AGO_S, SINCE_S, clip, gap_variance, start
 from estimator.filters.cell import Cell, make_cell
 from estimator.filters.first_voltage import circuit_likelihood, linear_likelihood, posterior
 from twin.arrays import Floats
@@ -15,6 +15,8 @@ from twin.circuit import CircuitModel
 from twin.compiled import kernel
 from twin.linear import LinearModel
 from twin.model import Model
+
+_RESTING_C_RATE = 0.05  # more than a poor sensor reads at rest
 
 
 class ComparisonFilter(Filter):
@@ -25,7 +27,8 @@ class ComparisonFilter(Filter):
     def __init__(self, model: Model, *, initial_soc: float | None, particles: int, seed: int) -> None:
         super().__init__(model, initial_soc=initial_soc, particles=particles, seed=seed)
         self._clock = np.zeros(2)
-        self._use(model, None)
+        self._take_model(model, in_use=False)
+        self._prepare()
         self._place(*start(initial_soc))
         if initial_soc is None:
             self._clock[GAP_S] = LONG_AGO_S
@@ -42,8 +45,11 @@ class ComparisonFilter(Filter):
         return {"clock": self._clock} | memories
 
     def adopt(self, model: Model) -> None:
-        belief = self._belief()
-        self._use(model, self._cell if isinstance(model, CircuitModel) else None)
+        belief, earlier = self._belief(), self._cell if isinstance(model, CircuitModel) else None
+        self._take_model(model, in_use=True)
+        if earlier and np.array_equal(earlier.circuit.time_constants_s, self._cell.circuit.time_constants_s):
+            self._cell.memories[:] = earlier.memories
+        self._prepare()
         self._place(*belief)
 
     @abstractmethod
@@ -62,19 +68,21 @@ class ComparisonFilter(Filter):
     def _run_from(self, first: int, inputs: Floats, outputs: Floats) -> int:
         """Take the rows from `first` up to one at which the filter is `belief.lost`. Returns where it stopped."""
 
-    def _use(self, model: Model, earlier: Cell | None) -> None:
+    def _take_model(self, model: Model, *, in_use: bool) -> None:
         self.model = model
         self._limits = np.array([model.soc_range, model.temperature_range_c or (-math.inf, math.inf)])
         if isinstance(model, CircuitModel):
-            self._cell = make_cell(model, earlier)
-        self._prepare()
+            self._cell = make_cell(model, in_use=in_use)
 
     def _find_soc(self, dt_s: float, c_rate: float, voltage_v: float, temperature_c: float) -> None:
+        soc, variance = self._belief()
+        if self._clock[SINCE_S] == 0 and abs(c_rate) > _RESTING_C_RATE:  # the very first sample, and under load
+            self._take_model(self.model, in_use=True)
+            self._prepare()
         if isinstance(self.model, LinearModel):
             likelihood = linear_likelihood(self.model, c_rate, voltage_v)
         else:
             likelihood = circuit_likelihood(self._cell, dt_s, c_rate, voltage_v, temperature_c)
-        soc, variance = self._belief()
         variance = max(variance, gap_variance(self._clock[GAP_S]))  # particles may have piled up at empty or full
         counted = soc_change(c_rate, dt_s)
         soc, variance = posterior(likelihood, clip(soc + counted), variance)

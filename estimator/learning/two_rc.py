@@ -12,6 +12,7 @@ from scipy.optimize import least_squares
 
 from estimator.learning.bounded import solve_bounded
 from estimator.learning.circuit.fit import log_likelihood
+from estimator.learning.circuit.outline import outline
 from estimator.learning.regressors import Rows, joined, predict, rows_of
 from estimator.learning.slow_tests import GRID, sweeps
 from estimator.learning.task import Fitted, Training
@@ -48,6 +49,7 @@ def fit_two_rc(
         ocv_v=np.maximum.accumulate(ocv_v.round(6), axis=1),
         time_constants_s=np.array(_FIRST_GUESS_S),
         resistance_ohm_ah=np.zeros((3, 1, 1)),
+        usage=outline(training, None)[0].usage,
     )
     problem = _Problem(training, bare, progress)
     guess, (shortest, longest) = np.log(_FIRST_GUESS_S), np.log(_LIMITS_S)

@@ -145,6 +145,16 @@ def test_adopting_a_model_of_another_shape_keeps_the_charge_and_its_interval(nam
     assert_well_formed(run(running, inputs[1000:]), other)
 
 
+@every_filter
+def test_adopting_the_same_model_hardly_shows(name, kind):
+    inputs, filters = drive(kind).inputs(), [make_filter(name, MODELS[kind], initial_soc=0.8) for _ in range(2)]
+    for running in filters:
+        run(running, inputs[:1000])
+    filters[0].adopt(MODELS[kind].changed(name="relearned"))
+    adopted, undisturbed = (run(running, inputs[1000:])[:, Output.SOC] for running in filters)
+    assert adopted == pytest.approx(undisturbed, abs=0.004)
+
+
 def maybe(values):
     return st.one_of(values, st.just(NAN))
 
