@@ -112,6 +112,12 @@ def test_the_status_goes_from_converging_to_ok():
     assert estimator.feed(drive()[0]).status[-1] == "ok"
 
 
+def test_a_temperature_outside_the_training_logs_degrades_the_estimate():
+    estimator = Estimator(PLAIN.changed(temperature_range_c=(10.0, 35.0)))
+    statuses = [estimator.step(time_s, 0.0, 3.9, 20.0 if time_s < 300 else -25.0).status for time_s in range(600)]
+    assert (statuses[299], statuses[-1]) == ("ok", "degraded")
+
+
 def test_correcting_less_often_drops_no_charge_and_says_degraded():
     samples, truth = drive()
     estimator = Estimator(PLAIN, initial_soc=0.8)

@@ -6,6 +6,19 @@ from tests.estimates.batteries import PLAIN, changed, drive, kinds, plain_log
 from twin.log import Samples
 
 
+@pytest.mark.parametrize(("column", "sensor"), [("current_a", "current"), ("voltage_v", "voltage")])
+def test_a_stuck_sensor_is_named_and_the_estimate_recovers(column, sensor):
+    samples, truth = drive(3000)
+    estimator = Estimator(PLAIN)
+    estimates = estimator.feed(changed(samples, column, slice(600, 1500), getattr(samples, column)[599]))
+    (event,) = estimator.take_events()
+    assert (event.kind, event.details) == ("stuck_sensor", {"sensor": sensor})
+    assert 600 < event.time_s < 800
+    assert estimates.status[1400] == "degraded"
+    assert estimates.soc_low[1400] < truth[1400] < estimates.soc_high[1400]
+    assert (estimates.soc[-1], estimates.status[-1]) == (pytest.approx(truth[-1], abs=0.01), "ok")
+
+
 def test_a_reversed_current_is_reported_and_the_estimate_recovers():
     samples, truth = drive(3000)
     estimator = Estimator(PLAIN)

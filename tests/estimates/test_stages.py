@@ -30,10 +30,27 @@ def test_a_small_stage_is_named_and_the_pack_is_empty_at_its_cut_off(preset, soc
     assert [(event.kind, event.details["cell"]) for event in estimator.take_events()] == [("weak_cell", 7)]
 
 
+def test_each_stage_and_the_usable_soc_follow_the_truth_through_drives_and_charges():
+    scenario = {"battery": {"series": 12, "capacity_spread": 0.03, "soc_spread": 0.02}, "sampling": {"period_s": 5}}
+    recording, estimator, estimates = run(scenario, duration_s=40_000)
+    settled = recording.log.time_s > 10_000
+    error = (estimates.soc - recording.log.soc_ref)[settled]
+    assert abs(error).mean() < 0.015
+    assert abs(estimates.cell_soc - recording.cell_soc)[settled].mean() < 0.015
+    turns = np.diff(np.sign(recording.log.current_a[settled])) != 0
+    assert turns.sum() > 50
+    assert abs(np.diff(error))[turns].max() < 0.005
+
+    true_ah = np.ptp(np.cumsum(recording.true_current_a) * 5 / 3600) / np.ptp(recording.cell_soc, axis=0)
+    found_ah = np.array(estimator.cells()["capacity_ah"])
+    assert found_ah / found_ah.mean() == pytest.approx(true_ah / true_ah.mean(), abs=0.01)
+    assert estimates.capacity_ah[-1] == pytest.approx(recording.true_capacity_ah[-1], rel=0.05)
+
+
 def test_the_usable_soc_of_an_unbalanced_string_is_that_of_the_closed_form():
     one, truth = drive(soc=0.5)
     cells_v = one.voltage_v[:, None] + [0.05, -0.1, 0.05]
-    estimator = Estimator(PLAIN.resized(series=3), filter="coulomb", initial_soc=0.5)
+    estimator = Estimator(PLAIN.resized(series=3), filter="coulomb", initial_soc=0.55)  # the median stage
     estimates = estimator.feed(Samples(one.time_s, one.current_a, cells_v.sum(axis=1), None, cells_v))
     assert estimates.cell_soc[-1] == pytest.approx(truth[-1] + np.array([0.05, -0.1, 0.05]), abs=0.005)
     assert (estimates.soc[-1], estimates.soh[-1]) == pytest.approx(((truth[-1] - 0.1) / 0.85, 0.85), abs=0.015)
@@ -68,3 +85,9 @@ def test_cell_voltages_that_are_not_the_models_stages_are_reported_and_unused():
     estimator = Estimator(PLAIN.resized(series=4))
     assert estimator.step(0, 0.0, 15.0, None, [7.5, 7.5]).weakest_cell is None
     assert (kinds(estimator), estimator.cells()) == (["cell_count"], None)
+
+
+def test_twenty_healthy_cars_raise_no_event_in_a_day():
+    scenario = {"preset": "car", "sampling": {"period_s": 10, "parked_period_s": 60}}
+    for seed in range(20):
+        assert kinds(run(scenario, duration_s=86_400, seed=seed)[1]) == [], seed
