@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from estimator.learning.bounded import solve_bounded
-from estimator.learning.circuit.tables import Basis, to_rises
+from estimator.learning.circuit.tables import Basis
 from estimator.learning.regressors import Rows, averaged, joined, predict, rows_of
 from estimator.learning.task import Training
 from twin.arrays import Floats
@@ -136,7 +136,7 @@ class Regression:
             weighted = (sparse.diags_array(np.repeat(change, [part.shape[0] for part in pools])) @ pooled).T
             gram += (weighted @ pooled).toarray()
             moment += weighted @ (pool @ rows.voltage_v)
-        return to_rises(to_rises(gram).T), to_rises(moment)
+        return self._basis.of_unknowns(gram), self._basis.of_unknowns(moment)
 
 
 def _pool(rows: Rows, model: CircuitModel, length_s: float) -> Any:

@@ -1,8 +1,9 @@
 """The circuit's tables as the unknowns of a penalised regression.
 
 Each table is piecewise linear over SoC and temperature. The open-circuit voltage is a sum of non-negative rises
-plus a small change with temperature. Resistances are non-negative, and are measured against an Arrhenius-like
-scale, so that one penalty on roughness suits them at every temperature and fills in where there is no data.
+plus a small change with temperature. Resistances are non-negative and can only grow towards empty, so that the
+voltage under load falls with the charge even where no log has been. They are measured against an Arrhenius-like
+scale, so that one penalty on roughness suits them at every temperature.
 
 The constants gave the least error on left-out training logs of the three bundled models together.
 """
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import spsolve
 
 from estimator.learning.regressors import Rows
 from twin.arrays import Flags, Floats, Integers
@@ -22,6 +24,8 @@ from twin.equations import HYSTERESIS, OCV, RESISTANCE, ROOM_C
 OCV_COLUMNS, _TABLE_COLUMNS = 201, 41
 OCV_KNOTS = np.r_[0:10, 10:20:2, 20:180:4, 180:190:2, 190:201] / (OCV_COLUMNS - 1)
 SOC_KNOTS = np.r_[0:4, 4:12:2, 12:37:4, 38:41] / (_TABLE_COLUMNS - 1)
+
+_GROWS_BELOW = 0.3  # the SoC under which resistances grow towards empty
 
 # What an unknown of one means.
 _OCV_BEND_V = 0.1
@@ -67,8 +71,22 @@ class Basis:
         flags[len(OCV_KNOTS) : len(OCV_KNOTS) + self.per_table] = False
         return flags
 
+    @cached_property
+    def _to_values(self) -> Any:
+        """The sparse matrix that adds rises up, and so takes the unknowns to the tables' values."""
+        low = np.count_nonzero(SOC_KNOTS <= _GROWS_BELOW)
+        growing = sparse.block_diag([np.triu(np.ones((low, low))), sparse.eye_array(len(SOC_KNOTS) - low)])
+        rows = len(self.temperatures_c) * 2 * (self.branches + 1)
+        blocks = [np.tril(np.ones((len(OCV_KNOTS), len(OCV_KNOTS)))), sparse.eye_array(2 * self.per_table)]
+        return sparse.block_diag([*blocks, *[growing] * rows], format="csr")
+
+    def of_unknowns(self, equations: Floats) -> Floats:
+        """A vector or a symmetric matrix of normal equations in the tables' values, as one in the unknowns."""
+        once = self._to_values.T @ equations
+        return np.asarray(once if equations.ndim == 1 else self._to_values.T @ once.T)
+
     def design(self, rows: Rows, surface_soc: Floats) -> Any:
-        """The sparse matrix from the unknowns to the rows' voltages, with the OCV as values at its knots, not rises."""
+        """The sparse matrix from the tables' values to the rows' voltages."""
         columns, shares = self.corners(surface_soc, rows.temperature_c)
         ocv_columns, ocv_shares = _hats(surface_soc, OCV_KNOTS, extend=True)
         indices, values = [ocv_columns], [ocv_shares]
@@ -98,20 +116,22 @@ class Basis:
     def penalty(self, smoothing: float) -> Floats:
         """The penalty on all the unknowns. `smoothing` scales it for hysteresis and the resistances."""
         bending = _derivatives(OCV_KNOTS / 0.1, _softer_at_ends(OCV_KNOTS, 1e4, 0.015))[2] / _OCV_BEND_V**2
-        ocv = to_rises(to_rises(bending + 1e-6 * np.eye(len(OCV_KNOTS))).T)
+        ocv = bending + 1e-6 * np.eye(len(OCV_KNOTS))
         change = self.roughness + 0.05 * np.eye(self.per_table)
-        return np.asarray(linalg.block_diag(ocv, change, *[smoothing * self.roughness] * (len(self._units) - 1)))
+        return self.of_unknowns(linalg.block_diag(ocv, change, *[smoothing * self.roughness] * (len(self._units) - 1)))
 
     def pull(self, ocv_v: float, tables: float) -> Floats:
-        """A penalty on the unknowns themselves: standard deviations of the OCV in volts, and of the tables in units."""
-        ocv = to_rises(to_rises(np.eye(len(OCV_KNOTS)) / ocv_v**2).T)
-        change = np.eye(self.per_table) * (_OCV_CHANGE_V / ocv_v) ** 2
-        return np.asarray(linalg.block_diag(ocv, change, np.eye(self.size - len(ocv) - len(change)) / tables**2))
+        """A penalty on the values themselves: standard deviations of the OCV in volts, and of the tables in units."""
+        stiffness = np.full(self.size, 1.0 / tables**2)
+        stiffness[: len(OCV_KNOTS)] = 1.0 / ocv_v**2
+        stiffness[~self.bounded] = (_OCV_CHANGE_V / ocv_v) ** 2
+        return self.of_unknowns(np.diag(stiffness))
 
     def fields(self, solution: Floats) -> dict[str, Any]:
         """The unknowns as fields of a circuit model."""
-        coarse = solution[len(OCV_KNOTS) :].reshape(*self._units.shape, -1) * self._units[:, :, None]
-        ocv_v = on_grid(np.cumsum(solution[: len(OCV_KNOTS)]), OCV_KNOTS, OCV_COLUMNS)
+        values = self._to_values @ solution
+        coarse = values[len(OCV_KNOTS) :].reshape(*self._units.shape, -1) * self._units[:, :, None]
+        ocv_v = on_grid(values[: len(OCV_KNOTS)], OCV_KNOTS, OCV_COLUMNS)
         ocv_v = np.maximum.accumulate(np.maximum(ocv_v + on_grid(coarse[0], SOC_KNOTS, OCV_COLUMNS), 0.0), axis=1)
         tables = on_grid(coarse, SOC_KNOTS).round(5)
         ohmic, kinetic = np.split(tables[RESISTANCE - OCV :], 2)
@@ -129,19 +149,13 @@ class Basis:
         tables[0] -= ocv_v
         last = tables.shape[-1] - 1
         coarse = tables[:, :, np.rint(SOC_KNOTS * last).astype(int)] / self._units[:, :, None]
-        return np.concatenate([np.diff(ocv_v[np.rint(OCV_KNOTS * last).astype(int)], prepend=0.0), coarse.ravel()])
+        values = np.concatenate([ocv_v[np.rint(OCV_KNOTS * last).astype(int)], coarse.ravel()])
+        return np.asarray(spsolve(self._to_values, values))
 
 
 def on_grid(values: Floats, knots: Floats, columns: int = _TABLE_COLUMNS) -> Floats:
     """Interpolate the last axis from knots of SoC to even steps."""
     return np.apply_along_axis(lambda row: np.interp(np.linspace(0, 1, columns), knots, row), -1, values)
-
-
-def to_rises(equations: Floats) -> Floats:
-    """Change the first rows of normal equations from the OCV at each knot to its rise there."""
-    equations = np.array(equations, order="C")
-    equations[: len(OCV_KNOTS)] = np.cumsum(equations[len(OCV_KNOTS) - 1 :: -1], axis=0)[::-1]
-    return equations
 
 
 def _hats(values: Floats, knots: Floats, *, extend: bool = False) -> tuple[Integers, Floats]:
