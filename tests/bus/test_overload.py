@@ -1,9 +1,11 @@
 """What a node gives up when it has too much to do, and what it does not."""
 
 import itertools
+import time
 
 import pytest
 
+from estimator.battery import Estimator
 from estimator.filters.catalogue import filter_class
 from estimator.node import inbox
 from estimator.node.governor import Effort, Governor
@@ -22,9 +24,6 @@ from tests.bus.drives import (
     send,
     undisturbed,
 )
-from twin.bus import Bus
-from twin.log import Samples
-from twin.messages import encode_telemetry
 from twin.topics import topic
 
 FULL = Effort(1.0, 1)
@@ -82,35 +81,33 @@ def test_a_long_backlog_of_filter_work_costs_only_the_batteries_that_are_behind(
     assert not load.governor.overloaded
 
 
-def test_an_overloaded_node_thins_then_counts_then_recovers_and_drops_no_charge(any_broker, collect, node_thread):
-    """No machine keeps up with ten million samples a second, so this is overload wherever it runs."""
-    answers, status, rows = collect(any_broker, ANSWERS), collect(any_broker, STATUS), drive(10_000, period_s=1e-7)
-    sent = 0
+def test_an_overloaded_node_thins_then_counts_then_recovers_and_drops_no_charge(
+    any_broker, collect, node_thread, monkeypatch
+):
+    """A filter slowed to 1 ms a sample cannot keep up with 10,000 a second, so this is overload on any machine."""
+    feed = Estimator.feed
 
-    def more(count):
-        nonlocal sent
-        time_s = rows.time_s[:count] + sent * 1e-7
-        sent += count
-        return encode_telemetry(Samples(time_s, [-2.9] * count, rows.voltage_v[:count], rows.temperature_c[:count]))
+    def slow_feed(estimator, samples):
+        time.sleep(0.001 * len(samples) * estimator.particles / RBPF.default_particles / estimator.correct_every)
+        return feed(estimator, samples)
 
-    def last():
-        return answers.messages[-1].json if answers.messages else {"samples": 0, "status": None}
-
-    with node_thread(any_broker, model=MODEL, profile="5ms"), Bus(any_broker.settings) as bus:
-        while last()["status"] != "degraded":
-            bus.publish(topic("default", "van", "telemetry"), more(10_000))
-            wait_until(lambda: sent - last()["samples"] <= 200_000)
-        overloaded = status.first(lambda got: got.json["overloaded"])
-        wait_until(lambda: last()["samples"] == sent and not status.messages[-1].json["overloaded"])
-        bus.publish(topic("default", "van", "telemetry"), more(1))
-        wait_until(lambda: last()["samples"] == sent)
+    monkeypatch.setattr(Estimator, "feed", slow_feed)
+    answers, status, samples = collect(any_broker, ANSWERS), collect(any_broker, STATUS), drive(8001, period_s=1e-4)
+    with node_thread(any_broker, model=MODEL):
+        send(any_broker, samples[:-1], batch=50)
+        answer_at(answers, samples.time_s[-2])
+        overloaded = status.first(lambda got: got.json["overloaded"]).json
+        wait_until(lambda: not status.messages[-1].json["overloaded"])
+        send(any_broker, samples[-1:])
+        last = answer_at(answers, samples.time_s[-1])
     heard = about(answers)
     before = list(itertools.takewhile(lambda answer: answer["status"] != "degraded", heard))
-    assert overloaded.json["deadline_misses"] > 0
-    assert before[-1]["particles"] < RBPF.default_particles == heard[-1]["particles"]
+    assert overloaded["deadline_misses"] > 0
+    assert len(heard) == 161
+    assert before[-1]["particles"] < RBPF.default_particles == last["particles"]
     assert heard[len(before)]["particles"] == RBPF.fewest_particles
-    assert heard[-1]["status"] != "degraded"
-    assert heard[-1]["net_charge_ah"] == pytest.approx(-2.9 * (sent - 1) * 1e-7 / 3600)
+    assert last["status"] != "degraded"
+    assert last["net_charge_ah"] == pytest.approx((samples.current_a * samples.dt_s).sum() / 3600)
 
 
 @pytest.mark.parametrize(("count", "batch"), [(200_000, 10_000), (4000, 1)])
