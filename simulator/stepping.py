@@ -17,7 +17,7 @@ from twin.arrays import Floats, Words
 from twin.charge import soc_change
 from twin.compiled import inline, kernel
 from twin.draws import normal, uniform
-from twin.equations import Circuit, advance, decays, respond
+from twin.equations import OCV, Circuit, advance, decays, hysteresis_after, locate, moved, read, respond
 from twin.linear import linear_voltage
 from twin.regimes import pick, transition_over
 
@@ -32,7 +32,7 @@ FULL_C_RATE = 0.05  # and so is a charge
 BALANCING_WINDOW_V = 0.01
 BALANCING_ABOVE_SOC = 0.8
 BALANCING_BELOW_C_RATE = 0.1  # under more load, voltages differ by resistance rather than by charge
-# The fit's residuals on the training logs lose their correlation over 0.013 of SoC (Panasonic) to 0.1 (BMW).
+# Fits to the training logs left residuals that lost their correlation over 0.013 of SoC (Panasonic) to 0.1 (BMW).
 ERROR_MEMORY_SOC = 0.05
 MOST_ERROR_V = 0.02  # larger residuals come from heavy load near empty, and would not outlast that load
 MOST_FADE = 0.9
@@ -86,7 +86,6 @@ def run_steps(
     Returns the steps taken, why they ended, for how long a discharge fell short, and the last limiting stage.
     """
     chances, decay = np.empty_like(transition), np.empty(len(circuit.time_constants_s))
-    still, scratch = np.ones(len(decay)), np.empty(memory.shape[1])
     last_dt_s, derated_s, last_limiting = -1.0, 0.0, -1
     for step in range(len(steps)):
         dt_s, demand = steps[step, DT], steps[step, DEMAND]
@@ -100,7 +99,7 @@ def run_steps(
             guess = min(max(guess, -_BOLDEST_GUESS), _BOLDEST_GUESS)
         _switch_shunts(physics, stages, guess)
         for _ in range(_MOST_PASSES):
-            noise_v = _respond(circuit, regimes, physics, cells, memory, decay, still, scratch, guess, dt_s)
+            noise_v = _respond(circuit, regimes, physics, cells, memory, decay, guess, dt_s)
             if math.isnan(error_v[0]) or physics.is_linear:
                 error_v[0] = physics.model_error * noise_v * normal(random)
             for s in range(cells.shape[0]):
@@ -187,8 +186,6 @@ def _respond(
     cells: Records,
     memory: Floats,
     decay: Floats,
-    still: Floats,
-    scratch: Floats,
     guess: float,
     dt_s: float,
 ) -> float:
@@ -207,14 +204,17 @@ def _respond(
                 slope_v = regime.slope_v
                 noise_v += regime.noise_v
             else:
-                for k in range(len(scratch)):
-                    scratch[k] = memory[s * parallel + p, k]
-                advance(circuit, scratch, still, guess, 0.0, dt_s)  # with the branches still, only hysteresis moves
-                response = respond(circuit, soc, cell.temperature_c, scratch, decay)
+                # Like the SoC, hysteresis is read where the step will leave it.
+                own = memory[s * parallel + p]
+                hysteresis = own[0]
+                own[0] = hysteresis_after(circuit, hysteresis, soc_change(guess, dt_s))
+                response = respond(circuit, soc, cell.temperature_c, own, decay)
+                own[0] = hysteresis
                 cell.rest_v, cell.held_v = response.rest_v, response.held_v
                 cell.ohmic_ohm_ah, cell.kinetic_v = response.ohmic_ohm_ah, response.kinetic_v
-                fuller = respond(circuit, soc + _SLOPE_SOC, cell.temperature_c, scratch, decay)
-                slope_v = (fuller.rest_v - response.rest_v) / _SLOPE_SOC
+                here = locate(circuit, soc, cell.temperature_c)
+                fuller = moved(circuit, here, soc + _SLOPE_SOC)
+                slope_v = (read(circuit, fuller, OCV) - read(circuit, here, OCV)) / _SLOPE_SOC
                 noise_v += min(response.noise_v * regime.noise, MOST_ERROR_V)
             # Current beyond the guess also moves the open-circuit voltage, which acts as one more resistance.
             storage = max(slope_v * soc_per_c_rate, 0.0) / cell.gain

@@ -16,10 +16,7 @@ def error_mv(path, preset):
     return 1000 * np.sqrt(np.mean((run.log.voltage_v - log.voltage_v) ** 2)) / run.cell_soc.shape[1]
 
 
-KNOWN_MISS = pytest.mark.xfail(strict=True, reason="the model misses the collapse under a steady load near empty")
-
-
-@pytest.mark.parametrize("drive", [pytest.param("hwfet", marks=KNOWN_MISS), "la92", "us06"])
+@pytest.mark.parametrize("drive", ["hwfet", "la92", "us06"])
 def test_a_panasonic_drive_at_25_degrees_is_within_25_millivolts(data, drive):
     error = error_mv(data / "panasonic-18650pf" / "test" / f"25c-{drive}.csv", "cell")
     print(f"{drive}: {error:.1f} mV")

@@ -116,21 +116,20 @@ def test_long_steps_on_the_steep_end_of_the_curve_do_not_ring():
 
 
 def test_one_cell_agrees_with_thevenin_within_a_millivolt():
+    """Without hysteresis, for which the two have different laws."""
     ohms, taus_s, capacity_ah = [0.02, 0.012, 0.025], [8.0, 150.0], 3.0
     model = CircuitModel(
         capacity_ah=capacity_ah,
         voltage_range_v=(2.5, 4.3),
         ocv_v=[OCV_V],
-        hysteresis_v=[[0.02]],
-        hysteresis_rate=40.0,
         time_constants_s=taus_s,
         resistance_ohm_ah=[[[1.5 * ohms[0] * capacity_ah, ohms[0] * capacity_ah]]]
         + [[[ohm * capacity_ah] * 2] for ohm in ohms[1:]],
     )
     peer = thevenin.Prediction(
-        {"num_RC_pairs": 2, "soc0": 0.9, "capacity": capacity_ah, "gamma": 40.0, "ce": 1.0, "isothermal": True}
+        {"num_RC_pairs": 2, "soc0": 0.9, "capacity": capacity_ah, "gamma": 0.0, "ce": 1.0, "isothermal": True}
         | {"mass": 1.0, "Cp": 1.0, "T_inf": 298.15, "h_therm": 1.0, "A_therm": 1.0}
-        | {"ocv": lambda soc: np.interp(soc, KNOTS, OCV_V), "M_hyst": lambda soc: 0.02}
+        | {"ocv": lambda soc: np.interp(soc, KNOTS, OCV_V), "M_hyst": lambda soc: 0.0}
         | {"R0": lambda soc, _: ohms[0] * (1.5 - 0.5 * soc), "R1": lambda *_: ohms[1], "R2": lambda *_: ohms[2]}
         | {"C1": lambda *_: taus_s[0] / ohms[1], "C2": lambda *_: taus_s[1] / ohms[2]}
     )
@@ -145,7 +144,18 @@ def test_one_cell_agrees_with_thevenin_within_a_millivolt():
     log = simulate_current(time_s, current_a, plain(battery={"initial_soc": 0.9}), model=model).log
     assert log.soc_ref[-1] == pytest.approx(state.soc, abs=1e-6)
     assert state.soc < 0.4
-    assert np.abs(log.voltage_v[1:] - expected_v).max() < 1e-3
+    error_v = np.abs(log.voltage_v[1:] - expected_v).max()
+    print(f"largest difference from thevenin: {1000 * error_v:.4f} mV")
+    assert error_v < 1e-3
+
+
+def test_hysteresis_follows_the_net_charge_up_to_its_limit():
+    current_a = np.repeat([-2.0, 2.0], [301, 100])
+    sticky, free = (
+        simulate_current(seconds(400), current_a, plain(), model=model).log.voltage_v
+        for model in (RESISTOR.changed(hysteresis_v=[[0.02]], hysteresis_rate=36.0), RESISTOR)
+    )
+    assert sticky - free == pytest.approx(np.interp(seconds(400), [0, 100, 300, 400], [0, -0.02, -0.02, 0]), abs=1e-8)
 
 
 def test_a_power_that_the_pack_can_give_is_given():
