@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from simulator.cells import Records
 from twin.charge import soc_change
-from twin.compiled import inline, kernel
+from twin.compiled import inline
 from twin.equations import Circuit, Response, kinetic_drive, resistance, voltage
 
 TOLERANCE_V = 2e-5
@@ -27,7 +27,7 @@ class Limits(NamedTuple):
     highest_v: float
 
 
-@kernel
+@inline
 def share_current(
     circuit: Circuit,
     cells: Records,

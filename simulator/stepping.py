@@ -3,6 +3,9 @@
 In a step each cell draws its regime and gives its response; `kirchhoff` finds the currents; then each cell's
 charge, memory, temperature and age move on. The response is read at the state in which the step will end, so that
 steps of a minute stay stable even where parallel cells sit on the steep ends of the open-circuit voltage.
+
+The parts of a step are all `inline`. As kernels of their own they rounded differently in the process that compiled
+them and in those that loaded the cache, so a seed did not fix the run.
 """
 
 import math
@@ -178,7 +181,7 @@ def _switch_shunts(physics: Physics, stages: Records, c_rate: float) -> None:
         stage.shunt = physics.balancing * bleeding + stage.short * (stage.charge > 0.0)
 
 
-@kernel
+@inline
 def _respond(
     circuit: Circuit,
     regimes: Records,

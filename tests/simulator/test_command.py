@@ -1,6 +1,7 @@
 """`packtwin simulate`, into files and onto real brokers."""
 
 import json
+import os
 import signal
 import time
 
@@ -24,6 +25,13 @@ def test_files_hold_what_python_gets_and_read_back_as_logs(packtwin, tmp_path):
         assert np.array_equal(getattr(log, column), getattr(expected.log, column)), column
     table = np.genfromtxt(tmp_path / "pack-2.csv", delimiter=",", names=True, max_rows=50)
     assert table["cell_120_soc"] == pytest.approx(expected.cell_soc[:50, -1], abs=1e-6)
+
+
+def test_the_run_that_compiles_and_the_next_write_the_same_bytes(packtwin, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for folder in ("first", "second"):
+        packtwin("simulate", "--preset", "module", "--out-dir", tmp_path / folder, env=environment, check=True)
+    assert (tmp_path / "first/module-1.csv").read_bytes() == (tmp_path / "second/module-1.csv").read_bytes()
 
 
 def test_only_a_simulated_log_is_replaced(packtwin, tmp_path):
