@@ -35,6 +35,7 @@ def ray_session(address: str | None, cpus: int) -> Iterator[Any]:
     """Join the Ray cluster at `address`, or start one that stays on loopback. Gives the `ray` module."""
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     os.environ.setdefault("RAY_DEDUP_LOGS", "0")
+    os.environ.setdefault("RAY_worker_niceness", "0")  # Ray would give actors a low priority
     if address is None or address.startswith(("127.", "localhost:")):
         # Despite its name this holds on Linux too. Without it Ray listens on the machine's outward address.
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"

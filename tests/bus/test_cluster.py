@@ -9,10 +9,12 @@ import threading
 import psutil
 import pytest
 
+from estimator.battery import warm_up
 from estimator.node.settings import NodeSettings
 from packtwin.cluster import share
 from tests.bus.drives import ANSWERS, MODEL, STATUS, answer_at, assert_all_answered_as_if_undisturbed, drive, send
 from twin.errors import PacktwinError
+from twin.model_file import load_model
 
 HEAD = """
 import sys
@@ -26,6 +28,7 @@ with ray_session(None, cpus=1) as ray:
 @pytest.fixture(autouse=True)
 def _ray(need):
     need(importlib.util.find_spec("ray"), "needs Ray")
+    warm_up(load_model(MODEL))  # once here, and not in each actor
 
 
 def online(status, name):
@@ -47,6 +50,7 @@ def test_ray_restarts_a_killed_worker_and_every_sample_is_answered(mosquitto, sp
     pid = online(status, "node.default")["pid"]
     assert online(status, "node.other")["pid"] != pid
     family = {process.pid: process for process in psutil.Process(cluster.pid).children(recursive=True)}
+    assert family[pid].nice() == psutil.Process().nice()
     for process in filter(psutil.Process.is_running, family.values()):
         assert not any(part.endswith("dashboard.py") for part in process.cmdline())
         for link in process.net_connections():
