@@ -16,7 +16,7 @@ SMALL_BY = 0.06
 RESISTIVE_BY = 0.5
 LEAKS_A_DAY = 0.01
 LEAKED = 0.02  # balancing also drains a stage, but only one that is above the others
-_OWN_SDS = 2.0
+_OWN_SDS = 1.5  # at 2, a stage at 90 % went untold on 3 of 24 simulated drives to cut-off
 _SPREADS = 3.5
 _DAY = 86400.0 / LEAK_UNIT_S
 
