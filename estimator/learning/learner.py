@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+
 from estimator.learning.circuit import fit as circuit
 from estimator.learning.scaled_ocv import fit_with_scaled_ocv
 from estimator.learning.task import Fitted, Trace, Training
@@ -24,6 +26,9 @@ class Learner(Protocol):
 
     def log_likelihood(self, model: Model, traces: Sequence[Trace]) -> float:
         """Of other traces, as `learn` reckons it."""
+
+    def observations(self, model: Model, traces: Sequence[Trace]) -> int:
+        """The number of terms in that likelihood."""
 
 
 @dataclass(frozen=True)
@@ -59,3 +64,6 @@ class CircuitLearner:
     def log_likelihood(self, model: Model, traces: Sequence[Trace]) -> float:
         assert isinstance(model, CircuitModel)
         return circuit.log_likelihood(model, traces)
+
+    def observations(self, model: Model, traces: Sequence[Trace]) -> int:
+        return sum(len(np.unique(trace.dt_s.cumsum() // model.step_s)) for trace in traces)

@@ -50,7 +50,7 @@ def fit_best(learner: Learner, training: Training, criterion: str, most: int, pr
 
     log_likelihoods = np.array([fit.log_likelihood for fit in fits])
     parameters = np.array([fit.parameters for fit in fits], dtype=float)
-    scores = penalised(log_likelihoods, parameters, sum(map(len, training.traces))) | scores
+    scores = penalised(log_likelihoods, parameters, learner.observations(fits[0].model, training.traces)) | scores
     choices = {name: int(column.argmin()) + 1 for name, column in scores.items()}
     rows: list[dict[str, Any]] = [
         {"regimes": row + 1, "parameters": fit.parameters, "log_likelihood": round(fit.log_likelihood, 1)}
@@ -61,16 +61,16 @@ def fit_best(learner: Learner, training: Training, criterion: str, most: int, pr
     notes = list(fitted.report.get("notes", []))
     if choices[criterion] == most:
         notes.append(
-            f"{criterion} chose the most regimes that were tried. That is usual on real logs, whose errors last for "
-            "minutes. Before you raise --max-regimes, see with `packtwin evaluate` whether more of them help."
+            f"{criterion} chose the most regimes that were tried. Before you raise --max-regimes, see with "
+            "`packtwin evaluate` whether more of them help."
         )
     comparison = {"criterion": criterion, "choices": choices, "selection": rows, "notes": notes}
     return replace(fitted, report=fitted.report | comparison)
 
 
-def penalised(log_likelihoods: Floats, parameters: Floats, samples: int) -> dict[str, Floats]:
+def penalised(log_likelihoods: Floats, parameters: Floats, observations: int) -> dict[str, Floats]:
     """AIC, BIC and, given enough models of rising size, the slope heuristics."""
-    prices = {"aic": 2.0, "bic": math.log(samples)}
+    prices = {"aic": 2.0, "bic": math.log(observations)}
     if len(parameters) >= FEWEST_FOR_SLOPE:
         prices["slope"] = 4 * _overfitting_slope(log_likelihoods, parameters)
     return {name: price * parameters - 2 * log_likelihoods for name, price in prices.items()}

@@ -94,6 +94,10 @@ class LinearLearner:
         assert isinstance(model, LinearModel)
         return self._log_likelihood(guess_of(model), self._visible(traces))
 
+    def observations(self, model: Model, traces: Sequence[Trace]) -> int:
+        """The number of terms in that likelihood."""
+        return sum(map(len, traces))
+
     def _check(self, traces: Sequence[Trace]) -> None:
         longest, particles = max(traces, key=len), self.particles or _PARTICLES
         if self.method != "reference" and len(longest) * particles > MAX_LINEAGE:
