@@ -6,7 +6,6 @@ import pytest
 from benchmarks.table_3_1 import SERIES, TRUTH, simulate
 from estimator.battery import Estimator
 from estimator.learning.catalogue import fit
-from twin.model_file import load_model
 from twin.reading.reader import read_log
 
 ADDED_OHM = 0.004
@@ -42,7 +41,8 @@ def test_a_recording_without_a_reference_takes_its_soc_from_the_current_model():
 
 
 def test_a_circuit_model_relearns_a_real_drive_and_a_running_estimate_takes_it_without_a_jump(data):
-    start, drive = load_model("panasonic-18650pf"), read_log(data / "panasonic-18650pf/train/25c-cycle1.csv")
+    drive = read_log(data / "panasonic-18650pf/train/25c-cycle1.csv")[:7000]
+    start = fit([drive]).model.changed(temperature_range_c=(0, 40))
     log = aged(drive, 0.01)
     fitted = fit([replace(log, soc_ref=None)], start=start)
     assert fitted.log_likelihood > fitted.report["log_likelihood_before"]

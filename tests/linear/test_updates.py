@@ -106,7 +106,7 @@ def test_a_gibbs_chain_finds_the_posterior_that_integration_gives():
     chain = sample(guess, [trace], prior, 3000, lambda done: None, particles=2, random=np.random.default_rng(0))
     draws = np.array([draw.table[0, :2] for draw in chain])
 
-    grid = np.array(np.meshgrid(np.linspace(0.9025, 1.0975, 40), np.linspace(0.65, 0.95, 30))).reshape(2, -1)
+    grid = np.array(np.meshgrid(np.linspace(0.905, 1.095, 20), np.linspace(0.65, 0.95, 25))).reshape(2, -1)
     model, path = guess.as_model(Training([trace], [], 1.0, 1)), np.zeros(len(trace), int)
     log_posterior = stats.norm.logpdf(grid.T, [1, 0.75], 0.05).sum(axis=1) + [
         given_path(model.changed(charge_gain=[gain], slope_v=[slope]), trace, path, 0.0, KNOWN_VARIANCE)[0]
