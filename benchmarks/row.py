@@ -1,5 +1,6 @@
 """One line of the benchmark's table. Each benchmark module offers `rows() -> list[Row]`."""
 
+import importlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +16,12 @@ class Row:
     result: str
     target: str
     met: bool
+
+
+def measure(name: str) -> list[Row]:
+    """The rows of one benchmark."""
+    rows: list[Row] = importlib.import_module(f"benchmarks.{name}").rows()
+    return rows
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:

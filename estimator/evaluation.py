@@ -22,8 +22,6 @@ from twin.progress import Progress, silent
 class Outcome:
     """What each filter made of one case."""
 
-    log: int
-    """The place of the case's log among those given."""
     condition: str
     case: scoring.Case
     estimates: dict[str, Estimates]
@@ -51,19 +49,11 @@ def outcomes(
             raise PacktwinError(
                 f"{log.name}: too short to score, as the first {scoring.SETTLING_S:.0f} s do not count."
             )
-    done, total = 0, len(conditions) * sum(map(len, logs))
-    for condition in conditions:
-        for number, log in enumerate(logs):
-            for case in cases([log], condition, seed=seed + number, first=number):
-                estimates = {
-                    name: Estimator(
-                        model, filter=name, initial_soc=case.initial_soc, particles=particles, seed=seed
-                    ).feed(case.samples)
-                    for name in filters
-                }
-                yield Outcome(number, condition, case, estimates)
-            done += len(log)
-            progress("Evaluating", done / total)
+    for done, condition in enumerate(conditions):
+        for case in cases(logs, condition, seed=seed):
+            progress("Evaluating", (done + case.log / len(logs)) / len(conditions))
+            start = functools.partial(Estimator, model, initial_soc=case.initial_soc, particles=particles, seed=seed)
+            yield Outcome(condition, case, {name: start(filter=name).feed(case.samples) for name in filters})
 
 
 def residual_v(case: scoring.Case, model: Model, filter: str, particles: int | None, seed: int) -> Floats:

@@ -31,6 +31,8 @@ class Case:
     samples: Samples
     initial_soc: float | None
     soc_ref: Floats
+    log: int = 0
+    """The place of its log among those given."""
     share: float = 0.0
     """How far into its log the case begins."""
 
@@ -79,7 +81,9 @@ def cases(
                 )
             if np.isfinite(soc_ref[samples.time_s > samples.time_s[0] + SETTLING_S]).sum() >= _FEWEST_SCORED:
                 told = float(np.clip(soc_ref[0], 0, 1)) if condition == "known" else None
-                yield Case(f"{log.name} from {share:.0%}" if share else log.name, samples, told, soc_ref, share)
+                yield Case(
+                    f"{log.name} from {share:.0%}" if share else log.name, samples, told, soc_ref, number - first, share
+                )
 
 
 def score(case: Case, soc: Floats, soc_low: Floats, soc_high: Floats) -> Figures:

@@ -5,6 +5,7 @@ from ._api import fit_with_report as fit_with_report
 from ._exports import Estimate as Estimate
 from ._exports import Estimates as Estimates
 from ._exports import Event as Event
+from ._exports import Incident as Incident
 from ._exports import Log as Log
 from ._exports import Model as Model
 from ._exports import PacktwinError as PacktwinError

@@ -2,6 +2,7 @@
 
 from estimator.results import Estimate, Estimates, Event
 from simulator.recording import Recording, simulate, simulate_current
+from simulator.rig import Incident
 from twin.errors import PacktwinError
 from twin.log import Log
 from twin.model import Model
@@ -13,6 +14,7 @@ __all__ = [
     "Estimate",
     "Estimates",
     "Event",
+    "Incident",
     "Log",
     "Model",
     "PacktwinError",

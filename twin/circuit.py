@@ -16,6 +16,7 @@ from twin.model import Matrix, Model, Parameters, Stack, Vector
 from twin.scaled_ocv import ScaledOcv
 
 MAX_BRANCHES = 8
+MAX_TEMPERATURES = 100
 _SOC_POINTS = 201
 
 
@@ -75,8 +76,8 @@ class CircuitModel(Model):
         terms = len(self.time_constants_s) + 1
         if terms > MAX_BRANCHES + 1 or (self.time_constants_s <= 0).any():
             raise ValueError(f"time_constants_s must be at most {MAX_BRANCHES} positive times")
-        if len(self.temperatures_c) == 0 or (np.diff(self.temperatures_c) <= 0).any():
-            raise ValueError("temperatures_c must rise")
+        if not 1 <= len(self.temperatures_c) <= MAX_TEMPERATURES or (np.diff(self.temperatures_c) <= 0).any():
+            raise ValueError(f"temperatures_c must be at most {MAX_TEMPERATURES} rising values")
         for name in ("ocv_v", "hysteresis_v", "resistance_ohm_ah", "kinetic_v", "noise_v"):
             table = getattr(self, name)
             if table is None:

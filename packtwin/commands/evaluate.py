@@ -87,11 +87,11 @@ def command(
             drives, model, filters=filters, conditions=conditions, particles=particles, seed=seed, progress=progress
         ):
             for name in filters:
-                found[outcome.log if each else None, outcome.condition, name].append(outcome.figures(name))
+                found[outcome.case.log if each else None, outcome.condition, name].append(outcome.figures(name))
             if out_dir is not None and outcome.case.share == 0:
                 from packtwin.case_plot import plot_case  # matplotlib takes half a second to import
 
-                path = out_dir / f"{logs[outcome.log].stem}-{outcome.condition}.png"
+                path = out_dir / f"{logs[outcome.case.log].stem}-{outcome.condition}.png"
                 plot_case(outcome, residual_v(outcome.case, model, filters[0], particles, seed), path)
     rows = [
         ({} if log is None else {"log": click.format_filename(logs[log])}) | _row(condition, name, figures)

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from estimator.filters.circuit import gaussians
-from estimator.filters.circuit.curves import Curves, expect, noise_at, quick_ohm_ah
+from estimator.filters.circuit.curves import Curves, expect, noise_at, unseen_variance
 from estimator.filters.circuit.gaussians import STATES, at
 from estimator.filters.circuit.prior import (
     BIAS,
     FADE,
     GAIN,
     GROWTH,
+    HYSTERESIS,
     LOAD,
     OFFSET,
     SOC,
@@ -52,12 +53,13 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     prior, window, shared = statistics.prior, belief.window, belief.shared
     seconds, hours = window[Window.SECONDS], window[Window.SECONDS] / 3600.0
     shared[Shared.CHARGE] += window[Window.CHARGE]
-    for limit, side in ((Shared.HYSTERESIS_LOW, -1.0), (Shared.HYSTERESIS_HIGH, 1.0)):
-        charge = window[Window.CHARGE] + side * prior.hysteresis_slip * hours
-        shared[limit] = equations.hysteresis_after(circuit, shared[limit], charge)
+    c_rate = abs(window[Window.CHARGE]) / max(hours, 1e-12)
 
     keep, noise = np.ones(STATES), np.zeros(STATES)
-    keep[BIAS], keep[GAIN] = math.exp(-seconds / statistics.bias_s), math.exp(-seconds / statistics.gain_s)
+    keep[HYSTERESIS], noise[HYSTERESIS] = _move_hysteresis(circuit, statistics, belief, c_rate > prior.resting_c_rate)
+    shared[Shared.IDLE_S] = 0.0 if c_rate > prior.working_c_rate else shared[Shared.IDLE_S] + seconds
+    pace = min(prior.resting_pace + (c_rate / prior.working_c_rate) ** 2, 1.0)
+    keep[BIAS], keep[GAIN] = math.exp(-pace * seconds / statistics.bias_s), math.exp(-seconds / statistics.gain_s)
     noise[BIAS] = statistics.bias**2 * (1.0 - keep[BIAS] ** 2)
     # Doubt about the temperature is doubt about the resistance, from the moment that it arises.
     settled = statistics.gain**2 + (_GAIN_PER_K * shared[Shared.TEMPERATURE_DOUBT_K]) ** 2
@@ -82,6 +84,21 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
             gaussians.observe(gaussian, LOAD, window[Window.CHARGE] / hours, doubt, scratch)
 
 
+@inline
+def _move_hysteresis(circuit: Circuit, statistics: Statistics, belief: Belief, flowing: bool) -> tuple[float, float]:
+    """Move both ends of its range. Returns the share of each particle's deviation that is left, and the new doubt."""
+    window, shared = belief.window, belief.shared
+    middle, reach = shared[Shared.HYSTERESIS_MIDDLE], shared[Shared.HYSTERESIS_REACH]
+    if not flowing:
+        doubt = statistics.prior.hysteresis_drift * window[Window.SECONDS]
+        shared[Shared.HYSTERESIS_REACH] = min(math.sqrt(reach**2 + 3.0 * doubt), 1.0)
+        return 1.0, doubt
+    low = equations.hysteresis_after(circuit, middle - reach, window[Window.CHARGE])
+    high = equations.hysteresis_after(circuit, middle + reach, window[Window.CHARGE])
+    shared[Shared.HYSTERESIS_MIDDLE], shared[Shared.HYSTERESIS_REACH] = 0.5 * (high + low), 0.5 * (high - low)
+    return 0.5 * (high - low) / max(reach, 1e-9), 0.0
+
+
 @kernel
 def correct(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> None:
     """Draw each particle's regime from the optimal proposal, update its Gaussian, and weigh it."""
@@ -97,18 +114,18 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
         soc += weights[i] * belief.gaussians[i, SOC]
     noise_v = math.exp(level) * distrust(statistics, shared, soc)
     shortness = statistics.step_s / min(max(window[Window.SECONDS], 1.0), statistics.step_s)
-    white = noise_v**2 * shortness
-    unseen = quick_ohm_ah(circuit, curves) ** 2 * window[Window.UNSEEN_C_RATE] / readings
-    sensors = (prior.sensor_v**2 + unseen) / readings
+    # Thousands of like readings at rest would let small changes in the linearisation pass for evidence.
+    white = noise_v**2 * shortness * min(1.0 + shared[Shared.IDLE_S] / prior.idle_s, prior.most_idle)
+    sensors = unseen_variance(circuit, statistics, window, curves)
     unsettled = math.exp(-shared[Shared.AGE_S] / _QUICK_BRANCHES_S)
 
     slopes, covariances = np.empty(STATES), np.empty(STATES)
-    slopes[BIAS] = noise_v
+    slopes[BIAS] = math.hypot(noise_v, prior.cell_bias_v / max(statistics.bias, 0.1))
     position = draws.reserve(belief.stream, len(weights))
     for i in range(len(weights)):
         gaussian = belief.gaussians[i]
         mean_v, overpotential_v, bend = expect(circuit, statistics, shared, curves, gaussian, slopes)
-        surprise_v = window[Window.VOLTAGE_V] / readings - mean_v - noise_v * gaussian[BIAS]
+        surprise_v = window[Window.VOLTAGE_V] / readings - mean_v - slopes[BIAS] * gaussian[BIAS]
         steady = gaussians.project(gaussian, slopes, covariances) + sensors
         steady += bend * shortness + (unsettled * slopes[SURGE]) ** 2
 
@@ -116,7 +133,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
         for regime in range(regimes):
             variance = steady + white * statistics.regime_noise[regime] ** 2
             miss_v = surprise_v - (statistics.regime_resistance[regime] - 1.0) * overpotential_v
-            scores[regime] = _heavy_tailed(miss_v**2 / variance, prior.outlier_score)
+            scores[regime] = heavy_tailed(miss_v**2 / variance, prior.outlier_score)
             chances[regime] = (chain[belief.regimes[i], regime] + 1e-12) / math.sqrt(variance)
             least = min(least, scores[regime])
         total = 0.0
@@ -129,18 +146,21 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
         miss_v = surprise_v - (statistics.regime_resistance[regime] - 1.0) * overpotential_v
         variance = max(steady + white * statistics.regime_noise[regime] ** 2, miss_v**2 / prior.outlier_score)
         gaussians.condition(gaussian, covariances, miss_v, variance)
-        _keep_possible(gaussian, covariances)
-    _normalise_logs(weights)
+        _keep_possible(gaussian, shared[Shared.HYSTERESIS_MIDDLE], covariances)
+    normalise_logs(weights)
 
 
 @inline
-def _heavy_tailed(score: float, limit: float) -> float:
+def heavy_tailed(score: float, limit: float) -> float:
     """A squared deviation that grows only as a logarithm past the limit, so that one window decides little."""
     return score if score <= limit else limit + 3.0 * math.log(1.0 + (score - limit) / 3.0)
 
 
 @inline
-def _keep_possible(gaussian: Floats, scratch: Floats) -> None:
+def _keep_possible(gaussian: Floats, middle: float, scratch: Floats) -> None:
+    hysteresis = middle + gaussian[HYSTERESIS]
+    if abs(hysteresis) > 1.2:
+        gaussians.observe(gaussian, HYSTERESIS, math.copysign(1.0, hysteresis) - middle, 0.2**2, scratch)
     if beyond(gaussian[SOC], (0.0, 1.0)) > _OVERSHOOT:
         gaussians.observe(gaussian, SOC, 1.0 if gaussian[SOC] > 1.0 else 0.0, (2.0 * _OVERSHOOT) ** 2, scratch)
     gaussian[SOC] = min(max(gaussian[SOC], -0.05), 1.05)
@@ -150,7 +170,8 @@ def _keep_possible(gaussian: Floats, scratch: Floats) -> None:
 
 
 @inline
-def _normalise_logs(weights: Floats) -> None:
+def normalise_logs(weights: Floats) -> None:
+    """Turn the logarithms of weights into weights that add up to one."""
     greatest, total = -math.inf, 0.0
     for i in range(len(weights)):
         greatest = max(greatest, weights[i])

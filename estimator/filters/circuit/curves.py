@@ -40,7 +40,7 @@ def window_curves(circuit: Circuit, belief: Belief) -> Curves:
     readings, factors = window[Window.READINGS], np.empty(circuit.tables.shape[2])
     for quantity in range(len(factors)):
         factors[quantity] = window[Window.TERMS + quantity] / readings
-    factors[HYSTERESIS] = 0.5 * (shared[Shared.HYSTERESIS_LOW] + shared[Shared.HYSTERESIS_HIGH])
+    factors[HYSTERESIS] = shared[Shared.HYSTERESIS_MIDDLE]
     soc = shared[Shared.SOC] + shared[Shared.FADE] * window[Window.CHARGE]
     lag = shared[Shared.FADE] * (window[Window.CHARGE] - window[Window.CHARGE_SO_FAR] / readings)
     place = equations.locate_surface(circuit, soc - lag, shared[Shared.TEMPERATURE_C], factors)
@@ -63,13 +63,13 @@ def noise_at(circuit: Circuit, curves: Curves, soc: float) -> float:
 
 
 @inline
-def quick_ohm_ah(circuit: Circuit, curves: Curves) -> float:
-    """The resistance that answers within a few seconds."""
-    total = 0.0
+def unseen_variance(circuit: Circuit, statistics: Statistics, window: Floats, curves: Curves) -> float:
+    """Of the window's mean voltage: from the sensor's noise, and from current that slow samples did not show."""
+    quick_ohm_ah, readings = 0.0, window[Window.READINGS]
     for j in range(min(len(circuit.time_constants_s) + 1, 2)):
         ohmic, kinetic_v = _branch(circuit, curves.place, j)
-        total += ohmic + kinetic_v * _KINETIC_SHARE / circuit.kinetic_c_rate
-    return total
+        quick_ohm_ah += ohmic + kinetic_v * _KINETIC_SHARE / circuit.kinetic_c_rate
+    return float((statistics.prior.sensor_v**2 + quick_ohm_ah**2 * window[Window.UNSEEN_C_RATE] / readings) / readings)
 
 
 @kernel
@@ -128,8 +128,7 @@ def expect(
         slope = gain * _between(curves, place, _BRANCHES + j) + chord * equations.surface_lag(circuit, place, j)
         slopes[prior.LOAD] += slope * of_load
         slopes[prior.SURGE] += slope * of_surge
-    open_range = 0.5 * (shared[Shared.HYSTERESIS_HIGH] - shared[Shared.HYSTERESIS_LOW])
-    slopes[prior.HYSTERESIS] = open_range * _between(curves, place, _HYSTERESIS_V)
+    slopes[prior.HYSTERESIS] = _between(curves, place, _HYSTERESIS_V)
     mean_v += slopes[prior.HYSTERESIS] * gaussian[prior.HYSTERESIS]
     mean_v += slopes[prior.OFFSET] * (gaussian[prior.OFFSET] - shared[Shared.OFFSET])
     return mean_v, mean_overpotential_v, bend_v**2 / 18.0

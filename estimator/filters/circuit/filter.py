@@ -1,6 +1,7 @@
 """The circuit filter's class, and its loop over samples."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from estimator.filters.circuit.prior import (
     first_particles,
     forget_past,
 )
+from estimator.filters.circuit.resistance import weigh_resistance
 from estimator.filters.resampling import systematic
 from twin import draws, equations
 from twin.arrays import Floats
@@ -57,10 +59,12 @@ class CircuitFilter(Filter):
         first_particles(self._statistics, math.nan if initial_soc is None else initial_soc, first, weights)
         regimes = np.empty(particles, np.int64)
         systematic(stationary(model.transition), 0.5, regimes)
-        memory, window = self._fresh_memory()
-        self._belief = Belief(first, weights / weights.sum(), regimes, memory, window, np.zeros(len(Shared)), stream)
+        weights /= weights.sum()
+        self._belief = Belief(
+            first, weights, regimes, shared=np.zeros(len(Shared)), stream=stream, **self._no_history()
+        )
         shared, (coldest_c, warmest_c) = self._belief.shared, self._statistics.temperature_range_c
-        shared[Shared.HYSTERESIS_LOW], shared[Shared.HYSTERESIS_HIGH] = -1.0, 1.0
+        shared[Shared.HYSTERESIS_REACH] = 1.0
         shared[Shared.TEMPERATURE_C] = min(max(ROOM_C, coldest_c), warmest_c)
         if model.temperature_range_c is not None:
             shared[Shared.TEMPERATURE_DOUBT_K] = _UNMEASURED_K
@@ -102,8 +106,8 @@ class CircuitFilter(Filter):
                 forget_past(self._statistics, gaussian, False)
         if not same_branches:
             belief.shared[Shared.AGE_S] = belief.shared[Shared.CHARGE] = 0.0
-            memory, window = self._fresh_memory()
-            self._belief = belief._replace(memory=memory, window=window)
+            history: dict[str, Any] = self._no_history()
+            self._belief = belief._replace(**history)
         belief.regimes[:] = stationary(model.transition).argmax()
         population.sum_up(self._statistics, self._belief)
 
@@ -129,8 +133,11 @@ class CircuitFilter(Filter):
             prior,
         )
 
-    def _fresh_memory(self) -> tuple[Floats, Floats]:
-        return np.zeros(equations.memory_size(self._circuit)), np.zeros(Window.TERMS + self._circuit.tables.shape[2])
+    def _no_history(self) -> dict[str, Floats]:
+        """The parts of a belief whose size depends on the circuit, as they are before any sample."""
+        terms = self._circuit.tables.shape[2]
+        sizes = {"memory": equations.memory_size(self._circuit), "window": Window.TERMS + terms, "last_terms": terms}
+        return {name: np.zeros(size) for name, size in sizes.items()}
 
 
 @kernel
@@ -191,7 +198,7 @@ def _count(
         window[Window.VOLTAGE_V] += voltage_v
         window[Window.CHARGE_SO_FAR] += window[Window.CHARGE]
         window[Window.STEEPNESS] += equations.kinetic_slope(circuit, c_rate)
-        window[Window.UNSEEN_C_RATE] += unseen * statistics.prior.unseen_v
+        window[Window.UNSEEN_C_RATE] += unseen * statistics.prior.instant_aliasing
         for quantity in range(len(terms)):
             window[Window.TERMS + quantity] += terms[quantity]
 
@@ -202,6 +209,7 @@ def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief) -> N
     if belief.window[Window.READINGS] > 0.0:
         curves = window_curves(circuit, belief)
         population.place_lost(circuit, statistics, belief, curves)
+        weigh_resistance(circuit, statistics, belief, curves)
         correct(circuit, statistics, belief, curves)
     population.sum_up(statistics, belief)
     if population.is_depleted(belief.weights):
@@ -227,7 +235,7 @@ def _report(
     output[Output.CAPACITY] = 1.0 / shared[Shared.FADE]
     output[Output.RESISTANCE] = shared[Shared.GROWTH]
     output[Output.OFFSET] = shared[Shared.OFFSET]
-    terms[HYSTERESIS] = 0.5 * (shared[Shared.HYSTERESIS_LOW] + shared[Shared.HYSTERESIS_HIGH])
+    terms[HYSTERESIS] = shared[Shared.HYSTERESIS]
     place = equations.locate_surface(circuit, soc, shared[Shared.TEMPERATURE_C], terms)
     rest_v, overpotential_v = equations.combine(circuit, place, terms)
     output[Output.RESIDUAL_V] = voltage_v - rest_v - shared[Shared.GROWTH] * overpotential_v

@@ -152,7 +152,6 @@ def start_again(statistics: Statistics, belief: Belief, variance: float) -> None
     ancestors = np.empty(max(count // 8, 1), np.int64)
     systematic(belief.weights, draws.uniform(belief.stream), ancestors)
     old, parked_chance, total = belief.gaussians.copy(), statistics.prior.parked_chance, 0.0
-    hysteresis = 0.5 * (shared[Shared.HYSTERESIS_LOW] + shared[Shared.HYSTERESIS_HIGH])
     for i in range(count):
         # Each ancestor gets eight: STRATA that were used, and two that were parked, one of which has set off since.
         gaussian, family, child = belief.gaussians[i], i // 8, i % 8
@@ -162,7 +161,7 @@ def start_again(statistics: Statistics, belief: Belief, variance: float) -> None
         gaussians.reset(gaussian, BIAS, 0.0, statistics.bias**2)
         gaussian[at(SOC, SOC)] += min(variance, 0.01**2) if parked else variance
         if child == STRATA:
-            gaussians.reset(gaussian, HYSTERESIS, hysteresis, 0.3**2)
+            gaussians.reset(gaussian, HYSTERESIS, shared[Shared.HYSTERESIS], 0.3**2)
         belief.weights[i] = parked_chance / 2 if parked else (1.0 - parked_chance) / STRATA
         total += belief.weights[i]
     for i in range(count):
@@ -170,7 +169,7 @@ def start_again(statistics: Statistics, belief: Belief, variance: float) -> None
     for i in range(len(belief.memory)):
         belief.memory[i] = 0.0
     shared[Shared.AGE_S] = shared[Shared.CHARGE] = 0.0
-    shared[Shared.HYSTERESIS_LOW], shared[Shared.HYSTERESIS_HIGH] = -1.0, 1.0
+    shared[Shared.HYSTERESIS_MIDDLE], shared[Shared.HYSTERESIS_REACH] = 0.0, 1.0
 
 
 @kernel
@@ -179,11 +178,13 @@ def sum_up(statistics: Statistics, belief: Belief) -> None:
     weights, shared = belief.weights, belief.shared
     means, variances, chances = np.empty(len(weights)), np.empty(len(weights)), np.zeros(len(statistics.transition))
     shared[Shared.FADE] = shared[Shared.GROWTH] = shared[Shared.OFFSET] = 0.0
+    shared[Shared.HYSTERESIS] = shared[Shared.HYSTERESIS_MIDDLE]
     for i in range(len(weights)):
         means[i], variances[i] = belief.gaussians[i, SOC], belief.gaussians[i, at(SOC, SOC)]
         shared[Shared.FADE] += weights[i] * belief.gaussians[i, FADE]
         shared[Shared.GROWTH] += weights[i] * belief.gaussians[i, GROWTH]
         shared[Shared.OFFSET] += weights[i] * belief.gaussians[i, OFFSET]
+        shared[Shared.HYSTERESIS] += weights[i] * belief.gaussians[i, HYSTERESIS]
         chances[belief.regimes[i]] += weights[i]
     soc, low, high = summarise(weights, means, variances)
     shared[Shared.SOC], shared[Shared.BELOW], shared[Shared.ABOVE] = soc, max(soc - low, 0.0), max(high - soc, 0.0)

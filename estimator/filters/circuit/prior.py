@@ -16,7 +16,7 @@ from twin.compiled import kernel
     GROWTH,  # the battery's resistance over the model's
     LOAD,  # the C-rate at which the battery was used before the first sample
     SURGE,  # how much more it was in the last minutes of that
-    HYSTERESIS,  # where hysteresis lies, from -1 to 1, within what the charge since then leaves open
+    HYSTERESIS,  # how far hysteresis lies from the middle of the range that the counted charge leaves open
     BIAS,  # the two lasting parts of `twin.circuit.Errors`
     GAIN,
 ) = range(STATES)
@@ -31,40 +31,49 @@ class Prior(NamedTuple):
     """What is assumed of every battery: chances, standard deviations, and variances per second (`drift`).
 
     The values were searched for on the training logs of the three bundled models together, each log estimated with
-    a model fitted without it. Age was imitated by overstating the capacity.
+    a model fitted without it. Age was imitated by overstating the capacity. The values for rest and for drift
+    were set on weeks of simulated use.
     """
 
-    aged_chance: float = 0.1
+    aged_chance: float = 0.3
     poor_sensor_chance: float = 0.5
-    rested_chance: float = 0.15
+    rested_chance: float = 0.3
     full_chance: float = 0.1
     told_wrong_chance: float = 0.01
     parked_chance: float = 0.5
     told_sd: float = 0.002
-    good_offset_sd: float = 0.003
+    good_offset_sd: float = 0.004
     poor_offset_sd: float = 0.02
     fade_sd: float = 0.018
-    growth_sd: float = 0.03
+    growth_sd: float = 0.015
     aged_fade: float = 0.12
-    aged_fade_sd: float = 0.08
-    aged_growth: float = 0.25
-    aged_growth_sd: float = 0.2
-    aged_correlation: float = 0.6
-    load_spread: float = 0.6  # times the model's usual spread of load
+    aged_fade_sd: float = 0.05
+    aged_growth: float = 0.17
+    aged_growth_sd: float = 0.13
+    aged_correlation: float = 0.7
+    load_spread: float = 0.8  # times the model's usual spread of load
     load_memory_s: float = 600.0  # how long the load after the first sample says something of the load before
-    surge_sd: float = 0.3
+    surge_sd: float = 0.45
     surge_s: float = 150.0
     hysteresis_lean: float = 1.0
     hysteresis_sd: float = 0.4
-    hysteresis_slip: float = 0.002  # in C: the current that may move hysteresis unseen
+    hysteresis_drift: float = 2e-7  # at rest, where a current too small to measure may move it
+    resting_c_rate: float = 0.004
+    working_c_rate: float = 0.05  # from here up, the model's error changes at its full pace
+    resting_pace: float = 0.02  # and this is its pace at rest, where the same voltage says nothing new
+    idle_s: float = 900.0  # for each such time at rest, a window's white noise counts once more
+    most_idle: float = 200.0
+    cell_bias_v: float = 0.003  # how far another cell of the type, or a sensor, lies from the fitted one
     soc_drift: float = 1e-10
     offset_drift: float = 2e-12
     fade_drift: float = 1e-11
     growth_drift: float = 1e-9
     aliasing: float = 0.5  # how far the current strays between slow samples, over how far it moves across them
-    unseen_v: float = 4.0
+    instant_aliasing: float = 4.0  # the variance of the current at one instant, over that of its mean
     sensor_v: float = 0.002
-    upset_rate: float = 2e-7  # per second: the chance that the SoC, the offset or the health has jumped
+    change_noise: float = 0.5  # of the voltage's change from window to window, in units of the model's noise
+    change_gain_sd: float = 0.25  # and as a share of that change
+    upset_rate: float = 1e-8  # per second: the chance that the SoC, the offset or the health has jumped
     outlier_score: float = 9.0  # past this squared deviation, the tails of the voltage's density turn heavy
     split_sd: float = 0.01  # copies of a particle that is less sure than this share out its range of SoC
 
@@ -108,8 +117,8 @@ class Shared(IntEnum):
 
     AGE_S = 0  # since the first sample, or the last long gap
     CHARGE = 1  # since then
-    HYSTERESIS_LOW = 2
-    HYSTERESIS_HIGH = 3
+    HYSTERESIS_MIDDLE = 2
+    HYSTERESIS_REACH = 3  # half the width of its range
     SINCE_UPSET_S = 4
     LAST_C_RATE = 5
     SWING = 6  # the recent mean square of the current's change from sample to sample
@@ -123,6 +132,10 @@ class Shared(IntEnum):
     FADE = 14
     GROWTH = 15
     OFFSET = 16
+    HYSTERESIS = 17
+    LAST_VOLTAGE_V = 18  # the last window's mean
+    LAST_ALONG = 19  # and its surface SoC, counted from the SoC at the first sample
+    IDLE_S = 20  # since the current was last at a working level
 
 
 class Belief(NamedTuple):
@@ -134,6 +147,8 @@ class Belief(NamedTuple):
     memory: Floats
     """The circuit's, for a cell that was rested at the first sample. Each particle adds its own LOAD and SURGE."""
     window: Floats
+    last_terms: Floats
+    """The last window's mean terms."""
     shared: Floats
     stream: Words
 

@@ -19,7 +19,7 @@ from twin.arrays import Floats
 from twin.circuit import CircuitModel, Errors
 from twin.compiled import kernel
 
-_LIMITS = {"bias": (0.3, 3.0), "bias_s": (1000.0, 20_000.0), "gain": (0.01, 0.2), "gain_s": (100.0, 3000.0)}
+_LIMITS = {"bias": (0.3, 3.0), "bias_s": (1000.0, 20_000.0), "gain": (0.025, 0.2), "gain_s": (100.0, 3000.0)}
 _NOISE_SMOOTHING = 3.0
 _LEAST_NOISE_V = 0.001
 _MOST_WINDOWS = 20_000

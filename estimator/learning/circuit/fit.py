@@ -30,9 +30,11 @@ from twin.progress import Progress, silent
 
 _REGIMES = 3
 _LAGS = (0.0, 0.5, 1.0, 2.0)
-_SMOOTHINGS = (0.03, 0.3, 3.0, 30.0)
-_FIRST_LAG, _FIRST_SMOOTHING = 1.0, 0.3
-_CLEARLY_BETTER = 0.98  # a choice gives way to another only if that has at most this share of its error
+_SMOOTHINGS = (0.03, 0.3, 3.0, 30.0, 100.0)
+_USUAL = (1.0, 0.3)  # the lag and smoothing from which the search starts
+# With one or two logs, what is left out is a range of SoC that nothing else covers, and cannot choose between these.
+_CAUTIOUS = (0.0, 30.0)
+_CLEARLY_BETTER = 0.98  # errors whose ratio is nearer to one than this are a tie
 # How far relearning expects the OCV (volts) and the other tables (in their units) to have moved.
 _RELEARNING_PULL = (0.02, 3.0)
 
@@ -115,6 +117,8 @@ def _fit_tables(
     progress: Progress,
 ) -> _Choice:
     """Fit once to find the weights, then choose the surface lag and the smoothing by the error on left-out pieces."""
+    first_lag, first_smoothing = _USUAL if leaves_out_logs(training) else _CAUTIOUS
+    search = search and leaves_out_logs(training)
     centre, pull = np.zeros(basis.size), np.zeros((basis.size, basis.size))
     if start is not None:
         centre, pull = basis.unknowns(start), basis.pull(*_RELEARNING_PULL)
@@ -125,8 +129,8 @@ def _fit_tables(
         return model if start is not None else model.changed(surface_lag_h=surface_lag_h(basis, lag))
 
     progress("Fitting the circuit", 0.0)
-    rough = Regression(basis, lagging(blank, _FIRST_LAG), pieces, training)
-    first = rough.solve(basis.penalty(_FIRST_SMOOTHING) + pull, centre, None, folds=False)
+    rough = Regression(basis, lagging(blank, first_lag), pieces, training)
+    first = rough.solve(basis.penalty(first_smoothing) + pull, centre, None, folds=False)
     parts = [piece.rows for piece in pieces]
     model = first.model.changed(noise_v=noise_table(basis, parts, [predict(p, first.model.circuit) for p in parts]))
     pieces = reweighted(pieces, model)
@@ -138,20 +142,22 @@ def _fit_tables(
         return _Choice(lag, smoothing, solution, float(np.mean([np.abs(error).mean() for error in errors])))
 
     regression = Regression(basis, model, pieces, training)
-    best = attempt(regression, _FIRST_LAG, _FIRST_SMOOTHING, first.unknowns)
-    lags = [lag for lag in _LAGS if search and start is None and lag != _FIRST_LAG]
-    smoothings = [smoothing for smoothing in _SMOOTHINGS if search and smoothing != _FIRST_SMOOTHING]
+    best = attempt(regression, first_lag, first_smoothing, first.unknowns)
+    lags = [lag for lag in _LAGS if search and start is None and lag != first_lag]
+    smoothings = [smoothing for smoothing in _SMOOTHINGS if search and smoothing != first_smoothing]
     for done, lag in enumerate(lags):
         progress("Choosing the surface lag", done / len(lags))
         other = Regression(basis, lagging(model, lag), pieces, training)
         candidate = attempt(other, lag, best.smoothing, best.solution.unknowns)
         if candidate.error_v < _CLEARLY_BETTER * best.error_v:
             best, regression = candidate, other
+    choices = [best]
     for done, smoothing in enumerate(smoothings):
         progress("Choosing the smoothing", done / len(smoothings))
-        candidate = attempt(regression, best.lag, smoothing, best.solution.unknowns)
-        best = candidate if candidate.error_v < _CLEARLY_BETTER * best.error_v else best
-    return best
+        choices.append(attempt(regression, best.lag, smoothing, choices[-1].solution.unknowns))
+    least_v = min(choice.error_v for choice in choices)
+    tied = [choice for choice in choices if _CLEARLY_BETTER * choice.error_v <= least_v]
+    return max(tied, key=lambda choice: choice.smoothing)
 
 
 def _calibrated(

@@ -25,7 +25,7 @@ _POOLS_S = (0.0, 60.0, 600.0, np.inf)
 
 # Found on left-out training logs of the three bundled models together.
 _INDEPENDENT_S = 100.0
-_TRUST_IN_SCATTER = 0.5  # the power of the inverse scatter: 1 would be exact, were the circuit exact
+_TRUST_IN_SCATTER = 0.4  # the power of the inverse scatter: 1 would be exact, were the circuit exact
 _SLOW_TEST_WEIGHT = 0.02
 _OUTLYING_LOG_FREEDOM = 3.0  # of the Student distribution of a log's mean error
 _NEAR_K = 5.0

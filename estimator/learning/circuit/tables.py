@@ -28,9 +28,9 @@ SOC_KNOTS = np.r_[0:4, 4:12:2, 12:37:4, 38:41] / (_TABLE_COLUMNS - 1)
 _GROWS_BELOW = 0.3  # the SoC under which resistances grow towards empty
 
 # What an unknown of one means.
-_OCV_BEND_V = 0.1
-_OCV_CHANGE_V = 0.003
-_HYSTERESIS_V = 0.005
+_OCV_BEND_V = 0.05
+_OCV_CHANGE_V = 0.006
+_HYSTERESIS_V = 0.02
 _RESISTANCE_SHARE = 0.3
 
 # The weight of each squared derivative, by its order in temperature (per 10 K) and in SoC (per 10 points).
@@ -75,10 +75,11 @@ class Basis:
     def _to_values(self) -> Any:
         """The sparse matrix that adds rises up, and so takes the unknowns to the tables' values."""
         low = np.count_nonzero(SOC_KNOTS <= _GROWS_BELOW)
-        growing = sparse.block_diag([np.triu(np.ones((low, low))), sparse.eye_array(len(SOC_KNOTS) - low)])
+        growing = np.eye(len(SOC_KNOTS))
+        growing[:low, :low] = np.triu(np.ones((low, low)))
         rows = len(self.temperatures_c) * 2 * (self.branches + 1)
-        blocks = [np.tril(np.ones((len(OCV_KNOTS), len(OCV_KNOTS)))), sparse.eye_array(2 * self.per_table)]
-        return sparse.block_diag([*blocks, *[growing] * rows], format="csr")
+        blocks = [np.tri(len(OCV_KNOTS)), np.eye(2 * self.per_table), *[growing] * rows]
+        return sparse.block_diag([sparse.csr_array(block) for block in blocks], format="csr")
 
     def of_unknowns(self, equations: Floats) -> Floats:
         """A vector or a symmetric matrix of normal equations in the tables' values, as one in the unknowns."""

@@ -1,0 +1,54 @@
+"""What the change in voltage from one window to the next says about the battery's resistance.
+
+The circuit's slow errors cancel in that change, so it measures the resistance far better than the voltage itself
+does. An old battery is then known within minutes, long before its capacity shows.
+"""
+
+import math
+
+import numpy as np
+
+from estimator.filters.circuit import gaussians
+from estimator.filters.circuit.correction import distrust, heavy_tailed, normalise_logs
+from estimator.filters.circuit.curves import Curves, unseen_variance
+from estimator.filters.circuit.gaussians import STATES
+from estimator.filters.circuit.prior import GAIN, GROWTH, Belief, Shared, Statistics, Window
+from twin import equations
+from twin.compiled import kernel
+from twin.equations import NOISE, Circuit
+
+_WEAKEST_SD = 0.5  # a measurement of the resistance factor that is vaguer than this is not worth its cost
+
+
+@kernel
+def weigh_resistance(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> None:
+    """Compare this window with the last, both read at the present estimate, and keep this one for next time."""
+    prior, window, shared, last = statistics.prior, belief.window, belief.shared, belief.last_terms
+    voltage_v = window[Window.VOLTAGE_V] / window[Window.READINGS]
+    surface_soc = equations.soc_at(circuit, curves.place)
+    along = surface_soc - shared[Shared.SOC] + shared[Shared.FADE] * (shared[Shared.CHARGE] - window[Window.CHARGE])
+    rest_v, overpotential_v = equations.combine(circuit, curves.place, curves.factors)
+    before = equations.moved(circuit, curves.place, surface_soc - along + shared[Shared.LAST_ALONG])
+    last_rest_v, last_overpotential_v = equations.combine(circuit, before, last)
+    change_v = (voltage_v - rest_v) - (shared[Shared.LAST_VOLTAGE_V] - last_rest_v)
+    step_v = overpotential_v - last_overpotential_v
+    noise_v = equations.read(circuit, curves.place, NOISE) * distrust(statistics, shared, shared[Shared.SOC])
+    noise = (prior.change_noise * noise_v) ** 2 + 2.0 * unseen_variance(circuit, statistics, window, curves)
+    usable = shared[Shared.AGE_S] > 2.0 * statistics.step_s and window[Window.SECONDS] < 3.0 * statistics.step_s
+    shared[Shared.LAST_VOLTAGE_V], shared[Shared.LAST_ALONG] = voltage_v, along
+    for quantity in range(len(last)):
+        last[quantity] = curves.factors[quantity]
+    if not (usable and noise < (_WEAKEST_SD * step_v) ** 2):
+        return
+
+    noise += (prior.change_gain_sd * step_v) ** 2
+    slopes, covariances = np.zeros(STATES), np.empty(STATES)
+    slopes[GROWTH] = slopes[GAIN] = step_v
+    for i in range(len(belief.weights)):
+        gaussian = belief.gaussians[i]
+        miss_v = change_v - (gaussian[GROWTH] + gaussian[GAIN]) * step_v
+        variance = gaussians.project(gaussian, slopes, covariances) + noise
+        score = heavy_tailed(miss_v**2 / variance, prior.outlier_score)
+        belief.weights[i] = math.log(belief.weights[i] / math.sqrt(variance) + 1e-300) - 0.5 * score
+        gaussians.condition(gaussian, covariances, miss_v, max(variance, miss_v**2 / prior.outlier_score))
+    normalise_logs(belief.weights)
