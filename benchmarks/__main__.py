@@ -22,7 +22,7 @@ NAMES = (
 
 
 def main(names: list[str]) -> None:
-    """Each benchmark gets a fresh process, with one thread for linear algebra. The status is 1 if a target is missed."""
+    """Each benchmark gets a fresh process, with one thread for linear algebra. A missed target exits with 1."""
     if unknown := set(names) - set(NAMES):
         sys.exit(f"There is no benchmark {', '.join(sorted(unknown))}. Choose from {', '.join(NAMES)}.")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"

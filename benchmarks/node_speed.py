@@ -6,25 +6,27 @@ from benchmarks.row import Row
 from benchmarks.traffic import Run, bench, telemetry
 
 _FLEET = range(100)
+_ROUNDS, _ROUND = 9, 150
 
 
 def rows() -> list[Row]:
-    payloads = telemetry(500, rate_hz=10)
+    payloads = telemetry(160 + _ROUNDS * _ROUND, rate_hz=10)
     paced: dict[str, float] = {}
-    flat_out: dict[str, Run] = {}
-    for responder in ("echo", "node"):
-        with bench(responder) as running:
+    with bench("echo") as echoing, bench("node") as estimating:
+        for name, running in (("echo", echoing), ("node", estimating)):
             running.play(payloads[:10], _FLEET, per_s=1000)
-            paced[responder] = np.percentile(running.play(payloads[10:160], _FLEET, per_s=1000).round_trips_ms, 99)
-            flat_out[responder] = running.play(payloads[160:], _FLEET)
+            paced[name] = np.percentile(running.play(payloads[10:160], _FLEET, per_s=1000).round_trips_ms, 99)
+        # In turn, as the speed of a shared machine drifts. The round with the median ratio is reported.
+        parts = (payloads[first : first + _ROUND] for first in range(160, len(payloads), _ROUND))
+        rounds = [(estimating.play(part, _FLEET), echoing.play(part, _FLEET)) for part in parts]
     with bench("node", "--profile", "bms-1s") as running:
         slow = telemetry(35, rate_hz=10)
         running.play(slow[:1], range(1000))
         large = running.play(slow[1:], range(1000))
 
-    node, echo = flat_out["node"], flat_out["echo"]
+    node, echo = sorted(rounds, key=lambda pair: pair[0].messages_per_s / pair[1].messages_per_s)[_ROUNDS // 2]
     share, slowdown = node.messages_per_s / echo.messages_per_s, paced["node"] / paced["echo"]
-    full_effort = len(set(node.field("particles"))) == 1
+    full_effort = len({count for run, _ in rounds for count in run.field("particles")}) == 1
     growth = _cpu_us(large) / _cpu_us(node)
     return [
         Row(

@@ -36,6 +36,23 @@ def inline(function: _Function) -> _Function:
     return _compile(function, forceinline=True)
 
 
+def direct(function: _Function) -> _Function:
+    """A kernel that is always called with the same types, without numba's check of them at each call.
+
+    For named tuples that check costs more than a filter's step. The first call's types are used from then on, so
+    the caller must keep to them, and pass only C-contiguous arrays.
+    """
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = function.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
+        return entry(*arguments)
+
+    return cast(_Function, call)
+
+
 def _compile(function: _Function, *, forceinline: bool) -> _Function:
     theirs = numba.config.CACHE_DIR
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("packtwin")

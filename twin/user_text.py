@@ -21,6 +21,11 @@ MAX_TEXT_BYTES = 64 * 2**20
 
 def read_text(path: Path | str) -> str:
     """The text of a small file, with no byte-order mark and with `\\n` for every line end."""
+    return _decoded(path)[0]
+
+
+def _decoded(path: Path | str) -> tuple[str, str]:
+    """The text, and the encoding that it was taken to be in."""
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_TEXT_BYTES + 1)
@@ -33,12 +38,12 @@ def read_text(path: Path | str) -> str:
         text = codecs.decode(content, encoding)
     except UnicodeError as error:
         raise PacktwinError(f"{path}: not text, or cut short ({error}). Save it as UTF-8.") from error
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
 def read_toml(path: Path | str, model: type[_Model]) -> _Model:
     """A TOML file as an instance of `model`. A key that the model lacks is refused, with the nearest right one."""
-    text = read_text(path)
+    text, encoding = _decoded(path)
     try:
         document = tomllib.loads(text)
     except ValueError as error:  # bad syntax, or a number of thousands of digits
@@ -48,6 +53,9 @@ def read_toml(path: Path | str, model: type[_Model]) -> _Model:
         raise PacktwinError(f"{path}: not valid TOML: {error}.{shown}") from error
     except RecursionError as error:
         raise PacktwinError(f"{path}: not valid TOML: it is nested too deeply.") from error
+    if not encoding.startswith("utf") and (guessed := re.search(r"[^\x00-\x7f]+", repr(document))):
+        # A legacy code page cannot be told from the others, and a name read in the wrong one is another name.
+        raise PacktwinError(f"{path}: not UTF-8, so {guessed[0]!r} may be misread. Save the file as UTF-8.")
     return check_table(document, model, str(path))
 
 

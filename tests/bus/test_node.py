@@ -167,7 +167,7 @@ def test_a_node_that_has_given_up_a_group_no_longer_answers_it(mosquitto, collec
 
 
 def test_cell_voltages_get_a_retained_estimate_for_each_stage(any_broker, collect, node_thread):
-    cells, one = collect(any_broker, "packtwin/v1/default/van/cells"), drive(120)
+    cells, one = collect(any_broker, "packtwin/v1/default/van/cells"), drive(120, c_rate=-0.1)
     stages = one.voltage_v[:, None] + [0.0, -0.05, 0.0]
     describe(any_broker, model=MODEL, series=3)
     with node_thread(any_broker):

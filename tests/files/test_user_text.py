@@ -16,12 +16,22 @@ class Plan(BaseModel):
     trips: list[Trip] = []
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_toml_reads_the_same_in_any_encoding(tmp_path, encoding, line_end):
     text = 'name = "Zoë"\n[[trips]]\nspeed_kmh = 50\n# café'.replace("\n", line_end)
     (tmp_path / "plan.toml").write_bytes(text.encode(encoding))
     assert read_toml(tmp_path / "plan.toml", Plan) == Plan(name="Zoë", trips=[Trip(speed_kmh=50)])
+
+
+@pytest.mark.parametrize(("encoding", "word"), [("cp1252", "Zoë"), ("gbk", "电池"), ("cp1251", "Батарея")])
+def test_a_legacy_code_page_may_be_in_comments_and_is_never_guessed_for_a_value(tmp_path, encoding, word):
+    path = tmp_path / "plan.toml"
+    path.write_bytes(f'name = "a"  # {word}'.encode(encoding))
+    assert read_toml(path, Plan) == Plan(name="a")
+    path.write_bytes(f'name = "{word}"'.encode(encoding))
+    with pytest.raises(PacktwinError, match="Save the file as UTF-8"):
+        read_toml(path, Plan)
 
 
 @pytest.mark.parametrize(

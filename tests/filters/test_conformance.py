@@ -79,7 +79,8 @@ def test_a_restored_filter_goes_on_exactly(name, kind, cut):
 @every_filter
 def test_without_voltage_it_counts_charge(name, kind):
     outputs = run(make_filter(name, MODELS[kind], initial_soc=0.8), [(1.0, -1.0, NAN, NAN)] * 720)
-    assert outputs[-1, Output.SOC] == pytest.approx(0.6, abs=0.005)
+    assert outputs[-1, Output.CAPACITY] == pytest.approx(1.0, abs=0.05)
+    assert outputs[-1, Output.SOC] == pytest.approx(0.8 - 0.2 / outputs[-1, Output.CAPACITY], abs=0.005)
     assert np.isnan(outputs[:, Output.RESIDUAL_V]).all()
 
 

@@ -78,7 +78,7 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         gaussians.accumulate(gaussian, SOC, FADE, charge)
         gaussians.accumulate(gaussian, SOC, OFFSET, -gaussian[FADE] * hours)
         gaussians.fade(gaussian, keep, noise)
-        if seconds > 0.0 and age < 4.0:
+        if seconds > 1e-6 and age < 4.0:
             # People go on driving much as they have been, so the load now is a measurement of the load before.
             doubt = statistics.load_sd**2 * prior.load_memory_s / seconds * (1.0 + age**2)
             gaussians.observe(gaussian, LOAD, window[Window.CHARGE] / hours, doubt, scratch)

@@ -17,6 +17,9 @@ from twin.compiled import inline, kernel
 from twin.equations import HYSTERESIS, NOISE, RESISTANCE, Circuit, Place
 
 _REST_V, _OVERPOTENTIAL_V, _HYSTERESIS_V, _BRANCHES = range(4)
+# The rows of `Curves.past`, for each branch: the share of its first state that is left, and then, for the particle in
+# hand, what is left of a LOAD of one, of a SURGE of one, and of its own two.
+_FADING, _OF_LOAD, _OF_SURGE, _LEFT = range(4)
 
 # Over a drive, the mean kinetic drive is about this share of what its slope at zero current would give.
 _KINETIC_SHARE = 0.7
@@ -30,7 +33,7 @@ class Curves(NamedTuple):
     place: Place  # of the surface SoC of the filter's last estimate
     shift: float  # from the SoC at the end of the window to the surface's mean over it
     offset_ohm_ah: float  # how the voltage answers a steady error in the current
-    fading: Floats  # the share of each branch's first state that is left
+    past: Floats
 
 
 @kernel
@@ -44,7 +47,8 @@ def window_curves(circuit: Circuit, belief: Belief) -> Curves:
     soc = shared[Shared.SOC] + shared[Shared.FADE] * window[Window.CHARGE]
     lag = shared[Shared.FADE] * (window[Window.CHARGE] - window[Window.CHARGE_SO_FAR] / readings)
     place = equations.locate_surface(circuit, soc - lag, shared[Shared.TEMPERATURE_C], factors)
-    fading = np.empty(branches)
+    past = np.empty((4, branches))
+    fading = past[_FADING]
     equations.decays(circuit, shared[Shared.AGE_S] - 0.5 * window[Window.SECONDS] * (1.0 - 1.0 / readings), fading)
     offset_ohm_ah = 0.0
     for j in range(branches + 1):
@@ -53,7 +57,7 @@ def window_curves(circuit: Circuit, belief: Belief) -> Curves:
     columns = np.empty((circuit.tables.shape[1], _BRANCHES + branches))
     for column in range(len(columns)):
         columns[column, _REST_V] = math.nan
-    return Curves(columns, factors, place, equations.soc_at(circuit, place) - soc, offset_ohm_ah, fading)
+    return Curves(columns, factors, place, equations.soc_at(circuit, place) - soc, offset_ohm_ah, past)
 
 
 @inline
@@ -85,19 +89,13 @@ def expect(
     first_soc = gaussian[prior.SOC] - shared[Shared.CHARGE]
     # A load cannot have lasted longer than it takes to come here from full, or from empty.
     used_s = min(statistics.load_s, 3600.0 * max(1.0 - first_soc if load < 0 else first_soc, 0.0) / (abs(load) + 1e-3))
-
-    def shares(j: int) -> tuple[float, float]:
-        """What is left in a branch of a LOAD of one, and of a SURGE of one."""
-        tau_s = circuit.time_constants_s[j]
-        return (
-            curves.fading[j] * used_s / (used_s + 0.6 * tau_s),
-            curves.fading[j] * used_s / (used_s + 60.0) * surge_s / (surge_s + tau_s),
-        )
-
-    surface = gaussian[prior.SOC] + curves.shift
+    past, surface = curves.past, gaussian[prior.SOC] + curves.shift
     for j in range(branches):
-        of_load, of_surge = shares(j)
-        surface += equations.surface_lag(circuit, curves.place, j) * (of_load * load + of_surge * gaussian[prior.SURGE])
+        tau_s = circuit.time_constants_s[j]
+        past[_OF_LOAD, j] = past[_FADING, j] * used_s / (used_s + 0.6 * tau_s)
+        past[_OF_SURGE, j] = past[_FADING, j] * used_s * surge_s / ((used_s + 60.0) * (surge_s + tau_s))
+        past[_LEFT, j] = past[_OF_LOAD, j] * load + past[_OF_SURGE, j] * gaussian[prior.SURGE]
+        surface += equations.surface_lag(circuit, curves.place, j) * past[_LEFT, j]
     gain = gaussian[prior.GROWTH] + gaussian[prior.GAIN]
     reach = math.sqrt(3.0 * max(gaussian[at(prior.SOC, prior.SOC)], 0.0) + 0.002**2)
     mean_v = mean_overpotential_v = chord = bend_v = 0.0
@@ -108,10 +106,7 @@ def expect(
                 _fill(circuit, curves, column)
         overpotential_v = _between(curves, place, _OVERPOTENTIAL_V)
         for j in range(branches):
-            of_load, of_surge = shares(j)
-            overpotential_v += _between(curves, place, _BRANCHES + j) * (
-                of_load * load + of_surge * gaussian[prior.SURGE]
-            )
+            overpotential_v += _between(curves, place, _BRANCHES + j) * past[_LEFT, j]
         voltage_v = _between(curves, place, _REST_V) + gain * overpotential_v
         weight = 1.0 / 6.0 if side else 2.0 / 3.0
         mean_v += weight * voltage_v
@@ -124,10 +119,9 @@ def expect(
     slopes[prior.GROWTH] = slopes[prior.GAIN] = mean_overpotential_v
     slopes[prior.LOAD] = slopes[prior.SURGE] = 0.0
     for j in range(branches):
-        of_load, of_surge = shares(j)
         slope = gain * _between(curves, place, _BRANCHES + j) + chord * equations.surface_lag(circuit, place, j)
-        slopes[prior.LOAD] += slope * of_load
-        slopes[prior.SURGE] += slope * of_surge
+        slopes[prior.LOAD] += slope * past[_OF_LOAD, j]
+        slopes[prior.SURGE] += slope * past[_OF_SURGE, j]
     slopes[prior.HYSTERESIS] = _between(curves, place, _HYSTERESIS_V)
     mean_v += slopes[prior.HYSTERESIS] * gaussian[prior.HYSTERESIS]
     mean_v += slopes[prior.OFFSET] * (gaussian[prior.OFFSET] - shared[Shared.OFFSET])

@@ -30,7 +30,7 @@ from twin import draws, equations
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.circuit import CircuitModel
-from twin.compiled import inline, kernel
+from twin.compiled import direct, inline, kernel
 from twin.equations import HYSTERESIS, NOISE, ROOM_C, Circuit
 from twin.errors import PacktwinError
 from twin.model import Model
@@ -71,7 +71,7 @@ class CircuitFilter(Filter):
         population.sum_up(self._statistics, self._belief)
 
     def run(self, inputs: Floats, outputs: Floats) -> None:
-        _run(self._circuit, self._statistics, self._belief, inputs, outputs)
+        _run(self._circuit, self._statistics, self._belief, np.ascontiguousarray(inputs, float), outputs)
 
     def state(self) -> State:
         return self._belief._asdict()
@@ -140,6 +140,7 @@ class CircuitFilter(Filter):
         return {name: np.zeros(size) for name, size in sizes.items()}
 
 
+@direct
 @kernel
 def _run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats, outputs: Floats) -> None:
     window, shared = belief.window, belief.shared
