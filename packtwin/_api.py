@@ -1,19 +1,18 @@
 """The public calls that are simpler than the parts behind them. `packtwin/__init__.pyi` lists all that is public."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, Literal, TypedDict, Unpack
 
+import numpy as np
+
 from estimator import battery
 from estimator.results import Estimate, Estimates, Event
+from twin.arguments import check_type
 from twin.arrays import Floats
-from twin.errors import PacktwinError
-from twin.log import Log, Samples
+from twin.log import Log, Samples, as_floats
 from twin.model import Model
-from twin.model_file import load_model
+from twin.model_file import ModelSource, as_model
 from twin.progress import Progress, silent
-
-ModelSource = Model | str | os.PathLike[str]
 
 
 class _FitOptions(TypedDict, total=False):
@@ -27,7 +26,7 @@ class _FitOptions(TypedDict, total=False):
     regimes: int | Literal["auto"] | None
     criterion: str | None
     max_regimes: int | None
-    start: Model | None
+    start: ModelSource | None
     last_s: float | None
     starts: int | None
     init: str | None
@@ -71,11 +70,7 @@ class Estimator:
         seed: int = 0,
     ) -> None:
         """`model` is a model, a model file or a bundled name. Raises PacktwinError for an argument out of range."""
-        if not isinstance(model, Model | str | os.PathLike):
-            raise PacktwinError(f"model must be a model, a path or a bundled name, not a {type(model).__name__}.")
-        sized = (model if isinstance(model, Model) else load_model(model)).resized(
-            series=series, capacity_ah=capacity_ah
-        )
+        sized = as_model(model).resized(series=series, capacity_ah=capacity_ah)
         self._battery = battery.Estimator(sized, filter=filter, initial_soc=initial_soc, particles=particles, seed=seed)
 
     def step(
@@ -87,12 +82,13 @@ class Estimator:
         cell_voltages_v: Sequence[float] | Floats | None = None,
     ) -> Estimate:
         """Take one sample. Its current is positive on charge, and is the mean since the sample before."""
+        if isinstance(time_s, np.datetime64 | np.timedelta64):
+            time_s = as_floats("time_s", time_s).item()
         return self._battery.step(time_s, current_a, voltage_v, temperature_c, cell_voltages_v)
 
     def feed(self, log: Log, *, progress: Progress = silent) -> Estimates:
         """Take many samples, and give a row for each. A log's `soc_ref` is never looked at."""
-        if not isinstance(log, Samples):
-            raise PacktwinError(f"this needs a Log, such as read_log(path) gives, not a {type(log).__name__}.")
+        check_type("the log", log, Samples, "a Log, such as read_log(path) gives")
         return self._battery.feed(log.samples() if isinstance(log, Log) else log, progress=progress)
 
     def cells(self) -> dict[str, Any] | None:

@@ -11,10 +11,11 @@ import numpy as np
 from simulator.cycles import CYCLES
 from simulator.loads import Load, road_power_w
 from simulator.scenario import MAX_CELLS, MAX_DURATION_S, Activity, Scenario
+from twin.arguments import check_type
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.model import Model
-from twin.model_file import bundled_names, load_model
+from twin.model_file import ModelSource, as_model, bundled_names, load_model
 from twin.reading.reader import read_table
 from twin.user_text import check_table, read_toml
 
@@ -86,8 +87,9 @@ class Plan:
         return min(1.0, energy_wh / _DEFAULT_CAR_WH)
 
 
-def make_plan(source: Source = "car", *, model: Model | None = None, **overrides: Any) -> Plan:
+def make_plan(source: Source = "car", *, model: ModelSource | None = None, **overrides: Any) -> Plan:
     """`overrides` that are not None replace top-level keys, and `model` the battery's. Raises PacktwinError."""
+    check_type("the scenario", source, str | os.PathLike | Mapping, "a preset's name, a path or a dictionary")
     place, folder = "scenario", Path()
     if isinstance(source, Mapping):
         given = check_table(source, Scenario, place)
@@ -105,7 +107,7 @@ def make_plan(source: Source = "car", *, model: Model | None = None, **overrides
     tables["routine"] = tables.get("routine") or DEFAULT_ROUTINE
     scenario = check_table(tables, Scenario, place)
     try:
-        return _resolve(scenario, model, folder)
+        return _resolve(scenario, None if model is None else as_model(model), folder)
     except PacktwinError as error:
         raise PacktwinError(f"{place}: {error}") from error
 

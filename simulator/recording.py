@@ -14,8 +14,8 @@ from simulator.stepping import GOING
 from simulator.trace import CAPACITY, CURRENT, SOC, TEMPERATURE, TIME, TRUE_CURRENT, VOLTAGE, Trace
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.log import Log, Samples
-from twin.model import Model
+from twin.log import Log, Samples, as_floats
+from twin.model_file import ModelSource
 from twin.progress import Progress, silent
 from twin.writing import log_columns
 
@@ -68,7 +68,7 @@ def simulate(
     vehicles: int | None = None,
     duration_s: float | None = None,
     seed: int | None = None,
-    model: Model | None = None,
+    model: ModelSource | None = None,
     progress: Progress = silent,
 ) -> list[Recording]:
     """Run a scenario, and return a recording for each vehicle.
@@ -96,7 +96,7 @@ def simulate_current(
     temperature_c: ArrayLike | None = None,
     protected: bool = True,
     seed: int | None = None,
-    model: Model | None = None,
+    model: ModelSource | None = None,
 ) -> Recording:
     """Drive a scenario's first battery with a current, in place of its routine, and take a sample at each time.
 
@@ -129,11 +129,11 @@ def _check_size(plan: Plan) -> None:
 
 
 def _checked(time_s: ArrayLike, current_a: ArrayLike, temperature_c: ArrayLike | None) -> tuple[Floats, Floats, Floats]:
+    times = as_floats("time_s", time_s)
     try:
-        times = np.asarray(time_s, float)
-        currents = np.broadcast_to(np.asarray(current_a, float), times.shape)
+        currents = np.broadcast_to(as_floats("current_a", current_a), times.shape)
         temperatures = np.broadcast_to(
-            np.asarray(np.nan if temperature_c is None else temperature_c, float), times.shape
+            as_floats("temperature_c", np.nan if temperature_c is None else temperature_c), times.shape
         )
     except (TypeError, ValueError):
         raise PacktwinError("current_a and temperature_c must each be a number, or one for each of time_s.") from None

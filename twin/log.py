@@ -8,9 +8,29 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from twin.arrays import Flags, Floats, Integers
 from twin.errors import PacktwinError
+
+
+def as_floats(name: str, column: ArrayLike) -> Floats:
+    """A caller's column as plain numbers. A masked value becomes NaN, a duration seconds, and a date Unix time.
+
+    numpy's own conversion would give the value under a mask, and a time in its own unit, such as nanoseconds.
+    """
+    try:
+        values = np.asarray(column)
+        kind = getattr(getattr(column, "dtype", None), "kind", values.dtype.kind)  # pandas' zoned dates say it here
+        if kind == "M":
+            values = np.asarray(column, "datetime64[us]") - np.datetime64(0, "us")
+        if kind in "mM":
+            values = values / np.timedelta64(1, "s")
+        if isinstance(column, np.ma.MaskedArray):
+            values = np.where(column.mask, np.nan, values)
+        return np.ascontiguousarray(values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise PacktwinError(f"{name} must hold numbers: {error}") from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +44,10 @@ class Samples:
     cell_voltages_v: Floats | None = None
 
     def __post_init__(self) -> None:
+        if self.time_s is None or self.current_a is None or self.voltage_v is None:
+            raise PacktwinError("a log needs time_s, current_a and voltage_v. Give NaN for a value that is missing.")
         for name, column in self._columns().items():
-            try:
-                values = np.ascontiguousarray(column, dtype=np.float64)
-            except (TypeError, ValueError) as error:
-                raise PacktwinError(f"{name} must hold numbers: {error}") from error
+            values = as_floats(name, column)
             dimensions = 2 if name == "cell_voltages_v" else 1
             if values.ndim != dimensions:
                 raise PacktwinError(f"{name} has {values.ndim} dimensions, and needs {dimensions}.")
@@ -40,6 +59,8 @@ class Samples:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | Flags | Integers) -> Self:
+        if isinstance(rows, int | np.integer | str):
+            raise PacktwinError("a log takes slices, as in log[10:20]. Read its values by column, as in log.time_s[0].")
         return replace(self, **{name: column[rows] for name, column in self._columns().items()})
 
     @property

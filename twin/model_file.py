@@ -7,6 +7,7 @@ from pathlib import Path
 import orjson
 from pydantic import ValidationError
 
+from twin.arguments import as_path, check_type
 from twin.circuit import CircuitModel
 from twin.errors import PacktwinError
 from twin.linear import LinearModel
@@ -15,6 +16,8 @@ from twin.model import Model, first_fault
 FORMAT = 1
 MAX_BYTES = 16_000_000
 BUNDLED = Path(__file__).with_name("bundled")
+
+ModelSource = Model | str | os.PathLike[str]
 
 _KINDS: dict[str, type[Model]] = {"circuit": CircuitModel, "linear": LinearModel}
 
@@ -26,7 +29,7 @@ def bundled_names() -> list[str]:
 
 def load_model(source: str | os.PathLike[str]) -> Model:
     """Load a bundled model by name, or a model file. Raises PacktwinError if it is missing or not a valid model."""
-    path = BUNDLED / f"{source}.json" if source in bundled_names() else Path(source)
+    path = BUNDLED / f"{source}.json" if source in bundled_names() else as_path(source)
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -41,11 +44,18 @@ def load_model(source: str | os.PathLike[str]) -> Model:
         raise PacktwinError(f"{source}: {error}") from error
 
 
+def as_model(source: ModelSource) -> Model:
+    """A model as it is, or the one that a path or a bundled name stands for."""
+    check_type("the model", source, Model | str | os.PathLike, "a model, a path or a bundled name")
+    return source if isinstance(source, Model) else load_model(source)
+
+
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model file. An earlier file there is replaced only once the new one is whole."""
+    check_type("the first argument", model, Model, "a model")
     fields = {"format": FORMAT} | model.model_dump(mode="json", exclude_none=True)
     lines = b",\n".join(b" %b: %b" % (orjson.dumps(name), orjson.dumps(value)) for name, value in fields.items())
-    path = Path(path)
+    path = as_path(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -14,6 +14,7 @@ import numpy as np
 import orjson
 from numpy.typing import ArrayLike, NDArray
 
+from twin.arguments import as_path, check_type
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.log import Log, Samples
@@ -37,12 +38,13 @@ def log_columns(samples: Samples) -> dict[str, Floats]:
 
 def write_log(path: Path | str, log: Samples, *, progress: Progress = silent) -> None:
     """Write a log. The file appears whole or not at all."""
+    check_type("the second argument", log, Samples, "a Log")
     write_table(path, log_columns(log), progress=progress)
 
 
 def write_table(path: Path | str, columns: Mapping[str, ArrayLike], *, progress: Progress = silent) -> None:
     """Write columns of numbers, flags or text, all of one length. The file appears whole or not at all."""
-    path = Path(path)
+    path = as_path(path)
     with _replacing(path) as file:
         file.write(_header(list(columns)))
         for done, block in _blocks(columns):
@@ -106,16 +108,17 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
         return
     target = Path(os.path.realpath(path))
-    target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{secrets.token_hex(6)}.part")
     try:
-        with draft.open("xb") as file:
-            yield file
-        draft.replace(target)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("xb") as file:
+                yield file
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
     except OSError as error:
         raise PacktwinError(f"{path}: cannot write it: {error.strerror or error}.") from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _header(names: Sequence[str]) -> bytes:

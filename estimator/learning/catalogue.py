@@ -1,8 +1,8 @@
 """The learning methods by name, behind one call: `fit`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Literal
 
 import numpy as np
@@ -15,11 +15,13 @@ from estimator.learning.reference import prepare
 from estimator.learning.relearning import recent, relearn, with_estimated_reference
 from estimator.learning.selection import CRITERIA, FEWEST_FOR_SLOPE, fit_best
 from estimator.learning.task import Fitted, Training
+from twin.arguments import check_type
 from twin.circuit import CircuitModel
 from twin.errors import PacktwinError
 from twin.linear import LinearModel
 from twin.log import Log
 from twin.model import MAX_REGIMES, MAX_SERIES, Model
+from twin.model_file import ModelSource, as_model
 from twin.progress import Progress, silent
 
 METHODS = {"circuit": ("reference", "2rc"), "linear": ("reference", "mcem", "mcem-map", "gibbs")}
@@ -43,7 +45,7 @@ def fit(
     regimes: int | Literal["auto"] | None = None,
     criterion: str | None = None,
     max_regimes: int | None = None,
-    start: Model | None = None,
+    start: ModelSource | None = None,
     last_s: float | None = None,
     starts: int | None = None,
     init: str | None = None,
@@ -58,8 +60,9 @@ def fit(
     default: the kind is that of `start` or `method`, or else `circuit`. The same seed gives the same model.
     Raises PacktwinError for logs that cannot be fitted, and for a choice that is unknown or would have no effect.
     """
-    if any(isinstance(given, Log) or not all(isinstance(log, Log) for log in given) for given in (logs, ocv)):
-        raise PacktwinError("fit takes lists of logs, such as [read_log(path)].")
+    logs, ocv, start = _listed(logs), _listed(ocv), None if start is None else as_model(start)
+    for name, number in (("capacity_ah", capacity_ah), ("initial_soc", initial_soc), ("last_s", last_s)):
+        check_type(name, number, Real | None, "a number")
     kind, method = _kind_and_method(kind, method, start)
     _check_count(series, MAX_SERIES, "series")
     _check_regimes(regimes, criterion, max_regimes, start)
@@ -84,6 +87,14 @@ def fit(
     else:
         fitted = learner.learn(training, regimes, final=True, progress=progress)
     return _with_summary(fitted, training, method)
+
+
+def _listed(logs: Iterable[Log] | None) -> list[Log]:
+    """As a list, so that a generator is not used up by the check."""
+    listed = list(logs) if isinstance(logs, Iterable) else [] if logs is None else None
+    if listed is None or not all(isinstance(log, Log) for log in listed):
+        raise PacktwinError("fit takes lists of logs, such as [read_log(path)].")
+    return listed
 
 
 def _kind_and_method(kind: str | None, method: str | None, start: Model | None) -> tuple[str, str]:

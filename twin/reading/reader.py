@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from twin.arguments import as_path, check_type
 from twin.arrays import Floats, Integers
 from twin.errors import PacktwinError
 from twin.log import Log
@@ -77,7 +78,7 @@ def read_log(
 
     Raises PacktwinError if the file cannot be read or is ambiguous.
     """
-    path = Path(path)
+    path = as_path(path)
     choices = Choices(_by_name(columns), _by_name(units), current_sign, decimal, date_order, time_backwards, table)
     with _reporting(path, note, progress) as report:
         found = open_table(path, Search((TIME, CURRENT, VOLTAGE), choices, needed=3), report.progress)
@@ -202,6 +203,7 @@ def _summary(table: Table, found: Mapping[Quantity, Measure], rows: int) -> list
 
 
 def _by_name(settings: Mapping[str, str] | None) -> dict[str, str]:
+    check_type("each of columns and units", settings, Mapping | None, 'a dictionary, such as {"current": ...}')
     return {quantity_named(key).name: str(value) for key, value in (settings or {}).items()}
 
 
