@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from estimator.learning.glitches import glitch_notes
 from estimator.learning.task import Trace, Training
 from twin.arrays import Flags, Floats
 from twin.errors import PacktwinError
@@ -43,6 +44,7 @@ def prepare(
     everything, notes = [*logs, *slow_tests], list[str]()
     for log in everything:
         _check(log)
+        notes += glitch_notes(log)
     series = _series(everything, series, notes)
     if capacity_ah is None:
         capacity_ah = _capacity(everything, series, notes)
@@ -72,6 +74,8 @@ def _check(log: Log) -> None:
             raise PacktwinError(f"{log.name}: {name} is not a number at sample {missing[0] + 1}.")
     if (log.dt_s < 0).any():
         raise PacktwinError(f"{log.name}: time runs backwards at sample {np.argmax(log.dt_s < 0) + 1}. Split it there.")
+    if not log.dt_s.any():
+        raise PacktwinError(f"{log.name}: its time stands still. Check which column was taken for the time.")
     if _has_reference(log) and not -0.2 <= np.nanmin(_reference(log)) <= np.nanmax(_reference(log)) <= 1.2:
         raise PacktwinError(f"{log.name}: soc_ref must be a fraction from 0 to 1.")
 
@@ -106,6 +110,11 @@ def _capacity(logs: list[Log], series: int, notes: list[str]) -> float:
         notes.append(f"Took a capacity of {moved / covered:.4g} Ah, from the charge passed against soc_ref.")
         return moved / covered
     depths = [_depth_ah(log, series) for log in logs]
+    if max(depths) <= 0 < covered:
+        raise PacktwinError(
+            "soc_ref does not rise with the charge passed, so it gives no capacity. Check the current for a reversed "
+            "sign or wild values, or give --capacity-ah."
+        )
     if max(depths) <= 0:
         raise PacktwinError("no log has soc_ref or runs between full and empty, so give the capacity: --capacity-ah.")
     notes.append(f"Took a capacity of {max(depths):.4g} Ah, from the deepest discharge. --capacity-ah overrides it.")

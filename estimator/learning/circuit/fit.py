@@ -35,6 +35,7 @@ _USUAL = (1.0, 0.3)  # the lag and smoothing from which the search starts
 # With one or two logs, what is left out is a range of SoC that nothing else covers, and cannot choose between these.
 _CAUTIOUS = (0.0, 30.0)
 _CLEARLY_BETTER = 0.98  # errors whose ratio is nearer to one than this are a tie
+_POOR_POINTS = 8.0  # of SoC: over four times the error of any bundled model
 # How far relearning expects the OCV (volts) and the other tables (in their units) to have moved.
 _RELEARNING_PULL = (0.02, 3.0)
 
@@ -93,7 +94,7 @@ def fit_circuit(
         if single is not None:
             gain = windows_log_likelihood(model, left_out()) - windows_log_likelihood(single, left_out())
             report["regimes_log_likelihood_gain"] = round(gain, 1)
-        report["notes"] = _notes(training, model, calibrated=bool(figures))
+        report["notes"] = _notes(training, model, figures)
     model = model if start is not None else extended(model, basis)
     parameters = int(np.count_nonzero(choice.solution.unknowns)) + free_parameters(model.regimes)
     return Fitted(model, log_likelihood(model, training.traces), parameters, report)
@@ -195,13 +196,18 @@ def _calibrated(
     return model.changed(errors=model.errors.changed(interval_scale=scale)), figures
 
 
-def _notes(training: Training, model: CircuitModel, *, calibrated: bool) -> list[str]:
-    if not calibrated:
+def _notes(training: Training, model: CircuitModel, figures: dict[str, float]) -> list[str]:
+    if not figures:
         notes = ["The logs are too short to try the filter on, so its interval is not calibrated."]
     elif leaves_out_logs(training):
         notes = ["The SoC figures are for logs left out in turn, from an unknown start and with poor sensors."]
     else:
         notes = ["With fewer than three logs none can be left out, so the SoC figures are optimistic."]
+    if figures.get("soc_error_points", 0.0) > _POOR_POINTS:
+        notes.append(
+            f"This model is poor: it misses the SoC of these logs by {figures['soc_error_points']:.0f} points. Check "
+            "the current's sign and unit, soc_ref, --capacity-ah and --series, or record more."
+        )
     low, high = model.soc_range
     if high - low < 0.6:
         notes.append(f"The logs cover only {low:.0%} to {high:.0%} of charge. Outside that, estimates are degraded.")
