@@ -31,7 +31,7 @@ def replay(
             progress("Replaying", start / len(log))
         if log.soc_ref is not None and math.isfinite(log.soc_ref[last]):
             bus.publish(truth, encode_json({"time_s": log.time_s[last], "soc": log.soc_ref[last]}))
-        bus.publish(telemetry, encode_telemetry(samples[start : last + 1]))
+        bus.publish(telemetry, encode_telemetry(samples[start : last + 1], starts_log=start == 0))
         progress("Replaying", (last + 1) / len(log))
     bus.flush()
     return len(starts)

@@ -41,13 +41,14 @@ def publish(
         if len(samples) > longest_batch(samples):
             raise PacktwinError(f"link.batch is too large: a message holds {longest_batch(samples)} such samples.")
         telemetry, truth = topics[index]
+        starts_log = not sent[index]
         if not is_repeat:
             time_s, soc, current_a, capacity_ah = trace.table[-1, [TIME, SOC, TRUE_CURRENT, CAPACITY]].tolist()
             bus.publish(
                 truth, orjson.dumps({"time_s": time_s, "soc": soc, "current_a": current_a, "capacity_ah": capacity_ah})
             )
             sent[index] += len(samples)
-        bus.publish(telemetry, encode_telemetry(samples))
+        bus.publish(telemetry, encode_telemetry(samples, starts_log=starts_log))
         fleet.report(progress, min(due_s, fleet.time_s))
     if not stop.is_set():
         bus.flush()

@@ -49,6 +49,8 @@ class Frame(NamedTuple):
     """The last sample's time, current, voltage and temperature."""
     samples: Samples | None
     bms_soc: float | None
+    starts_log_s: float = math.nan
+    """The first sample's time, if the source says that a log begins with it."""
 
 
 class Info(BaseModel):
@@ -101,12 +103,14 @@ def encode_json(fields: dict[str, Any]) -> bytes:
     return orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
-def encode_telemetry(samples: Samples, bms_soc: float | None = None) -> bytes:
+def encode_telemetry(samples: Samples, bms_soc: float | None = None, *, starts_log: bool = False) -> bytes:
     """A msgpack payload: plain values for one sample, lists for several. Send at most `longest_batch` samples."""
     rows = 0 if len(samples) == 1 else slice(None)
     fields = {name: column[rows].tolist() for name in _MEASURED if (column := getattr(samples, name)) is not None}
     if bms_soc is not None:
         fields["bms_soc"] = float(bms_soc)
+    if starts_log:
+        fields["starts_log"] = True
     payload: bytes = msgpack.packb(fields)
     return payload
 
@@ -136,7 +140,7 @@ def decode_frame(payload: bytes) -> Frame:
     samples, bms_soc = _telemetry(fields)
     temperature_c = None if samples.temperature_c is None else samples.temperature_c.item(-1)
     last = samples.time_s.item(-1), samples.current_a.item(-1), samples.voltage_v.item(-1), temperature_c
-    return Frame(last, samples, bms_soc)
+    return Frame(last, samples, bms_soc, samples.time_s.item(0) if get("starts_log") is True else math.nan)
 
 
 def _telemetry(fields: dict[str, Any]) -> Telemetry:

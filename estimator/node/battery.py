@@ -81,6 +81,10 @@ class Battery:
         if track is None:
             shared.statistics.rejected += 1
             return True
+        if not job.rows_done and frame.starts_log_s < track.estimator.tally()[0]:
+            # Its samples would pass for repeats, and each be answered with the SoC at the end of the earlier log.
+            # If it is the broker that repeats this message, it repeats all the later ones too.
+            track = self._restart(track.choice, self._info.initial_soc, "a log starts at an earlier time", began)
         waited_s = began - job.message.arrived
         if (effort := shared.governor.effort(waited_s)) != self._effort:
             affordable = (
@@ -210,12 +214,13 @@ class Battery:
                 self._shared.outlet.report(self.key, event, now)
         return self._track
 
-    def _restart(self, choice: Choice, initial_soc: float | None, reason: str, now: float) -> None:
+    def _restart(self, choice: Choice, initial_soc: float | None, reason: str, now: float) -> Track:
         self._track, self._effort = Track(choice, self._shared.settings, initial_soc), None
         self._must_save = True
         self._shared.outlet.report(
             self.key, Event("estimate_restarted", f"the estimate starts again, as {reason}."), now
         )
+        return self._track
 
     def _follow_model(self, now: float) -> None:
         track = self._track

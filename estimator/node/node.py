@@ -47,7 +47,8 @@ class Node:
         )
         now = time.perf_counter()
         governor = Governor(now, fixed_particles=settings.particles is not None)
-        self._shared = Shared(settings, Library(settings, note), Outlet(self._connection), governor, Statistics(now))
+        outlet = Outlet(self._connection, note)
+        self._shared = Shared(settings, Library(settings, note), outlet, governor, Statistics(now))
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], Battery] = {}
         self._untended: list[Battery] = []

@@ -1,5 +1,6 @@
 """What a node publishes about batteries, with a bound on the rate of events."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from estimator.results import Event
@@ -10,6 +11,8 @@ from twin.topics import ROOT
 EVENT_BURST, EVENTS_PER_S = 30, 1.0  # of one kind, for one battery
 NODE_EVENT_BURST, NODE_EVENTS_PER_S = 1000, 100.0
 _MAX_UNCONFIRMED = 30_000  # MQTT has 65,535 message numbers
+_NOTED_KINDS = frozenset(("no_model", "rejected", "checkpoint_refused", "checkpoint_too_large", "internal_error"))
+_NOTE_PERIOD_S = 60.0
 
 
 @dataclass(slots=True)
@@ -28,11 +31,12 @@ class _Allowance:
 
 
 class Outlet:
-    """Batteries are given by their group and name."""
+    """Batteries are given by their group and name. `note` hears of the events that the node's operator must mend."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, note: Callable[[str], None]) -> None:
         self.events_suppressed = 0
-        self._connection = connection
+        self._connection, self._note = connection, note
+        self._next_note_at: dict[str, float] = {}
         self._overall = _Allowance(NODE_EVENT_BURST, NODE_EVENTS_PER_S)
         self._allowances: dict[tuple[tuple[str, str], str], _Allowance] = {}
 
@@ -43,6 +47,10 @@ class Outlet:
 
     def report(self, key: tuple[str, str], event: Event, now: float) -> None:
         """Publish an event, unless there have been too many. The next of its kind says how many were `suppressed`."""
+        if event.kind in _NOTED_KINDS and now >= self._next_note_at.get(event.kind, now):
+            self._next_note_at[event.kind] = now + _NOTE_PERIOD_S
+            message = event.message if event.message.isprintable() else repr(event.message)
+            self._note(f"{key[0]}/{key[1]}: {message}")
         own = self._allowances.get((key, event.kind)) or _Allowance(EVENT_BURST, EVENTS_PER_S)
         if own.left(now) < 1 or self._overall.left(now) < 1:
             own.suppressed += 1

@@ -26,11 +26,14 @@ class Battery:
 
 
 class Outlet:
-    """Publishes a battery's `info` and telemetry. `note` is told what the user should know."""
+    """Publishes a battery's `info` and telemetry. `note` is told what the user should know.
 
-    def __init__(self, bus: Bus, battery: Battery, note: Callable[[str], None]) -> None:
+    A `recorded` source may have been sent before, so its first sample says that it starts a log.
+    """
+
+    def __init__(self, bus: Bus, battery: Battery, note: Callable[[str], None], *, recorded: bool = False) -> None:
         self.samples_sent = 0
-        self._bus, self._battery, self._note = bus, battery, note
+        self._bus, self._battery, self._note, self._recorded = bus, battery, note, recorded
         self._telemetry_topic = topic(battery.group, battery.name, "telemetry")
         self._inverted = battery.invert_current
         self._polarity: PolarityCheck | None = PolarityCheck()
@@ -41,7 +44,7 @@ class Outlet:
         """Publish each sample as a message of its own."""
         for sample in samples:
             signed = sample._replace(current_a=0.0 - sample.current_a) if self._inverted else sample
-            self._bus.publish(self._telemetry_topic, _encode(signed))
+            self._bus.publish(self._telemetry_topic, _encode(signed, self._recorded and not self.samples_sent))
             self.samples_sent += 1
             if self.samples_sent == 1:
                 self._note(f"First sample on {self._telemetry_topic}: {_describe(signed)}.")
@@ -62,11 +65,12 @@ class Outlet:
         self._note(f"The current is reversed: the voltage falls as it rises. {outcome}")
 
 
-def _encode(sample: Sample) -> bytes:
+def _encode(sample: Sample, starts_log: bool) -> bytes:
     time_s, current_a, voltage_v = np.array(sample[:3])[:, None]
     temperature_c = None if sample.temperature_c is None else np.array([sample.temperature_c])
     cell_voltages_v = None if sample.cell_voltages_v is None else np.array([sample.cell_voltages_v])
-    return encode_telemetry(Samples(time_s, current_a, voltage_v, temperature_c, cell_voltages_v), sample.bms_soc)
+    samples = Samples(time_s, current_a, voltage_v, temperature_c, cell_voltages_v)
+    return encode_telemetry(samples, sample.bms_soc, starts_log=starts_log)
 
 
 def _describe(sample: Sample) -> str:

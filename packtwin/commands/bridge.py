@@ -138,7 +138,7 @@ def can(
     say(decoder.summary())
     stop = stop_on_signals()
     with Bus(settings, note=say, lossless=trace is not None) as bus:
-        outlet = Outlet(bus, battery, say)
+        outlet = Outlet(bus, battery, say, recorded=trace is not None)
         bridge = CanBridge(decoder, period_s, outlet, say)
         if trace:
             with progress_bar() as progress:

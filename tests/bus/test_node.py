@@ -16,7 +16,7 @@ from twin.linear import LinearModel
 from twin.log import Samples
 from twin.model_file import load_model, save_model
 from twin.reading.reader import read_log
-from twin.writing import write_table
+from twin.writing import log_columns, write_table
 
 
 def test_each_message_gets_one_answer_with_the_numbers_of_a_file(broker, spawn, collect):
@@ -71,6 +71,45 @@ def test_a_replayed_drive_read_with_mosquitto_sub_is_within_two_points_and_equal
         assert rows[-1]
         assert heard == pytest.approx(from_file[rows], abs=1e-5)
         assert np.abs(heard - log.soc_ref[rows])[log.time_s[rows] >= log.time_s[0] + 300].mean() <= 0.02
+
+
+def test_a_log_replayed_again_gets_the_same_answers_and_its_sequel_goes_on(
+    mosquitto, collect, node_thread, packtwin, tmp_path
+):
+    answers, events, samples = collect(mosquitto, ANSWERS), collect(mosquitto, EVENTS), drive(400)
+
+    def replay(part, batch, answers_so_far):
+        write_table(log := tmp_path / f"{answers_so_far}.csv", log_columns(part))
+        packtwin("replay", log, "--broker", mosquitto.url, "--id", "van", "--speed", "max", "--batch", batch)
+        wait_until(lambda: len(about(answers)) >= answers_so_far)
+
+    with node_thread(mosquitto, model=MODEL, particles=48):
+        replay(samples[:200], 1, 200)
+    with node_thread(mosquitto, model=MODEL, particles=48):
+        replay(samples[:200], 1, 400)
+        replay(samples[:200], 100, 402)
+        replay(samples[200:], 1, 602)
+    soc = undisturbed(samples, particles=48).soc
+    assert [answer["soc"] for answer in about(answers)] == same([*soc[:200], *soc[:200], soc[99], *soc[199:]])
+    assert [event["kind"] for event in about(events)].count("estimate_restarted") == 2
+
+
+def test_a_simulation_run_again_gets_the_same_answers(any_broker, collect, node_thread, packtwin):
+    answers = collect(any_broker, ANSWERS)
+    with node_thread(any_broker, particles=48):
+        for _ in range(2):
+            packtwin("simulate", "--broker", any_broker.url, "--duration", 49, "--speed", "max")
+        wait_until(lambda: len(about(answers, "car-1")) >= 100)
+    soc = [answer["soc"] for answer in about(answers, "car-1")]
+    assert soc[50:] == same(soc[:50])
+
+
+def test_a_node_tells_its_operator_once_that_a_battery_has_no_model(any_broker, collect, node_thread):
+    events = collect(any_broker, EVENTS)
+    with node_thread(any_broker) as notes:
+        send(any_broker, drive(5))
+        events.wait_for(5)
+    assert sum(note.startswith("default/van: no model") for note in notes) == 1
 
 
 def test_info_chooses_the_model_its_size_its_start_and_its_deadline(any_broker, spawn, collect):

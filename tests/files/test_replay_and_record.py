@@ -42,6 +42,7 @@ def test_replay_sends_each_sample_exactly_and_the_reference_only_as_truth(broker
             "temperature_c": log.temperature_c[row],
             "cell_voltages_v": list(log.cell_voltages_v[row]),
         }
+        | ({} if row else {"starts_log": True})
         for row in range(300)
     ]
     assert [message.json["soc"] for message in messages if message.topic.endswith("/truth")] == list(log.soc_ref)

@@ -77,7 +77,8 @@ def test_the_bus_gets_the_same_samples_with_their_truth_and_no_starting_soc(pack
     assert json.loads(packtwin("simulate", "--vehicles", 2, "--duration", 150, *flags).stdout)["samples_sent"] == 302
     log = simulate("car", vehicles=2, duration_s=150)[1].log
     sent = [msgpack.unpackb(message.payload) for message in telemetry.wait_for(151)]
-    assert set(sent[0]) == {"time_s", "current_a", "voltage_v", "temperature_c", "cell_voltages_v"}
+    assert sent[0].pop("starts_log") is True
+    assert set(sent[0]) == set(sent[1]) == {"time_s", "current_a", "voltage_v", "temperature_c", "cell_voltages_v"}
     for column in sent[0]:
         assert np.array_equal([fields[column] for fields in sent], getattr(log, column)), column
     assert [message.json["soc"] for message in truth.wait_for(151)] == log.soc_ref.tolist()
