@@ -91,6 +91,7 @@ class Library:
             for time_s in range(_TIMED_SAMPLES):
                 estimator.step(float(time_s), 0.0, voltage_v)
             self._sample_cost_s[model.kind] = (time.thread_time() - began) / _TIMED_SAMPLES
+            estimator.adopt(model.resized(capacity_ah=2 * model.capacity_ah))  # a change of model has its own kernels
         return self._sample_cost_s[model.kind]
 
     def _resize(self, name: str, series: int | None, capacity_ah: float | None) -> Choice:

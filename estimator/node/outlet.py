@@ -11,7 +11,17 @@ from twin.topics import ROOT
 EVENT_BURST, EVENTS_PER_S = 30, 1.0  # of one kind, for one battery
 NODE_EVENT_BURST, NODE_EVENTS_PER_S = 1000, 100.0
 _MAX_UNCONFIRMED = 30_000  # MQTT has 65,535 message numbers
-_NOTED_KINDS = frozenset(("no_model", "rejected", "checkpoint_refused", "checkpoint_too_large", "internal_error"))
+_NOTED_KINDS = frozenset(
+    (
+        "no_model",
+        "rejected",
+        "checkpoint_refused",
+        "checkpoint_too_large",
+        "internal_error",
+        "impossible_voltage",
+        "reversed_current",
+    )
+)
 _NOTE_PERIOD_S = 60.0
 
 

@@ -61,7 +61,15 @@ def serve(
             reader.join()
         if failed:
             reason = " ".join(line for line in unshown if "rror" in line) or f"exit status {process.returncode}."
+            for name, path in _copied_files(listener).items():
+                reason = reason.replace(str(Path(folder, name)), str(path))
             raise PacktwinError(f"Mosquitto stopped: {reason}")
+
+
+def _copied_files(listener: Listener) -> dict[str, Path]:
+    """By their setting. Mosquitto gets copies, as it reads only plain UTF-8 and wants these files private."""
+    files = {"password_file": listener.password_file, "acl_file": listener.acl_file}
+    return {name: path for name, path in files.items() if path}
 
 
 def _configuration(listener: Listener, data_dir: Path | None, folder: Path) -> str:
@@ -74,12 +82,11 @@ def _configuration(listener: Listener, data_dir: Path | None, folder: Path) -> s
     }
     if sys.platform != "win32" and os.geteuid() == 0:
         settings["user"] = "root"  # it would become the user `mosquitto`, who cannot read our keys or write our data
-    for name, path in (("password_file", listener.password_file), ("acl_file", listener.acl_file)):
-        if path:  # Mosquitto reads only plain UTF-8, and wants these files private
-            copy = folder / name
-            copy.touch(mode=0o600)
-            copy.write_text("\n".join(read_text(path).splitlines()) + "\n", encoding="utf-8")
-            settings[name] = copy
+    for name, path in _copied_files(listener).items():
+        copy = folder / name
+        copy.touch(mode=0o600)
+        copy.write_text("\n".join(read_text(path).splitlines()) + "\n", encoding="utf-8")
+        settings[name] = copy
     if listener.cert_file:
         settings |= {"certfile": listener.cert_file, "keyfile": listener.key_file or listener.cert_file}
     if listener.ca_file:

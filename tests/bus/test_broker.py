@@ -4,6 +4,7 @@ import psutil
 import pytest
 
 from packtwin.broker.listener import free_port
+from packtwin.broker.mosquitto import find_mosquitto
 from tests.brokers import wait_until
 
 
@@ -50,3 +51,12 @@ def test_the_embedded_broker_refuses_what_it_cannot_enforce(packtwin, tmp_path, 
     assert result.returncode == 1
     assert said in result.stderr
     assert "plain-text" not in result.stderr
+
+
+def test_a_fault_in_the_acl_names_the_users_file_and_not_our_copy(packtwin, need, tmp_path):
+    need(find_mosquitto(), "needs Mosquitto")
+    (passwords := tmp_path / "passwords").touch()
+    (acl := tmp_path / "rules").write_text("nonsense here\n")
+    done = packtwin("broker", "--port", free_port(), "--temporary", "--password-file", passwords, "--acl-file", acl)
+    assert done.returncode == 1
+    assert str(acl) in done.stderr

@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -144,6 +145,30 @@ def test_a_running_node_takes_a_new_model_and_keeps_the_soc(any_broker, spawn, c
         after = answer_at(answers, 599 + count)
         assert (after["model"], after["samples"]) == ("relearned", 600 + count)
         assert after["soc"] == pytest.approx(before["soc"], abs=0.005)
+
+
+def test_a_warm_node_compiles_nothing_for_a_change_of_model():
+    script = """
+import gc
+from numba.core.dispatcher import Dispatcher
+from estimator.node.library import Library
+from estimator.node.settings import NodeSettings
+from estimator.node.track import Track
+from twin.messages import Info
+
+def kernels():
+    return sum(len(item.signatures) for item in gc.get_objects() if isinstance(item, Dispatcher))
+
+library = Library(NodeSettings(), print)
+library.warm_up()
+warm = kernels()
+track = Track(library.choose(Info(model="panasonic-18650pf")), NodeSettings(), None)
+track.estimator.step(0.0, -1.0, 3.5)
+track.adopt(library.choose(Info(model="a123-lfp")))
+track.estimator.step(1.0, -1.0, 3.3)
+assert kernels() == warm > 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_another_kind_of_model_keeps_the_soc_and_another_series_does_not(any_broker, collect, node_thread, tmp_path):
