@@ -21,6 +21,7 @@ _TAPER_C_RATE = 0.1
 _STEEP_END_V = 0.1
 """Iron phosphate is full at 3.5 V only if its voltage is this much lower over most of the log."""
 _LONG_GAP_S = 900.0
+_STEADY_STEPS = 4  # on and off, twice
 
 
 def prepare(
@@ -62,6 +63,11 @@ def prepare(
     slow = [trace(log, _slow_soc(log, capacity_ah, series, notes)) for log in slow_tests]
     if max(np.ptp(trace.c_rate) for trace in traces) < 0.01:
         raise PacktwinError("the current never changes in these logs, so they say nothing about the resistance.")
+    if _is_steady([*traces, *slow]):
+        notes.append(
+            "These logs hold one steady current, which cannot tell the resistance from the open-circuit voltage. At "
+            "any other current the SoC may be tens of points off. Add a drive, a pulse test or another rate."
+        )
     return Training(traces, slow, capacity_ah, series, notes)
 
 
@@ -78,6 +84,16 @@ def _check(log: Log) -> None:
         raise PacktwinError(f"{log.name}: its time stands still. Check which column was taken for the time.")
     if _has_reference(log) and not -0.2 <= np.nanmin(_reference(log)) <= np.nanmax(_reference(log)) <= 1.2:
         raise PacktwinError(f"{log.name}: soc_ref must be a fraction from 0 to 1.")
+
+
+def _is_steady(traces: list[Trace]) -> bool:
+    """Whether nearly all charge passed at one current, with no pulses or rests on the way."""
+    c_rate = np.concatenate([trace.c_rate for trace in traces])
+    charge = np.abs(c_rate) * np.concatenate([trace.dt_s for trace in traces])
+    usual = c_rate[np.argmax(charge)]
+    away = [np.abs(trace.c_rate - usual) > 0.2 * abs(usual) for trace in traces]
+    steps = max(np.count_nonzero(np.diff(flags)) for flags in away)
+    return bool(steps <= _STEADY_STEPS and charge[np.concatenate(away)].sum() < 0.05 * charge.sum())
 
 
 def _series(logs: list[Log], series: int | None, notes: list[str]) -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import packtwin
@@ -20,6 +21,15 @@ def test_a_clean_log_gets_no_warning(log):
     notes = notes_of(log)
     assert "impossible" not in notes
     assert "is poor" not in notes
+    assert "steady current" not in notes
+
+
+@pytest.mark.parametrize(("pulsed", "warned"), [(False, True), (True, False)])
+def test_one_steady_discharge_gets_a_warning_and_a_pulse_test_none(pulsed, warned):
+    time_s = np.arange(0.0, 1500, 5)
+    resting = time_s % 300 < 60 if pulsed else time_s < 60
+    log = packtwin.simulate_current(time_s, np.where(resting, 0, -3.0), "cell").log
+    assert ("one steady current" in notes_of(log)) == warned
 
 
 @pytest.mark.parametrize(("name", "reading"), [("voltage_v", 0), ("voltage_v", 65.5), ("temperature_c", 850)])
