@@ -47,7 +47,8 @@ def outcomes(
     for log in logs:
         if not any(cases([log], "known")):
             raise PacktwinError(
-                f"{log.name}: too short to score, as the first {scoring.SETTLING_S:.0f} s do not count."
+                f"{log.name}: too short to score. It needs {scoring.FEWEST_SCORED} samples with a soc_ref "
+                f"after the first {scoring.SETTLING_S:.0f} s, which do not count."
             )
     for done, condition in enumerate(conditions):
         for case in cases(logs, condition, seed=seed):

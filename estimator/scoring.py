@@ -20,7 +20,7 @@ SETTLING_S = 300.0
 CONVERGED = 0.03
 """An estimate has converged once its error stays within this for SETTLING_S."""
 
-_FEWEST_SCORED = 30
+FEWEST_SCORED = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def cases(
                     current_a=samples.current_a * (1 + 0.01 * sign) + offset_a,
                     voltage_v=samples.voltage_v + series * noise.normal(0, 0.002, len(samples)),
                 )
-            if np.isfinite(soc_ref[samples.time_s > samples.time_s[0] + SETTLING_S]).sum() >= _FEWEST_SCORED:
+            if np.isfinite(soc_ref[samples.time_s > samples.time_s[0] + SETTLING_S]).sum() >= FEWEST_SCORED:
                 told = float(np.clip(soc_ref[0], 0, 1)) if condition == "known" else None
                 yield Case(
                     f"{log.name} from {share:.0%}" if share else log.name, samples, told, soc_ref, number - first, share
@@ -91,7 +91,9 @@ def score(case: Case, soc: Floats, soc_low: Floats, soc_high: Floats) -> Figures
     elapsed_s, error = case.samples.time_s - case.samples.time_s[0], np.abs(soc - case.soc_ref)
     scored = (elapsed_s > SETTLING_S) & np.isfinite(case.soc_ref)
     inside = (soc_low <= case.soc_ref) & (case.soc_ref <= soc_high)
-    astray_s = np.concatenate([[0.0], elapsed_s[error > CONVERGED], elapsed_s[-1:]])
+    last_known = np.maximum.accumulate(np.where(np.isfinite(case.soc_ref), np.arange(len(error)), 0))
+    astray = error[last_known] > CONVERGED  # where the reference is missing, the last error stands
+    astray_s = np.concatenate([[0.0], elapsed_s[astray], elapsed_s[-1:]])
     calm = np.flatnonzero(np.diff(astray_s) >= SETTLING_S)
     return Figures(
         mae=100 * float(error[scored].mean()),

@@ -19,6 +19,14 @@ def test_the_figures_are_those_worked_out_by_hand():
     assert list(vars(figures).values()) == pytest.approx([1.5, 2.0, 50.0, 1.5, 100.0])
 
 
+def test_a_hole_in_the_reference_does_not_pass_for_convergence():
+    time_s = np.arange(1001.0)
+    log = Log(time_s, 0 * time_s, 0 * time_s + 3.7, soc_ref=np.where(abs(time_s - 500) < 200, np.nan, 0.5))
+    (case,) = scoring.cases([log], "known", capacity_ah=1, series=1)
+    soc = np.full(1001, 0.7)
+    assert scoring.score(case, soc, soc, soc).converge_s == np.inf
+
+
 def test_field_cases_join_late_with_a_poor_sensor_and_no_reference():
     time_s = np.arange(4000.0)
     log = Log(time_s, np.full(4000, -10.0), np.full(4000, 37.0), soc_ref=1 - time_s / 36_000)
