@@ -46,6 +46,8 @@ def prepare(
     for log in everything:
         _check(log)
         notes += glitch_notes(log)
+    if not any(log.dt_s.any() for log in logs):
+        raise PacktwinError(f"{logs[0].name}: its time stands still. Check which column was taken for the time.")
     series = _series(everything, series, notes)
     if capacity_ah is None:
         capacity_ah = _capacity(everything, series, notes)
@@ -80,8 +82,6 @@ def _check(log: Log) -> None:
             raise PacktwinError(f"{log.name}: {name} is not a number at sample {missing[0] + 1}.")
     if (log.dt_s < 0).any():
         raise PacktwinError(f"{log.name}: time runs backwards at sample {np.argmax(log.dt_s < 0) + 1}. Split it there.")
-    if not log.dt_s.any():
-        raise PacktwinError(f"{log.name}: its time stands still. Check which column was taken for the time.")
     if _has_reference(log) and not -0.2 <= np.nanmin(_reference(log)) <= np.nanmax(_reference(log)) <= 1.2:
         raise PacktwinError(f"{log.name}: soc_ref must be a fraction from 0 to 1.")
 

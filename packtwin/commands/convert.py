@@ -10,6 +10,7 @@ from packtwin.commands.log_options import log_options
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
 from twin.log import Log
+from twin.reading.choices import counted
 from twin.writing import log_columns, write_log
 
 
@@ -32,7 +33,8 @@ def command(file: Path, out: Path, read: Callable[[Path], Log], as_json: bool) -
     duration_s = float(log.time_s[-1] - log.time_s[0])
     net_ah = float(log.current_a @ log.dt_s) / 3600
     low, high = float(log.voltage_v.min()), float(log.voltage_v.max())
-    say(f"Wrote {out}: {len(log):,} rows, {duration_s:,.0f} s, {net_ah:+.4g} Ah net, {low:.5g} to {high:.5g} V.")
+    rows = counted(len(log), "row")
+    say(f"Wrote {out}: {rows}, {duration_s:,.0f} s, {net_ah:+.4g} Ah net, {low:.5g} to {high:.5g} V.")
     if as_json:
         summary = {"rows": len(log), "duration_s": duration_s, "net_ah": net_ah}
         limits = {"voltage_min_v": low, "voltage_max_v": high}
