@@ -10,7 +10,7 @@ from twin.errors import PacktwinError
 def check_type(name: str, value: object, wanted: Any, described: str) -> None:
     """Raises PacktwinError unless the value is of the `wanted` type, or union of types."""
     if not isinstance(value, wanted):
-        raise PacktwinError(f"{name} must be {described}, and is of type {type(value).__name__}.")
+        raise PacktwinError(f"{name} must be {described}, not a {type(value).__name__}.")
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:
