@@ -4,7 +4,7 @@ import functools
 
 from packtwin.terminal import say
 
-NOTICE = "Compiling the inner loops for this machine. This is needed only the first time."
+NOTICE = "Compiling the inner loops for this machine. Each is compiled only once."
 
 
 @functools.cache

@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 from twin.arrays import Flags, Floats, Integers
 from twin.errors import PacktwinError
 
+POSSIBLE_TEMPERATURES_C = (-70.0, 120.0)
+"""Outside this, a reading is a sensor that has dropped out."""
+
 
 def as_floats(name: str, column: ArrayLike) -> Floats:
     """A caller's column as plain numbers. A masked value becomes NaN, a duration seconds, and a date Unix time.

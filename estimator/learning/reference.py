@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimator.learning.glitches import glitch_notes
+from estimator.learning.glitches import without_glitches
 from estimator.learning.task import Trace, Training
 from twin.arrays import Flags, Floats
 from twin.errors import PacktwinError
@@ -42,10 +42,11 @@ def prepare(
         raise PacktwinError(f"the capacity is {capacity_ah} Ah, and must be positive.")
     if initial_soc is not None and not 0 <= initial_soc <= 1:
         raise PacktwinError(f"the initial SoC is {initial_soc}, and must be a fraction from 0 to 1.")
-    everything, notes = [*logs, *slow_tests], list[str]()
-    for log in everything:
+    notes: list[str] = []
+    for log in (*logs, *slow_tests):
         _check(log)
-        notes += glitch_notes(log)
+    logs, slow_tests = ([without_glitches(log, notes) for log in group] for group in (logs, slow_tests))
+    everything = [*logs, *slow_tests]
     if not any(log.dt_s.any() for log in logs):
         raise PacktwinError(f"{logs[0].name}: its time stands still. Check which column was taken for the time.")
     series = _series(everything, series, notes)

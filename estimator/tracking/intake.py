@@ -17,11 +17,11 @@ from estimator.tracking.records import Record, Records
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline, kernel
+from twin.log import POSSIBLE_TEMPERATURES_C
 from twin.model import Model
 
 MAX_C_RATE = 100.0
 MAX_TIME_S = 1e18
-_TEMPERATURES_C = (-70.0, 120.0)
 _RESTART_S = 60.0  # the outage assumed at a restart that the voltage has come through unchanged
 _UNKNOWN_OUTAGE_S = 86400.0
 _UNCHANGED_V = 0.05
@@ -116,7 +116,7 @@ def screen(
     for n in range(len(samples)):
         time_s, c_rate = samples[n, Sample.TIME_S], samples[n, Sample.CURRENT_A] / intake["capacity_ah"]
         voltage_v, temperature_c = samples[n, Sample.VOLTAGE_V] / intake["series"], samples[n, Sample.TEMPERATURE_C]
-        if not _TEMPERATURES_C[0] < temperature_c < _TEMPERATURES_C[1]:
+        if not POSSIBLE_TEMPERATURES_C[0] < temperature_c < POSSIBLE_TEMPERATURES_C[1]:
             temperature_c = math.nan
         taken = False
         if abs(time_s) <= MAX_TIME_S and abs(c_rate) <= MAX_C_RATE:

@@ -33,11 +33,14 @@ def test_one_steady_discharge_gets_a_warning_and_a_pulse_test_none(pulsed, warne
 
 
 @pytest.mark.parametrize(("name", "reading"), [("voltage_v", 0), ("voltage_v", 65.5), ("temperature_c", 850)])
-def test_an_impossible_reading_is_named(log, name, reading):
+def test_an_impossible_reading_is_named_and_kept_out_of_the_model(log, name, reading):
     column = getattr(log, name).copy()
     column[700] = reading
     expected = f"{name} is impossible in 1 of its samples, first {reading} at {log.time_s[700]:g} s"
-    assert expected in notes_of(replace(log, **{name: column}))
+    (model, report), clean = packtwin.fit_with_report([replace(log, **{name: column})]), packtwin.fit([log])
+    assert expected in " ".join(report["notes"])
+    assert (model.voltage_range_v, model.temperature_range_c) == (clean.voltage_range_v, clean.temperature_range_c)
+    assert model.ocv_v == pytest.approx(clean.ocv_v, abs=0.01)
 
 
 def test_a_model_that_cannot_find_the_soc_of_its_own_logs_is_called_poor(log):
