@@ -8,6 +8,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from twin.reading.choices import printable
+
 PLOT_FORMATS = ("png", "svg", "pdf")
 
 _TITLES = {
@@ -58,7 +60,7 @@ def _shown(name: str, value: object) -> str:
     if isinstance(value, list | tuple):
         return (" to " if "_range" in name else ", ").join(_shown(name, item) for item in value)
     # A file's name may hold escape codes, which must not reach the terminal.
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(value))
+    return printable(str(value))
 
 
 def selection_plot(report: Mapping[str, Any], file_format: str) -> bytes:

@@ -14,7 +14,6 @@ from estimator.learning.linear.methods import DEFAULT_STARTS
 from estimator.learning.linear.starts import STARTS
 from estimator.learning.selection import CRITERIA
 from packtwin.commands.log_options import log_options
-from packtwin.compiling import announce_compiling
 from packtwin.fit_report import PLOT_FORMATS, print_report, selection_plot
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
@@ -74,7 +73,6 @@ def command(
         _check_plot(plot, choices["regimes"], [*inputs, out])
     start = None if earlier is None else load_model(earlier)
 
-    announce_compiling()
     drives, slow_tests = [read(path) for path in logs], [read(path) for path in ocv]
     with progress_bar() as progress:
         fitted = fit(drives, ocv=slow_tests, start=start, progress=progress, **choices)

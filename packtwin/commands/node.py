@@ -8,7 +8,6 @@ from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
 from packtwin.commands.bus_options import bus_options
 from packtwin.commands.node_options import node_options
-from packtwin.compiling import announce_compiling
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus_settings import BusSettings
@@ -21,7 +20,6 @@ from twin.bus_settings import BusSettings
 @node_options
 def command(settings: BusSettings, **options: Any) -> None:
     """Estimate the state of charge of the batteries on the bus, until Ctrl-C or SIGTERM."""
-    announce_compiling()
     node = Node(settings, NodeSettings(**options), say)
     node.prepare()
     node.serve(stop_on_signals())

@@ -8,7 +8,6 @@ import orjson
 
 from packtwin.commands.bus_options import optional_bus_options
 from packtwin.commands.speed_option import speed_option
-from packtwin.compiling import announce_compiling
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
 from simulator.fleet import Fleet
@@ -56,7 +55,6 @@ def command(
     if (settings is None) == (out_dir is None):
         raise click.UsageError("Give either --broker URL or --out-dir DIR.")
     check_name(group, "group")
-    announce_compiling()
     fleet = Fleet(make_plan(scenario or {}, preset=preset, vehicles=vehicles, duration_s=duration, seed=seed))
     with progress_bar() as progress:
         if out_dir is not None:

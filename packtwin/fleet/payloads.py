@@ -4,6 +4,7 @@ from typing import Any
 
 from twin.errors import PacktwinError
 from twin.messages import MAX_MAGNITUDE, decode_map
+from twin.reading.choices import printable
 
 MAX_TEXT = 300
 
@@ -35,5 +36,5 @@ def text(value: object, limit: int = MAX_TEXT) -> str:
     """The value as one short line, with control characters spelt out so that no terminal obeys them."""
     if not isinstance(value, str):
         return ""
-    line = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in value[: limit + 1])
+    line = printable(value[: limit + 1])
     return line if len(line) <= limit else f"{line[: limit - 1]}…"

@@ -80,19 +80,20 @@ def fit_circuit(
         noise_v = np.sqrt(noise_v * _noise_of(start, noise_v.shape[1])).round(5)
     without = [model.changed(noise_v=noise_v) for model in without]
     model = choice.solution.model.changed(noise_v=noise_v, **fixed)
-    model = fit_errors(model, left_out(), regimes or (start.regimes if start else _REGIMES))
+    residuals = left_out()  # again, now with the new noise
+    model = fit_errors(model, residuals, regimes or (start.regimes if start else _REGIMES))
     report: dict[str, Any] = {
         "voltage_rms_mv": _rms_mv([predict(piece.rows, model.circuit) for piece in pieces]),
         "left_out_voltage_rms_mv": _rms_mv([predict(piece.rows, without[piece.fold].circuit) for piece in tried]),
         "smoothing": choice.smoothing,
     }
     if calibrate:
-        single = fit_errors(model, left_out(), 1) if model.regimes > 1 else None
+        single = fit_errors(model, residuals, 1) if model.regimes > 1 else None
         folds = {piece.trace: without[piece.fold] if leaves_out_logs(training) else model for piece in tried}
         model, figures = _calibrated(model, single, [(training.traces[i], m) for i, m in folds.items()], seed, progress)
         report |= figures
         if single is not None:
-            gain = windows_log_likelihood(model, left_out()) - windows_log_likelihood(single, left_out())
+            gain = windows_log_likelihood(model, residuals) - windows_log_likelihood(single, residuals)
             report["regimes_log_likelihood_gain"] = round(gain, 1)
         report["notes"] = _notes(training, model, figures)
     model = model if start is not None else extended(model, basis)
