@@ -2,14 +2,16 @@
 
 numba checks only a function's own file before it reuses cached code, so a change to an equation would leave
 stale copies inside the kernels that call it. Here the cache folder is named after the source of a function's
-module and of every module of ours that it imports from.
+module and of every module of ours that it imports, however indirectly.
 """
 
+import ast
+import functools
 import hashlib
 import os
-import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,9 +23,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Every fast-math licence but those that assume no NaN or infinity: NaN marks a missing measurement.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
 
-_IMPORT = re.compile(r"^from ((?:twin|simulator|estimator)[\w.]*) import (.*)", re.MULTILINE)
-
-_digests: dict[str, str] = {}
+_OUR_PACKAGES = {"twin", "simulator", "estimator"}
 
 
 def kernel(function: _Function) -> _Function:
@@ -64,17 +64,35 @@ def _compile(function: _Function, *, forceinline: bool) -> _Function:
         numba.config.CACHE_DIR = theirs
 
 
+@functools.cache
 def _digest(name: str) -> str:
-    """Of a module's source, and of the digests of the packtwin modules that it imports from."""
-    if name not in _digests:
-        _digests[name] = ""  # ends any cycle
-        source = Path(sys.modules[name].__file__ or "").read_bytes()
-        imported = {
-            candidate
-            for package, names in _IMPORT.findall(source.decode())
-            for candidate in (package, *(f"{package}.{part.strip()}" for part in names.split(",")))
-            if candidate in sys.modules
-        }
-        theirs = "".join(_digest(other) for other in sorted(imported))
-        _digests[name] = hashlib.sha256(source + theirs.encode()).hexdigest()[:16]
-    return _digests[name]
+    """Of the source of a module, and of all the modules that it reaches by imports."""
+    reached, waiting = {name}, [name]
+    while waiting:
+        new = _read(waiting.pop())[1] - reached
+        reached |= new
+        waiting += new
+    return hashlib.sha256(b"".join(_read(module)[0] for module in sorted(reached))).hexdigest()[:16]
+
+
+@functools.cache
+def _read(name: str) -> tuple[bytes, frozenset[str]]:
+    """The digest of a loaded module's own source, and the modules that it imports: ours, or of its own package."""
+    module = sys.modules[name]
+    source = Path(module.__file__).read_bytes() if module.__file__ else b""
+    packages = _OUR_PACKAGES | {name.partition(".")[0]}
+    named = _imports(ast.parse(source), module.__package__)
+    imported = (other for other in named if other in sys.modules and other.partition(".")[0] in packages)
+    return hashlib.sha256(source).digest(), frozenset(imported)
+
+
+def _imports(tree: ast.AST, package: str | None) -> Iterator[str]:
+    """Every name that may be an imported module. A kernel cannot use what a function imports for itself."""
+    for node in ast.iter_child_nodes(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            parent = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (parent, *(f"{parent}.{alias.name}" for alias in node.names))
+        elif not isinstance(node, ast.FunctionDef | ast.expr):
+            yield from _imports(node, package)
