@@ -17,6 +17,7 @@ from twin.scaled_ocv import ScaledOcv
 
 MAX_BRANCHES = 8
 MAX_TEMPERATURES = 100
+MAX_KNOTS = 12
 _SOC_POINTS = 201
 
 
@@ -39,6 +40,58 @@ class Usage(Parameters):
     c_rate: float = -0.3
     c_rate_sd: float = Field(default=0.3, gt=0)
     duration_s: float = Field(default=1800.0, gt=0)
+
+
+class Spread(Parameters):
+    """How far a battery may differ from a model that was not fitted to it.
+
+    Its curve is `ocv(soc + shift(soc)) + level(soc)`. Both are unknown, and straight between their knots.
+    """
+
+    shift_soc: Vector
+    shift_covariance: Matrix
+    level_soc: Vector
+    level_covariance_v2: Matrix
+    detail: float = Field(ge=0)
+    """The standard deviation of the shift that is too fine for the knots."""
+    hysteresis: float = Field(ge=0)
+    """This and the next two are standard deviations, as shares of the model's own values."""
+    resistance: float = Field(ge=0)
+    slow_resistance: float = Field(ge=0)
+    """Of the slow branches alone, on top of `resistance`."""
+    health: float = Field(gt=0)
+    """The usual capacity over the rated one."""
+    health_sd: float = Field(ge=0)
+
+    @model_validator(mode="after")
+    def _check_knots(self) -> Self:
+        for name, knots, covariance in (
+            ("shift", self.shift_soc, self.shift_covariance),
+            ("level", self.level_soc, self.level_covariance_v2),
+        ):
+            if not 2 <= len(knots) <= MAX_KNOTS or (np.diff(knots) <= 0).any():
+                raise ValueError(f"{name}_soc must be 2 to {MAX_KNOTS} rising values")
+            symmetric = covariance.shape == (len(knots), len(knots)) and np.allclose(covariance, covariance.T)
+            if not symmetric or np.linalg.eigvalsh(covariance)[0] <= 0:
+                raise ValueError(f"the covariance of the {name} must be positive definite, with a row for each knot")
+        return self
+
+
+class Ends(Parameters):
+    """The voltages of a cell by which full and empty are recognised, where the curve alone cannot be trusted to."""
+
+    taper_v: float = Field(gt=0)
+    """A charge that tapers at a steady voltage above this has reached full."""
+    full_v: float = Field(gt=0)
+    """So has a cell that is above this without its overpotential, however its charge ended."""
+    knee_v: float = Field(gt=0)
+    """A cell that is below this without its overpotential is all but empty."""
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if not self.knee_v < self.taper_v <= self.full_v:
+            raise ValueError("knee_v, taper_v and full_v must rise in that order")
+        return self
 
 
 class CircuitModel(Model):
@@ -70,6 +123,10 @@ class CircuitModel(Model):
     """Each regime's factor on `noise_v`."""
     scaled_ocv: ScaledOcv | None = None
     """The formula that `ocv_v` tabulates, where it came from one."""
+    family: str | None = None
+    """The name of the family that this model is, or was derived from."""
+    spread: Spread | None = None
+    ends: Ends | None = None
 
     @model_validator(mode="after")
     def _check_tables(self) -> Self:

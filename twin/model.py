@@ -5,7 +5,7 @@ the battery's over the number of stages in series. So one model serves any size 
 """
 
 import hashlib
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -81,6 +81,8 @@ class Model(Parameters):
     transition: Matrix = np.ones((1, 1))
     """`transition[i, j]` is the chance of regime j, `step_s` after regime i."""
     step_s: float = Field(default=1.0, gt=0)
+    needs: tuple[Literal["capacity_ah", "series", "full_v", "empty_v"], ...] | None = None
+    """What a family has yet to be told of the battery. Until then those fields hold stand-ins."""
 
     @model_validator(mode="after")
     def _check_chain(self) -> Self:
@@ -111,7 +113,8 @@ class Model(Parameters):
     def resized(self, *, series: int | None = None, capacity_ah: float | None = None) -> Self:
         """The same chemistry as a battery of another size. Raises PacktwinError for an impossible size."""
         size = {name: value for name, value in (("series", series), ("capacity_ah", capacity_ah)) if value is not None}
-        return self.changed(**size) if size else self
+        needs = tuple(name for name in self.needs or () if name not in size)
+        return self.changed(**size, needs=needs or None) if size else self
 
 
 def first_fault(error: ValidationError) -> str:

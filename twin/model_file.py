@@ -13,29 +13,35 @@ from twin.errors import PacktwinError
 from twin.linear import LinearModel
 from twin.model import Model, first_fault
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 16_000_000
 BUNDLED = Path(__file__).with_name("bundled")
+FAMILIES = {"lfp": "lfp", "nmc": "nmc", "nca": "nmc", "lco": "nmc", "other": "other"}
+"""Each name to which a family answers, and the family."""
 
 ModelSource = Model | str | os.PathLike[str]
 
 _KINDS: dict[str, type[Model]] = {"circuit": CircuitModel, "linear": LinearModel}
+_NEW_IN_FORMAT_2 = {"needs", "family", "spread", "ends"}
 
 
 def bundled_names() -> list[str]:
-    """The names of the models that come with packtwin."""
+    """The names of the fitted models that come with packtwin."""
     return sorted(path.stem for path in BUNDLED.glob("*.json"))
 
 
 def load_model(source: str | os.PathLike[str]) -> Model:
-    """Load a bundled model by name, or a model file. Raises PacktwinError if it is missing or not a valid model."""
+    """Load a family or a bundled model by name, or a model file. Raises PacktwinError if it is missing or not valid."""
     path = BUNDLED / f"{source}.json" if source in bundled_names() else as_path(source)
+    if isinstance(source, str) and source.lower() in FAMILIES and not path.is_file():
+        path = BUNDLED / "families" / f"{FAMILIES[source.lower()]}.json"
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
     except FileNotFoundError:
         names = ", ".join(bundled_names())
-        raise PacktwinError(f"{source}: no such model file. The bundled models are {names}.") from None
+        known = f"The families are lfp, nmc and other. The bundled models are {names}."
+        raise PacktwinError(f"{source}: no such model file. {known}") from None
     except OSError as error:
         raise PacktwinError(f"{source}: {error.strerror}.") from error
     try:
@@ -53,7 +59,8 @@ def as_model(source: ModelSource) -> Model:
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model file. An earlier file there is replaced only once the new one is whole."""
     check_type("the first argument", model, Model, "a model")
-    fields = {"format": FORMAT} | model.model_dump(mode="json", exclude_none=True)
+    fields = model.model_dump(mode="json", exclude_none=True)
+    fields = {"format": FORMAT if fields.keys() & _NEW_IN_FORMAT_2 else 1} | fields  # so that older nodes can read it
     lines = b",\n".join(b" %b: %b" % (orjson.dumps(name), orjson.dumps(value)) for name, value in fields.items())
     path = as_path(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}")
@@ -78,8 +85,8 @@ def _parse(content: bytes) -> Model:
     if not isinstance(fields, dict) or "format" not in fields:
         raise PacktwinError('not a model file, as it has no "format". Make one with `packtwin fit`.')
     version = fields.pop("format")
-    if version != FORMAT:
-        raise PacktwinError(f"the model has format {version!r}, and this packtwin reads {FORMAT}. Upgrade packtwin.")
+    if version not in range(1, FORMAT + 1):
+        raise PacktwinError(f"the model has format {version!r}, and this packtwin reads up to {FORMAT}. Upgrade it.")
     kind = fields.get("kind")
     if not isinstance(kind, str) or kind not in _KINDS:
         raise PacktwinError(f"kind is {kind!r}, and must be {' or '.join(_KINDS)}.")
