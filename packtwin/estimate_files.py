@@ -7,15 +7,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from pathlib import Path
 
-import numpy as np
-
 from estimator.battery import Estimator
 from estimator.results import Estimate
-from estimator.tracking.intake import possible_voltages
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
 from twin.log import Log
-from twin.model import Model
 from twin.writing import write_table
 
 _OUR_HEADER = ",".join(Estimate._fields[:4]).encode()
@@ -24,9 +20,9 @@ _CELL_DECIMALS = 5  # a hundred columns at full precision would treble the file
 
 
 def estimate_files(
-    logs: Sequence[Path], folder: Path, read: Callable[[Path], Log], start: Callable[[], Estimator]
+    logs: Sequence[Path], folder: Path, read: Callable[[Path], Log], start: Callable[[Path, Log], Estimator]
 ) -> None:
-    """Write each log's estimates into a folder, and say what was found.
+    """Write each log's estimates into a folder, and say what was found. `start` gives a log its estimator.
 
     A log that fails does not stop the others. PacktwinError then names every one that failed.
     """
@@ -46,7 +42,8 @@ def estimate_files(
         try:
             for path, output in zip(logs, outputs, strict=True):
                 try:
-                    jobs.append(_Job(pool, stop, start(), path, read(path), output))
+                    log = read(path)
+                    jobs.append(_Job(pool, stop, start(path, log), path, log, output))
                 except PacktwinError as error:
                     failures.append(str(error))
                 if len(jobs) > cores:  # memory holds a few logs, however many are given
@@ -65,7 +62,6 @@ class _Job:
     def __init__(
         self, pool: ThreadPoolExecutor, stop: threading.Event, estimator: Estimator, path: Path, log: Log, output: Path
     ) -> None:
-        check_size(path, log, estimator.model)
         self._stop, self._estimator, self._path, self._output = stop, estimator, path, output
         self._progress = ("Estimating", 0.0)
         self._future = pool.submit(self._work, log)
@@ -132,19 +128,3 @@ def _outputs(logs: Sequence[Path], folder: Path) -> list[Path]:
 def _identity(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_dev, status.st_ino
-
-
-def check_size(path: Path, log: Log, model: Model) -> None:
-    """Refuse a log of another battery, of which no voltage could be used."""
-    voltage_v = log.voltage_v[np.isfinite(log.voltage_v)]
-    lowest_v, highest_v = possible_voltages(model)
-    cell_v = voltage_v / model.series
-    if len(cell_v) == 0 or ((lowest_v <= cell_v) & (cell_v <= highest_v)).mean() > 0.1:
-        return
-    usual_v = float(np.median(voltage_v))
-    cells_v = log.cell_voltages_v
-    series = max(round(2 * usual_v / sum(model.voltage_range_v)), 1) if cells_v is None else cells_v.shape[1]
-    raise PacktwinError(
-        f"{path}: {usual_v:.4g} V is impossible for this model's cells with {model.series} in series. "
-        f"Give the battery's size with --series (about {series}) and --capacity-ah, or choose another --model."
-    )

@@ -10,13 +10,14 @@ import numpy as np
 
 from simulator.cycles import CYCLES
 from simulator.loads import Load, road_power_w
-from simulator.scenario import MAX_CELLS, MAX_DURATION_S, Activity, Scenario
+from simulator.scenario import MAX_CELLS, MAX_DURATION_S, Activity, Battery, Scenario
 from twin.arguments import check_type
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.model import Model
-from twin.model_file import ModelSource, as_model, bundled_names, load_model
+from twin.model_file import ModelSource, as_model, bundled_names, load_family, load_model, names_family
 from twin.reading.reader import read_table
+from twin.tailoring import Nameplate, family_of, tailor
 from twin.user_text import check_table, read_toml
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -44,7 +45,8 @@ class Plan:
 
     scenario: Scenario
     model: Model
-    bundled_model: str | None
+    model_name: str | None
+    """The name by which every node knows the model, if it is a family or a bundled one."""
     files: Mapping[str, Mapping[str, Floats]]
 
     @property
@@ -87,8 +89,15 @@ class Plan:
         return min(1.0, energy_wh / _DEFAULT_CAR_WH)
 
 
-def make_plan(source: Source = "car", *, model: ModelSource | None = None, **overrides: Any) -> Plan:
-    """`overrides` that are not None replace top-level keys, and `model` the battery's. Raises PacktwinError."""
+def make_plan(
+    source: Source = "car",
+    *,
+    model: ModelSource | None = None,
+    series: int | None = None,
+    capacity_ah: float | None = None,
+    **overrides: Any,
+) -> Plan:
+    """`overrides` that are not None replace top-level keys, and the others the battery's. Raises PacktwinError."""
     check_type("the scenario", source, str | os.PathLike | Mapping, "a preset's name, a path or a dictionary")
     place, folder = "scenario", Path()
     if isinstance(source, Mapping):
@@ -104,21 +113,34 @@ def make_plan(source: Source = "car", *, model: ModelSource | None = None, **ove
             raise PacktwinError(f"{place}: the scenario is empty. To run a preset as it is, name that instead.")
     tables = given.model_dump(exclude_unset=True) | {k: v for k, v in overrides.items() if v is not None}
     tables["battery"] = PRESETS.get(tables.get("preset", given.preset), {}) | tables.get("battery", {})
+    tables["battery"] |= {k: v for k, v in (("series", series), ("capacity_ah", capacity_ah)) if v is not None}
     tables["routine"] = tables.get("routine") or DEFAULT_ROUTINE
     scenario = check_table(tables, Scenario, place)
     try:
-        return _resolve(scenario, None if model is None else as_model(model), folder)
+        return _resolve(scenario, model, folder)
     except PacktwinError as error:
         raise PacktwinError(f"{place}: {error}") from error
 
 
-def _resolve(scenario: Scenario, model: Model | None, folder: Path) -> Plan:
+def _named_model(source: ModelSource, folder: Path) -> tuple[Model, str | None]:
+    if not isinstance(source, str):
+        return as_model(source), None
+    if names_family(source, folder):
+        return load_family(source), load_family(source).name
+    return (load_model(source), source) if source in bundled_names() else (load_model(folder / source), None)
+
+
+def _sized(model: Model, battery: Battery) -> Model:
+    if family_of(model) == "other":
+        raise PacktwinError("the family other knows no curve, so it cannot be simulated. Choose lfp, nmc or a model.")
+    own_ah = None if "capacity_ah" in (model.needs or ()) else model.capacity_ah * battery.parallel
+    return tailor(model, Nameplate(battery.series or model.series, battery.capacity_ah or own_ah, learn=False)).model
+
+
+def _resolve(scenario: Scenario, source: ModelSource | None, folder: Path) -> Plan:
     battery = scenario.battery
-    bundled = battery.model if model is None and battery.model in bundled_names() else None
-    model = model or load_model(bundled or folder / battery.model)
-    model = model.resized(
-        series=battery.series, capacity_ah=battery.capacity_ah or model.capacity_ah * battery.parallel
-    )
+    model, name = _named_model(battery.model, folder) if source is None else _named_model(source, Path())
+    model = _sized(model, battery)
     if (cells := scenario.vehicles * model.series * battery.parallel) > MAX_CELLS:
         raise PacktwinError(f"the fleet has {cells:,} cells, and the limit is {MAX_CELLS:,}. Simulate fewer vehicles.")
     limits_v, (lowest_v, highest_v) = battery.voltage_range_v, model.voltage_range_v
@@ -132,7 +154,7 @@ def _resolve(scenario: Scenario, model: Model | None, folder: Path) -> Plan:
             if (getattr(fault, key) or 1) > size:
                 raise PacktwinError(f"faults[{number}].{key} = {getattr(fault, key)}: the last {key} is {size}.")
     cycles = {activity.cycle for activity in scenario.routine if activity.cycle} - CYCLES.keys()
-    plan = Plan(scenario, model, bundled, {cycle: _read_cycle(folder / cycle) for cycle in sorted(cycles)})
+    plan = Plan(scenario, model, name, {cycle: _read_cycle(folder / cycle) for cycle in sorted(cycles)})
     if plan.duration_s == MAX_DURATION_S:
         _check_that_drives_end(plan)
     return plan

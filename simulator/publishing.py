@@ -13,6 +13,7 @@ from twin.bus import Bus
 from twin.errors import PacktwinError
 from twin.messages import Info, encode_telemetry, longest_batch
 from twin.progress import Progress, silent
+from twin.tailoring import Nameplate, tailor
 from twin.topics import topic
 
 
@@ -25,7 +26,10 @@ def publish(
     """
     plan, model = fleet.plan, fleet.plan.model
     # A model from a file has no name that a node is sure to know, so the node's own model serves.
-    info = Info.checked(model=plan.bundled_model, series=model.series, capacity_ah=model.capacity_ah).encode()
+    size = {"series": model.series, "capacity_ah": model.capacity_ah}
+    # These really are the bundled model's cells, which a node would otherwise take for others of their family.
+    learn = None if tailor(model, Nameplate()).replacement is None else False
+    info = Info.checked(model=plan.model_name, learn=learn, **size).encode()
     topics = [(topic(group, name, "telemetry"), topic(group, name, "truth")) for name in plan.names]
     for name in plan.names:
         bus.announce(topic(group, name, "info"), info)

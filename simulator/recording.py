@@ -69,6 +69,8 @@ def simulate(
     duration_s: float | None = None,
     seed: int | None = None,
     model: ModelSource | None = None,
+    series: int | None = None,
+    capacity_ah: float | None = None,
     progress: Progress = silent,
 ) -> list[Recording]:
     """Run a scenario, and return a recording for each vehicle.
@@ -76,7 +78,15 @@ def simulate(
     `scenario` is a preset's name, the path of a TOML file, or that file's tables as a dictionary. The other
     arguments, where given, replace what it says. Raises PacktwinError if it is impossible.
     """
-    plan = make_plan(scenario, model=model, vehicles=vehicles, duration_s=duration_s, seed=seed)
+    plan = make_plan(
+        scenario,
+        model=model,
+        series=series,
+        capacity_ah=capacity_ah,
+        vehicles=vehicles,
+        duration_s=duration_s,
+        seed=seed,
+    )
     _check_size(plan)
     fleet = Fleet(plan)
     parts = [[Trace.empty(0, plan.model.series)] for _ in fleet.rigs]
@@ -97,6 +107,8 @@ def simulate_current(
     protected: bool = True,
     seed: int | None = None,
     model: ModelSource | None = None,
+    series: int | None = None,
+    capacity_ah: float | None = None,
 ) -> Recording:
     """Drive a scenario's first battery with a current, in place of its routine, and take a sample at each time.
 
@@ -104,7 +116,7 @@ def simulate_current(
     is imposed on every cell. A `protected` battery holds the current within its limits, and the recording ends
     where it cuts a discharge off. The scenario's times count from the first sample.
     """
-    plan = make_plan(scenario, model=model, seed=seed)
+    plan = make_plan(scenario, model=model, series=series, capacity_ah=capacity_ah, seed=seed)
     times, currents, temperatures = _checked(time_s, current_a, temperature_c)
     elapsed_s = times - times[0]
     rig, parts, row = Rig(plan, 1, protected=protected), [], 0

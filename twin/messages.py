@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import msgpack
 import numpy as np
 import orjson
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from twin.arrays import Floats
 from twin.errors import PacktwinError
@@ -61,6 +61,9 @@ class Info(BaseModel):
     model: str | None = Field(default=None, min_length=1, max_length=128)
     series: int | None = Field(default=None, ge=1, le=MAX_SERIES)
     capacity_ah: float | None = Field(default=None, ge=1e-6, le=1e7)
+    full_v: float | None = Field(default=None, gt=0, le=1e7)
+    empty_v: float | None = Field(default=None, gt=0, le=1e7)
+    learn: bool | None = None
     initial_soc: float | None = Field(default=None, ge=0, le=1)
     profile: str | None = None
 
@@ -75,6 +78,12 @@ class Info(BaseModel):
         if profile is not None:
             period_s(profile)
         return profile
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.full_v and self.empty_v and self.full_v <= self.empty_v:
+            raise ValueError("full_v must be above empty_v")
+        return self
 
     @classmethod
     def checked(cls, **fields: Any) -> Self:

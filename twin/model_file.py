@@ -1,5 +1,6 @@
 """Models as versioned JSON files, and the models that come with packtwin."""
 
+import functools
 import json
 import os
 from pathlib import Path
@@ -18,6 +19,8 @@ MAX_BYTES = 16_000_000
 BUNDLED = Path(__file__).with_name("bundled")
 FAMILIES = {"lfp": "lfp", "nmc": "nmc", "nca": "nmc", "lco": "nmc", "other": "other"}
 """Each name to which a family answers, and the family."""
+BUNDLED_FAMILIES = {"a123-lfp": "lfp", "bmw-i3-pack": "nmc", "panasonic-18650pf": "nmc"}
+"""Each bundled model, and the family of its cells."""
 
 ModelSource = Model | str | os.PathLike[str]
 
@@ -30,11 +33,28 @@ def bundled_names() -> list[str]:
     return sorted(path.stem for path in BUNDLED.glob("*.json"))
 
 
+def names_family(source: object, folder: Path = Path()) -> bool:
+    """Whether this is a family's name. A file of that very name in the folder comes first."""
+    return isinstance(source, str) and source.lower() in FAMILIES and not (folder / source).is_file()
+
+
+@functools.cache
+def load_family(name: str) -> CircuitModel:
+    """The family that answers to one of the names in FAMILIES. All callers share it."""
+    family = load_model(_family_path(name))
+    assert isinstance(family, CircuitModel)
+    return family
+
+
+def _family_path(name: str) -> Path:
+    return BUNDLED / "families" / f"{FAMILIES[name.lower()]}.json"
+
+
 def load_model(source: str | os.PathLike[str]) -> Model:
     """Load a family or a bundled model by name, or a model file. Raises PacktwinError if it is missing or not valid."""
     path = BUNDLED / f"{source}.json" if source in bundled_names() else as_path(source)
-    if isinstance(source, str) and source.lower() in FAMILIES and not path.is_file():
-        path = BUNDLED / "families" / f"{FAMILIES[source.lower()]}.json"
+    if names_family(source):
+        path = _family_path(str(source))
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -51,8 +71,8 @@ def load_model(source: str | os.PathLike[str]) -> Model:
 
 
 def as_model(source: ModelSource) -> Model:
-    """A model as it is, or the one that a path or a bundled name stands for."""
-    check_type("the model", source, Model | str | os.PathLike, "a model, a path or a bundled name")
+    """A model as it is, or the one that a path, a family's name or a bundled name stands for."""
+    check_type("the model", source, Model | str | os.PathLike, "a model, a path or a name such as 'lfp'")
     return source if isinstance(source, Model) else load_model(source)
 
 

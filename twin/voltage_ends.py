@@ -13,43 +13,51 @@ from twin.errors import PacktwinError
 from twin.model import Model
 
 _SHORTEST_WINDOW = 0.2
-_BEYOND_RANGE = 1.1  # the factor by which a given voltage may lie outside the model's range
+_BEYOND_RANGE = (0.75, 1.1)  # factors on the model's range. Data sheets let LFP go down to 2.0 V
 _TAPER_BELOW_V = 0.02  # a charger and a sensor disagree by this much
 _TAPER_SOC, _KNEE_SOC = 0.02, 0.015  # how far from an end it is recognised
 _POINTS = 201
 
 
-def with_ends(model: Model, full_v: float | None, empty_v: float | None) -> Model:
-    """The model of a battery that is full and empty at these voltages, which are the whole battery's.
-
-    The model must have its number of stages. Raises PacktwinError for a voltage that its cells cannot have.
-    """
-    given = {name: volts for name, volts in (("full_v", full_v), ("empty_v", empty_v)) if volts is not None}
+def check_ends(model: Model, full_v: float | None, empty_v: float | None) -> None:
+    """Raises PacktwinError for voltages that are wrong for this model at any number of stages."""
+    given = _given(full_v, empty_v)
     for name, volts in given.items():
         if isinstance(volts, bool) or not isinstance(volts, Real) or not 0 < volts < math.inf:
             raise PacktwinError(f"{name} is {volts!r}, and must be a positive number of volts.")
     if len(given) == 2 and given["full_v"] <= given["empty_v"]:
         raise PacktwinError(f"full_v is {full_v:g} V, and must be above empty_v, which is {empty_v:g} V.")
-    if "full_v" in (model.needs or ()):
-        if len(given) < 2:
-            raise PacktwinError(
-                f"the family {model.name} knows no curve, so it needs the battery's voltages at full and at empty. "
-                "Give --full-v and --empty-v (full_v and empty_v in info and in Python)."
-            )
-        assert isinstance(model, CircuitModel)
-        return _stretched(model, given["full_v"] / model.series, given["empty_v"] / model.series)
-    if not given:
-        return model
-    if not isinstance(model, CircuitModel):
+    if given and not isinstance(model, CircuitModel):
         raise PacktwinError(f"full_v and empty_v need a circuit model, and this one is {model.kind}.")
+
+
+def with_ends(model: Model, full_v: float | None, empty_v: float | None) -> Model:
+    """The model of a battery that is full and empty at these voltages, which are the whole battery's.
+
+    The model must have its number of stages, and one without a curve needs both voltages. Raises PacktwinError for
+    a voltage that its cells cannot have.
+    """
+    check_ends(model, full_v, empty_v)
+    given, needs = _given(full_v, empty_v), model.needs or ()
+    if not given or not isinstance(model, CircuitModel):
+        return model
+    assert "series" not in needs
+    if "full_v" in needs or "empty_v" in needs:
+        if len(given) < 2 or model.spread is None or model.ends is None:
+            raise PacktwinError("a model that needs full_v or empty_v must be given both, and have spread and ends.")
+        return _stretched(model, given["full_v"] / model.series, given["empty_v"] / model.series)
     lowest_v, highest_v = (model.series * volts for volts in model.voltage_range_v)
     for name, volts in given.items():
-        if not lowest_v / _BEYOND_RANGE**2 <= volts <= highest_v * _BEYOND_RANGE:
+        if not lowest_v * _BEYOND_RANGE[0] <= volts <= highest_v * _BEYOND_RANGE[1]:
             raise PacktwinError(
                 f"{name} is {volts:g} V, but {model.series} of these cells in series work from {lowest_v:.4g} to "
                 f"{highest_v:.4g} V. Give the whole battery's voltage, and check the number in series."
             )
     return _windowed(model, *(None if volts is None else volts / model.series for volts in (full_v, empty_v)))
+
+
+def _given(full_v: float | None, empty_v: float | None) -> dict[str, float]:
+    return {name: volts for name, volts in (("full_v", full_v), ("empty_v", empty_v)) if volts is not None}
 
 
 def _stretched(model: CircuitModel, full_v: float, empty_v: float) -> CircuitModel:

@@ -23,6 +23,7 @@ from twin.log import Log
 from twin.model import MAX_REGIMES, MAX_SERIES, Model
 from twin.model_file import ModelSource, as_model
 from twin.progress import Progress, silent
+from twin.tailoring import family_of
 
 METHODS = {"circuit": ("reference", "2rc"), "linear": ("reference", "mcem", "mcem-map", "gibbs")}
 """The methods for each kind of model, the default first."""
@@ -61,6 +62,11 @@ def fit(
     Raises PacktwinError for logs that cannot be fitted, and for a choice that is unknown or would have no effect.
     """
     logs, ocv, start = _listed(logs), _listed(ocv), None if start is None else as_model(start)
+    if start is not None and (start.needs or family_of(start)):
+        raise PacktwinError(
+            f"--from takes a fitted model, and {start.name or 'this one'} is a family. "
+            "Leave out --from to fit a model of the battery from its logs alone."
+        )
     for name, number in (("capacity_ah", capacity_ah), ("initial_soc", initial_soc), ("last_s", last_s)):
         check_type(name, number, Real | None, "a number")
     kind, method = _kind_and_method(kind, method, start)

@@ -6,6 +6,8 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from estimator.node import checkpoint
 from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
@@ -17,14 +19,19 @@ from estimator.node.statistics import Statistics
 from estimator.node.track import Track
 from estimator.results import Event
 from twin.errors import PacktwinError
+from twin.log import Samples
 from twin.messages import MAX_INFO_BYTES, Frame, Info, decode_map, encode_json
+from twin.model import MAX_SERIES
 from twin.profiles import period_s
+from twin.series import DROPOUT_V
+from twin.tailoring import TailoringError
 
 TURN_S = 0.001
 """About how long one battery may keep the others waiting."""
 _FIRST_TURN_ROWS = 16
 _DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
 _NO_INFO = Info()
+_NO_VOLTAGE = "there is no voltage yet that tells the number of cells in series. Give series in the battery's info."
 
 
 @dataclass(frozen=True)
@@ -56,13 +63,18 @@ class Battery:
         self._rhythm = Rhythm(now)
         self._counted_to_s = math.nan
         self._fresh = self._new_cells = self._must_save = False
+        self._earlier_series: int | None = None
+        self._awaits_voltage = False  # to settle the model that its new info asks for
+        self._refusals: tuple[str, ...] = ()  # those told since the info last changed
 
     def inherit_answer(self, payload: bytes) -> None:
-        """Take over the retained answer of an earlier node, for its tally, and to mark it stale in time."""
+        """Take over the retained answer of an earlier node, for its tally and series, and to mark it stale in time."""
         with contextlib.suppress(PacktwinError, TypeError):
             answer = decode_map(payload, MAX_INFO_BYTES)
             if isinstance(stale_after_s := answer.get("stale_after_s"), float):
                 self._rhythm.stale_after_s = stale_after_s
+            if type(series := answer.get("series")) is int and 1 <= series <= MAX_SERIES:
+                self._earlier_series = series
             self._answer, self._fresh = encode_json(answer), answer.get("status") != "stale"
 
     def describe(self, info: Info, now: float) -> None:
@@ -72,19 +84,23 @@ class Battery:
         if self._track and info.initial_soc not in (None, earlier.initial_soc):
             self._restart(self._track.choice, info.initial_soc, "its info gives a new initial_soc", now)
         if info != earlier:
+            self._refusals = ()
             self._follow_model(now)
 
     def serve(self, job: Job, frame: Frame, began: float) -> bool:
         """Work on a message for one turn, and answer it if that finishes it. Returns whether it did."""
         shared = self._shared
-        track = self._track or self._start(began)
+        if self._awaits_voltage and frame.last[2] >= DROPOUT_V:
+            self._follow_model(began, frame)
+        track = self._track or self._start(frame, began)
         if track is None:
             shared.statistics.rejected += 1
             return True
         if not job.rows_done and frame.starts_log_s < track.estimator.tally()[0]:
             # Its samples would pass for repeats, and each be answered with the SoC at the end of the earlier log.
             # If it is the broker that repeats this message, it repeats all the later ones too.
-            track = self._restart(track.choice, self._info.initial_soc, "a log starts at an earlier time", began)
+            choice = self._choose(began, frame) or track.choice
+            track = self._restart(choice, self._info.initial_soc, "a log starts at an earlier time", began)
         waited_s = began - job.message.arrived
         if (effort := shared.governor.effort(waited_s)) != self._effort:
             affordable = (
@@ -173,6 +189,7 @@ class Battery:
             answer["bms_soc"] = frame.bms_soc
         answer["net_charge_ah"], answer["counted_to_s"] = charge_ah, self._counted_to_s
         answer["model"], answer["particles"] = track.choice.name, track.estimator.particles
+        answer["series"] = track.choice.model.series
         answer["node"], answer["answered_at_s"] = shared.settings.name, round(time.time(), 3)
         answer["stale_after_s"] = round(self._rhythm.stale_after_s, 1)
         now = time.perf_counter()
@@ -192,16 +209,38 @@ class Battery:
             message = f"no checkpoint is kept, as it would have {len(payload):,} bytes. Use fewer particles."
             self._shared.outlet.report(self.key, Event("checkpoint_too_large", message), time.perf_counter())
 
-    def _choose(self, now: float) -> Choice | None:
-        self._revision = self._shared.library.revision
+    def _choose(self, now: float, frame: Frame | None) -> Choice | None:
+        """The model that the battery should have. None if there is none, or none until a voltage settles it."""
+        library, track = self._shared.library, self._track
+        self._revision, self._awaits_voltage = library.revision, False
         try:
-            return self._shared.library.choose(self._info)
+            earlier_series = track.choice.model.series if track else self._earlier_series
+            choice = library.choose(self._info, frame and _samples_of(frame), earlier_series)
+        except TailoringError as error:
+            self._awaits_voltage = track is not None and frame is not None
+            self._refuse_once("nameplate", str(error), now)
+            return None
         except PacktwinError as error:
             self._shared.outlet.report(self.key, Event("no_model", str(error)), now)
             return None
+        if choice.model.needs:
+            self._awaits_voltage = track is not None
+            if frame is not None:
+                self._refuse_once("voltage", _NO_VOLTAGE, now)
+            return None
+        if track is None or choice.identity != track.choice.identity:
+            details = {"model": choice.name, "series": choice.model.series}
+            for kind, message in choice.notices:
+                self._shared.outlet.report(self.key, Event(kind, message, details=details), now)
+        return choice
 
-    def _start(self, now: float) -> Track | None:
-        if (choice := self._choose(now)) is None:
+    def _refuse_once(self, cause: str, message: str, now: float) -> None:
+        if cause not in self._refusals:
+            self._refusals += (cause,)
+            self._shared.outlet.report(self.key, Event("no_model", message), now)
+
+    def _start(self, frame: Frame, now: float) -> Track | None:
+        if (choice := self._choose(now, frame)) is None:
             return None
         self._track, saved, self.saved = Track(choice, self._shared.settings, self._info.initial_soc), self.saved, None
         if saved:
@@ -222,9 +261,9 @@ class Battery:
         )
         return self._track
 
-    def _follow_model(self, now: float) -> None:
+    def _follow_model(self, now: float, frame: Frame | None = None) -> None:
         track = self._track
-        if track is None or (choice := self._choose(now)) is None:
+        if track is None or (choice := self._choose(now, frame)) is None:
             return
         old, new = track.choice.model, choice.model
         if choice.identity == track.choice.identity:
@@ -241,3 +280,10 @@ class Battery:
         self._effort, self._must_save = None, True
         event = Event("model_changed", f"the model is now {choice.name}.", details={"model": choice.name})
         self._shared.outlet.report(self.key, event, now)
+
+
+def _samples_of(frame: Frame) -> Samples:
+    if frame.samples is not None:
+        return frame.samples
+    time_s, current_a, voltage_v = np.array(frame.last[:3], dtype=float)[:, None]
+    return Samples(time_s, current_a, voltage_v)

@@ -1,32 +1,47 @@
-"""The models that a node knows by name: its own, those in its folder, and the bundled ones.
+"""The models that a node knows by name: its own, those in its folder, the bundled ones and the families.
 
 A name from the bus is only ever looked up in this table. It never becomes a path.
 """
 
 import functools
+import hashlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from estimator.battery import Estimator, warm_up
 from estimator.filters.catalogue import filter_class, names_for
 from estimator.node.settings import NodeSettings
 from twin.errors import PacktwinError
+from twin.log import Samples
 from twin.messages import Info
 from twin.model import Model
-from twin.model_file import bundled_names, load_model
+from twin.model_file import FAMILIES, bundled_names, load_family, load_model, names_family
+from twin.tailoring import Nameplate, Notice, Tailored, family_of, tailor
 
 _TIMED_SAMPLES = 20
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A model at a battery's size. `identity` changes with its parameters or size, and not with its name."""
+    """A model at a battery's size. `identity` changes with its parameters, ends or size, and not with its name.
+
+    A family whose `model.needs` its number in series is not ready for use.
+    """
 
     name: str
     model: Model
     identity: str
+    learn: bool = False
+    notices: tuple[Notice, ...] = ()
+
+
+class _Entry(NamedTuple):
+    name: str
+    model: Model
+    digest: str
 
 
 class Library:
@@ -36,27 +51,45 @@ class Library:
         self.revision = 0
         """Goes up whenever a name changes its meaning."""
         self._settings, self._note = settings, note
-        self._fixed = {name: _choice(name, load_model(name)) for name in bundled_names()}
+        self._fixed = {name: _entry(name, load_model(name)) for name in bundled_names()}
+        self._families = {name: _entry(family, load_family(name)) for name, family in FAMILIES.items()}
         self._default: str | None = None
-        if settings.model is not None:
+        if settings.model is not None and names_family(settings.model):
+            self._default = settings.model.lower()
+        elif settings.model is not None:
             model = load_model(settings.model)
             filter_class(settings.filter, model.kind)
             self._default = settings.model if settings.model in self._fixed else Path(settings.model).stem
-            own = _choice(self._default, model)
+            own = _entry(self._default, model)
             self._fixed = {model.name: own} | self._fixed | {self._default: own}
             self._fixed.pop("", None)
-        self._from_folder: dict[str, Choice] = {}
+        self._from_folder: dict[str, _Entry] = {}
         self._seen: dict[Path, tuple[int, int]] = {}
-        self._sample_cost_s: dict[str, float] = {}
-        self._sized = functools.lru_cache(maxsize=1024)(self._resize)
+        self._sample_cost_s: dict[tuple[str, bool], float] = {}
+        self._tailored = functools.lru_cache(maxsize=1024)(self._tailor)
         self.refresh()
 
-    def choose(self, info: Info) -> Choice:
-        """The model that a battery's `info` asks for. Raises PacktwinError if the node has none such."""
+    def choose(self, info: Info, samples: Samples | None = None, earlier_series: int | None = None) -> Choice:
+        """The model that a battery's `info` asks for. `samples` settle a family's number in series, or check it.
+
+        Raises PacktwinError if the node has no such model, and TailoringError if it does not suit this battery.
+        """
         name = info.model or self._default
         if name is None:
             raise PacktwinError('no model: name one as "model" in the battery\'s info, or start the node with --model.')
-        return self._sized(name, info.series, info.capacity_ah)
+        defaults = self._settings.nameplate
+        nameplate = Nameplate(info.series, info.capacity_ah, info.full_v, info.empty_v, info.learn)
+        entry, tailored = self._tailored(
+            name, nameplate.over(Nameplate(learn=defaults.learn) if info.model else defaults)
+        )
+        notices = tailored.notices
+        if samples is not None:
+            tailored = tailored.settled(samples, earlier_series)
+            notices += tailored.notices
+        model = tailored.model
+        return Choice(
+            entry.name, model, f"{entry.digest} {model.series} {model.capacity_ah!r}", tailored.learn, notices
+        )
 
     def refresh(self) -> None:
         """Load the folder's new and changed files. One that is damaged or removed leaves its last model in use."""
@@ -67,8 +100,8 @@ class Library:
                 version = status.st_mtime_ns, status.st_size
                 if self._seen.get(path) != version:
                     self._seen[path] = version
-                    self._from_folder[path.stem] = _choice(path.stem, load_model(path))
-                    self._sized.cache_clear()
+                    self._from_folder[path.stem] = _entry(path.stem, load_model(path))
+                    self._tailored.cache_clear()
                     self.revision += 1
             except PacktwinError as error:
                 self._note(str(error))
@@ -77,32 +110,40 @@ class Library:
 
     def warm_up(self) -> None:
         """Compile the filter for each kind of model that is known now."""
-        for choice in (self._fixed | self._from_folder).values():
-            if self._settings.filter in names_for(choice.model.kind):
-                self.sample_cost_s(choice.model)
+        for entry in self._known().values():
+            if self._settings.filter in names_for(entry.model.kind):
+                self.sample_cost_s(entry.model.changed(needs=None))
 
     def sample_cost_s(self, model: Model) -> float:
         """The processor time of one sample, with the filter's own number of particles."""
-        if model.kind not in self._sample_cost_s:
+        sort = model.kind, family_of(model) is not None
+        if sort not in self._sample_cost_s:
             warm_up(model, self._settings.filter)
             estimator = Estimator(model, filter=self._settings.filter)
             voltage_v = model.series * sum(model.voltage_range_v) / 2
             began = time.thread_time()
             for time_s in range(_TIMED_SAMPLES):
                 estimator.step(float(time_s), 0.0, voltage_v)
-            self._sample_cost_s[model.kind] = (time.thread_time() - began) / _TIMED_SAMPLES
+            self._sample_cost_s[sort] = (time.thread_time() - began) / _TIMED_SAMPLES
             estimator.adopt(model.resized(capacity_ah=2 * model.capacity_ah))  # a change of model has its own kernels
-        return self._sample_cost_s[model.kind]
+        return self._sample_cost_s[sort]
 
-    def _resize(self, name: str, series: int | None, capacity_ah: float | None) -> Choice:
-        known = self._fixed | self._from_folder
-        if name not in known:
+    def _known(self) -> dict[str, _Entry]:
+        return self._families | self._fixed | self._from_folder
+
+    def _tailor(self, name: str, nameplate: Nameplate) -> tuple[_Entry, Tailored]:
+        known = self._known()
+        if (entry := known.get(name) or self._families.get(name.lower())) is None:
             raise PacktwinError(f"this node has no model {name!r}. It has {', '.join(sorted(known)[:20])}.")
-        base = known[name]
-        filter_class(self._settings.filter, base.model.kind)
-        model = base.model.resized(series=series, capacity_ah=capacity_ah)
-        return Choice(base.name, model, f"{base.identity} {model.series} {model.capacity_ah!r}")
+        filter_class(self._settings.filter, entry.model.kind)
+        tailored = tailor(entry.model, nameplate, self._settings.filter)
+        if tailored.replacement is not None:
+            entry = self._families[tailored.replacement.name]
+        if nameplate.full_v or nameplate.empty_v:
+            ends = " ".join(repr(float(volts or 0.0)) for volts in (nameplate.full_v, nameplate.empty_v))
+            entry = entry._replace(digest=hashlib.sha256(f"{entry.digest} {ends}".encode()).hexdigest()[:16])
+        return entry, tailored
 
 
-def _choice(name: str, model: Model) -> Choice:
-    return Choice(name, model, model.fingerprint())
+def _entry(name: str, model: Model) -> _Entry:
+    return _Entry(name, model, model.fingerprint())

@@ -14,6 +14,8 @@ _MAX_UNCONFIRMED = 30_000  # MQTT has 65,535 message numbers
 _NOTED_KINDS = frozenset(
     (
         "no_model",
+        "family_used",
+        "series_inferred",
         "rejected",
         "checkpoint_refused",
         "checkpoint_too_large",
@@ -41,7 +43,7 @@ class _Allowance:
 
 
 class Outlet:
-    """Batteries are given by their group and name. `note` hears of the events that the node's operator must mend."""
+    """Batteries are given by their group and name. `note` hears of the events that the node's operator should know."""
 
     def __init__(self, connection: Connection, note: Callable[[str], None]) -> None:
         self.events_suppressed = 0

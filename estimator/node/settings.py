@@ -1,10 +1,13 @@
 """What a node is told when it starts."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from twin.errors import PacktwinError
+from twin.messages import Info
 from twin.profiles import DEFAULT_PROFILE, period_s
+from twin.tailoring import Nameplate
 from twin.topics import MAX_NAME, check_name
 
 MAX_BATTERIES = 10_000
@@ -12,22 +15,27 @@ MAX_BATTERIES = 10_000
 
 @dataclass(frozen=True)
 class NodeSettings:
-    """Raises PacktwinError for a name or profile that cannot be used. No `groups` means all of them."""
+    """Raises PacktwinError for a name, profile or size that cannot be used. No `groups` means all of them."""
 
     id: str | None = None
     groups: tuple[str, ...] = ()
     model: str | None = None
-    """A bundled name or a path, for batteries whose `info` names no model."""
+    """A family, a bundled name or a path, for batteries whose `info` names no model."""
     models_dir: Path | None = None
     profile: str = DEFAULT_PROFILE
     filter: str = "rbpf"
     particles: int | None = None
     max_batteries: int = MAX_BATTERIES
+    nameplate: Nameplate = field(default_factory=Nameplate)
+    """What the `info` of the batteries that get `model` may leave out. Its `learn` is for every battery."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "groups", tuple(sorted({check_name(group, "group") for group in self.groups})))
         check_name(self.name, "node")
         period_s(self.profile)
+        Info.checked(**asdict(self.nameplate))
+        if self.model is None and self.nameplate != Nameplate(learn=self.nameplate.learn):
+            raise PacktwinError("--capacity-ah, --series, --full-v and --empty-v go with --model. Give that too.")
 
     @property
     def name(self) -> str:

@@ -11,12 +11,12 @@ from packtwin.bridges.mapping import BUILT_IN, load_mapping
 from packtwin.bridges.mqtt import MqttBridge
 from packtwin.bridges.outlet import Battery, Outlet
 from packtwin.commands.bus_options import Command, bus_options, bus_options_for
+from packtwin.commands.nameplate_options import FAMILIES_HELP, info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
 from twin.bus import Bus, BusSettings
 from twin.errors import PacktwinError
-from twin.messages import Info
 from twin.topics import DEFAULT_GROUP, check_name
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -36,14 +36,13 @@ def command() -> None:
 def _battery_options(run: Command) -> Command:
     @click.option("--id", "name", required=True, metavar="ID", help="The battery's name on the bus.")
     @click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The battery's group.")
-    @click.option("--model", metavar="NAME", help="A model that the node knows.  [default: the node's]")
-    @click.option("--series", type=int, metavar="N", help="Stages in series.  [default: the model's]")
-    @click.option("--capacity-ah", type=float, metavar="Q", help="Capacity when new.  [default: the model's]")
+    @click.option("--model", metavar="NAME", help=f"{FAMILIES_HELP}, or another model that the node knows.")
+    @nameplate_options
     @click.option("--invert-current", is_flag=True, help="The current's sign is the opposite of the usual one.")
     @click.option("--fixed-sign", is_flag=True, help="Only report a current that looks reversed; do not correct it.")
     @functools.wraps(run)
     def with_battery(name: str, group: str, invert_current: bool, fixed_sign: bool, **options: Any) -> Any:
-        info = Info.checked(**{field: options.pop(field) for field in ("model", "series", "capacity_ah")})
+        info = info_of(options.pop("model"), options.pop("nameplate"))
         if info.model and (info.model.endswith(".json") or Path(info.model).name != info.model):
             raise PacktwinError(
                 f"--model {info.model}: a bridge names a model, and only a node reads files. "

@@ -14,7 +14,7 @@ from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus_settings import BusSettings
 from twin.connection import probe
-from twin.model_file import bundled_names
+from twin.model_file import bundled_names, names_family
 
 
 @click.command()
@@ -27,8 +27,8 @@ from twin.model_file import bundled_names
 @node_options
 def command(settings: BusSettings, nodes: int | None, ray_address: str | None, **options: Any) -> None:
     """Run nodes as Ray actors, which Ray places and restarts, until Ctrl-C or SIGTERM."""
-    if options["model"] not in (None, *bundled_names()):  # an actor has a working folder of its own
-        options["model"] = str(Path(options["model"]).absolute())
+    if options["model"] not in (None, *bundled_names()) and not names_family(options["model"]):
+        options["model"] = str(Path(options["model"]).absolute())  # an actor has a working folder of its own
     shares = share(NodeSettings(**options), nodes)
     Library(shares[0], say)  # a bad model is refused here, once
     probe(settings)

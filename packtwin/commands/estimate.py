@@ -11,8 +11,10 @@ from estimator.filters.catalogue import NAMES
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
 from packtwin.estimate_files import estimate_files
+from packtwin.log_models import settled_for, tailor_aloud
 from twin.log import Log
 from twin.model import Model
+from twin.tailoring import Nameplate
 
 
 @click.command()
@@ -25,6 +27,7 @@ from twin.model import Model
 def command(
     logs: tuple[Path, ...],
     model: Model,
+    nameplate: Nameplate,
     out_dir: Path,
     initial_soc: float | None,
     filter_name: str,
@@ -33,8 +36,7 @@ def command(
     read: Callable[[Path], Log],
 ) -> None:
     """Estimate the state of charge of logs. Each gets a CSV of the same name, with a row for each sample."""
-    start = functools.partial(
-        Estimator, model, filter=filter_name, initial_soc=initial_soc, particles=particles, seed=seed
-    )
-    start()  # a bad flag is refused before any log is read
-    estimate_files(logs, out_dir, read, start)
+    tailored = tailor_aloud(model, nameplate, filter_name)
+    build = functools.partial(Estimator, filter=filter_name, initial_soc=initial_soc, particles=particles, seed=seed)
+    build(tailored.stand_in)  # a bad flag is refused before any log is read
+    estimate_files(logs, out_dir, read, lambda path, log: build(settled_for(path, log, tailored).model))

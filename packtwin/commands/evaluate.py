@@ -18,12 +18,13 @@ from estimator.evaluation import outcomes, residual_v
 from estimator.filters.catalogue import NAMES
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
-from packtwin.estimate_files import check_size
+from packtwin.log_models import settled_for, tailor_aloud
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
 from twin.log import Log
 from twin.model import Model
 from twin.reading.choices import printable
+from twin.tailoring import Nameplate, Tailored
 
 _HEADINGS = {
     "mae": "mean\nerror",
@@ -60,6 +61,7 @@ _HEADINGS = {
 def command(
     logs: tuple[Path, ...],
     model: Model,
+    nameplate: Nameplate,
     particles: int | None,
     seed: int,
     filters: tuple[str, ...],
@@ -71,15 +73,15 @@ def command(
 ) -> None:
     """Score filters against the soc_ref of logs. Errors are in points of SoC, after each case's first 300 s."""
     filters, conditions = tuple(dict.fromkeys([*filters, "coulomb"])), tuple(dict.fromkeys(conditions))
-    for name in filters:
-        Estimator(model, filter=name, particles=particles, seed=seed)  # a bad flag is refused before any log is read
+    tailored = tailor_aloud(model, nameplate, "rbpf" if "rbpf" in filters else filters[0])  # all get the same model
+    for name in filters:  # a bad flag is refused before any log is read
+        Estimator(tailored.stand_in, filter=name, particles=particles, seed=seed)
     if out_dir is not None:
         if len({path.stem.casefold() for path in logs}) < len(logs):
             raise PacktwinError("two logs have one name, and would share a plot. Rename one, or run them apart.")
         out_dir.mkdir(parents=True, exist_ok=True)
     drives = [read(path) for path in logs]
-    for path, drive in zip(logs, drives, strict=True):
-        check_size(path, drive, model)
+    model = _one_battery(logs, drives, tailored).model
 
     found: dict[tuple[int | None, str, str], list[scoring.Figures]] = defaultdict(list)
     with progress_bar() as progress:
@@ -103,6 +105,16 @@ def command(
         _print_table(rows)
     if out_dir is not None:
         say(f"The plots are in {printable(str(out_dir))}.")
+
+
+def _one_battery(paths: Sequence[Path], logs: Sequence[Log], tailored: Tailored) -> Tailored:
+    first = settled_for(paths[0], logs[0], tailored)
+    for path, log in zip(paths[1:], logs[1:], strict=True):
+        if (series := settled_for(path, log, tailored, first.model.series).model.series) != first.model.series:
+            raise PacktwinError(
+                f"{path} has {series} in series, and {paths[0]} has {first.model.series}. Evaluate them apart."
+            )
+    return first
 
 
 def _row(condition: str, name: str, cases: Sequence[scoring.Figures]) -> dict[str, Any]:

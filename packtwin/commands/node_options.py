@@ -7,10 +7,17 @@ import click
 from estimator.filters.catalogue import MAX_PARTICLES, NAMES
 from estimator.node.settings import MAX_BATTERIES
 from packtwin.commands.bus_options import Command
+from packtwin.commands.nameplate_options import FAMILIES_HELP, nameplate_options
 from twin.profiles import DEFAULT_PROFILE, PROFILES
 
 _OPTIONS = (
-    click.option("--model", metavar="M", help="A bundled model or a model file, for batteries whose info names none."),
+    click.option(
+        "--model",
+        metavar="M",
+        help=f"{FAMILIES_HELP}, a bundled model or a model file, for batteries whose info names none. "
+        "The next four flags fill in what the info of those batteries leaves out.",
+    ),
+    nameplate_options,
     click.option(
         "--models-dir",
         type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),

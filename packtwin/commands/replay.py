@@ -10,6 +10,7 @@ import click
 
 from packtwin.commands.bus_options import bus_options
 from packtwin.commands.log_options import log_options
+from packtwin.commands.nameplate_options import FAMILIES_HELP, info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
 from packtwin.replaying import replay
 from packtwin.terminal import progress_bar, say
@@ -26,9 +27,8 @@ from twin.topics import DEFAULT_GROUP, topic
 @click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The battery's group.")
 @speed_option
 @click.option("--batch", type=click.IntRange(min=1), default=1, metavar="N", help="Samples in each message.")
-@click.option("--model", metavar="NAME", help="Tell the node which of its models to use.")
-@click.option("--series", type=int, metavar="N", help="Tell the node the number of stages in series.")
-@click.option("--capacity-ah", type=float, metavar="Q", help="Tell the node the rated capacity.")
+@click.option("--model", metavar="NAME", help=f"{FAMILIES_HELP}, or another model that the node knows.")
+@nameplate_options
 @click.option("--initial-soc", type=float, metavar="X", help="Tell the node the SoC at the first sample, from 0 to 1.")
 @click.option("--profile", metavar="P", help="Tell the node the profile, which sets its deadline.")
 @click.option("--json", "as_json", is_flag=True, help="Print what was sent as JSON.")
@@ -46,7 +46,7 @@ def command(
     **info_fields: Any,
 ) -> None:
     """Send a recorded log onto the bus. It ends once the broker has acknowledged every message."""
-    info_topic, info = topic(group, battery, "info"), Info.checked(**info_fields)
+    info_topic, info = topic(group, battery, "info"), info_of(**info_fields)
     log = read(path)
     if min(batch, len(log)) > longest_batch(log):
         raise PacktwinError(f"--batch is {batch:,}, and a message holds at most {longest_batch(log):,} such samples.")

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 import orjson
@@ -24,6 +25,9 @@ _INCIDENTS_SHOWN = 10
 @click.command()
 @click.argument("scenario", required=False, type=click.Path(path_type=Path), metavar="[SCENARIO.toml]")
 @click.option("--preset", type=click.Choice(list(PRESETS)), help="The battery.  [default: car]")
+@click.option("--model", metavar="MODEL", help="The cells: the family lfp or nmc, a bundled model or a model file.")
+@click.option("--series", type=int, metavar="N", help="Stages in series.  [default: the preset's or the model's]")
+@click.option("--capacity-ah", type=float, metavar="Q", help="The whole battery's capacity. A family needs it.")
 @click.option(
     "--vehicles", type=click.IntRange(1, MAX_VEHICLES), metavar="N", help="The size of the fleet.  [default: 1]"
 )
@@ -39,6 +43,9 @@ _INCIDENTS_SHOWN = 10
 def command(
     scenario: Path | None,
     preset: str | None,
+    model: str | None,
+    series: int | None,
+    capacity_ah: float | None,
     vehicles: int | None,
     duration: float | None,
     speed: float,
@@ -55,7 +62,8 @@ def command(
     if (settings is None) == (out_dir is None):
         raise click.UsageError("Give either --broker URL or --out-dir DIR.")
     check_name(group, "group")
-    fleet = Fleet(make_plan(scenario or {}, preset=preset, vehicles=vehicles, duration_s=duration, seed=seed))
+    battery: dict[str, Any] = {"preset": preset, "model": model, "series": series, "capacity_ah": capacity_ah}
+    fleet = Fleet(make_plan(scenario or {}, vehicles=vehicles, duration_s=duration, seed=seed, **battery))
     with progress_bar() as progress:
         if out_dir is not None:
             counts = write_logs(fleet, out_dir, progress)

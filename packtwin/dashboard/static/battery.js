@@ -23,8 +23,8 @@ export function showBattery(named, found) {
     interval: known(battery.soc_low) ? `90 % interval ${points(battery.soc_low)} to ${percent(battery.soc_high)}` : "",
     reference: comparison(battery),
   });
-  showList(byId("readings"), "reading", found ? readings(battery) : [], (item, [label, value]) => {
-    show(item, { label, value });
+  showList(byId("readings"), "reading", found ? readings(battery) : [], (item, [label, value, remark = ""]) => {
+    show(item, { label, value, remark });
   });
   showCells(cells);
   showEvents(byId("events"), events, { named: false });
@@ -46,6 +46,10 @@ function comparison(battery) {
   return `${other.label} ${percent(other.soc)}${apart}`;
 }
 
+function capacityInterval({ capacity_low_ah: low, capacity_high_ah: high }) {
+  return known(low) && known(high) ? `${format.fixed(low, high < 10 ? 2 : 1)} to ${measured(high, "Ah")}` : "";
+}
+
 function readings(battery) {
   const filling = known(battery.time_to_full_s);
   return [
@@ -56,7 +60,7 @@ function readings(battery) {
     [filling ? "Time to full" : "Time to empty", format.duration(battery.time_to_full_s ?? battery.time_to_empty_s)],
     ["Regime", format.fixed(battery.regime, 0)],
     ["Health", percent(battery.soh)],
-    ["Capacity", measured(battery.capacity_ah, "Ah")],
+    ["Capacity", measured(battery.capacity_ah, "Ah"), capacityInterval(battery)],
     ["Latency", withUnit(battery.latency_ms, 1, "ms")],
     ["Deadline misses", `${format.whole(battery.misses)} of ${format.whole(battery.answers)}`],
   ];

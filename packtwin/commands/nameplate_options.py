@@ -1,0 +1,59 @@
+"""The flags that describe a battery, for every command that takes a model."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import click
+
+from packtwin.commands.bus_options import Command
+from packtwin.terminal import say
+from twin.messages import Info
+from twin.model_file import FAMILIES, load_family
+from twin.tailoring import Nameplate, TailoringError, tailor
+
+FAMILIES_HELP = "A family (lfp, nmc or other; nca and lco mean nmc)"
+
+_OPTIONS = (
+    click.option("--capacity-ah", type=float, metavar="Q", help="The battery's rated capacity. A family needs it."),
+    click.option(
+        "--series",
+        type=int,
+        metavar="N",
+        help="Stages in series.  [default: the model's; for a family, by the voltage where that settles it]",
+    ),
+    click.option("--full-v", type=float, metavar="V", help="The whole battery's voltage at 100 %. `other` needs it."),
+    click.option("--empty-v", type=float, metavar="V", help="The whole battery's voltage at 0 %. `other` needs it."),
+    click.option(
+        "--learn/--no-learn",
+        default=None,
+        help="--no-learn keeps a bundled model at another capacity, which otherwise gives way to its family.",
+    ),
+)
+
+
+def nameplate_options(command: Command) -> Command:
+    """Add the flags for a battery's size and ends, and pass `nameplate: Nameplate`."""
+
+    @functools.wraps(command)
+    def with_nameplate(*arguments: Any, **options: Any) -> Any:
+        said = {field.name: options.pop(field.name) for field in dataclasses.fields(Nameplate)}
+        return command(*arguments, nameplate=Nameplate(**said), **options)
+
+    for option in reversed(_OPTIONS):
+        with_nameplate = option(with_nameplate)
+    return with_nameplate
+
+
+def info_of(model: str | None, nameplate: Nameplate, **fields: Any) -> Info:
+    """The `info` that a source publishes. Raises PacktwinError for a value that no node would take.
+
+    What a family would lack is said and not refused, as the node may have a model file of the same name.
+    """
+    info = Info.checked(model=model, **dataclasses.asdict(nameplate), **fields)
+    if model is not None and model.lower() in FAMILIES:
+        try:
+            tailor(load_family(model), nameplate)
+        except TailoringError as error:
+            say(f"Warning: a node will not estimate this battery, as {error}")
+    return info
