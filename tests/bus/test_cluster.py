@@ -73,7 +73,8 @@ def test_nodes_run_on_a_ray_cluster_that_already_exists(any_broker, spawn, colle
         [sys.executable, "-c", HEAD], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as head:
         address = head.stdout.readline().strip()
-        cluster = spawn("cluster", "--broker", any_broker.url, "--model", MODEL, "--ray-address", address)
+        family = ("--model", "nmc", "--capacity-ah", 2.9)
+        cluster = spawn("cluster", "--broker", any_broker.url, *family, "--ray-address", address)
         pid = online(status, "node")["pid"]
         send(any_broker, drive(3))
         assert answer_at(answers, 2)["samples"] == 3

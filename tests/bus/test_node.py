@@ -116,7 +116,7 @@ def test_a_node_tells_its_operator_once_that_a_battery_has_no_model(any_broker, 
 def test_info_chooses_the_model_its_size_its_start_and_its_deadline(any_broker, spawn, collect):
     answers, events, cell = collect(any_broker, ANSWERS), collect(any_broker, EVENTS), drive(40)
     pack = Samples(cell.time_s, cell.current_a * 10, cell.voltage_v * 12)
-    describe(any_broker, model=MODEL, series=12, capacity_ah=29, initial_soc=0.9, profile="250ms")
+    describe(any_broker, model=MODEL, series=12, capacity_ah=29, learn=False, initial_soc=0.9, profile="250ms")
     start_node(spawn, any_broker)
     send(any_broker, pack)
     send(any_broker, pack[:1], "nameless")

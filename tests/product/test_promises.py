@@ -30,6 +30,17 @@ def test_a_model_of_format_1_opens_whole_and_finds_a_rested_cell(kind, tmp_path)
     assert packtwin.estimate(rested, model).soc[-1] == pytest.approx(0.6, abs=0.02)
 
 
+def test_a_model_of_format_2_opens_whole_and_finds_a_rested_cell(tmp_path):
+    stored = STORED.with_name("format_2") / "family.json"
+    model = packtwin.load_model(stored)
+    packtwin.save_model(model, tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == stored.read_text()
+    assert (model.family, model.needs, model.ends.taper_v) == ("nmc", ("capacity_ah", "series"), 4.1)
+    # It too rests at 3.2 V a cell when empty and 4.2 V when full.
+    rested = packtwin.Log(np.arange(0.0, 3600, 10), np.zeros(360), np.full(360, 4 * 3.8), np.full(360, 25.0))
+    assert packtwin.estimate(rested, model, capacity_ah=10).soc[-1] == pytest.approx(0.6, abs=0.02)
+
+
 def test_a_scenario_of_the_first_release_runs():
     first, second = packtwin.simulate(STORED / "scenario.toml")
     assert first.log.cell_voltages_v.shape == second.log.cell_voltages_v.shape == (61, 4)

@@ -96,6 +96,17 @@ def test_html_shows_as_text_and_nonsense_breaks_nothing(page, any_broker):
     assert page.complaints() == []
 
 
+def test_the_capacity_has_its_interval_beside_it_when_the_node_gives_one(page, any_broker):
+    any_broker.publish(f"{VAN}/soc", ESTIMATE | {"capacity_ah": 271.3})
+    page.sees(".card", "van")
+    page.find(".card").click()
+    page.sees("#readings", "271.3\xa0Ah")
+    assert not any(page.texts("#readings .remark"))
+    any_broker.publish(f"{VAN}/soc", ESTIMATE | {"capacity_ah": 271.3, "capacity_low_ah": 255, "capacity_high_ah": 288})
+    page.sees("#readings", "255.0 to 288.0\xa0Ah")
+    assert page.complaints() == []
+
+
 def test_on_a_phone_a_battery_shows_its_cells_and_misses_and_turns_stale(page, any_broker):
     page.resize(360, 740)
     cells = {"soc": [0.5] * 95 + [0.41], "capacity_ah": [60.0] * 95 + [54.0], "weakest_cell": 96}
