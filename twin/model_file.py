@@ -105,6 +105,8 @@ def _parse(content: bytes) -> Model:
     if not isinstance(fields, dict) or "format" not in fields:
         raise PacktwinError('not a model file, as it has no "format". Make one with `packtwin fit`.')
     version = fields.pop("format")
+    if isinstance(version, str):
+        raise PacktwinError(f"format is {version!r:.20}, and must be a number without quotes.")
     if version not in range(1, FORMAT + 1):
         raise PacktwinError(f"the model has format {version!r}, and this packtwin reads up to {FORMAT}. Upgrade it.")
     kind = fields.get("kind")

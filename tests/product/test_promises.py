@@ -41,6 +41,12 @@ def test_a_model_of_format_2_opens_whole_and_finds_a_rested_cell(tmp_path):
     assert packtwin.estimate(rested, model, capacity_ah=10).soc[-1] == pytest.approx(0.6, abs=0.02)
 
 
+def test_a_format_in_quotes_is_not_taken_for_a_later_one(tmp_path):
+    (tmp_path / "typed.json").write_text('{"format": "2"}')
+    with pytest.raises(packtwin.PacktwinError, match="without quotes"):
+        packtwin.load_model(tmp_path / "typed.json")
+
+
 def test_a_scenario_of_the_first_release_runs():
     first, second = packtwin.simulate(STORED / "scenario.toml")
     assert first.log.cell_voltages_v.shape == second.log.cell_voltages_v.shape == (61, 4)
