@@ -8,22 +8,24 @@ Each part is one compiled call, for one sample or for thousands.
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from estimator.filters.base import State
+from estimator.filters.base import Filter
+from estimator.filters.belief import UNSEEN_C_RATE
 from estimator.filters.catalogue import MAX_PARTICLES, make_filter
+from estimator.filters.mixture import NORMAL_95
+from estimator.records import State, named, take
 from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimate, as_estimates
-from estimator.tracking import intake, outlook
+from estimator.tracking import drift, intake, outlook
 from estimator.tracking.block import SINGLE, Block
 from estimator.tracking.clock import new_clock
 from estimator.tracking.curves import curves_of
 from estimator.tracking.events import Journal, Note
 from estimator.tracking.intake import Sample, Step
-from estimator.tracking.records import as_numbers
 from estimator.tracking.sensors import new_sensors
 from estimator.tracking.stages import Stages
 from twin.arrays import Floats
@@ -89,8 +91,7 @@ class Estimator:
         has_stages = self._stages is not None or (cells_v is not None and self._are_stages(cells_v))
         cell_soc = np.full((count, self._model.series), math.nan) if has_stages else None
         columns = (samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
-        for first in range(0, count, _BLOCK):
-            part = slice(first, first + _BLOCK)
+        for part in self._parts(samples.time_s):
             block = Block(len(table[part]))
             for place, column in enumerate(columns):
                 if column is not None:
@@ -98,8 +99,12 @@ class Estimator:
             own_cells_v = None if cells_v is None else np.require(cells_v[part], requirements="W")
             self._run(block, own_cells_v, table[part], _NO_CELLS if cell_soc is None else cell_soc[part])
             self._latest[0] = table[part][-1]
-            progress("Estimating", min((first + _BLOCK) / count, 1.0))
+            progress("Estimating", part.stop / count)
         return as_estimates(table, cell_soc)
+
+    def _parts(self, time_s: Floats) -> Iterator[slice]:
+        """The blocks in which samples are taken. The next is asked for only when the last is done."""
+        return (slice(first, min(first + _BLOCK, len(time_s))) for first in range(0, len(time_s), _BLOCK))
 
     def _run(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
         arrays = block.samples, block.rows, block.steps, block.notes
@@ -157,6 +162,10 @@ class Estimator:
         summary = self._stages.summary(float(self._outlook["capacity"][0]) * self._model.capacity_ah)
         return summary and {"time_s": self.latest()["time_s"]} | summary
 
+    def learning(self) -> dict[str, Any]:
+        """How far the battery's own model has been learned, as fields of a `soc` message."""
+        return {"learning": "off", "learned_share": 0.0, "learning_advice": None}
+
     def take_events(self) -> list[Event]:
         """The events since the last call: the newest thousand, if there are more."""
         return self._journal.take()
@@ -200,9 +209,13 @@ class Estimator:
         if model.kind != self._model.kind:
             raise PacktwinError(f"a {self._model.kind} model cannot give way to a {model.kind} one. Start afresh.")
         self._filter.adopt(model)
-        if (model.series, model.capacity_ah) != (self._model.series, self._model.capacity_ah):
+        self._change_model(model)
+
+    def _change_model(self, model: Model) -> None:
+        capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
+        if (model.series, model.capacity_ah) != (series, capacity_ah):
             self._sensors = new_sensors()  # what they remember is in the old size's units
-        if model.series != self._model.series:
+        if model.series != series:
             self._stages = None
         elif self._stages is not None:
             self._stages.adopt(model)
@@ -212,40 +225,62 @@ class Estimator:
         self._model, self._energy_wh = model, curves_of(model).energy_wh
         intake.set_battery(self._intake, model)
         outlook.set_battery(self._outlook, model)
+        drift.forget(self._outlook)
 
     def state(self) -> State:
         """The arrays that hold all that the estimator has learned. They are live: copy them to keep them."""
         filtered = {f"filter.{name}": array for name, array in self._filter.state().items()}
-        return self._own_state() | filtered
+        return self._own_state() | filtered | (self._stages.state() if self._stages else {})
 
-    def restore(self, state: State) -> None:
-        """Go on from the `state` of an estimator with this model and filter, and with its number of particles.
+    def restore(self, state: State, *, other_model: bool = False) -> None:
+        """Go on from the `state` of an estimator with this filter, and with its number of particles.
 
-        Raises PacktwinError, and changes nothing, if it is not such a state.
+        Of a state from another model of the same battery, what still applies is kept. Raises PacktwinError, and
+        changes nothing, if the state is damaged or of another number of stages.
         """
         trial = Estimator(self._model, filter=self._filter_name)
-        trial._load(state)
+        trial._load(state, other_model)
         _try_out(trial)
         if not np.isfinite(trial._latest[0, Field.SOC : Field.TIME_TO_EMPTY_S]).all():
             raise PacktwinError("the saved state is damaged.")
-        self._load(state)
+        self._load(state, other_model)
 
-    def _load(self, state: State) -> None:
-        self._stages = Stages(self._model) if "stages" in state else None
-        live = self._own_state()
+    def _load(self, state: State, other_model: bool) -> None:
+        model, live = self._model, self._own_state()
         for name, array in live.items():
-            saved = state.get(name)
-            if saved is None or saved.shape != array.shape or saved.dtype.kind != array.dtype.kind:
-                raise PacktwinError(f"the saved {name} does not fit this estimator.")
-            array[...] = saved
-        if self._intake[["capacity_ah", "series"]].item() != (self._model.capacity_ah, self._model.series):
+            take(name, array, state.get(name))
+        capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
+        if series != model.series or not (
+            0 < capacity_ah < math.inf if other_model else capacity_ah == model.capacity_ah
+        ):
             raise PacktwinError("the saved state is of a battery of another size.")
         # These become indices or integers, so they are checked before any use.
-        counts = np.r_[self._intake["samples"], self._clock["ticks"], self._latest[0, Field.WEAKEST_CELL :]]
+        counts = self._latest[0, Field.WEAKEST_CELL : Field.STATUS + 1]
+        counts = np.r_[self._intake["samples"], self._clock["ticks"], counts]
         if not ((counts >= 0) & (counts < 2**53)).all() or counts[-1] >= len(STATUSES):
             raise PacktwinError("the saved state is damaged.")
-        self._filter = make_filter(self._filter_name, self._model, particles=int(live["particles"][0]) or None)
-        self._filter.restore({name.removeprefix("filter."): array for name, array in state.items() if "." in name})
+        self._stages = Stages(model) if "stages" in state else None
+        if self._stages:
+            self._stages.restore(state)
+        self._filter = make_filter(self._filter_name, model, particles=int(live["particles"][0]) or None)
+        filtered = {name.removeprefix("filter."): array for name, array in state.items() if "." in name}
+        if not other_model:
+            self._filter.restore(filtered)
+            outlook.set_battery(self._outlook, model)
+            return
+        try:
+            self._filter.inherit(filtered, model.capacity_ah / capacity_ah)
+        except PacktwinError:
+            self._filter = self._filter_at_last_soc()
+        self._change_model(model)
+
+    def _filter_at_last_soc(self) -> Filter:
+        """A new filter that knows the last SoC as well as its interval did: told it, and then left for a gap."""
+        soc, low, high = (float(self._outlook[name][0]) for name in ("soc", "soc_low", "soc_high"))
+        new = make_filter(self._filter_name, self._model, initial_soc=soc)
+        gap_s = 3600.0 * abs(high - low) / (2.0 * NORMAL_95 * UNSEEN_C_RATE)
+        new.run(np.array([[gap_s, math.nan, sum(self._model.voltage_range_v) / 2, math.nan]]), SINGLE.block.outputs)
+        return new
 
     def tally(self) -> tuple[float, float]:
         """The time of the last sample taken, NaN before any, and the net charge counted so far, in Ah."""
@@ -264,9 +299,7 @@ class Estimator:
 
     def _own_state(self) -> State:
         parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}
-        state: State = {name: as_numbers(records) for name, records in parts.items()}
-        state |= {"latest": self._latest, "particles": np.array([self.particles])}
-        return state | (self._stages.state() if self._stages else {})
+        return parts | {"latest": named(self._latest, Field), "particles": np.array([self.particles])}
 
 
 def _try_out(estimator: Estimator) -> None:

@@ -30,6 +30,8 @@ class Field(IntEnum):
     REGIME = 10
     SAMPLES = 11
     STATUS = 12
+    CAPACITY_LOW_AH = 13
+    CAPACITY_HIGH_AH = 14
 
 
 class Estimate(NamedTuple):
@@ -48,11 +50,14 @@ class Estimate(NamedTuple):
     regime: int
     samples: int
     status: str
+    capacity_low_ah: float
+    capacity_high_ah: float
 
 
 def as_estimate(row: list[float]) -> Estimate:
     """A row of `Field`s as plain values. Only NaN differs from itself."""
-    time_s, soc, low, high, capacity_ah, soh, energy_wh, to_empty_s, to_full_s, weakest, regime, samples, status = row
+    time_s, soc, low, high, capacity_ah, soh, energy_wh, to_empty_s, to_full_s, weakest, regime, samples = row[:12]
+    status, capacity_low_ah, capacity_high_ah = row[12:]
     return Estimate(
         time_s if time_s == time_s else None,
         soc,
@@ -67,6 +72,8 @@ def as_estimate(row: list[float]) -> Estimate:
         int(regime) if regime == regime else 0,
         int(samples),
         STATUSES[int(status)],
+        capacity_low_ah,
+        capacity_high_ah,
     )
 
 
@@ -91,6 +98,8 @@ class Estimates:
     samples: Integers
     status: NDArray[np.object_]
     cell_soc: Floats | None = None
+    capacity_low_ah: Floats = field(default_factory=lambda: np.empty(0))
+    capacity_high_ah: Floats = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -110,8 +119,8 @@ _STATUS_WORDS = np.array(STATUSES, dtype=object)
 def as_estimates(table: Floats, cell_soc: Floats | None) -> Estimates:
     """Rows of `Field`s as named columns."""
     columns: list[Any] = list(table.T[: Field.WEAKEST_CELL])
-    weakest, regime, samples, status = table.T[Field.WEAKEST_CELL :].astype(np.int64)
-    columns += [weakest, regime, samples, _STATUS_WORDS[status], cell_soc]
+    weakest, regime, samples, status = table.T[Field.WEAKEST_CELL : Field.STATUS + 1].astype(np.int64)
+    columns += [weakest, regime, samples, _STATUS_WORDS[status], cell_soc, *table.T[Field.STATUS + 1 :]]
     return Estimates(*columns)
 
 

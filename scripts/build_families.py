@@ -18,6 +18,27 @@ SOC = np.linspace(0, 1, 201)
 TEMPERATURES_C = np.array([-20.0, -10.0, 0.0, 10.0, 25.0, 45.0])
 RESISTANCE_PER_K = 0.032  # the bundled models have 2.2 to 2.5 times as much at 0 °C as at 25
 WIRING_OHM_AH = 0.02
+MEASURED_SHARE = 0.25  # of LFP's level: the one curve with both its branches counts for more than a published one
+TUNED = {
+    "lfp_noise_v": 0.007,
+    "nmc_noise_v": 0.015,
+    "lfp_detail": 0.012,
+    "nmc_detail": 0.012,
+    "lfp_level_v": 0.008,
+    "nmc_level_v": 0.007,
+    "gain": 0.12,
+    "gain_s": 1800.0,
+    "bias_s": 7200.0,
+    "resistance": 0.85,
+    "slow_resistance": 1.0,
+    "shift_length": 0.35,
+    "c_rate_sd": 0.4,
+}
+"""The figures that scripts/tune_families.py searches for."""
+WIDEST_SHIFT = {
+    "lfp": 0.045,
+    "nmc": 0.09,
+}  # where a curve is flat a millivolt is several points, which the level covers
 CREDIT = (
     "Built from the bundled models, whose files credit their data, and from the open-circuit voltages in "
     "PyBaMM's parameter sets (Sulzer et al. 2021, doi:10.5334/jors.309): "
@@ -56,7 +77,7 @@ def shifts(curves: list[Floats], ocv_v: Floats, knots: Floats) -> Floats:
     return np.sqrt(np.mean(np.square(along), axis=0))
 
 
-def common(lag: float, knee_rise: float) -> dict[str, Any]:
+def common(tuned: dict[str, float], lag: float, knee_rise: float) -> dict[str, Any]:
     """Resistances depend more on how a cell is built than on its chemistry, so all the bundled cells count."""
     middles = np.mean([bundled(name)[60:161, RESISTANCE:].mean(axis=0) for name in bundled_names()], axis=0)
     middles[0] += WIRING_OHM_AH
@@ -76,78 +97,82 @@ def common(lag: float, knee_rise: float) -> dict[str, Any]:
         "transition": [[0.99, 0.007, 0.003], [0.2, 0.78, 0.02], [0.2, 0.05, 0.75]],
         "regime_resistance": np.ones(3),
         "regime_noise": np.array([1.0, 2.0, 4.5]),
-        "errors": Errors(bias=1.0, bias_s=7200.0, gain=0.12, gain_s=1800.0),
-        "usage": Usage(c_rate=-0.05, c_rate_sd=0.4, duration_s=3600.0),
+        "errors": Errors(bias=1.0, bias_s=tuned["bias_s"], gain=tuned["gain"], gain_s=tuned["gain_s"]),
+        "usage": Usage(c_rate=-0.05, c_rate_sd=tuned["c_rate_sd"], duration_s=3600.0),
     }
 
 
-def spread(shift_soc: Floats, shift_sd: Floats, level_sd_v: float, **figures: float) -> Spread:
+def spread(tuned: dict[str, float], shift_soc: Floats, shift_sd: Floats, level_sd_v: float, **figures: float) -> Spread:
     """A family's spread, from the standard deviations of its curves."""
     level_soc = np.array([0.0, 0.5, 1.0])
     return Spread(
         shift_soc=shift_soc,
-        shift_covariance=covariance(shift_soc, shift_sd, 0.35),
+        shift_covariance=covariance(shift_soc, shift_sd, tuned["shift_length"]),
         level_soc=level_soc,
         level_covariance_v2=covariance(level_soc, np.full(3, level_sd_v), 1.0),
-        **{"resistance": 0.5, "slow_resistance": 0.6, "health": 0.96, "health_sd": 0.07} | figures,
+        health=0.96,
+        health_sd=0.07,
+        **{name: tuned[name] for name in ("resistance", "slow_resistance")} | figures,
     )
 
 
-def nmc() -> CircuitModel:
+def nmc(tuned: dict[str, float]) -> CircuitModel:
     """Every oxide cell of about 4.2 V."""
     sets = published("nmc")
     curves = [*sets.values(), *(bundled(name)[:, OCV] for name in ("panasonic-18650pf", "bmw-i3-pack"))]
-    mean_v = np.mean(curves, axis=0)
+    mean_v = np.mean(curves[:-1], axis=0)  # the car's SoC is its BMS's, which counts only towards the spread
     # One cell's steps and plateaus are not another's, so only the knee is kept sharp.
     ocv_v = mean_v + (smooth(mean_v, 0.05) - mean_v) * np.clip(SOC / 0.25, 0, 1) ** 2
     knots = np.array([0.0, 0.15, 0.35, 0.55, 0.78, 1.0])
-    # Published curves end at 3.0 and 4.2 V by construction, and batteries do not.
-    shift_sd = np.hypot(shifts(curves, ocv_v, knots), [0.02, 0.02, 0.02, 0.02, 0.025, 0.04])
+    # Published curves end at their limits by construction, and batteries do not.
+    shift_sd = np.hypot(shifts(curves, ocv_v, knots), [0.02, 0.02, 0.02, 0.02, 0.025, 0.04]).clip(
+        max=WIDEST_SHIFT["nmc"]
+    )
     return CircuitModel(
-        **common(lag=1.0, knee_rise=2.0),
+        **common(tuned, lag=1.0, knee_rise=2.0),
         name="nmc",
         family="nmc",
         credit=CREDIT + ", ".join(sets),
         voltage_range_v=(2.7, 4.25),
         ocv_v=ocv_v.round(4)[None],
         hysteresis_v=np.array([[0.015, 0.008, 0.005, 0.004, 0.004]]),
-        noise_v=np.full((1, 1), 0.005),
-        spread=spread(knots, shift_sd, 0.01, detail=0.015, hysteresis=1.0),
-        ends=Ends(taper_v=4.05, full_v=4.17, knee_v=3.1),
+        noise_v=np.full((1, 1), tuned["nmc_noise_v"]),
+        spread=spread(tuned, knots, shift_sd, tuned["nmc_level_v"], detail=tuned["nmc_detail"], hysteresis=1.0),
+        ends=Ends(taper_v=4.05, full_v=4.17, knee_v=3.2),
     )
 
 
-def lfp() -> CircuitModel:
+def lfp(tuned: dict[str, float]) -> CircuitModel:
     """Iron phosphate against graphite."""
     sets, measured = published("lfp"), bundled("a123-lfp")
-    # The published curves are of a discharge. They give the shape, and the measured cell the middle of hysteresis.
-    plateau = slice(80, 181)
-    level_v = measured[plateau, OCV].mean() - 0.005
-    curves = [measured[:, OCV], *(curve - curve[plateau].mean() + level_v for curve in sets.values())]
+    # The published curves are of a discharge, so they lie below the middle by the measured cell's hysteresis.
+    curves = [measured[:, OCV], *(curve + measured[:, HYSTERESIS].mean() for curve in sets.values())]
     mean_v = np.median(curves, axis=0)
-    ocv_v = mean_v + (smooth(mean_v, 0.04) - mean_v) * np.clip(np.minimum(SOC - 0.08, 0.92 - SOC) / 0.12, 0, 1)
+    mean_v += MEASURED_SHARE * (curves[0] - mean_v)[40:181].mean()
+    ocv_v = mean_v + (smooth(mean_v, 0.016) - mean_v) * np.clip(np.minimum(SOC - 0.08, 0.92 - SOC) / 0.12, 0, 1)
     knots = np.array([0.0, 0.1, 0.3, 0.55, 0.8, 1.0])
-    # On the plateau a millivolt is several points, which the level covers.
-    shift_sd = np.minimum(np.hypot(shifts(curves, ocv_v, knots), [0.008, 0.015, 0.02, 0.02, 0.02, 0.005]), 0.05)
+    shift_sd = np.hypot(shifts(curves, ocv_v, knots), [0.008, 0.015, 0.02, 0.02, 0.02, 0.015]).clip(
+        max=WIDEST_SHIFT["lfp"]
+    )
     return CircuitModel(
-        **common(lag=0.4, knee_rise=1.0),
+        **common(tuned, lag=0.4, knee_rise=1.0),
         name="lfp",
         family="lfp",
         credit=CREDIT + ", ".join(sets),
         voltage_range_v=(2.5, 3.65),
         ocv_v=np.maximum.accumulate(ocv_v).round(4)[None],
         hysteresis_v=smooth(measured[:, HYSTERESIS], 0.1)[None, ::10].round(4),
-        noise_v=np.full((1, 1), 0.004),
-        spread=spread(knots, shift_sd, 0.01, detail=0.015, hysteresis=0.4),
-        ends=Ends(taper_v=3.37, full_v=3.41, knee_v=2.85),
+        noise_v=np.full((1, 1), tuned["lfp_noise_v"]),
+        spread=spread(tuned, knots, shift_sd, tuned["lfp_level_v"], detail=tuned["lfp_detail"], hysteresis=0.3),
+        ends=Ends(taper_v=3.37, full_v=3.41, knee_v=3.19),
     )
 
 
-def other() -> CircuitModel:
+def other(tuned: dict[str, float]) -> CircuitModel:
     """A straight line that may be far off anywhere, for a cell of 3 to 4 V. `twin.voltage_ends` rescales it."""
     knots = np.linspace(0, 1, 6)
     return CircuitModel(
-        **common(lag=1.0, knee_rise=1.0) | {"needs": ("capacity_ah", "series", "full_v", "empty_v")},
+        **common(tuned, lag=1.0, knee_rise=1.0) | {"needs": ("capacity_ah", "series", "full_v", "empty_v")},
         name="other",
         family="other",
         credit="Its resistances are those of the bundled models, whose files credit their data.",
@@ -156,12 +181,18 @@ def other() -> CircuitModel:
         hysteresis_v=np.full((1, 1), 0.01),
         noise_v=np.full((1, 1), 0.03),
         spread=spread(
-            knots, np.array([0.15, 0.25, 0.25, 0.25, 0.25, 0.15]), 0.02, detail=0.06, hysteresis=2.0, resistance=1.0
+            tuned,
+            knots,
+            np.array([0.15, 0.25, 0.25, 0.25, 0.25, 0.15]),
+            0.02,
+            detail=0.06,
+            hysteresis=2.0,
+            resistance=1.0,
         ),
-        ends=Ends(taper_v=3.95, full_v=3.99, knee_v=3.08),
+        ends=Ends(taper_v=3.97, full_v=4.1, knee_v=3.08),
     )
 
 
 if __name__ == "__main__":
-    for family in (lfp(), nmc(), other()):
+    for family in (lfp(TUNED), nmc(TUNED), other(TUNED)):
         save_model(family, BUNDLED / "families" / f"{family.name}.json")

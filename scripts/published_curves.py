@@ -13,9 +13,9 @@ os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 import pybamm
 
 SOC = np.linspace(0, 1, 201)
-# One set for each different cell. Each is read from where its knee passes 3 V up to a charger's 4.2 V.
-OXIDES = ("Ai2020", "Chen2020", "Ecker2015", "Marquis2019", "Mohtat2020", "NCA_Kim2011", "Ramadass2004")
-OXIDE_RANGE_V, PHOSPHATE_RANGE_V = (3.0, 4.2), (2.5, 3.55)
+# One set for each different cell with a graphite anode, read between the set's own voltage limits.
+OXIDES = ("Ai2020", "Chen2020", "Ecker2015", "Mohtat2020", "NCA_Kim2011")
+PHOSPHATE_RANGE_V = (2.5, 3.55)
 # Iron phosphate is flat, so a cell's curve is its graphite's, over the share of it that the cell uses.
 GRAPHITES = {"Ai2020": 0.72, "Ecker2015": 0.8, "Mohtat2020": 0.76}
 
@@ -44,9 +44,10 @@ def between(volts: np.ndarray, range_v: tuple[float, float]) -> np.ndarray:
     return np.interp(empty + SOC * (full - empty), charge, volts)
 
 
-def cell(name: str, range_v: tuple[float, float]) -> np.ndarray:
+def cell(name: str, range_v: tuple[float, float] | None = None) -> np.ndarray:
     """The curve of one of PyBaMM's parameter sets, with its own balance of the electrodes."""
     parameters = pybamm.ParameterValues(name)
+    range_v = range_v or (parameters["Lower voltage cut-off [V]"], parameters["Upper voltage cut-off [V]"])
     negative, positive = (holds(parameters, electrode, "Maximum") for electrode in ("Negative", "Positive"))
     lithium = sum(holds(parameters, electrode, "Initial") for electrode in ("Negative", "Positive"))
     in_negative = np.linspace(max(lithium - positive, 0), min(lithium, negative), 20_001)
@@ -79,7 +80,7 @@ def about_energy_18650() -> np.ndarray:
 
 
 if __name__ == "__main__":
-    curves = {f"nmc/{name}": cell(name, OXIDE_RANGE_V) for name in OXIDES}
+    curves = {f"nmc/{name}": cell(name) for name in OXIDES}
     curves |= {"lfp/Prada2013": cell("Prada2013", PHOSPHATE_RANGE_V), "lfp/AboutEnergy2022": about_energy_18650()}
     curves |= {f"lfp/Prada2013+{name}": phosphate_against(name, used) for name, used in GRAPHITES.items()}
     table = np.column_stack([SOC, *curves.values()])

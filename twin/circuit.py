@@ -11,13 +11,15 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from twin.arrays import Floats
-from twin.equations import Circuit
+from twin.equations import ROOM_C, Circuit
 from twin.model import Matrix, Model, Parameters, Stack, Vector
 from twin.scaled_ocv import ScaledOcv
 
 MAX_BRANCHES = 8
 MAX_TEMPERATURES = 100
 MAX_KNOTS = 12
+KNEE_SOC = 0.15
+_WALL_V = 0.1  # a curve that rises this much in its last two points of SoC ends in a wall
 _SOC_POINTS = 201
 
 
@@ -62,6 +64,8 @@ class Spread(Parameters):
     health: float = Field(gt=0)
     """The usual capacity over the rated one."""
     health_sd: float = Field(ge=0)
+    learned_soc: tuple[float, float] | None = None
+    """The states of charge over which the tables were learned from one battery, if they were."""
 
     @model_validator(mode="after")
     def _check_knots(self) -> Self:
@@ -85,12 +89,18 @@ class Ends(Parameters):
     full_v: float = Field(gt=0)
     """So has a cell that is above this without its overpotential, however its charge ended."""
     knee_v: float = Field(gt=0)
-    """A cell that is below this without its overpotential is all but empty."""
+    """Below this, a cell may be on the knee at empty, where its voltage tells the SoC."""
+    knee_ocv_v: Vector | None = None
+    """The curve from empty to `KNEE_SOC`, if not the model's. A learned one would only confirm its own labels."""
+    wall: bool | None = None
+    """Whether the voltage shoots up at full, as LFP's does, if the model's curve is not to say."""
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
         if not self.knee_v < self.taper_v <= self.full_v:
             raise ValueError("knee_v, taper_v and full_v must rise in that order")
+        if self.knee_ocv_v is not None and (len(self.knee_ocv_v) < 2 or (np.diff(self.knee_ocv_v) < 0).any()):
+            raise ValueError("knee_ocv_v must rise")
         return self
 
 
@@ -168,6 +178,18 @@ class CircuitModel(Model):
             no_lag if self.surface_lag_h is None else self.surface_lag_h,
             self.hysteresis_rate,
             self.kinetic_c_rate,
+        )
+
+    @cached_property
+    def settled_ends(self) -> Ends | None:
+        """`ends`, with all that it leaves to the curve filled in."""
+        if self.ends is None:
+            return None
+        ocv_v, ends = self._on_grid(self.ocv_v)[np.abs(self.temperatures_c - ROOM_C).argmin()], self.ends
+        grid = np.linspace(0, 1, _SOC_POINTS)
+        return ends.changed(
+            knee_ocv_v=ocv_v[grid <= KNEE_SOC + 1e-9] if ends.knee_ocv_v is None else ends.knee_ocv_v,
+            wall=bool(ocv_v[-1] - np.interp(0.98, grid, ocv_v) > _WALL_V) if ends.wall is None else ends.wall,
         )
 
     def _on_grid(self, table: Floats) -> Floats:

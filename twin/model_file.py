@@ -65,7 +65,7 @@ def load_model(source: str | os.PathLike[str]) -> Model:
     except OSError as error:
         raise PacktwinError(f"{source}: {error.strerror}.") from error
     try:
-        return _parse(content)
+        return parse_model(content)
     except PacktwinError as error:
         raise PacktwinError(f"{source}: {error}") from error
 
@@ -76,18 +76,23 @@ def as_model(source: ModelSource) -> Model:
     return source if isinstance(source, Model) else load_model(source)
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model file. An earlier file there is replaced only once the new one is whole."""
-    check_type("the first argument", model, Model, "a model")
+def model_bytes(model: Model) -> bytes:
+    """The content of a model's file."""
     fields = model.model_dump(mode="json", exclude_none=True)
     fields = {"format": FORMAT if fields.keys() & _NEW_IN_FORMAT_2 else 1} | fields  # so that older nodes can read it
     lines = b",\n".join(b" %b: %b" % (orjson.dumps(name), orjson.dumps(value)) for name, value in fields.items())
+    return b"{\n" + lines + b"\n}\n"
+
+
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a model file. An earlier file there is replaced only once the new one is whole."""
+    check_type("the first argument", model, Model, "a model")
     path = as_path(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_bytes(b"{\n" + lines + b"\n}\n")
+            partial.write_bytes(model_bytes(model))
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -95,7 +100,8 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         raise PacktwinError(f"{path}: cannot write the model: {error.strerror}.") from error
 
 
-def _parse(content: bytes) -> Model:
+def parse_model(content: bytes) -> Model:
+    """The model in a file's bytes. Raises PacktwinError if it is not a valid one."""
     if len(content) > MAX_BYTES:
         raise PacktwinError(f"a model file is at most {MAX_BYTES // 1_000_000} MB.")
     try:

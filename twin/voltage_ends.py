@@ -17,6 +17,7 @@ _BEYOND_RANGE = (0.75, 1.1)  # factors on the model's range. Data sheets let LFP
 _TAPER_BELOW_V = 0.02  # a charger and a sensor disagree by this much
 _TAPER_SOC, _KNEE_SOC = 0.02, 0.015  # how far from an end it is recognised
 _POINTS = 201
+_END_VOLTAGES = ("taper_v", "full_v", "knee_v")
 
 
 def check_ends(model: Model, full_v: float | None, empty_v: float | None) -> None:
@@ -74,7 +75,7 @@ def _stretched(model: CircuitModel, full_v: float, empty_v: float) -> CircuitMod
         voltage_range_v=(empty_v, full_v),
         ocv_v=empty_v + (model.ocv_v - low_v) * scale,
         spread=model.spread.changed(level_covariance_v2=model.spread.level_covariance_v2 * scale**2),
-        ends=Ends(**{name: empty_v + (volts - low_v) * scale for name, volts in model.ends}),
+        ends=Ends(**{name: empty_v + (getattr(model.ends, name) - low_v) * scale for name in _END_VOLTAGES}),
     )
 
 

@@ -4,22 +4,21 @@ A filter sees one cell: a C-rate and a voltage per series stage. It takes rows o
 `Output`, and gives the same results however the rows are split over calls. In a row of input,
 
 - a NaN voltage means: count the charge, and make no correction;
-- a NaN current means a gap: nothing is known about this interval, so the interval of the SoC widens;
+- a NaN current means a gap: nothing is known about this interval, so the interval of the SoC widens. With a
+  voltage, the logger was running and its current was wrong, so the battery is not taken to have been parked;
 - a NaN temperature means that none is measured.
 """
 
 from abc import ABC, abstractmethod
 from enum import IntEnum
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from estimator.records import State, take
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.model import Model
-
-State = dict[str, NDArray[Any]]
 
 
 class Input(IntEnum):
@@ -44,6 +43,10 @@ class Output(IntEnum):
     RESIDUAL_V = 7  # measured less the model's voltage at the estimate; NaN without a voltage
     NOISE_V = 8  # the standard deviation that the model expects of that residual
     OUTSIDE = 9  # 1 where the temperature or the SoC is outside what the model was fitted on
+    CAPACITY_SD = 10  # as a share of the capacity; NaN if it is not known
+    SHIFT = 11  # from the SoC to the battery's place on the model's curve
+    END_SOC = 12  # the SoC that full or empty has shown at this sample, or NaN
+    END_SD = 13
 
 
 class Filter(ABC):
@@ -61,6 +64,11 @@ class Filter(ABC):
         self.model = model
         self.particles = particles
 
+    @classmethod
+    def usual_particles(cls, model: Model) -> int:
+        """The number of particles for this model, unless another is asked for."""
+        return cls.default_particles
+
     @abstractmethod
     def run(self, inputs: Floats, outputs: Floats) -> None:
         """Take the next samples. Both arrays are C-contiguous and have a row for each."""
@@ -77,7 +85,15 @@ class Filter(ABC):
             if saved is None or saved.shape != array.shape or not np.isfinite(saved).all():
                 raise PacktwinError(f"the saved {name} does not fit this filter.")
         for name, array in live.items():
-            array[...] = state[name]
+            take(name, array, state[name])
+
+    def inherit(self, state: State, capacity_ratio: float) -> None:
+        """Keep what still applies of a `state` from another model, whose capacity was this one's over the ratio.
+
+        Raises PacktwinError if the filter cannot read it.
+        """
+        self.restore(state)
+        self.adopt(self.model)
 
     def set_particles(self, particles: int) -> None:
         """Go on with another number of particles. A filter without any ignores this."""

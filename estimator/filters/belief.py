@@ -85,4 +85,5 @@ def report(outputs: Floats, row: int, soc: float, variance: float) -> None:
     outputs[row, Output.OFFSET] = 0.0
     outputs[row, Output.RESIDUAL_V] = math.nan
     outputs[row, Output.NOISE_V] = 1.0
-    outputs[row, Output.OUTSIDE] = 0.0
+    outputs[row, Output.OUTSIDE] = outputs[row, Output.SHIFT] = 0.0
+    outputs[row, Output.CAPACITY_SD] = outputs[row, Output.END_SOC] = outputs[row, Output.END_SD] = math.nan

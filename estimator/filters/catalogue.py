@@ -60,7 +60,7 @@ def make_filter(
     return chosen(
         model,
         initial_soc=None if initial_soc is None else float(initial_soc),
-        particles=int(particles or chosen.default_particles) if chosen.default_particles else 0,
+        particles=int(particles or chosen.usual_particles(model)) if chosen.default_particles else 0,
         seed=int(seed),
     )
 

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters import joint
-from estimator.filters.base import Input, Output, State
+from estimator.filters.base import Input, Output
 from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, pass_time, report, take_voltage
 from estimator.filters.cell import Cell, follow
 from estimator.filters.comparison import ComparisonFilter
 from estimator.filters.joint import CAPACITY, SERIES, SOC, TUNING, Tuning
+from estimator.records import State
 from twin.arrays import Floats
 from twin.compiled import kernel
 

@@ -5,10 +5,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from estimator.filters.base import Filter, Input, Output, State
+from estimator.filters.base import Filter, Input, Output
 from estimator.filters.belief import GAP_S, LONG_AGO_S, SINCE_S, clip, gap_variance, start
 from estimator.filters.cell import Cell, make_cell
 from estimator.filters.first_voltage import circuit_likelihood, linear_likelihood, posterior
+from estimator.records import State
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.circuit import CircuitModel

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from estimator.filters.base import Input, State
+from estimator.filters.base import Input
 from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, pass_time, report
 from estimator.filters.comparison import ComparisonFilter
+from estimator.records import State
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import kernel

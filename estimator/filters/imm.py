@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.base import Input, Output, State
+from estimator.filters.base import Input, Output
 from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, pass_time, report, take_voltage
 from estimator.filters.cell import Cell, expect, follow, slope
 from estimator.filters.comparison import ComparisonFilter
 from estimator.filters.linear_particles import KNOWN_VARIANCE
 from estimator.filters.scalar_kalman import NOISE, Noise, correct
+from estimator.records import State
 from twin.arrays import Floats
 from twin.circuit import CircuitModel
 from twin.compiled import kernel

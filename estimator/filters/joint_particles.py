@@ -10,13 +10,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from estimator.filters import joint
-from estimator.filters.base import Input, Output, State
+from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip, lost, measured, pass_time, report, take_voltage
 from estimator.filters.cell import Cell, expect, follow
 from estimator.filters.cloud import Cloud, bounds, jitter, make_cloud, moments, resample, resized, reweigh
 from estimator.filters.comparison import ComparisonFilter
 from estimator.filters.joint import CAPACITY, SERIES, SOC, TUNING, Tuning
 from estimator.filters.resampling import effective_sample_size
+from estimator.records import State
 from twin import draws
 from twin.arrays import Floats
 from twin.compiled import kernel

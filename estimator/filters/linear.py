@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estimator.filters.base import Filter, Input, Output, State
+from estimator.filters.base import Filter, Input, Output
 from estimator.filters.belief import clip, gap_variance, report, start
 from estimator.filters.linear_particles import (
     KNOWN_VARIANCE,
@@ -20,6 +20,7 @@ from estimator.filters.linear_particles import (
 )
 from estimator.filters.mixture import summarise
 from estimator.filters.resampling import systematic
+from estimator.records import State
 from twin.arrays import Floats, Integers, Words
 from twin.compiled import inline, kernel
 from twin.draws import stream, uniform

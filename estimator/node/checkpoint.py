@@ -1,18 +1,22 @@
 """A battery's state as bytes that any machine can read.
 
 A checkpoint is a msgpack map of `format`, `body` and the body's `crc32`. The body is a msgpack map of `model`,
-`filter` and `arrays`, in which each array is its little-endian type, its shape and its bytes.
+`filter` and `arrays`, in which each array is its little-endian type, its shape and its bytes. The type of records
+is a list of each field's name, type and shape.
 """
 
+import functools
 import zlib
+from typing import Any
 
 import msgpack
 import numpy as np
 
-from estimator.filters.base import State
+from estimator.node import checkpoint_1
+from estimator.records import State
 from twin.errors import PacktwinError
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 15_000_000
 """Mosquitto drops the connection at a packet above its limit, and the packet would be sent again for ever."""
 
@@ -21,31 +25,48 @@ def encode_checkpoint(state: State, model: str, filter: str) -> bytes:
     """The state of an estimator. `model` identifies its model's parameters and size."""
     arrays = {}
     for name, array in state.items():
-        portable = array.astype(array.dtype.newbyteorder("<"), copy=False)
-        arrays[name] = portable.dtype.str, portable.shape, portable.tobytes()
+        portable, description = _describe(array.dtype)
+        arrays[name] = description, array.shape, array.astype(portable, copy=False).tobytes()
     body = msgpack.packb({"model": model, "filter": filter, "arrays": arrays})
     payload: bytes = msgpack.packb({"format": FORMAT, "crc32": zlib.crc32(body), "body": body})
     return payload
 
 
-def decode_checkpoint(payload: bytes, model: str, filter: str) -> State:
-    """Raises PacktwinError if the checkpoint is damaged, or was made for another model or filter."""
+def decode_checkpoint(payload: bytes, filter: str) -> tuple[State, str]:
+    """The state, and the identity of its model. Raises PacktwinError if it is damaged, or of another filter."""
     try:
         envelope = msgpack.unpackb(payload)
-        if envelope["format"] != FORMAT:
-            raise PacktwinError(f"it has format {envelope['format']!r:.20}, and this packtwin reads {FORMAT}.")
+        if envelope["format"] not in range(1, FORMAT + 1):
+            raise PacktwinError(f"it has format {envelope['format']!r:.20}, and this packtwin reads up to {FORMAT}.")
         if zlib.crc32(envelope["body"]) != envelope["crc32"]:
             raise ValueError
         body = msgpack.unpackb(envelope["body"])
-        if body["model"] != model:
-            raise PacktwinError("it was made for another model, or another size of battery.")
         if body["filter"] != filter:
             raise PacktwinError(f"it was made by the {body['filter']!s:.20} filter.")
-        state = {name: np.frombuffer(data, kind).reshape(shape) for name, (kind, shape, data) in body["arrays"].items()}
-        if any(array.dtype.kind not in "fiub" for array in state.values()):
-            raise ValueError
+        state = {}
+        for name, (description, shape, data) in body["arrays"].items():
+            array = np.frombuffer(data, _type_of(description)).reshape(shape)
+            state[str(name)] = array.astype(array.dtype.newbyteorder("="))
+        return checkpoint_1.migrate(state) if envelope["format"] == 1 else state, str(body["model"])
     except PacktwinError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError):
         raise PacktwinError("it is damaged.") from None
-    return {name: array.astype(array.dtype.newbyteorder("=")) for name, array in state.items()}
+
+
+@functools.cache
+def _describe(kind: np.dtype[Any]) -> tuple[np.dtype[Any], Any]:
+    portable = kind.newbyteorder("<")
+    fields = [(name, portable[name].base.str, portable[name].shape) for name in portable.names or ()]
+    return portable, fields or portable.str
+
+
+def _type_of(description: Any) -> np.dtype[Any]:
+    if isinstance(description, str):
+        kind = np.dtype(description)
+        if kind.kind not in "fiub":
+            raise ValueError
+        return kind
+    if {kind for _, kind, _ in description} not in ({"<f8"}, {"<f4"}):
+        raise ValueError
+    return np.dtype([(name, kind, tuple(shape)) for name, kind, shape in description])

@@ -35,7 +35,8 @@ class Track:
         Samples are acknowledged once answered, so those since the checkpoint will not come again. Their charge is
         the difference between the tally in the last `answer` and the checkpoint's own.
         """
-        self.estimator.restore(decode_checkpoint(checkpoint, self.choice.identity, self._settings.filter))
+        state, identity = decode_checkpoint(checkpoint, self._settings.filter)
+        self.estimator.restore(state, other_model=identity != self.choice.identity)
         time_s, charge_ah, samples = (answer.get(name) for name in ("counted_to_s", "net_charge_ah", "samples"))
         if isinstance(time_s, float) and isinstance(charge_ah, float) and isinstance(samples, int):
             later_s = time_s - self.estimator.tally()[0]
@@ -52,7 +53,7 @@ class Track:
         estimator, particles = self.estimator, self._settings.particles
         estimator.correct_every = effort.correct_every
         if particles is None:
-            usual = filter_class(self._settings.filter, self.choice.model.kind).default_particles
+            usual = filter_class(self._settings.filter, self.choice.model.kind).usual_particles(self.choice.model)
             particles = max(estimator.fewest_particles, round(usual * affordable * effort.particles))
         if estimator.particles not in (0, particles):
             estimator.set_particles(particles)

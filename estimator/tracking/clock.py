@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from estimator.tracking.records import Record, Records
+from estimator.records import Record, Records
 from twin.charge import soc_change
 from twin.compiled import inline
 

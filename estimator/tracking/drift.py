@@ -8,8 +8,8 @@ the training logs of the three bundled models without an event.
 import math
 
 from estimator.filters.base import Input, Output
+from estimator.records import Record, Records
 from estimator.tracking.events import Note
-from estimator.tracking.records import Record, Records
 from twin.arrays import Floats
 from twin.compiled import inline
 
@@ -24,6 +24,7 @@ _SLOW_S = 3.0
 _RESIDUAL, _RESISTANCE, _CAPACITY = range(3)
 
 FIELDS = [
+    ("fitted", "f8"),  # 0 for a family, whose resistance is only a guess
     ("watched_s", "f8"),
     ("ratio", "f8"),  # of the residual to its expected size
     ("misfit", "f8", 3),  # the fading mean square of each sign, on a scale where 1 is its limit
@@ -59,7 +60,7 @@ def watch(record: Record, row: Floats, output: Floats, notes: Floats) -> None:
     if _crosses(record, _RESIDUAL, record["ratio"] / NOISE_RATIO, share):
         notes[Note.DRIFT] = NOISE_RATIO * math.sqrt(record["misfit"][_RESIDUAL])
     size = math.log(max(resistance, 1e-3)) / math.log(RESISTANCE_RATIO)
-    if not looks_low and _crosses(record, _RESISTANCE, size, share):
+    if record["fitted"] and not looks_low and _crosses(record, _RESISTANCE, size, share):
         notes[Note.RESISTANCE_DRIFT] = resistance
     if _crosses(record, _CAPACITY, math.log(capacity) / math.log(CAPACITY_RATIO), share):
         notes[Note.CAPACITY_DRIFT] = capacity

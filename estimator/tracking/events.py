@@ -157,6 +157,11 @@ class Journal:
             self._waiting.append(_event(note, float(notes[row, note]), int(notes[row, Note.CELL]), times_s[row]))
         notes[rows] = 0.0
 
+    def add(self, event: Event) -> None:
+        """Keep an event that no kernel has noted."""
+        self.counts[event.kind] += 1
+        self._waiting.append(event)
+
     def take(self) -> list[Event]:
         """The events since the last call."""
         if not self._waiting:

@@ -10,10 +10,10 @@ from enum import IntEnum
 import numpy as np
 
 from estimator.filters.base import Input
+from estimator.records import Record, Records
 from estimator.tracking import clock as timing
 from estimator.tracking import sensors as sensing
 from estimator.tracking.events import Note
-from estimator.tracking.records import Record, Records
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline, kernel
@@ -95,6 +95,8 @@ def possible_voltages(model: Model) -> tuple[float, float]:
 
 def set_battery(intake: Records, model: Model) -> None:
     """Give the intake the battery's size and limits."""
+    for name in ("counted_soc", "held_c_rate", "held_soc"):
+        intake[name] *= intake["capacity_ah"] / model.capacity_ah
     intake["capacity_ah"], intake["series"] = model.capacity_ah, model.series
     intake["lowest_v"], intake["highest_v"] = possible_voltages(model)
 
@@ -271,7 +273,7 @@ def _take(
         # Before the reversal was found, it had already spoilt the capacity, the resistance and the offset.
         intake["afresh"] = intake["rows"] + 1.0
     elif wrong_s:
-        _write(intake, rows, wrong_s, math.nan, math.nan, temperature_c)
+        _write(intake, rows, wrong_s, math.nan, sensors["smooth_v"], temperature_c)
     _write(intake, rows, dt_s, c_rate, voltage_v, temperature_c)
     intake["samples"], intake["temperature_c"] = intake["samples"] + 1.0, temperature_c
 

@@ -12,17 +12,23 @@ import numpy as np
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip, gap_variance
 from estimator.filters.mixture import NORMAL_95
+from estimator.records import Record, Records
 from estimator.results import CONVERGING, DEGRADED, OK, Field
 from estimator.tracking import drift
 from estimator.tracking.events import NOTES
 from estimator.tracking.intake import Sample, Step
-from estimator.tracking.records import Record, Records
 from twin.arrays import Floats
 from twin.charge import soc_change
+from twin.circuit import CircuitModel
 from twin.compiled import inline, kernel
 from twin.model import Model
 
-SETTLED_WIDTH, UNSETTLED_WIDTH = 0.10, 0.15  # of the 90 % interval
+# `ok` promises an error under 5 points. It begins and ends where the 90 % interval reaches this far to either side.
+SETTLED_REACH, UNSETTLED_REACH = 0.035, 0.04
+# Until the capacity has been measured it may be far lower than the interval allows for, as an old battery's is.
+MEASURED_CAPACITY_SD, UNMEASURED_SHARE = 0.06, 0.8
+POSSIBLE_HEALTH = (0.3, 1.25)
+UNESTIMATED_CAPACITY_SD = 0.1  # for the filters that take the capacity as given
 LOAD_MEMORY_S = 120.0
 IDLE_C_RATE = 0.005
 
@@ -50,6 +56,7 @@ OUTLOOK = np.dtype(
             "soc_high",
             "regime",
             "capacity",
+            "capacity_sd",
             "outside",
             "load",  # the fading mean of the C-rate, times load_weight
             "load_weight",
@@ -65,14 +72,14 @@ def new_outlook(initial_soc: float | None) -> Records:
     outlook = np.zeros(1, OUTLOOK)
     belief = (0.5, 0.05, 0.95) if initial_soc is None else (initial_soc,) * 3
     outlook["soc"], outlook["soc_low"], outlook["soc_high"] = belief
-    outlook["capacity"] = 1.0
+    outlook["capacity"], outlook["capacity_sd"] = 1.0, UNESTIMATED_CAPACITY_SD
     return outlook
 
 
 def set_battery(outlook: Records, model: Model) -> None:
-    """Give the outlook the battery's size. What it held against an earlier model is forgotten."""
+    """Give the outlook the battery's size."""
     outlook["capacity_ah"], outlook["series"] = model.capacity_ah, model.series
-    drift.forget(outlook)
+    outlook["fitted"] = not (isinstance(model, CircuitModel) and model.spread)
 
 
 @kernel
@@ -107,8 +114,8 @@ def _follow(outlook: Record, row: Floats, output: Floats) -> None:
     outlook["soc"], outlook["regime"] = output[Output.SOC], output[Output.REGIME]
     outlook["soc_low"], outlook["soc_high"] = output[Output.SOC_LOW], output[Output.SOC_HIGH]
     outlook["capacity"], outlook["outside"] = output[Output.CAPACITY], output[Output.OUTSIDE]
-    width = outlook["soc_high"] - outlook["soc_low"]
-    outlook["settled"] = width <= (UNSETTLED_WIDTH if outlook["settled"] else SETTLED_WIDTH)
+    if not math.isnan(output[Output.CAPACITY_SD]):
+        outlook["capacity_sd"] = output[Output.CAPACITY_SD]
     share = max(1.0 - math.exp(-row[Input.DT_S] / LOAD_MEMORY_S), 1e-9)
     outlook["load"] *= 1.0 - share
     outlook["load_weight"] *= 1.0 - share
@@ -131,6 +138,10 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
 
     soh = outlook["capacity"] * span
     out[Field.SOH], out[Field.CAPACITY_AH] = soh, soh * outlook["capacity_ah"]
+    ends_variance = (window[Window.EMPTY_SD] ** 2 + window[Window.FULL_SD] ** 2) / span**2
+    factor = math.exp(NORMAL_95 * math.sqrt(outlook["capacity_sd"] ** 2 + ends_variance))
+    out[Field.CAPACITY_LOW_AH] = out[Field.CAPACITY_AH] / factor
+    out[Field.CAPACITY_HIGH_AH] = out[Field.CAPACITY_AH] * factor
     cell_wh = _energy(energy_wh, empty + soc * span) - _energy(energy_wh, empty)
     out[Field.ENERGY_WH] = cell_wh * outlook["series"] * outlook["capacity"] * outlook["capacity_ah"]
     c_rate = outlook["load"] / max(outlook["load_weight"], 1e-300)
@@ -140,11 +151,17 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
 
     out[Field.WEAKEST_CELL], out[Field.REGIME] = window[Window.WEAKEST_CELL], outlook["regime"]
     out[Field.SAMPLES] = step[Step.SAMPLES]
-    if step[Step.FAULTY] or outlook["outside"] or drift.misfits(outlook):
+    reach = max(soc - out[Field.SOC_LOW], out[Field.SOC_HIGH] - soc)
+    if not outlook["fitted"] and outlook["capacity_sd"] > MEASURED_CAPACITY_SD:
+        reach /= UNMEASURED_SHARE
+    settled = reach <= (UNSETTLED_REACH if outlook["settled"] else SETTLED_REACH) and step[Step.SAMPLES] > 0.0
+    if not step[Step.COMING_GAP_S]:  # a gap that is only suspected leaves no trace
+        outlook["settled"] = settled
+    possible = POSSIBLE_HEALTH[0] <= soh <= POSSIBLE_HEALTH[1]
+    if step[Step.FAULTY] or outlook["outside"] or drift.misfits(outlook) or not possible:
         out[Field.STATUS] = DEGRADED
     else:
-        widened = step[Step.COMING_GAP_S] > 0.0 and below + above > UNSETTLED_WIDTH
-        out[Field.STATUS] = OK if outlook["settled"] and not widened else CONVERGING
+        out[Field.STATUS] = OK if settled else CONVERGING
 
 
 @inline

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
+from estimator.records import Record, Records
 from estimator.tracking.clock import SLOW_LOGGER_S
 from estimator.tracking.events import Note
-from estimator.tracking.records import Record, Records
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline

@@ -6,8 +6,8 @@ other stages. Each is told once, and again only after it has gone away.
 
 import math
 
+from estimator.records import Record, Records
 from estimator.tracking.events import Note
-from estimator.tracking.records import Record, Records
 from estimator.tracking.stage_filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RESISTANCE, covariance_of
 from twin.arrays import Floats
 from twin.compiled import inline, kernel

@@ -7,36 +7,44 @@ With z the mean stage's SoC, η its overpotential, and V(soc, gain) the model's 
     voltage[i] − mean = V(z + offset[i], 1 + resistance[i]) − V(z, 1) + bias[i]
 
 A stage with a `pace` of 0.1 moves through its SoC 10 % faster than the mean, so it holds 1 / 1.1 of the charge.
-What the model gets wrong it gets wrong for every stage, and cancels. The "mean stage" is the one that the pack's
-filter follows. Strictly it is the median (see `typical`), so the offsets need not add up to zero.
+Most of what the model gets wrong it gets wrong for every stage, and cancels. What does not cancel, such as where
+a knee lies, stays wrong until the SoC has moved on, so it is weighed by the charge passed and not by the time.
+
+The "mean stage" is the one that the pack's filter follows. Strictly it is the median (see `typical`), so the offsets
+need not add up to zero.
 
 The spreads below were chosen on simulated packs of the three bundled chemistries.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from estimator.tracking.records import Record, Records
+from estimator.records import Record, Records
 from twin.arrays import Floats
+from twin.charge import soc_change
 from twin.compiled import inline
-from twin.equations import Circuit, combine, locate_surface
+from twin.equations import NOISE, Circuit, combine, locate, locate_surface, read
 
-OFFSET, PACE, RESISTANCE, LEAK, BIAS = range(5)
-STATES = 5
+STATE_NAMES = ("offset", "pace", "resistance", "leak", "bias")
+STATES = len(STATE_NAMES)
+OFFSET, PACE, RESISTANCE, LEAK, BIAS = range(STATES)
 LEAK_UNIT_S = 3600.0
 
-_FIRST_SD = np.array([0.03, 0.04, 0.2, 2e-3, 0.0015])
-_SD_AFTER_AN_HOUR = np.array([3e-4, 2e-4, 0.02, 2e-4, 1e-4])
-_SD_OF_A_CHANGE = np.array([3e-3, 3e-3, 0.01, 1e-3, 0.0])
+_FIRST_SD = np.array([0.03, 0.04, 0.2, 4e-4, 0.0015])
+_SD_AFTER_AN_HOUR = np.array([3e-4, 2e-4, 0.02, 4e-5, 1e-4])
+_SD_OF_A_CHANGE = np.array([3e-3, 3e-3, 0.01, 2e-3, 0.0])
 _LEAK_MEMORY_H = 72.0
-_SLOPE_STEP = 0.01
 _LARGEST_STEP = 0.02  # of the offset: beyond it the curve is not the straight line that the update takes it for
 _NOISE_FLOOR_V = 0.0005
 _CORRELATED_UPDATES = 4.0  # how many updates in a row make much the same error
 _OVERPOTENTIAL_ERROR = 0.02
 _CURVE_ERROR = 0.05
-_LEAN_UPDATES, _LARGEST_LEAN = 20.0, 0.4
+_LASTING_SOC = 0.05  # the charge over which the curve's error changes
+_KNOWN_SD, _KNOWN_H = 0.015, 3.0  # an offset that was known this well, this lately, can be seen to change
+_APART_SOC = 0.15  # stages this far apart share none of the curve's error
+_LEAN_UPDATES, _LARGEST_LEAN, _LEAN_MARGIN = 20.0, 0.4, 16.0
 
 # Single precision, as a pack of a hundred stages would otherwise outweigh its particle filter.
 STAGE = np.dtype(
@@ -45,6 +53,7 @@ STAGE = np.dtype(
         ("covariance", "f4", STATES * (STATES + 1) // 2),  # the lower triangle
         ("leaked", "f4"),  # the fading sum of its leak
         ("lean", "f4"),  # the fading mean of the innovations, in standard deviations
+        ("known_h", "f4"),  # how much longer its offset counts as known
         ("reading_v", "f4"),  # the last, believed or not
         ("deviation_v", "f4"),  # from the mean stage: the last that was believed
         ("sum_v", "f4"),  # of deviations since the last update
@@ -97,6 +106,7 @@ def store(stage: Record, covariance: Floats) -> None:
 def predict(stage: Record, covariance: Floats, dt_s: float, moved: float, revised: float) -> None:
     """Move a stage on. The mean SoC has `moved` by counted charge, and been `revised` by its filter besides."""
     mean, hours = stage["mean"], dt_s / LEAK_UNIT_S
+    stage["known_h"] = max(stage["known_h"] - hours, 0.0)
     leaked = mean[LEAK] * min(hours, 24.0)
     mean[OFFSET] += mean[PACE] * moved - leaked
     stage["leaked"] = max(stage["leaked"] / (1.0 + hours / _LEAK_MEMORY_H) + leaked, 0.0)
@@ -127,40 +137,93 @@ def stage_voltage(
     return rest_v + gain * overpotential_v, overpotential_v
 
 
+class MeanStage(NamedTuple):
+    """The mean stage over the readings of one update."""
+
+    place: float  # on the model's curve
+    place_sd: float
+    below_v: float  # the model's voltage at `place`, and a standard deviation to either side
+    voltage_v: float
+    above_v: float
+    temperature_c: float
+    gain: float
+    curve_v: float  # the standard deviation of the curve's error
+    slope_error: float  # and of its slope's, as a share
+    repeats: float  # how many updates make the same error of the curve
+
+
+@inline
+def mean_stage(
+    circuit: Circuit, factors: Floats, pack: Record, place: float, residual_v: float, moved: float, dt_s: float
+) -> MeanStage:
+    """Find where on the curve the mean stage is. On a knee its own voltage says that far better than its SoC."""
+    temperature_c, gain, prior_sd = pack["temperature_c"], pack["gain"], pack["place_sd"]
+    noise_v = read(circuit, locate(circuit, place, temperature_c), NOISE) + _NOISE_FLOOR_V
+    measured_v = stage_voltage(circuit, factors, place, temperature_c, gain)[0] + residual_v
+    total = first = second = 0.0
+    step = 0.25 * prior_sd
+    for k in range(-12, 13):
+        miss_v = stage_voltage(circuit, factors, place + k * step, temperature_c, gain)[0] - measured_v
+        weight = math.exp(-0.5 * (0.25 * k) ** 2) * (1.0 + (miss_v / noise_v) ** 2 / 8.0) ** -4.0
+        total, first, second = total + weight, first + weight * k, second + weight * k * k
+    place += step * first / total
+    place_sd = step * math.sqrt(max(second / total - (first / total) ** 2, 0.0) + 0.1)
+    passed = abs(moved) + soc_change(pack["idle_c_rate"], max(dt_s, 1.0))
+    return MeanStage(
+        place,
+        place_sd,
+        stage_voltage(circuit, factors, place - place_sd, temperature_c, gain)[0],
+        stage_voltage(circuit, factors, place, temperature_c, gain)[0],
+        stage_voltage(circuit, factors, place + place_sd, temperature_c, gain)[0],
+        temperature_c,
+        gain,
+        pack["curve_share"] * noise_v,
+        pack["slope_error"],
+        max(_LASTING_SOC / passed, 1.0) if pack["started"] else _CORRELATED_UPDATES,
+    )
+
+
 @inline
 def correct(
     stage: Record,
     covariance: Floats,
     circuit: Circuit,
     factors: Floats,
-    mean_soc: float,
-    mean_v: float,
-    temperature_c: float,
-    gain: float,
+    typical: MeanStage,
     noise_v2: float,
     work: Floats,
 ) -> float:
     """Update a stage from its mean deviation since the last update. Returns the square of what is left unexplained.
 
-    `mean_v` is the model's voltage for the mean stage, and `work` has room for two rows of states.
+    `work` has room for two rows of states.
     """
-    mean, slopes, shared = stage["mean"], work[0], work[1]
-    soc, own_gain = mean_soc + mean[OFFSET], gain * (1.0 + mean[RESISTANCE])
+    mean, slopes, shared, temperature_c = stage["mean"], work[0], work[1], typical.temperature_c
+    soc, own_gain = typical.place + mean[OFFSET], typical.gain * (1.0 + mean[RESISTANCE])
+    reach = max(math.sqrt(3.0 * covariance[OFFSET, OFFSET]), typical.place_sd)
     voltage_v, overpotential_v = stage_voltage(circuit, factors, soc, temperature_c, own_gain)
-    fuller_v = stage_voltage(circuit, factors, soc + _SLOPE_STEP, temperature_c, own_gain)[0]
-    emptier_v = stage_voltage(circuit, factors, soc - _SLOPE_STEP, temperature_c, own_gain)[0]
-    slopes[OFFSET] = max((fuller_v - emptier_v) / (2.0 * _SLOPE_STEP), 0.0)
-    slopes[PACE], slopes[RESISTANCE], slopes[LEAK], slopes[BIAS] = 0.0, gain * overpotential_v, 0.0, 1.0
-    innovation_v = stage["sum_v"] / stage["readings"] - (voltage_v - mean_v + mean[BIAS])
+    fuller_v = stage_voltage(circuit, factors, soc + reach, temperature_c, own_gain)[0]
+    emptier_v = stage_voltage(circuit, factors, soc - reach, temperature_c, own_gain)[0]
+    slopes[OFFSET] = max((fuller_v - emptier_v) / (2.0 * reach), 0.0)
+    slopes[PACE], slopes[RESISTANCE], slopes[LEAK], slopes[BIAS] = 0.0, typical.gain * overpotential_v, 0.0, 1.0
+    deviation_v, expected_v = stage["sum_v"] / stage["readings"], voltage_v - typical.voltage_v
+    innovation_v = deviation_v - expected_v - mean[BIAS]
 
     variance = _CORRELATED_UPDATES * (noise_v2 + _NOISE_FLOOR_V**2)
-    variance += (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (_CURVE_ERROR * (voltage_v - mean_v)) ** 2
-    surprise = min(max(innovation_v / math.sqrt(variance), -3.0), 3.0)
+    variance += (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (_CURVE_ERROR * expected_v) ** 2
+    apart = min(abs(mean[OFFSET]) / _APART_SOC, 1.0)
+    knee_v = slopes[OFFSET] * typical.place_sd - 0.5 * (typical.above_v - typical.below_v)
+    lasting = (fuller_v + emptier_v - 2.0 * voltage_v) ** 2 / 18.0 + knee_v**2 + (apart * typical.curve_v) ** 2
+    lasting += typical.slope_error**2 * max(deviation_v**2, expected_v**2)
+    surprise = min(max(innovation_v / math.sqrt(variance + _LEAN_MARGIN * lasting), -3.0), 3.0)
+    variance += typical.repeats * lasting
     stage["lean"] += (surprise - stage["lean"]) / _LEAN_UPDATES
     if abs(stage["lean"]) > _LARGEST_LEAN:
         # The stage keeps drawing away from its filter: something has happened to it, as when a short begins.
-        for k in range(STATES):
+        # If its offset was not known before, there is no sign of more than that being wrong.
+        for k in range(STATES if stage["known_h"] > 0.0 else 1):
             covariance[k, k] += _SD_OF_A_CHANGE[k] ** 2
+    elif covariance[OFFSET, OFFSET] < _KNOWN_SD**2:
+        stage["known_h"] = _KNOWN_H
     total = variance
     for j in range(STATES):
         shared[j] = 0.0
@@ -175,4 +238,4 @@ def correct(
         covariance[j, j] = max(covariance[j, j], 1e-6 * _FIRST_SD[j] ** 2)
     mean[OFFSET] = min(max(mean[OFFSET], -1.0), 1.0)
     mean[PACE], mean[RESISTANCE] = min(max(mean[PACE], -0.5), 4.0), min(max(mean[RESISTANCE], -0.9), 20.0)
-    return float(min((innovation_v * variance / total) ** 2, variance))
+    return float(min((innovation_v * variance / total) ** 2, variance) * (1.0 - typical.repeats * lasting / variance))

@@ -5,38 +5,47 @@ from typing import Any
 
 import numpy as np
 
-from estimator.filters.base import Input, Output, State
+from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip
+from estimator.records import Record, Records, State, labels, names_in, take, take_gaussians
 from estimator.tracking.curves import curves_of
 from estimator.tracking.events import Note
 from estimator.tracking.intake import Step, possible_voltages
 from estimator.tracking.outlook import WHOLE_WINDOW, Window
-from estimator.tracking.records import Record, Records, as_numbers
 from estimator.tracking.stage_faults import forgive, review, tell, was_told
 from estimator.tracking.stage_filter import (
     OFFSET,
     PACE,
+    STATE_NAMES,
     STATES,
     correct,
     covariance_of,
+    mean_stage,
     new_stages,
     predict,
     stage_soc,
-    stage_voltage,
     store,
     unpack,
 )
 from estimator.tracking.typical import skew
 from twin.arrays import Floats
 from twin.charge import soc_change
-from twin.circuit import MAX_BRANCHES
+from twin.circuit import MAX_BRANCHES, CircuitModel
 from twin.compiled import inline, kernel
 from twin.equations import RESISTANCE, Circuit, advance, decays, kinetic_drive, terms
+from twin.errors import PacktwinError
 from twin.model import Model
 
 UPDATE_EVERY_S = 10.0
 _SKEW_LASTS_S = 130.0
 _FIRST_NOISE_V = 0.002
+# For a fitted model, and for a family.
+_DOUBTS = {
+    "place_sd": (0.007, 0.017),  # how far the model may misplace a knee
+    "slope_error": (0.0, 0.3),  # of the curve, as a share
+    "curve_share": (0.25, 1.0),  # of the model's noise, the part that differs from stage to stage
+    "idle_c_rate": (0.1, 0.003),  # at rest, the curve's error changes as it would at this current
+}
 _SPIKE_V, _SPIKE_V_PER_S = 0.15, 0.005
 _DOUBTED_V, _STUCK_V, _STUCK_SAMPLES = 0.005, 0.04, 10
 _MOST_TERMS = RESISTANCE + 2 * (MAX_BRANCHES + 1)
@@ -47,8 +56,10 @@ PACK = np.dtype(
         for name in (
             "lowest_v",
             "highest_v",
+            *_DOUBTS,
             "started",
             "soc",  # the mean stage's, and its other factors, as the filter last gave them
+            "shift",
             "gain",
             "temperature_c",
             "updated_soc",  # at the last update
@@ -58,6 +69,7 @@ PACK = np.dtype(
             "reading_v",  # the mean of the last readings
             "readings",  # and sums over the readings since the last update
             "sum_moved",
+            "sum_residual_v",
             "noise_v2",
             "skew_v",  # the median stage's voltage less the mean, and its age
             "skew_age_s",
@@ -85,6 +97,9 @@ class Stages:
         # A plain tuple, which numba takes several times faster than a named one.
         self._circuit = tuple(curves_of(model).circuit)
         self._pack["lowest_v"], self._pack["highest_v"] = possible_voltages(model)
+        for name, (fitted, family) in _DOUBTS.items():
+            self._pack[name] = family if isinstance(model, CircuitModel) and model.spread else fitted
+        self._pack["sum_residual_v"] = 0.0
         self._pack["memory"] = self._pack["sum_factors"] = self._pack["readings"] = self._pack["sum_moved"] = 0.0
         self._stages["sum_v"] = self._stages["readings"] = 0.0
 
@@ -117,7 +132,19 @@ class Stages:
 
     def state(self) -> State:
         """The live arrays."""
-        return {"pack": as_numbers(self._pack), "stages": as_numbers(self._stages)}
+        return {"pack": self._pack, "stages": self._stages, "stage_states": labels(STATE_NAMES)}
+
+    def restore(self, state: State) -> None:
+        """Go on from a `state`. Raises PacktwinError if it is not that of so many stages."""
+        stages, saved = self._stages, state["stages"]
+        if not {"mean", "covariance"} <= set(saved.dtype.names or ()):
+            raise PacktwinError("the saved stages do not fit.")
+        gaussians = stages["mean"].T.copy(), stages["covariance"].T.copy()
+        take("pack", self._pack, state.get("pack"))
+        take("stages", stages, saved)
+        saved_names = names_in(state.get("stage_states"))
+        take_gaussians(gaussians, STATE_NAMES, (saved["mean"].T, saved["covariance"].T), saved_names)
+        stages["mean"], stages["covariance"] = gaussians[0].T, gaussians[1].T
 
 
 @kernel
@@ -154,13 +181,14 @@ def _track(
     decay, factors = np.empty(len(circuit.time_constants_s)), np.empty(circuit.tables.shape[2])
     for n in range(len(steps)):
         has_cells = len(cells_v) > 0 and steps[n, Step.TAKEN] > 0.0
-        c_rate = drive = 0.0
+        c_rate = drive = residual_v = 0.0
         while row < steps[n, Step.ROWS]:
-            dt_s, c_rate = rows[row, Input.DT_S], rows[row, Input.C_RATE] - outputs[row, Output.OFFSET]
-            c_rate = 0.0 if math.isnan(c_rate) else c_rate
+            dt_s, c_rate = rows[row, Input.DT_S], rows[row, Input.C_RATE]
+            c_rate = c_rate - outputs[row, Output.OFFSET] if abs(c_rate) > 0.0 else 0.0
             drive = kinetic_drive(circuit, c_rate)
             pack["soc"], pack["gain"] = outputs[row, Output.SOC], outputs[row, Output.RESISTANCE]
-            pack["temperature_c"] = rows[row, Input.TEMPERATURE_C]
+            pack["temperature_c"], pack["shift"] = rows[row, Input.TEMPERATURE_C], outputs[row, Output.SHIFT]
+            residual_v = outputs[row, Output.RESIDUAL_V]
             # Nothing moves before the first cell voltages, as these stages may not have existed until then.
             if pack["started"]:
                 decays(circuit, dt_s, decay)
@@ -175,6 +203,7 @@ def _track(
                 pack["sum_factors"][k] += factors[k]
             pack["readings"] += 1.0
             pack["sum_moved"] += pack["moved"]
+            pack["sum_residual_v"] += 0.0 if math.isnan(residual_v) else residual_v
             if not pack["started"] or pack["since_update_s"] >= UPDATE_EVERY_S:
                 _update(pack, stages, circuit, factors)
                 if not steps[n, Step.FAULTY]:
@@ -246,10 +275,11 @@ def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) ->
     """Run every stage's filter on the readings gathered, and find the pack's window."""
     for k in range(len(factors)):
         factors[k], pack["sum_factors"][k] = pack["sum_factors"][k] / pack["readings"], 0.0
-    soc, moved, gain, temperature_c = pack["soc"], pack["moved"], pack["gain"], pack["temperature_c"]
+    soc, moved = pack["soc"], pack["moved"]
     revised = soc - pack["updated_soc"] - moved if pack["started"] else 0.0
-    read_at_soc = soc - moved + pack["sum_moved"] / pack["readings"]
-    mean_v = stage_voltage(circuit, factors, read_at_soc, temperature_c, gain)[0]
+    place = soc + pack["shift"] - moved + pack["sum_moved"] / pack["readings"]
+    residual_v, pack["sum_residual_v"] = pack["sum_residual_v"] / pack["readings"], 0.0
+    typical = mean_stage(circuit, factors, pack, place, residual_v, moved, pack["since_update_s"])
     work, unexplained_v2, corrected = np.empty((2, STATES)), 0.0, 0
     covariance = np.empty((STATES, STATES))
     for index in range(len(stages)):
@@ -257,9 +287,7 @@ def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) ->
         unpack(stage, covariance)
         predict(stage, covariance, pack["since_update_s"], moved, revised)
         if stage["readings"]:
-            unexplained_v2 += correct(
-                stage, covariance, circuit, factors, read_at_soc, mean_v, temperature_c, gain, pack["noise_v2"], work
-            )
+            unexplained_v2 += correct(stage, covariance, circuit, factors, typical, pack["noise_v2"], work)
             corrected += 1
         store(stage, covariance)
         stage["sum_v"] = stage["readings"] = 0.0

@@ -130,8 +130,8 @@ def test_a_damaged_or_foreign_checkpoint_gives_an_event_and_a_cold_start(broker,
         "flipped": (good[:-50] + bytes([good[-50] ^ 1]) + good[-49:], "damaged"),
         "short": (good[:100], "damaged"),
         "text": (b"{}", "damaged"),
-        "future": (msgpack.packb({"format": 2}), "format 2"),
-        "foreign": (encode_checkpoint(Estimator(load_model("a123-lfp")).state(), "other", "rbpf"), "another model"),
+        "future": (msgpack.packb({"format": 3}), "format 3"),
+        "foreign": (encode_checkpoint(Estimator(load_model("bmw-i3-pack")).state(), "", "rbpf"), "another size"),
     }
     for name, (payload, _) in bad.items():
         broker.publish(topic("default", name, "checkpoint"), payload, retain=True)

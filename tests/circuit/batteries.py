@@ -31,4 +31,4 @@ def string(name, routine, duration_s, *, battery=None, sensors=None, period_s=5,
 
 
 def estimate(log, name, **options):
-    return packtwin.estimate(log, name, series=4, capacity_ah=100, **options)
+    return packtwin.estimate(log, name, series=4, capacity_ah=100, learn=False, **options)

@@ -34,9 +34,12 @@ NOTHING_ELSE_UNKNOWN = Prior(
     **dict.fromkeys(
         ("aged_chance", "told_wrong_chance", "good_offset_sd", "poor_offset_sd", "fade_sd", "growth_sd"), 0.0
     ),
-    **dict.fromkeys(("offset_drift", "fade_drift", "growth_drift", "sensor_v", "cell_bias_v", "upset_rate"), 0.0),
+    **dict.fromkeys(
+        ("offset_drift", "fade_drift", "growth_drift", "sensor_v", "cell_bias_v", "jump_rate", "drain_sd"), 0.0
+    ),
     resting_pace=1.0,
     most_idle=1.0,
+    unlike_use=1.0,
     told_sd=0.03,
     soc_drift=1e-6,
     outlier_score=1e9,
@@ -155,5 +158,5 @@ def test_a_cold_battery_without_a_thermometer_is_not_taken_for_an_old_one():
 def test_one_model_gives_the_same_soc_for_any_size_of_battery():
     log = packtwin.simulate("cell", duration_s=900, model=unlike(NAME))[0].log
     large = packtwin.Log(log.time_s, 32 * log.current_a, 8 * log.voltage_v, log.temperature_c)
-    scaled = packtwin.estimate(large, NAME, series=8, capacity_ah=32 * 2.997)
+    scaled = packtwin.estimate(large, NAME, series=8, capacity_ah=32 * 2.997, learn=False)
     assert scaled.soc == pytest.approx(packtwin.estimate(log, NAME).soc, abs=1e-9)

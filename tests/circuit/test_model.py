@@ -70,7 +70,7 @@ def test_a_model_saved_by_a_windows_editor_is_the_same_model(encoding, tmp_path)
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format": 2}, "has format 2"),
+        ({"format": 3}, "has format 3"),
         ({"kind": "neural"}, "must be circuit or linear"),
         ({"capacity_ah": -1}, "capacity_ah"),
         ({"ocv_v": [[4.2, 3.0]]}, "ocv_v must rise"),

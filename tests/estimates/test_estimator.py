@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator.battery import Estimator
+from estimator.records import as_numbers
 from estimator.results import Estimate
 from tests.estimates.batteries import PLAIN, changed, counter, drive, kinds, plain_log
 from twin.errors import PacktwinError
@@ -85,7 +86,7 @@ def test_any_numbers_give_a_sound_estimate(rows):
     for row in rows:
         estimate = estimator.step(*row)
         assert 0 <= estimate.soc_low <= estimate.soc <= estimate.soc_high <= 1
-        assert all(math.isfinite(value) for value in estimate[:-1] if value is not None)
+        assert all(math.isfinite(value) for value in estimate._replace(status=None) if value is not None)
     assert np.isfinite(estimator.cells()["soc"] + estimator.cells()["capacity_ah"]).all()
     assert orjson.dumps([estimator.latest(), *(event.fields() for event in estimator.take_events())])
     Estimator(STRING).restore(saved(estimator))
@@ -167,8 +168,8 @@ def test_a_damaged_state_is_refused_whole_or_does_no_harm(damage):
             del state[name]
         elif damage == "short":
             state[name] = array[..., :-1]
-        elif array.dtype.kind == "f" and not name.startswith("filter."):
-            state[name][...] = math.nan if damage == "nan" else -1e30
+        elif as_numbers(array).dtype.kind == "f" and not name.startswith("filter."):
+            as_numbers(state[name])[...] = math.nan if damage == "nan" else -1e30
         try:
             estimator.restore(state)
         except PacktwinError:

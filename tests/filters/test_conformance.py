@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from estimator.filters.base import Input, Output
 from estimator.filters.catalogue import NAMES, filter_class, make_filter, names_for
+from estimator.records import as_numbers
 from tests.filters.cells import LINEAR, MODELS, TWO_RC, drive, run
 from twin.errors import PacktwinError
 from twin.model_file import bundled_names, load_model
@@ -176,7 +177,7 @@ def maybe(values):
 def test_no_rows_however_wild_break_it(name, kind, rows, told):
     running = make_filter(name, MODELS[kind], initial_soc=told)
     assert_well_formed(run(running, rows), MODELS[kind])
-    assert all(np.isfinite(array).all() for array in running.state().values())
+    assert all(np.isfinite(as_numbers(array)).all() for array in running.state().values())
 
 
 @pytest.mark.parametrize("name", names_for("circuit"))

@@ -1,37 +1,34 @@
-"""One step of the particle filter: carry the particles over a window, then weigh them by its mean voltage."""
+"""Weighing and updating the particles by a window's mean voltage."""
 
 import math
 
 import numpy as np
 
-from estimator.filters.circuit import gaussians
-from estimator.filters.circuit.curves import Curves, expect, noise_at, unseen_variance
-from estimator.filters.circuit.gaussians import STATES, at
-from estimator.filters.circuit.prior import (
+from estimator.filters.circuit import gaussians, knots
+from estimator.filters.circuit.curves import QUICK_BRANCHES_S, Curves, expect, noise_at, unseen_variance
+from estimator.filters.circuit.gaussians import at
+from estimator.filters.circuit.prior import Statistics
+from estimator.filters.circuit.state import (
     BIAS,
     FADE,
-    GAIN,
     GROWTH,
     HYSTERESIS,
-    LOAD,
-    OFFSET,
+    HYSTERESIS_GROWTH,
+    SLOW_GROWTH,
     SOC,
     SURGE,
     Belief,
     Shared,
-    Statistics,
     Window,
 )
-from twin import draws, equations
+from twin import draws
 from twin.arrays import Floats
 from twin.compiled import inline, kernel
 from twin.equations import Circuit
 from twin.regimes import pick, transition_over
 
-_GAIN_PER_K = 0.015  # about half of how fast the bundled models' resistances change with temperature
 _FADE_LIMITS, _GROWTH_LIMITS = (0.5, 4.0), (0.1, 10.0)
 _OVERSHOOT = 0.005  # how far past empty or full a particle may lie before it is pulled back
-_QUICK_BRANCHES_S = 30.0
 
 
 @inline
@@ -48,105 +45,60 @@ def distrust(statistics: Statistics, shared: Floats, soc: float) -> float:
 
 
 @kernel
-def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
-    """Count the window's charge with each particle's own offset and capacity, and let the errors drift."""
-    prior, window, shared = statistics.prior, belief.window, belief.shared
-    seconds, hours = window[Window.SECONDS], window[Window.SECONDS] / 3600.0
-    shared[Shared.CHARGE] += window[Window.CHARGE]
-    c_rate = abs(window[Window.CHARGE]) / max(hours, 1e-12)
-
-    keep, noise = np.ones(STATES), np.zeros(STATES)
-    keep[HYSTERESIS], noise[HYSTERESIS] = _move_hysteresis(circuit, statistics, belief, c_rate > prior.resting_c_rate)
-    shared[Shared.IDLE_S] = 0.0 if c_rate > prior.working_c_rate else shared[Shared.IDLE_S] + seconds
-    pace = min(prior.resting_pace + (c_rate / prior.working_c_rate) ** 2, 1.0)
-    keep[BIAS], keep[GAIN] = math.exp(-pace * seconds / statistics.bias_s), math.exp(-seconds / statistics.gain_s)
-    noise[BIAS] = statistics.bias**2 * (1.0 - keep[BIAS] ** 2)
-    # Doubt about the temperature is doubt about the resistance, from the moment that it arises.
-    settled = statistics.gain**2 + (_GAIN_PER_K * shared[Shared.TEMPERATURE_DOUBT_K]) ** 2
-    kept = shared[Shared.GAIN_VARIANCE] * keep[GAIN] ** 2
-    noise[GAIN] = max(settled - kept, settled * (1.0 - keep[GAIN] ** 2))
-    shared[Shared.GAIN_VARIANCE] = kept + noise[GAIN]
-    noise[SOC] = prior.soc_drift * seconds + window[Window.UNCOUNTED]
-    noise[OFFSET], noise[FADE] = prior.offset_drift * seconds, prior.fade_drift * seconds
-    noise[GROWTH] = prior.growth_drift * seconds
-
-    scratch, age = np.empty(STATES), shared[Shared.AGE_S] / prior.load_memory_s
-    for i in range(len(belief.weights)):
-        gaussian = belief.gaussians[i]
-        charge = window[Window.CHARGE] - (gaussian[OFFSET] - shared[Shared.OFFSET]) * hours
-        gaussian[SOC] += gaussian[FADE] * charge
-        gaussians.accumulate(gaussian, SOC, FADE, charge)
-        gaussians.accumulate(gaussian, SOC, OFFSET, -gaussian[FADE] * hours)
-        gaussians.fade(gaussian, keep, noise)
-        if seconds > 1e-6 and age < 4.0:
-            # People go on driving much as they have been, so the load now is a measurement of the load before.
-            doubt = statistics.load_sd**2 * prior.load_memory_s / seconds * (1.0 + age**2)
-            gaussians.observe(gaussian, LOAD, window[Window.CHARGE] / hours, doubt, scratch)
-
-
-@inline
-def _move_hysteresis(circuit: Circuit, statistics: Statistics, belief: Belief, flowing: bool) -> tuple[float, float]:
-    """Move both ends of its range. Returns the share of each particle's deviation that is left, and the new doubt."""
-    window, shared = belief.window, belief.shared
-    middle, reach = shared[Shared.HYSTERESIS_MIDDLE], shared[Shared.HYSTERESIS_REACH]
-    if not flowing:
-        doubt = statistics.prior.hysteresis_drift * window[Window.SECONDS]
-        shared[Shared.HYSTERESIS_REACH] = min(math.sqrt(reach**2 + 3.0 * doubt), 1.0)
-        return 1.0, doubt
-    low = equations.hysteresis_after(circuit, middle - reach, window[Window.CHARGE])
-    high = equations.hysteresis_after(circuit, middle + reach, window[Window.CHARGE])
-    shared[Shared.HYSTERESIS_MIDDLE], shared[Shared.HYSTERESIS_REACH] = 0.5 * (high + low), 0.5 * (high - low)
-    return 0.5 * (high - low) / max(reach, 1e-9), 0.0
-
-
-@kernel
 def correct(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> None:
     """Draw each particle's regime from the optimal proposal, update its Gaussian, and weigh it."""
     prior, window, shared, weights = statistics.prior, belief.window, belief.shared, belief.weights
-    readings, regimes = window[Window.READINGS], len(statistics.transition)
+    means, regimes = belief.gaussians.means, len(statistics.transition)
     chain, chances, scores = np.empty((regimes, regimes)), np.empty(regimes), np.empty(regimes)
     transition_over(statistics.transition, window[Window.SECONDS] / statistics.step_s, chain)
+    slopes, crossed, variances = np.empty(means.shape), np.empty(means.shape), np.empty(len(weights))
+    expected = expect(circuit, statistics, shared, curves, belief.gaussians, slopes)
 
     # One noise level serves all the particles. Given their own, they would crowd to where the model is quietest.
-    level = soc = 0.0
-    for i in range(len(weights)):
-        level += weights[i] * math.log(noise_at(circuit, curves, belief.gaussians[i, SOC]) + 1e-6)
-        soc += weights[i] * belief.gaussians[i, SOC]
+    level = soc = overpotential_v = 0.0
+    for p in range(len(weights)):
+        level += weights[p] * math.log(noise_at(circuit, curves, means[SOC, p]) + 1e-6)
+        soc += weights[p] * means[SOC, p]
+        overpotential_v += weights[p] * expected[1, p]
     noise_v = math.exp(level) * distrust(statistics, shared, soc)
     shortness = statistics.step_s / min(max(window[Window.SECONDS], 1.0), statistics.step_s)
+    white = noise_v**2 + (prior.overpotential_noise * overpotential_v) ** 2
     # Thousands of like readings at rest would let small changes in the linearisation pass for evidence.
-    white = noise_v**2 * shortness * min(1.0 + shared[Shared.IDLE_S] / prior.idle_s, prior.most_idle)
+    white *= shortness * min(1.0 + shared[Shared.IDLE_S] / prior.idle_s, prior.most_idle)
     sensors = unseen_variance(circuit, statistics, window, curves)
-    unsettled = math.exp(-shared[Shared.AGE_S] / _QUICK_BRANCHES_S)
+    unsettled = math.exp(-shared[Shared.AGE_S] / QUICK_BRANCHES_S)
+    bias_v2 = noise_v**2 + (prior.cell_bias_v / max(statistics.bias, 0.1)) ** 2
+    shared[Shared.DETAIL_V] = 0.0
+    for p in range(len(weights)):
+        slopes[BIAS, p] = math.sqrt(bias_v2 + (statistics.detail * slopes[SOC, p]) ** 2)
+        shared[Shared.DETAIL_V] += weights[p] * statistics.detail * abs(slopes[SOC, p])
+    gaussians.project(belief.gaussians, slopes, crossed, variances)
 
-    slopes, covariances = np.empty(STATES), np.empty(STATES)
-    slopes[BIAS] = math.hypot(noise_v, prior.cell_bias_v / max(statistics.bias, 0.1))
+    misses_v, precisions = np.empty(len(weights)), np.empty(len(weights))
     position = draws.reserve(belief.stream, len(weights))
-    for i in range(len(weights)):
-        gaussian = belief.gaussians[i]
-        mean_v, overpotential_v, bend = expect(circuit, statistics, shared, curves, gaussian, slopes)
-        surprise_v = window[Window.VOLTAGE_V] / readings - mean_v - slopes[BIAS] * gaussian[BIAS]
-        steady = gaussians.project(gaussian, slopes, covariances) + sensors
-        steady += bend * shortness + (unsettled * slopes[SURGE]) ** 2
-
+    for p in range(len(weights)):
+        surprise_v = window[Window.VOLTAGE_V] / window[Window.READINGS] - expected[0, p]
+        surprise_v -= slopes[BIAS, p] * means[BIAS, p]
+        steady = variances[p] + sensors + expected[2, p] * shortness + (unsettled * slopes[SURGE, p]) ** 2
         least = math.inf
         for regime in range(regimes):
             variance = steady + white * statistics.regime_noise[regime] ** 2
-            miss_v = surprise_v - (statistics.regime_resistance[regime] - 1.0) * overpotential_v
+            miss_v = surprise_v - (statistics.regime_resistance[regime] - 1.0) * expected[1, p]
             scores[regime] = heavy_tailed(miss_v**2 / variance, prior.outlier_score)
-            chances[regime] = (chain[belief.regimes[i], regime] + 1e-12) / math.sqrt(variance)
+            chances[regime] = (chain[belief.regimes[p], regime] + 1e-12) / math.sqrt(variance)
             least = min(least, scores[regime])
         total = 0.0
         for regime in range(regimes):
             chances[regime] *= math.exp(0.5 * (least - scores[regime]))
             total += chances[regime]
-        regime = belief.regimes[i] = pick(chances, total * draws.uniform_at(position, i))
-        weights[i] = math.log(weights[i] * total + 1e-300) - 0.5 * least
+        regime = belief.regimes[p] = pick(chances, total * draws.uniform_at(position, p))
+        weights[p] = math.log(weights[p] + 1e-300) + prior.evidence * (math.log(total + 1e-300) - 0.5 * least)
 
-        miss_v = surprise_v - (statistics.regime_resistance[regime] - 1.0) * overpotential_v
-        variance = max(steady + white * statistics.regime_noise[regime] ** 2, miss_v**2 / prior.outlier_score)
-        gaussians.condition(gaussian, covariances, miss_v, variance)
-        _keep_possible(gaussian, shared[Shared.HYSTERESIS_MIDDLE], covariances)
+        misses_v[p] = surprise_v - (statistics.regime_resistance[regime] - 1.0) * expected[1, p]
+        variance = steady + white * statistics.regime_noise[regime] ** 2
+        precisions[p] = 1.0 / max(variance, misses_v[p] ** 2 / prior.outlier_score)
+    gaussians.condition(belief.gaussians, crossed, misses_v, precisions, statistics.shares)
+    keep_possible(statistics, belief)
     normalise_logs(weights)
 
 
@@ -156,17 +108,50 @@ def heavy_tailed(score: float, limit: float) -> float:
     return score if score <= limit else limit + 3.0 * math.log(1.0 + (score - limit) / 3.0)
 
 
-@inline
-def _keep_possible(gaussian: Floats, middle: float, scratch: Floats) -> None:
-    hysteresis = middle + gaussian[HYSTERESIS]
-    if abs(hysteresis) > 1.2:
-        gaussians.observe(gaussian, HYSTERESIS, math.copysign(1.0, hysteresis) - middle, 0.2**2, scratch)
-    if beyond(gaussian[SOC], (0.0, 1.0)) > _OVERSHOOT:
-        gaussians.observe(gaussian, SOC, 1.0 if gaussian[SOC] > 1.0 else 0.0, (2.0 * _OVERSHOOT) ** 2, scratch)
-    gaussian[SOC] = min(max(gaussian[SOC], -0.05), 1.05)
-    gaussian[FADE] = min(max(gaussian[FADE], _FADE_LIMITS[0]), _FADE_LIMITS[1])
-    gaussian[GROWTH] = min(max(gaussian[GROWTH], _GROWTH_LIMITS[0]), _GROWTH_LIMITS[1])
-    gaussian[at(SOC, SOC)] = max(gaussian[at(SOC, SOC)], 1e-12)
+@kernel
+def keep_possible(statistics: Statistics, belief: Belief) -> None:
+    """Bring back the particles that have left what a battery can be."""
+    means, covariances = belief.gaussians
+    middle, of_family = belief.shared[Shared.HYSTERESIS_MIDDLE], knots.has_knots(statistics)
+    _pull_back(statistics, belief, HYSTERESIS, (-1.0 - middle, 1.0 - middle), 0.2, 0.2, True)
+    # A bound is not a measurement. Taken for one in every window, it would make a family sure of its SoC.
+    _pull_back(statistics, belief, SOC, (0.0, 1.0), _OVERSHOOT, 2.0 * _OVERSHOOT, not of_family)
+    for p in range(means.shape[1]):
+        means[SOC, p] = min(max(means[SOC, p], -0.05), 1.05)
+        means[FADE, p] = min(max(means[FADE, p], _FADE_LIMITS[0]), _FADE_LIMITS[1])
+        means[GROWTH, p] = min(max(means[GROWTH, p], _GROWTH_LIMITS[0]), _GROWTH_LIMITS[1])
+        covariances[at(SOC, SOC), p] = max(covariances[at(SOC, SOC), p], 1e-12)
+        if of_family:
+            means[SLOW_GROWTH, p] = max(means[SLOW_GROWTH, p], -means[GROWTH, p])
+            means[HYSTERESIS_GROWTH, p] = max(means[HYSTERESIS_GROWTH, p], -1.0)
+
+
+@kernel
+def _pull_back(
+    statistics: Statistics,
+    belief: Belief,
+    state: int,
+    limits: tuple[float, float],
+    margin: float,
+    deviation: float,
+    narrows: bool,
+) -> None:
+    """Where a state is outside its limits by more than the margin, move it as a measurement at the limit would."""
+    means, strays = belief.gaussians.means, 0
+    for p in range(means.shape[1]):
+        strays += beyond(means[state, p], limits) > margin
+    if not strays:
+        return
+    crossed, surprises, precisions = np.empty(means.shape), np.empty(means.shape[1]), np.empty(means.shape[1])
+    gaussians.select(belief.gaussians, state, crossed)
+    for p in range(means.shape[1]):
+        surprises[p] = min(max(means[state, p], limits[0]), limits[1]) - means[state, p]
+        precisions[p] = (abs(surprises[p]) > margin) / (crossed[state, p] + deviation**2)
+        if not narrows:
+            for i in range(len(means)):
+                means[i, p] += statistics.shares[i] * crossed[i, p] * precisions[p] * surprises[p]
+    if narrows:
+        gaussians.condition(belief.gaussians, crossed, surprises, precisions, statistics.shares)
 
 
 @inline

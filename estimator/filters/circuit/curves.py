@@ -8,21 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.circuit import prior
-from estimator.filters.circuit.gaussians import at
-from estimator.filters.circuit.prior import Belief, Shared, Statistics, Window
+from estimator.filters.circuit import knots, state
+from estimator.filters.circuit.gaussians import Gaussians
+from estimator.filters.circuit.prior import Statistics
+from estimator.filters.circuit.state import Belief, Shared, Window
 from twin import equations
 from twin.arrays import Floats
 from twin.compiled import inline, kernel
 from twin.equations import HYSTERESIS, NOISE, RESISTANCE, Circuit, Place
 
-_REST_V, _OVERPOTENTIAL_V, _HYSTERESIS_V, _BRANCHES = range(4)
+_REST_V, _OVERPOTENTIAL_V, _SLOW_V, _HYSTERESIS_V, _BRANCHES = range(5)
 # The rows of `Curves.past`, for each branch: the share of its first state that is left, and then, for the particle in
 # hand, what is left of a LOAD of one, of a SURGE of one, and of its own two.
 _FADING, _OF_LOAD, _OF_SURGE, _LEFT = range(4)
 
 # Over a drive, the mean kinetic drive is about this share of what its slope at zero current would give.
 _KINETIC_SHARE = 0.7
+QUICK_BRANCHES_S = 30.0
 
 
 class Curves(NamedTuple):
@@ -42,9 +44,9 @@ def window_curves(circuit: Circuit, belief: Belief) -> Curves:
     window, shared, branches = belief.window, belief.shared, len(circuit.time_constants_s)
     readings, factors = window[Window.READINGS], np.empty(circuit.tables.shape[2])
     for quantity in range(len(factors)):
-        factors[quantity] = window[Window.TERMS + quantity] / readings
+        factors[quantity] = belief.window_terms[quantity] / readings
     factors[HYSTERESIS] = shared[Shared.HYSTERESIS_MIDDLE]
-    soc = shared[Shared.SOC] + shared[Shared.FADE] * window[Window.CHARGE]
+    soc = shared[Shared.SOC] + shared[Shared.SHIFT] + shared[Shared.FADE] * window[Window.CHARGE]
     lag = shared[Shared.FADE] * (window[Window.CHARGE] - window[Window.CHARGE_SO_FAR] / readings)
     place = equations.locate_surface(circuit, soc - lag, shared[Shared.TEMPERATURE_C], factors)
     past = np.empty((4, branches))
@@ -57,6 +59,7 @@ def window_curves(circuit: Circuit, belief: Belief) -> Curves:
     columns = np.empty((circuit.tables.shape[1], _BRANCHES + branches))
     for column in range(len(columns)):
         columns[column, _REST_V] = math.nan
+    offset_ohm_ah *= 1.0 - window[Window.ZERO_S] / max(window[Window.SECONDS], 1e-9)
     return Curves(columns, factors, place, equations.soc_at(circuit, place) - soc, offset_ohm_ah, past)
 
 
@@ -78,54 +81,84 @@ def unseen_variance(circuit: Circuit, statistics: Statistics, window: Floats, cu
 
 @kernel
 def expect(
-    circuit: Circuit, statistics: Statistics, shared: Floats, curves: Curves, gaussian: Floats, slopes: Floats
-) -> tuple[float, float, float]:
-    """A particle's mean voltage, its overpotential, and the variance that the curve's bend adds.
+    circuit: Circuit, statistics: Statistics, shared: Floats, curves: Curves, gaussians: Gaussians, slopes: Floats
+) -> Floats:
+    """Three rows: each particle's mean voltage, its overpotential, and the variance that the curve's bend adds.
 
     Also writes the voltage's slope against each state but BIAS. The slope against the SoC is a chord through three
     sigma points, which stays right where the curve bends inside the particle's spread.
     """
-    branches, load, surge_s = len(circuit.time_constants_s), gaussian[prior.LOAD], statistics.prior.surge_s
-    first_soc = gaussian[prior.SOC] - shared[Shared.CHARGE]
-    # A load cannot have lasted longer than it takes to come here from full, or from empty.
-    used_s = min(statistics.load_s, 3600.0 * max(1.0 - first_soc if load < 0 else first_soc, 0.0) / (abs(load) + 1e-3))
-    past, surface = curves.past, gaussian[prior.SOC] + curves.shift
-    for j in range(branches):
-        tau_s = circuit.time_constants_s[j]
-        past[_OF_LOAD, j] = past[_FADING, j] * used_s / (used_s + 0.6 * tau_s)
-        past[_OF_SURGE, j] = past[_FADING, j] * used_s * surge_s / ((used_s + 60.0) * (surge_s + tau_s))
-        past[_LEFT, j] = past[_OF_LOAD, j] * load + past[_OF_SURGE, j] * gaussian[prior.SURGE]
-        surface += equations.surface_lag(circuit, curves.place, j) * past[_LEFT, j]
-    gain = gaussian[prior.GROWTH] + gaussian[prior.GAIN]
-    reach = math.sqrt(3.0 * max(gaussian[at(prior.SOC, prior.SOC)], 0.0) + 0.002**2)
-    mean_v = mean_overpotential_v = chord = bend_v = 0.0
-    for side in range(-1, 2):
-        place = equations.moved(circuit, curves.place, surface + side * reach)
-        for column in range(place.left, place.left + 2):
-            if math.isnan(curves.columns[column, _REST_V]):
-                _fill(circuit, curves, column)
-        overpotential_v = _between(curves, place, _OVERPOTENTIAL_V)
+    means, past, surge_s = gaussians.means, curves.past, statistics.prior.surge_s
+    branches, of_family = len(circuit.time_constants_s), knots.has_knots(statistics)
+    expected = np.empty((3, means.shape[1]))
+    for p in range(means.shape[1]):
+        load, first_soc = means[state.LOAD, p], means[state.SOC, p] - shared[Shared.CHARGE]
+        # A load cannot have lasted longer than it takes to come here from full, or from empty.
+        used_s = 3600.0 * max(1.0 - first_soc if load < 0 else first_soc, 0.0) / (abs(load) + 1e-3)
+        used_s = min(used_s, shared[Shared.UNSEEN_S])
+        surface, variance = knots.place_on_curve(statistics, gaussians, p)
+        surface += curves.shift
         for j in range(branches):
-            overpotential_v += _between(curves, place, _BRANCHES + j) * past[_LEFT, j]
-        voltage_v = _between(curves, place, _REST_V) + gain * overpotential_v
-        weight = 1.0 / 6.0 if side else 2.0 / 3.0
-        mean_v += weight * voltage_v
-        mean_overpotential_v += weight * overpotential_v
-        chord += side * voltage_v / (2.0 * reach)
-        bend_v += voltage_v if side else -2.0 * voltage_v
+            tau_s = circuit.time_constants_s[j]
+            past[_OF_LOAD, j] = past[_FADING, j] * used_s / (used_s + 0.6 * tau_s)
+            past[_OF_SURGE, j] = past[_FADING, j] * used_s * surge_s / ((used_s + 60.0) * (surge_s + tau_s))
+            past[_LEFT, j] = past[_OF_LOAD, j] * load + past[_OF_SURGE, j] * means[state.SURGE, p]
+            surface += equations.surface_lag(circuit, curves.place, j) * past[_LEFT, j]
+        gain = means[state.GROWTH, p] + means[state.GAIN, p]
+        slow_gain = means[state.SLOW_GROWTH, p] if of_family else 0.0
+        reach = math.sqrt(3.0 * (variance + statistics.detail**2) + 0.002**2)
+        mean_v = mean_overpotential_v = mean_slow_v = chord = bend_v = 0.0
+        for side in range(-1, 2):
+            place = equations.moved(circuit, curves.place, surface + side * reach)
+            for column in range(place.left, place.left + 2):
+                if math.isnan(curves.columns[column, _REST_V]):
+                    _fill(circuit, curves, column)
+            overpotential_v, slow_v = _between(curves, place, _OVERPOTENTIAL_V), _between(curves, place, _SLOW_V)
+            for j in range(branches):
+                left_v = _between(curves, place, _BRANCHES + j) * past[_LEFT, j]
+                overpotential_v += left_v
+                slow_v += left_v * (circuit.time_constants_s[j] > QUICK_BRANCHES_S)
+            voltage_v = _between(curves, place, _REST_V) + gain * overpotential_v + slow_gain * slow_v
+            weight = 1.0 / 6.0 if side else 2.0 / 3.0
+            mean_v += weight * voltage_v
+            mean_overpotential_v += weight * overpotential_v
+            mean_slow_v += weight * slow_v
+            chord += side * voltage_v / (2.0 * reach)
+            bend_v += voltage_v if side else -2.0 * voltage_v
 
-    place = equations.moved(circuit, curves.place, surface)
-    slopes[prior.SOC], slopes[prior.FADE], slopes[prior.OFFSET] = chord, 0.0, -gain * curves.offset_ohm_ah
-    slopes[prior.GROWTH] = slopes[prior.GAIN] = mean_overpotential_v
-    slopes[prior.LOAD] = slopes[prior.SURGE] = 0.0
-    for j in range(branches):
-        slope = gain * _between(curves, place, _BRANCHES + j) + chord * equations.surface_lag(circuit, place, j)
-        slopes[prior.LOAD] += slope * past[_OF_LOAD, j]
-        slopes[prior.SURGE] += slope * past[_OF_SURGE, j]
-    slopes[prior.HYSTERESIS] = _between(curves, place, _HYSTERESIS_V)
-    mean_v += slopes[prior.HYSTERESIS] * gaussian[prior.HYSTERESIS]
-    mean_v += slopes[prior.OFFSET] * (gaussian[prior.OFFSET] - shared[Shared.OFFSET])
-    return mean_v, mean_overpotential_v, bend_v**2 / 18.0
+        place = equations.moved(circuit, curves.place, surface)
+        slopes[state.SOC, p], slopes[state.FADE, p], slopes[state.OFFSET, p] = chord, 0.0, -gain * curves.offset_ohm_ah
+        slopes[state.GROWTH, p] = slopes[state.GAIN, p] = mean_overpotential_v
+        slopes[state.LOAD, p] = slopes[state.SURGE, p] = slopes[state.DRAIN, p] = 0.0
+        for j in range(branches):
+            own_gain = gain + slow_gain * (circuit.time_constants_s[j] > QUICK_BRANCHES_S)
+            slope = own_gain * _between(curves, place, _BRANCHES + j) + chord * equations.surface_lag(circuit, place, j)
+            slopes[state.LOAD, p] += slope * past[_OF_LOAD, j]
+            slopes[state.SURGE, p] += slope * past[_OF_SURGE, j]
+        slopes[state.HYSTERESIS, p] = hysteresis_v = _between(curves, place, _HYSTERESIS_V)
+        mean_v += hysteresis_v * means[state.HYSTERESIS, p]
+        mean_v += slopes[state.OFFSET, p] * (means[state.OFFSET, p] - shared[Shared.OFFSET])
+        if of_family:
+            hysteresis_v *= shared[Shared.HYSTERESIS_MIDDLE] + means[state.HYSTERESIS, p]
+            slopes[state.SLOW_GROWTH, p], slopes[state.HYSTERESIS_GROWTH, p] = mean_slow_v, hysteresis_v
+            slopes[state.COUNTED_SOC, p] = slopes[state.KNEE, p] = 0.0
+            slopes[state.HYSTERESIS, p] *= 1.0 + means[state.HYSTERESIS_GROWTH, p]
+            knot, right = knots.level_knots(statistics, means[state.SOC, p])
+            mean_v += hysteresis_v * means[state.HYSTERESIS_GROWTH, p] + knots.interpolate(means, p, knot, right)
+            knots.write_slopes(statistics, means[state.SOC, p], chord, 1.0, slopes, p)
+        expected[0, p], expected[1, p], expected[2, p] = mean_v, mean_overpotential_v, bend_v**2 / 18.0
+    return expected
+
+
+@inline
+def slow_overpotential(circuit: Circuit, place: Place, factors: Floats) -> float:
+    """The part of the overpotential that is in the slow branches."""
+    total_v, kinetics = 0.0, RESISTANCE + len(circuit.time_constants_s) + 1
+    for j in range(len(circuit.time_constants_s)):
+        if circuit.time_constants_s[j] > QUICK_BRANCHES_S:
+            ohmic, kinetic_v = _branch(circuit, place, 1 + j)
+            total_v += ohmic * factors[RESISTANCE + 1 + j] + kinetic_v * factors[kinetics + 1 + j]
+    return total_v
 
 
 @kernel
@@ -133,6 +166,7 @@ def _fill(circuit: Circuit, curves: Curves, column: int) -> None:
     columns = curves.columns
     place = equations.moved(circuit, curves.place, column / (len(columns) - 1))
     columns[column, _REST_V], columns[column, _OVERPOTENTIAL_V] = equations.combine(circuit, place, curves.factors)
+    columns[column, _SLOW_V] = slow_overpotential(circuit, place, curves.factors)
     columns[column, _HYSTERESIS_V] = equations.read(circuit, place, HYSTERESIS)
     for j in range(len(circuit.time_constants_s)):
         ohmic, kinetic_v = _branch(circuit, place, 1 + j)

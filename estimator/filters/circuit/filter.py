@@ -1,49 +1,72 @@
-"""The circuit filter's class, and its loop over samples."""
+"""The circuit filter's class: its start, its saved state, and a change of model."""
 
-import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.base import Filter, Input, Output, State
-from estimator.filters.belief import clip, gap_variance
-from estimator.filters.circuit import gaussians, population
-from estimator.filters.circuit.correction import beyond, correct, distrust, predict
-from estimator.filters.circuit.curves import window_curves
-from estimator.filters.circuit.gaussians import STATES, WIDTH
-from estimator.filters.circuit.prior import (
-    BIAS,
+from estimator.filters.base import Filter
+from estimator.filters.belief import UNSEEN_C_RATE
+from estimator.filters.circuit import gaps, gaussians, population, running
+from estimator.filters.circuit.gaussians import Gaussians, at
+from estimator.filters.circuit.prediction import predict
+from estimator.filters.circuit.prior import Prior, first_particles, forget_past, state_names, statistics_of
+from estimator.filters.circuit.state import (
+    COUNTED_SOC,
+    DRAIN,
     FADE,
+    FIRST_KNOT,
     GROWTH,
+    HYSTERESIS,
+    KNEE,
+    LOAD,
     OFFSET,
+    SOC,
+    STATE_NAMES,
+    SURGE,
     Belief,
-    Prior,
+    Charger,
     Shared,
-    Statistics,
     Window,
-    first_particles,
-    forget_past,
 )
-from estimator.filters.circuit.resistance import weigh_resistance
 from estimator.filters.resampling import systematic
+from estimator.records import State, as_numbers, labels, named, names_in, take, take_gaussians
 from twin import draws, equations
 from twin.arrays import Floats
-from twin.charge import soc_change
 from twin.circuit import CircuitModel
-from twin.compiled import direct, inline, kernel
-from twin.equations import HYSTERESIS, NOISE, ROOM_C, Circuit
+from twin.equations import ROOM_C
 from twin.errors import PacktwinError
 from twin.model import Model
 from twin.regimes import stationary
 
-_LONG_GAP_S = 300.0  # after this, little is known of the polarisation
-_MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
 _UNMEASURED_K = 12.0  # the standard deviation of a temperature that is not measured
-_SWING_S = 120.0
+_OF_THE_BATTERY = {
+    STATE_NAMES[state] for state in (SOC, OFFSET, DRAIN, FADE, LOAD, SURGE, HYSTERESIS)
+}  # not of its model
+_OF_THE_CIRCUIT = ("memory", "window_terms", "last_terms")
+_PLAUSIBLE_HEALTH = (0.5, 1.25)
+_OFFSET_MARGIN, _LEAST_OFFSET_SD = 2.0, 1e-4  # the labels take the offset for constant, and it is not
+_FOREIGN_SD = ((SOC, 0.1), (OFFSET, 0.002), (FADE, 0.07))  # what another cell's model may have got wrong
+
+
+class Correction(NamedTuple):
+    """What the labels behind a learned model say of the battery now."""
+
+    soc: float  # to be added
+    soc_sd: float  # of its place on the learned curve
+    fade: float  # a factor
+    offset: float
+    offset_sd: float
+    pivot: float  # the labels may all be off by `level_sd` here, and by `scale_sd` of the way from here
+    level_sd: float
+    scale_sd: float
+    anchored: bool  # whether they go back to a full battery
 
 
 class CircuitFilter(Filter):
-    """Estimates the SoC with the current offset, the capacity, the resistance and the first polarisation."""
+    """Estimates the SoC with the current offset, the capacity, the resistance and the first polarisation.
+
+    With a family it also estimates how the battery's curve differs from the family's.
+    """
 
     kinds = ("circuit",)
     default_particles = 48
@@ -53,194 +76,158 @@ class CircuitFilter(Filter):
         self, model: Model, *, initial_soc: float | None, particles: int, seed: int, prior: Prior | None = None
     ) -> None:
         super().__init__(model, initial_soc=initial_soc, particles=particles, seed=seed)
-        self._set_model(model, prior or Prior())
-        stream = draws.stream(seed)
-        first, weights = np.zeros((particles, WIDTH)), np.empty(particles)
-        first_particles(self._statistics, math.nan if initial_soc is None else initial_soc, first, weights)
-        regimes = np.empty(particles, np.int64)
+        self._prior = prior
+        self._start(model, initial_soc, draws.stream(seed))
+
+    @classmethod
+    def usual_particles(cls, model: Model) -> int:
+        """A family has half the hypotheses, and four times the numbers in each."""
+        return cls.fewest_particles if isinstance(model, CircuitModel) and model.spread else cls.default_particles
+
+    def _start(self, model: Model, initial_soc: float | None, stream: np.ndarray) -> None:
+        assert isinstance(model, CircuitModel)
+        self.model, self._circuit, self._names = model, model.circuit, state_names(model)
+        self._statistics = statistics_of(model, self._prior)
+        regimes, terms = np.empty(self.particles, np.int64), self._circuit.tables.shape[2]
         systematic(stationary(model.transition), 0.5, regimes)
-        weights /= weights.sum()
         self._belief = Belief(
-            first, weights, regimes, shared=np.zeros(len(Shared)), stream=stream, **self._no_history()
+            *first_particles(model, self._statistics, initial_soc, self.particles),
+            regimes,
+            used_gaps=np.zeros(self.particles),
+            memory=np.zeros(equations.memory_size(self._circuit)),
+            window=np.zeros(len(Window)),
+            window_terms=np.zeros(terms),
+            last_terms=np.zeros(terms),
+            shared=np.zeros(len(Shared)),
+            charger=np.zeros(len(Charger)),
+            stream=stream,
         )
         shared, (coldest_c, warmest_c) = self._belief.shared, self._statistics.temperature_range_c
-        shared[Shared.HYSTERESIS_REACH] = 1.0
+        shared[Shared.HYSTERESIS_REACH], shared[Shared.UNSEEN_S] = 1.0, self._statistics.load_s
+        shared[Shared.MEAN_SQUARE_C_RATE], shared[Shared.COUNTED_S] = UNSEEN_C_RATE**2, gaps.FIRST_COUNTED_S
         shared[Shared.TEMPERATURE_C] = min(max(ROOM_C, coldest_c), warmest_c)
         if model.temperature_range_c is not None:
             shared[Shared.TEMPERATURE_DOUBT_K] = _UNMEASURED_K
+        self._belief.charger[Charger.END_SOC] = 0.5 if initial_soc is None else initial_soc
         population.sum_up(self._statistics, self._belief)
 
     def run(self, inputs: Floats, outputs: Floats) -> None:
-        _run(self._circuit, self._statistics, self._belief, np.ascontiguousarray(inputs, float), outputs)
+        running.run(self._circuit, self._statistics, self._belief, np.ascontiguousarray(inputs, float), outputs)
 
     def state(self) -> State:
-        return self._belief._asdict()
+        state = self._belief._asdict() | self._belief.gaussians._asdict() | {"states": labels(self._names)}
+        del state["gaussians"]
+        for name, fields in (("window", Window), ("shared", Shared), ("charger", Charger)):
+            state[name] = named(state[name], fields)
+        return state
 
     def restore(self, state: State) -> None:
-        regimes, weights = state.get("regimes", np.zeros(1)), state.get("weights", np.ones(1))
-        if ((regimes < 0) | (regimes >= self.model.regimes)).any() or (weights < 0).any() or not weights.sum() > 0:
+        self._take(state, names_in(state.get("states")))
+        regimes = self._belief.regimes
+        if ((regimes < 0) | (regimes >= self.model.regimes)).any():
             raise PacktwinError("the saved particles do not fit this filter.")
-        super().restore(state)
+        if state["shared"].dtype != self.state()["shared"].dtype:  # it may lack a part of the summary
+            population.sum_up(self._statistics, self._belief)
+
+    def _take(self, state: State, saved_names: list[str]) -> None:
+        if not all(np.isfinite(as_numbers(array)).all() for array in state.values()):
+            raise PacktwinError("the saved particles are damaged.")
+        if not {"means", "covariances", "weights", "shared"} <= state.keys() or "soc" not in saved_names:
+            raise PacktwinError("the saved particles do not fit this filter.")
+        take_gaussians(self._belief.gaussians, self._names, (state["means"], state["covariances"]), saved_names)
+        for name, array in self.state().items():
+            if name in state and name not in (*Gaussians._fields, "states"):
+                take(name, array, state[name])
+        if (self._belief.weights < 0).any() or not self._belief.weights.sum() > 0:
+            raise PacktwinError("the saved particles do not fit this filter.")
+
+    def inherit(self, state: State, capacity_ratio: float) -> None:
+        live, saved_names = self.state(), names_in(state.get("states"))
+        same_branches = all(name in state and state[name].shape == live[name].shape for name in _OF_THE_CIRCUIT)
+        left_out = ("regimes", "charger", *(() if same_branches else _OF_THE_CIRCUIT))
+        kept = {name: array for name, array in state.items() if name not in left_out}
+        first = Gaussians(*(array[:, 0].copy() for array in self._belief.gaussians))
+        self._take(kept, [name if name in _OF_THE_BATTERY else f"old_{name}" for name in saved_names])
+        belief, statistics = self._belief, self._statistics
+        predict(self._circuit, statistics, belief)  # the charge in the open window is in the old model's units
+        belief.window[:] = belief.window_terms[:] = 0.0
+        for c_rate in (OFFSET, DRAIN):
+            gaussians.evolve(belief.gaussians, c_rate, 1.0 / capacity_ratio, 0.0)
+        gaussians.evolve(belief.gaussians, FADE, capacity_ratio, 0.0)
+        of_family = len(self._names) > FIRST_KNOT
+        if of_family and len(saved_names) <= FIRST_KNOT:
+            for unknown, deviation in _FOREIGN_SD:
+                gaussians.evolve(belief.gaussians, unknown, 1.0, deviation**2)
+        health = 1.0 / max(belief.weights @ belief.gaussians.means[FADE], 1e-9)
+        fade_variance = max(first.covariances[at(FADE, FADE)], statistics.prior.aged_fade_sd**2)
+        for particle in range(self.particles):
+            if not _PLAUSIBLE_HEALTH[0] <= health <= _PLAUSIBLE_HEALTH[1]:
+                gaussians.reset(belief.gaussians, particle, FADE, first.means[FADE], fade_variance)
+            if not of_family:
+                gaussians.reset(belief.gaussians, particle, GROWTH, 1.0, statistics.prior.aged_growth_sd**2)
+            if not same_branches:
+                forget_past(statistics, belief.gaussians, particle, False)
+        if not same_branches:
+            belief.shared[Shared.AGE_S] = belief.shared[Shared.CHARGE] = 0.0
+        population.sum_up(statistics, belief)
 
     def set_particles(self, particles: int) -> None:
-        drawn, weights, regimes = np.empty((particles, WIDTH)), np.empty(particles), np.empty(particles, np.int64)
-        population.resample(self._statistics, self._belief, drawn, weights, regimes)
-        self._belief = self._belief._replace(gaussians=drawn, weights=weights, regimes=regimes)
+        old = self._belief
+        self._belief = old._replace(
+            gaussians=Gaussians(*(np.empty((len(array), particles)) for array in old.gaussians)),
+            weights=np.empty(particles),
+            regimes=np.empty(particles, np.int64),
+            used_gaps=np.empty(particles),
+        )
+        population.resample(self._statistics, old, self._belief)
         self.particles = particles
 
     def adopt(self, model: Model) -> None:
-        belief, prior, before = self._belief, self._statistics.prior, self._circuit
-        _close_window(before, self._statistics, belief)
-        ratio = model.capacity_ah / self.model.capacity_ah
-        self._set_model(model, prior)
-        same_branches = np.array_equal(before.time_constants_s, self._circuit.time_constants_s)
-        keep, noise = np.ones(STATES), np.zeros(STATES)
-        keep[OFFSET], keep[FADE] = 1.0 / ratio, ratio
-        for gaussian in belief.gaussians:
-            gaussians.fade(gaussian, keep, noise)
-            if ratio != 1.0:
-                gaussians.reset(gaussian, FADE, 1.0, prior.aged_fade_sd**2)
-            gaussians.reset(gaussian, GROWTH, 1.0, prior.aged_growth_sd**2)
-            gaussians.reset(gaussian, BIAS, 0.0, self._statistics.bias**2)
-            if not same_branches:
-                forget_past(self._statistics, gaussian, False)
-        if not same_branches:
-            belief.shared[Shared.AGE_S] = belief.shared[Shared.CHARGE] = 0.0
-            history: dict[str, Any] = self._no_history()
-            self._belief = belief._replace(**history)
-        belief.regimes[:] = stationary(model.transition).argmax()
-        population.sum_up(self._statistics, self._belief)
+        running.close_window(self._circuit, self._statistics, self._belief)
+        state, ratio = self.state(), model.capacity_ah / self.model.capacity_ah
+        self._start(model, None, self._belief.stream)
+        self.inherit(state, ratio)
 
-    def _set_model(self, model: Model, prior: Prior) -> None:
-        assert isinstance(model, CircuitModel)
-        errors, usage = model.errors, model.usage
-        self.model, self._circuit = model, model.circuit
-        self._statistics = Statistics(
-            model.transition,
-            model.regime_resistance,
-            model.regime_noise,
-            model.step_s,
-            errors.bias,
-            errors.bias_s,
-            errors.gain,
-            errors.gain_s,
-            errors.interval_scale,
-            usage.c_rate,
-            usage.c_rate_sd * prior.load_spread,
-            usage.duration_s,
-            model.soc_range,
-            model.temperature_range_c or (-math.inf, math.inf),
-            prior,
+    def relearn(self, model: CircuitModel, correction: Correction) -> None:
+        """Go on with a model that was learned from this battery, in place of its family or an earlier such model.
+
+        The learned curve is as wrong as the labels were, and so is the SoC. Tying both to one error of the level
+        and to the capacity's keeps the voltage from seeming to confirm them.
+        """
+        running.close_window(self._circuit, self._statistics, self._belief)
+        old, spread = self._belief, model.spread
+        assert spread
+        self._start(model, None, old.stream)
+        new, shared, lower = self._belief.gaussians, old.shared, np.tril_indices(len(self._names))
+        kept = [DRAIN, FADE, LOAD, SURGE, HYSTERESIS, KNEE, *([] if correction.anchored else [COUNTED_SOC])]
+        tied = [SOC, *([COUNTED_SOC] if correction.anchored else [])]
+        shifts = FIRST_KNOT + np.arange(len(spread.shift_soc))
+        soc, fade = min(max(shared[Shared.SOC] + correction.soc, 0.0), 1.0), shared[Shared.FADE]
+        from_pivot = spread.shift_soc - correction.pivot
+
+        of_old, of_level = np.zeros((len(self._names),) * 2), np.zeros(len(self._names))
+        of_old[kept, kept], of_old[FADE, FADE] = 1.0, correction.fade
+        of_old[tied, FADE], of_old[shifts, FADE] = (soc - correction.pivot) / fade, -from_pivot / fade
+        of_level[tied], of_level[shifts] = correction.level_sd, -correction.level_sd
+        fresh = _unpacked(new.covariances)[..., 0]
+        fresh[np.ix_(shifts, shifts)] -= correction.level_sd**2 + correction.scale_sd**2 * np.outer(
+            from_pivot, from_pivot
         )
+        fresh[kept + tied] = fresh[:, kept + tied] = 0.0
+        fresh[tied, tied] = correction.soc_sd**2
+        fresh[OFFSET, OFFSET] = max(_OFFSET_MARGIN * correction.offset_sd, _LEAST_OFFSET_SD) ** 2
+        covariances = np.einsum("ij,jkp,lk->ilp", of_old, _unpacked(old.gaussians.covariances), of_old, optimize=True)
+        new.covariances[:] = (covariances + (fresh + np.outer(of_level, of_level))[..., None])[lower]
+        new.means[kept], new.means[tied], new.means[OFFSET] = old.gaussians.means[kept], soc, correction.offset
+        new.means[FADE] *= correction.fade
 
-    def _no_history(self) -> dict[str, Floats]:
-        """The parts of a belief whose size depends on the circuit, as they are before any sample."""
-        terms = self._circuit.tables.shape[2]
-        sizes = {"memory": equations.memory_size(self._circuit), "window": Window.TERMS + terms, "last_terms": terms}
-        return {name: np.zeros(size) for name, size in sizes.items()}
-
-
-@direct
-@kernel
-def _run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats, outputs: Floats) -> None:
-    window, shared = belief.window, belief.shared
-    decay, terms = np.empty(len(circuit.time_constants_s)), np.empty(circuit.tables.shape[2])
-    for row in range(len(inputs)):
-        dt_s, voltage_v = inputs[row, Input.DT_S], inputs[row, Input.VOLTAGE_V]
-        if not math.isnan(inputs[row, Input.TEMPERATURE_C]):
-            shared[Shared.TEMPERATURE_C] = inputs[row, Input.TEMPERATURE_C]
-            shared[Shared.TEMPERATURE_DOUBT_K] = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
-        if row == 0 or dt_s != inputs[row - 1, Input.DT_S]:
-            equations.decays(circuit, dt_s, decay)
-        gap = math.isnan(inputs[row, Input.C_RATE])
-        c_rate = 0.0 if gap else inputs[row, Input.C_RATE] - shared[Shared.OFFSET]
-        drive = equations.kinetic_drive(circuit, c_rate)
-        equations.advance(circuit, belief.memory, decay, c_rate, drive, dt_s)
-        equations.terms(circuit, belief.memory, c_rate, drive, terms)
-        if gap:
-            voltage_v = math.nan
-            shared[Shared.AGE_S] += dt_s
-            window[Window.UNCOUNTED] += gap_variance(dt_s) * (dt_s < _LONG_GAP_S)
-        else:
-            _count(circuit, statistics, belief, dt_s, c_rate, voltage_v, terms)
-        # Windows start short, so that the first voltages take effect at once.
-        if gap or window[Window.SECONDS] >= min(statistics.step_s, 0.5 * shared[Shared.AGE_S]) - 1e-6:
-            _close_window(circuit, statistics, belief)
-        if gap and dt_s >= _LONG_GAP_S:
-            population.start_again(statistics, belief, gap_variance(dt_s))
-            population.sum_up(statistics, belief)
-        _report(circuit, statistics, belief, voltage_v, terms, outputs[row])
+        self._belief, shown = old._replace(gaussians=new), shared[Shared.SOC] + shared[Shared.SLEW]
+        population.sum_up(self._statistics, self._belief)
+        shared[Shared.SLEW] = shown - soc
 
 
-@inline
-def _count(
-    circuit: Circuit,
-    statistics: Statistics,
-    belief: Belief,
-    dt_s: float,
-    c_rate: float,
-    voltage_v: float,
-    terms: Floats,
-) -> None:
-    """Add a sample to the window."""
-    window, shared = belief.window, belief.shared
-    window[Window.SECONDS] += dt_s
-    window[Window.CHARGE] += soc_change(c_rate, dt_s)
-    shared[Shared.AGE_S] += dt_s
-    shared[Shared.SINCE_UPSET_S] += dt_s
-    # A slow logger's current and voltage are seldom both means: one of them misses what happened in between.
-    swing = (c_rate - shared[Shared.LAST_C_RATE]) ** 2
-    shared[Shared.SWING] += (swing - shared[Shared.SWING]) * dt_s / (dt_s + min(_SWING_S, shared[Shared.AGE_S]) + 1e-9)
-    shared[Shared.LAST_C_RATE] = c_rate
-    unseen = (statistics.prior.aliasing * max(dt_s - 1.0, 0.0) / max(dt_s, 1.0)) ** 2 * shared[Shared.SWING]
-    window[Window.UNCOUNTED] += unseen * soc_change(1.0, dt_s) ** 2
-    if not math.isnan(voltage_v):
-        window[Window.READINGS] += 1.0
-        window[Window.VOLTAGE_V] += voltage_v
-        window[Window.CHARGE_SO_FAR] += window[Window.CHARGE]
-        window[Window.STEEPNESS] += equations.kinetic_slope(circuit, c_rate)
-        window[Window.UNSEEN_C_RATE] += unseen * statistics.prior.instant_aliasing
-        for quantity in range(len(terms)):
-            window[Window.TERMS + quantity] += terms[quantity]
-
-
-@kernel
-def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
-    predict(circuit, statistics, belief)
-    if belief.window[Window.READINGS] > 0.0:
-        curves = window_curves(circuit, belief)
-        population.place_lost(circuit, statistics, belief, curves)
-        weigh_resistance(circuit, statistics, belief, curves)
-        correct(circuit, statistics, belief, curves)
-    population.sum_up(statistics, belief)
-    if population.is_depleted(belief.weights):
-        population.resample(statistics, belief, belief.gaussians, belief.weights, belief.regimes)
-    population.allow_upset(statistics, belief)
-    for i in range(len(belief.window)):
-        belief.window[i] = 0.0
-
-
-@inline
-def _report(
-    circuit: Circuit, statistics: Statistics, belief: Belief, voltage_v: float, terms: Floats, output: Floats
-) -> None:
-    """The last correction's estimate, moved on by the charge counted since."""
-    shared = belief.shared
-    soc = clip(shared[Shared.SOC] + shared[Shared.FADE] * belief.window[Window.CHARGE])
-    widening = distrust(statistics, shared, soc)
-    scale = statistics.interval_scale * math.sqrt(widening)
-    output[Output.SOC] = soc
-    output[Output.SOC_LOW] = clip(soc - scale * shared[Shared.BELOW])
-    output[Output.SOC_HIGH] = clip(soc + scale * shared[Shared.ABOVE])
-    output[Output.REGIME] = shared[Shared.REGIME]
-    output[Output.CAPACITY] = 1.0 / shared[Shared.FADE]
-    output[Output.RESISTANCE] = shared[Shared.GROWTH]
-    output[Output.OFFSET] = shared[Shared.OFFSET]
-    terms[HYSTERESIS] = shared[Shared.HYSTERESIS]
-    place = equations.locate_surface(circuit, soc, shared[Shared.TEMPERATURE_C], terms)
-    rest_v, overpotential_v = equations.combine(circuit, place, terms)
-    output[Output.RESIDUAL_V] = voltage_v - rest_v - shared[Shared.GROWTH] * overpotential_v
-    noise_v = widening * equations.read(circuit, place, NOISE)
-    output[Output.NOISE_V] = math.sqrt(noise_v**2 + shared[Shared.GAIN_VARIANCE] * overpotential_v**2)
-    too_hot_or_cold = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c) > _MARGIN_K
-    output[Output.OUTSIDE] = too_hot_or_cold or beyond(soc, statistics.soc_range) > _MARGIN_SOC
+def _unpacked(covariances: Floats) -> Floats:
+    """Packed covariances as whole matrices, [state, state, particle]."""
+    states = np.arange(int(np.sqrt(2 * len(covariances))))
+    high, low = np.maximum.outer(states, states), np.minimum.outer(states, states)
+    return covariances[high * (high + 1) // 2 + low]

@@ -1,94 +1,112 @@
-"""Kalman steps on a Gaussian that is packed into one row: its mean, then the lower triangle of its covariance.
+"""Kalman steps on all the particles' Gaussians at once.
 
-Packing halves what a battery takes in memory and in a checkpoint.
+The particle is the last index of every array, so that each loop over particles vectorises. Covariances are packed
+as lower triangles, which halves what a battery takes in memory and in a checkpoint.
 """
 
-import math
+from typing import NamedTuple
 
 from twin.arrays import Floats
-from twin.compiled import inline
+from twin.compiled import inline, kernel
 
-STATES = 9
-WIDTH = STATES + STATES * (STATES + 1) // 2
+
+class Gaussians(NamedTuple):
+    """A Gaussian for each particle."""
+
+    means: Floats  # [state, particle]
+    covariances: Floats  # [at(state, state), particle]
 
 
 @inline
 def at(i: int, j: int) -> int:
-    """Where the covariance of states i and j stands in the row."""
+    """The row that holds the covariance of states i and j."""
     high, low = max(i, j), min(i, j)
-    return STATES + high * (high + 1) // 2 + low
+    return high * (high + 1) // 2 + low
 
 
-@inline
-def project(gaussian: Floats, slopes: Floats, out: Floats) -> float:
-    """Write the covariance of each state with `slopes · state`, and return the variance of that sum."""
-    variance = 0.0
-    for i in range(STATES):
-        total = 0.0
-        for j in range(STATES):
-            total += gaussian[at(i, j)] * slopes[j]
-        out[i] = total
-        variance += total * slopes[i]
-    return variance
+@kernel
+def project(gaussians: Gaussians, slopes: Floats, crossed: Floats, variances: Floats) -> None:
+    """Write the covariance of each state with `slopes · state` into `crossed`, and the variance of that sum."""
+    covariances, (states, particles) = gaussians.covariances, slopes.shape
+    for p in range(particles):
+        variances[p] = 0.0
+    for i in range(states):
+        for p in range(particles):
+            crossed[i, p] = 0.0
+        for j in range(states):
+            row = at(i, j)
+            for p in range(particles):
+                crossed[i, p] += covariances[row, p] * slopes[j, p]
+        for p in range(particles):
+            variances[p] += crossed[i, p] * slopes[i, p]
 
 
-@inline
-def condition(gaussian: Floats, covariances: Floats, surprise: float, variance: float) -> None:
-    """The Kalman update, for a measurement with these covariances with the states and this total variance."""
-    precision = 1.0 / variance
-    for i in range(STATES):
-        gain = covariances[i] * precision
-        gaussian[i] += gain * surprise
+@kernel
+def select(gaussians: Gaussians, state: int, crossed: Floats) -> None:
+    """As `project`, for one state alone. Its variance is `crossed[state]`."""
+    for i in range(len(crossed)):
+        row = at(i, state)
+        for p in range(crossed.shape[1]):
+            crossed[i, p] = gaussians.covariances[row, p]
+
+
+@kernel
+def condition(gaussians: Gaussians, crossed: Floats, surprises: Floats, precisions: Floats, shares: Floats) -> None:
+    """The Kalman update, in which each state takes only its share of the gain. A precision of zero changes nothing.
+
+    A share of zero is Schmidt's update: the state is not learned, and its doubt still reaches the others. Shares in
+    between are the partial update of Brink (2017).
+    """
+    means, covariances = gaussians
+    states, particles = crossed.shape
+    for i in range(states):
+        for p in range(particles):
+            means[i, p] += shares[i] * crossed[i, p] * precisions[p] * surprises[p]
         for j in range(i + 1):
-            gaussian[at(i, j)] -= gain * covariances[j]
+            row, share = at(i, j), 1.0 - (1.0 - shares[i]) * (1.0 - shares[j])
+            for p in range(particles):
+                covariances[row, p] -= share * crossed[i, p] * precisions[p] * crossed[j, p]
 
 
-@inline
-def observe(gaussian: Floats, state: int, value: float, noise: float, scratch: Floats) -> None:
-    """Condition on a measurement of one state."""
-    for i in range(STATES):
-        scratch[i] = gaussian[at(i, state)]
-    condition(gaussian, scratch, value - gaussian[state], scratch[state] + noise)
+@kernel
+def accumulate(gaussians: Gaussians, target: int, source: int, factors: Floats) -> None:
+    """The covariances after `target` gains `factors` times `source`. The caller moves the means."""
+    covariances, own, both, other = gaussians.covariances, at(target, target), at(target, source), at(source, source)
+    for p in range(len(factors)):
+        covariances[own, p] += factors[p] * (2.0 * covariances[both, p] + factors[p] * covariances[other, p])
+    for i in range(len(gaussians.means)):
+        if i != target:
+            into, of = at(target, i), at(source, i)
+            for p in range(len(factors)):
+                covariances[into, p] += factors[p] * covariances[of, p]
 
 
-@inline
-def narrow(gaussian: Floats, state: int, draw: float, scratch: Floats) -> None:
-    """Halve a state's variance and move the mean by a normal draw. Over all draws the distribution is unchanged."""
-    variance = gaussian[at(state, state)]
-    observe(gaussian, state, gaussian[state] + draw * math.sqrt(2.0 * variance), variance, scratch)
+@kernel
+def evolve(gaussians: Gaussians, state: int, keep: float, noise: float) -> None:
+    """Multiply a state by `keep`, and add independent noise of this variance."""
+    means, covariances = gaussians
+    own = at(state, state)
+    if keep != 1.0:
+        for i in range(len(means)):
+            row = at(state, i)
+            for p in range(means.shape[1]):
+                covariances[row, p] *= keep
+    for p in range(means.shape[1]):
+        means[state, p] *= keep
+        covariances[own, p] = covariances[own, p] * keep + noise
 
 
-@inline
-def accumulate(gaussian: Floats, target: int, source: int, factor: float) -> None:
-    """The covariance after `target` gains `factor` times `source`. The caller moves the mean."""
-    own = gaussian[at(target, target)] + factor * (
-        2.0 * gaussian[at(target, source)] + factor * gaussian[at(source, source)]
-    )
-    for i in range(STATES):
-        gaussian[at(target, i)] += factor * gaussian[at(source, i)]
-    gaussian[at(target, target)] = own
+@kernel
+def reset(gaussians: Gaussians, particle: int, state: int, mean: float, variance: float) -> None:
+    """Forget what one particle knew of a state, and give it this distribution."""
+    for i in range(len(gaussians.means)):
+        gaussians.covariances[at(state, i), particle] = 0.0
+    gaussians.means[state, particle], gaussians.covariances[at(state, state), particle] = mean, variance
 
 
-@inline
-def fade(gaussian: Floats, keep: Floats, noise: Floats) -> None:
-    """Multiply each state by its share in `keep`, and add independent noise of these variances."""
-    for i in range(STATES):
-        gaussian[i] *= keep[i]
-        for j in range(i + 1):
-            gaussian[at(i, j)] *= keep[i] * keep[j]
-        gaussian[at(i, i)] += noise[i]
-
-
-@inline
-def reset(gaussian: Floats, state: int, mean: float, variance: float) -> None:
-    """Forget what was known of a state, and give it this distribution."""
-    for i in range(STATES):
-        gaussian[at(state, i)] = 0.0
-    gaussian[state], gaussian[at(state, state)] = mean, variance
-
-
-@inline
-def copy(source: Floats, target: Floats) -> None:
-    """Make one Gaussian the same as another."""
-    for i in range(WIDTH):
-        target[i] = source[i]
+@kernel
+def copy(gaussians: Gaussians, source: int, target: int) -> None:
+    """Make one particle's Gaussian the same as another's."""
+    for array in (gaussians.means, gaussians.covariances):
+        for row in range(len(array)):
+            array[row, target] = array[row, source]

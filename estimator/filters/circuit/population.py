@@ -4,84 +4,106 @@ import math
 
 import numpy as np
 
-from estimator.filters.circuit import gaussians
+from estimator.filters.circuit import gaussians, knots
 from estimator.filters.circuit.curves import Curves, expect, noise_at
-from estimator.filters.circuit.gaussians import STATES, WIDTH, at
-from estimator.filters.circuit.prior import (
+from estimator.filters.circuit.gaussians import Gaussians, at
+from estimator.filters.circuit.prediction import doubt_count
+from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, forget_past
+from estimator.filters.circuit.state import (
     BIAS,
+    DRAIN,
     FADE,
+    FIRST_KNOT,
+    FITTED_STATES,
     GROWTH,
     HYSTERESIS,
+    HYSTERESIS_GROWTH,
     LOAD,
-    LOST_VARIANCE,
     OFFSET,
+    SLOW_GROWTH,
     SOC,
-    STRATA,
     Belief,
     Shared,
-    Statistics,
     Window,
-    forget_past,
 )
 from estimator.filters.mixture import summarise
 from estimator.filters.resampling import effective_sample_size, systematic
 from twin import draws
-from twin.arrays import Floats, Integers
+from twin.arrays import Floats
 from twin.compiled import inline, kernel
 from twin.equations import Circuit
 
 _GRID = 200
 _EDGES = (0.002, 0.1, 0.3, 0.5, 0.7, 0.9, 0.998)  # of the strata, as shares of the first voltage's likelihood
-_UPSET_PERIOD_S = 600.0
-_UPSET = ((SOC, 0.05), (OFFSET, 0.01), (FADE, 0.05), (GROWTH, 0.1))  # standard deviations of a jump
+_JUMP_PERIOD_S = 600.0
+_SOC_JUMP, _JUMPS = 0.05, ((OFFSET, 0.01), (DRAIN, 0.002), (FADE, 0.05), (GROWTH, 0.1))  # standard deviations
 
 
 @kernel
 def place_lost(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> None:
-    """Spread the particles that do not know their SoC over the states of charge that this voltage allows.
+    """Spread the particles that do not know their SoC over the places on the curve that this voltage allows.
 
     Each takes one stratum, and the stratum's width as a factor on its weight, so the prior stays uniform.
     """
-    lost = 0
-    for i in range(len(belief.weights)):
-        lost += belief.gaussians[i, at(SOC, SOC)] >= LOST_VARIANCE
+    weights, covariances = belief.weights, belief.gaussians.covariances
+    lost = last = 0
+    for p in range(len(weights)):
+        if _is_lost(statistics, belief.gaussians, p):
+            lost, last = lost + 1, p
     if not lost:
         return
-    edges, placed, total = _strata(circuit, statistics, belief, curves), 0, 0.0
-    for i in range(len(belief.weights)):
-        gaussian = belief.gaussians[i]
-        if gaussian[at(SOC, SOC)] >= LOST_VARIANCE:
+    edges, placed = _strata(circuit, statistics, belief, curves, last), 0
+    for p in range(len(weights)):
+        if _is_lost(statistics, belief.gaussians, p):
             strata, stratum = (STRATA, placed % STRATA) if lost >= STRATA else (1, 0)
             low, high = edges[stratum], edges[stratum + STRATA - strata + 1]
             width, placed = max(high - low, 0.003), placed + 1
-            if stratum == STRATA - 1 and high > 0.97 and gaussian[at(LOAD, LOAD)] == 0.0:
+            if stratum == STRATA - 1 and high > 0.97 and covariances[at(LOAD, LOAD), p] == 0.0:
                 width = statistics.prior.full_chance  # a rested battery is often exactly full
-                gaussians.reset(gaussian, SOC, 1.0, 0.005**2)
+                gaussians.reset(belief.gaussians, p, SOC, 1.0, 0.005**2)
             else:
-                gaussians.reset(gaussian, SOC, 0.5 * (low + high), (0.45 * width) ** 2)
-            belief.weights[i] *= width * strata
-        total += belief.weights[i]
-    for i in range(len(belief.weights)):
-        belief.weights[i] /= total
+                knots.move_to(statistics, belief.gaussians, p, 0.5 * (low + high), (0.45 * width) ** 2)
+            weights[p] *= width * strata
+    normalise(weights)
 
 
 @inline
-def _strata(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> Floats:
-    """Edges from a broad, heavy-tailed likelihood that covers a battery at rest or in use, new or old."""
-    probe, slopes, scratch = np.zeros(WIDTH), np.zeros(STATES), np.empty(STATES)
-    forget_past(statistics, probe, False)
-    probe[LOAD] *= 0.6
-    probe[at(LOAD, LOAD)] += probe[LOAD] ** 2
-    probe[OFFSET], probe[GROWTH] = belief.shared[Shared.OFFSET], belief.shared[Shared.GROWTH]
-    probe[at(GROWTH, GROWTH)], probe[at(BIAS, BIAS)] = 0.15**2 + belief.shared[Shared.GAIN_VARIANCE], 2.0
+def _is_lost(statistics: Statistics, particles: Gaussians, p: int) -> bool:
+    if particles.covariances[at(SOC, SOC), p] < LOST_VARIANCE:
+        return False
+    return knots.place_on_curve(statistics, particles, p)[1] >= LOST_VARIANCE
+
+
+@inline
+def _strata(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves, like: int) -> Floats:
+    """Edges from a broad, heavy-tailed likelihood that covers a battery at rest or in use, new or old.
+
+    What is known of a family's curve and resistances is taken from the particle `like`.
+    """
+    shared, (means, covariances) = belief.shared, belief.gaussians
+    probes = Gaussians(np.zeros((len(means), _GRID)), np.zeros((len(covariances), _GRID)))
+    growth_variance = max(0.15**2, covariances[at(GROWTH, GROWTH), like]) + shared[Shared.GAIN_VARIANCE]
+    for k in range(_GRID):
+        forget_past(statistics, probes, k, False)
+        probes.means[LOAD, k] *= 0.6
+        probes.covariances[at(LOAD, LOAD), k] += probes.means[LOAD, k] ** 2
+        probes.means[SOC, k] = (k + 0.5) / _GRID
+        probes.means[OFFSET, k], probes.means[GROWTH, k] = shared[Shared.OFFSET], shared[Shared.GROWTH]
+        probes.covariances[at(GROWTH, GROWTH), k], probes.covariances[at(BIAS, BIAS), k] = growth_variance, 2.0
+        for state in range(FITTED_STATES, len(means)):
+            if not FIRST_KNOT <= state < FIRST_KNOT + len(statistics.shift_soc):
+                probes.means[state, k] = means[state, like]
+                probes.covariances[at(state, state), k] = covariances[at(state, state), like]
+    slopes, crossed, variances = np.empty(probes.means.shape), np.empty(probes.means.shape), np.empty(_GRID)
+    means_v = expect(circuit, statistics, shared, curves, probes, slopes)[0]
+    for k in range(_GRID):
+        slopes[BIAS, k] = math.hypot(noise_at(circuit, curves, (k + 0.5) / _GRID), statistics.detail * slopes[SOC, k])
+    gaussians.project(probes, slopes, crossed, variances)
     voltage_v = belief.window[Window.VOLTAGE_V] / belief.window[Window.READINGS]
     mass = np.zeros(_GRID + 1)
     for k in range(_GRID):
-        probe[SOC] = (k + 0.5) / _GRID
-        mean_v = expect(circuit, statistics, belief.shared, curves, probe, slopes)[0]
-        slopes[BIAS] = noise_at(circuit, curves, probe[SOC])
-        variance = gaussians.project(probe, slopes, scratch) + (slopes[SOC] / _GRID) ** 2 + statistics.prior.sensor_v**2
-        mass[k + 1] = mass[k] + (1.0 + (voltage_v - mean_v) ** 2 / variance / 8.0) ** -4.5 / math.sqrt(variance)
+        variance = variances[k] + (slopes[SOC, k] / _GRID) ** 2 + statistics.prior.sensor_v**2
+        mass[k + 1] = mass[k] + (1.0 + (voltage_v - means_v[k]) ** 2 / variance / 8.0) ** -4.5 / math.sqrt(variance)
     edges, k = np.empty(STRATA + 1), 0
     for edge in range(STRATA + 1):
         while k < _GRID and mass[k] < _EDGES[edge] * mass[_GRID]:
@@ -97,106 +119,143 @@ def is_depleted(weights: Floats) -> bool:
 
 
 @kernel
-def resample(statistics: Statistics, belief: Belief, into: Floats, weights: Floats, regimes: Integers) -> None:
+def resample(statistics: Statistics, belief: Belief, into: Belief) -> None:
     """Draw a new population, of any size, which may take the place of the old.
 
     Ancestors are drawn by the square root of their weights, and keep the other root. So an unlikely hypothesis,
-    such as an old battery, lives until the evidence is in. Copies of one ancestor share out its range of SoC.
+    such as an old battery, lives until the evidence is in.
     """
-    roots, ancestors = _roots(belief.weights), np.empty(len(weights), np.int64)
+    roots, ancestors = _roots(belief.weights), np.empty(len(into.weights), np.int64)
     systematic(roots, draws.uniform(belief.stream), ancestors)
-    old, old_regimes, scratch = belief.gaussians.copy(), belief.regimes.copy(), np.empty(STATES)
-    first = last = 0
-    total = 0.0
-    for i in range(len(ancestors)):
-        if i == last:
-            first = i
-            while last < len(ancestors) and ancestors[last] == ancestors[first]:
-                last += 1
-        gaussians.copy(old[ancestors[i]], into[i])
-        regimes[i], weights[i] = old_regimes[ancestors[i]], roots[ancestors[i]]
-        total += weights[i]
-        copies = last - first
-        if copies > 1 and statistics.prior.split_sd**2 < into[i, at(SOC, SOC)] < LOST_VARIANCE:
-            gaussians.narrow(into[i], SOC, (i - first - 0.5 * (copies - 1)) / math.sqrt((copies**2 - 1) / 12), scratch)
-    for i in range(len(weights)):
-        weights[i] /= total
-
-
-@inline
-def allow_upset(statistics: Statistics, belief: Belief) -> None:
-    """Now and then, turn the least likely particle into the likeliest one after a jump, with that jump's chance."""
-    weights, shared = belief.weights, belief.shared
-    chance = min(statistics.prior.upset_rate * shared[Shared.SINCE_UPSET_S], 0.01)
-    if shared[Shared.SINCE_UPSET_S] < _UPSET_PERIOD_S:
-        return
-    shared[Shared.SINCE_UPSET_S] = 0.0
-    worst = best = 0
-    for i in range(len(weights)):
-        worst, best = (i if weights[i] < weights[worst] else worst), (i if weights[i] >= weights[best] else best)
-    if worst == best or chance == 0.0:
-        return
-    gaussians.copy(belief.gaussians[best], belief.gaussians[worst])
-    for state, deviation in _UPSET:
-        belief.gaussians[worst, at(state, state)] += deviation**2
-    others = (1.0 - chance) / (1.0 - weights[worst])
-    for i in range(len(weights)):
-        weights[i] *= others
-    weights[worst], belief.regimes[worst] = chance, belief.regimes[best]
+    _gather(belief.gaussians.means, ancestors, into.gaussians.means)
+    _gather(belief.gaussians.covariances, ancestors, into.gaussians.covariances)
+    regimes, used_gaps = belief.regimes.copy(), belief.used_gaps.copy()
+    for p, ancestor in enumerate(ancestors):
+        into.regimes[p], into.used_gaps[p], into.weights[p] = regimes[ancestor], used_gaps[ancestor], roots[ancestor]
+    normalise(into.weights)
+    _split(statistics, into.gaussians, ancestors)
 
 
 @kernel
-def start_again(statistics: Statistics, belief: Belief, variance: float) -> None:
-    """After a long gap: the battery either stood parked, or was used and its SoC moved by this variance."""
-    count, shared = len(belief.weights), belief.shared
-    ancestors = np.empty(max(count // 8, 1), np.int64)
-    systematic(belief.weights, draws.uniform(belief.stream), ancestors)
-    old, parked_chance, total = belief.gaussians.copy(), statistics.prior.parked_chance, 0.0
-    for i in range(count):
-        # Each ancestor gets eight: STRATA that were used, and two that were parked, one of which has set off since.
-        gaussian, family, child = belief.gaussians[i], i // 8, i % 8
-        gaussians.copy(old[ancestors[family % len(ancestors)]], gaussian)
-        parked = child >= STRATA
-        forget_past(statistics, gaussian, child == STRATA if parked else family % 3 == 1)
-        gaussians.reset(gaussian, BIAS, 0.0, statistics.bias**2)
-        gaussian[at(SOC, SOC)] += min(variance, 0.01**2) if parked else variance
-        if child == STRATA:
-            gaussians.reset(gaussian, HYSTERESIS, shared[Shared.HYSTERESIS], 0.3**2)
-        belief.weights[i] = parked_chance / 2 if parked else (1.0 - parked_chance) / STRATA
-        total += belief.weights[i]
-    for i in range(count):
-        belief.weights[i] /= total
-    for i in range(len(belief.memory)):
-        belief.memory[i] = 0.0
-    shared[Shared.AGE_S] = shared[Shared.CHARGE] = 0.0
-    shared[Shared.HYSTERESIS_MIDDLE], shared[Shared.HYSTERESIS_REACH] = 0.0, 1.0
+def _gather(source: Floats, ancestors: np.ndarray, target: Floats) -> None:
+    drawn = np.empty(len(ancestors))
+    for row in range(len(source)):
+        for p in range(len(drawn)):
+            drawn[p] = source[row, ancestors[p]]
+        for p in range(len(drawn)):
+            target[row, p] = drawn[p]
+
+
+@inline
+def _split(statistics: Statistics, particles: Gaussians, ancestors: np.ndarray) -> None:
+    """Copies of one ancestor share out its range of places on the curve: each has half its variance.
+
+    The doubt about the curve itself stays whole in each, where no resampling can lose it.
+    """
+    count, means = len(ancestors), particles.means
+    slopes, crossed, variances = np.zeros(means.shape), np.empty(means.shape), np.empty(count)
+    for p in range(count):
+        slopes[SOC, p] = 1.0
+        if knots.has_knots(statistics):
+            knots.write_slopes(statistics, means[SOC, p], 1.0, 0.0, slopes, p)
+    gaussians.project(particles, slopes, crossed, variances)
+    surprises, precisions = np.zeros(count), np.zeros(count)
+    first = last = 0
+    for p in range(count):
+        if p == last:
+            first = p
+            while last < count and ancestors[last] == ancestors[first]:
+                last += 1
+        copies = last - first
+        if copies > 1 and statistics.prior.split_sd**2 < variances[p] < LOST_VARIANCE:
+            draw = (p - first - 0.5 * (copies - 1)) / math.sqrt((copies**2 - 1) / 12)
+            surprises[p], precisions[p] = draw * math.sqrt(2.0 * variances[p]), 0.5 / variances[p]
+    gaussians.condition(particles, crossed, surprises, precisions, statistics.shares)
+
+
+@kernel
+def branch(belief: Belief, source: int, weight: float) -> int:
+    """Turn the least likely other particle into a copy of `source` with this weight, and return it.
+
+    A negative weight keeps the copy from being chosen again. The caller normalises the weights.
+    """
+    weights, worst = belief.weights, source
+    for p in range(len(weights)):
+        if p != source and weights[p] >= 0.0 and (worst == source or weights[p] < weights[worst]):
+            worst = p
+    if worst != source:
+        gaussians.copy(belief.gaussians, source, worst)
+        weights[worst], belief.regimes[worst] = weight, belief.regimes[source]
+        belief.used_gaps[worst] = belief.used_gaps[source]
+    return worst
+
+
+@inline
+def likeliest(weights: Floats) -> int:
+    """The place of the greatest weight."""
+    best = 0
+    for p in range(len(weights)):
+        best = p if weights[p] > weights[best] else best
+    return best
+
+
+@inline
+def allow_jump(statistics: Statistics, belief: Belief) -> None:
+    """Now and then, turn the least likely particle into the likeliest one after a jump, with that jump's chance."""
+    shared = belief.shared
+    chance = min(statistics.prior.jump_rate * shared[Shared.SINCE_JUMP_S], 0.01)
+    if shared[Shared.SINCE_JUMP_S] < _JUMP_PERIOD_S or chance == 0.0 or len(belief.weights) == 1:
+        return
+    shared[Shared.SINCE_JUMP_S] = 0.0
+    jumped = branch(belief, likeliest(belief.weights), chance)
+    doubt_count(belief.gaussians, jumped, _SOC_JUMP**2)
+    for state, deviation in _JUMPS:
+        belief.gaussians.covariances[at(state, state), jumped] += deviation**2
+    normalise(belief.weights)
 
 
 @kernel
 def sum_up(statistics: Statistics, belief: Belief) -> None:
     """Write the particles' means, their interval and their likeliest regime into what they share."""
-    weights, shared = belief.weights, belief.shared
-    means, variances, chances = np.empty(len(weights)), np.empty(len(weights)), np.zeros(len(statistics.transition))
-    shared[Shared.FADE] = shared[Shared.GROWTH] = shared[Shared.OFFSET] = 0.0
-    shared[Shared.HYSTERESIS] = shared[Shared.HYSTERESIS_MIDDLE]
-    for i in range(len(weights)):
-        means[i], variances[i] = belief.gaussians[i, SOC], belief.gaussians[i, at(SOC, SOC)]
-        shared[Shared.FADE] += weights[i] * belief.gaussians[i, FADE]
-        shared[Shared.GROWTH] += weights[i] * belief.gaussians[i, GROWTH]
-        shared[Shared.OFFSET] += weights[i] * belief.gaussians[i, OFFSET]
-        shared[Shared.HYSTERESIS] += weights[i] * belief.gaussians[i, HYSTERESIS]
-        chances[belief.regimes[i]] += weights[i]
-    soc, low, high = summarise(weights, means, variances)
+    weights, shared, (means, covariances) = belief.weights, belief.shared, belief.gaussians
+    chances = np.zeros(len(statistics.transition))
+    fade = fade_square = growth = growth_variance = slow_growth = offset = hysteresis = shift = level_v = 0.0
+    for p, weight in enumerate(weights):
+        fade += weight * means[FADE, p]
+        fade_square += weight * (means[FADE, p] ** 2 + covariances[at(FADE, FADE), p])
+        growth += weight * means[GROWTH, p]
+        growth_variance += weight * covariances[at(GROWTH, GROWTH), p]
+        offset += weight * means[OFFSET, p]
+        own_hysteresis = shared[Shared.HYSTERESIS_MIDDLE] + means[HYSTERESIS, p]
+        chances[belief.regimes[p]] += weight
+        if knots.has_knots(statistics):
+            own_hysteresis *= 1.0 + means[HYSTERESIS_GROWTH, p]
+            slow_growth += weight * means[SLOW_GROWTH, p]
+            shift += weight * knots.interpolate(means, p, *knots.shift_knots(statistics, means[SOC, p]))
+            level_v += weight * knots.interpolate(means, p, *knots.level_knots(statistics, means[SOC, p]))
+        hysteresis += weight * own_hysteresis
+    shared[Shared.FADE], shared[Shared.FADE_SD] = fade, math.sqrt(max(fade_square - fade**2, 0.0))
+    shared[Shared.GROWTH], shared[Shared.SLOW_GROWTH], shared[Shared.OFFSET] = growth, slow_growth, offset
+    shared[Shared.GROWTH_SD] = math.sqrt(max(growth_variance, 0.0))
+    shared[Shared.HYSTERESIS], shared[Shared.SHIFT], shared[Shared.LEVEL_V] = hysteresis, shift, level_v
+    soc, low, high = summarise(weights, means[SOC], covariances[at(SOC, SOC)])
     shared[Shared.SOC], shared[Shared.BELOW], shared[Shared.ABOVE] = soc, max(soc - low, 0.0), max(high - soc, 0.0)
-    likeliest = 0
-    for regime in range(len(chances)):
-        likeliest = regime if chances[regime] > chances[likeliest] else likeliest
-    shared[Shared.REGIME] = likeliest
+    shared[Shared.REGIME] = likeliest(chances)
+
+
+@kernel
+def normalise(weights: Floats) -> None:
+    """Make the sizes of the weights add up to one."""
+    total = 0.0
+    for weight in weights:
+        total += abs(weight)
+    for p in range(len(weights)):
+        weights[p] = abs(weights[p]) / total
 
 
 @inline
 def _roots(weights: Floats) -> Floats:
     roots = np.empty(len(weights))
-    for i in range(len(weights)):
-        roots[i] = math.sqrt(weights[i])
+    for p in range(len(weights)):
+        roots[p] = math.sqrt(weights[p])
     return roots

@@ -1,25 +1,33 @@
-"""What the circuit filter keeps, and what it believes before the first sample."""
+"""What the circuit filter assumes, and what it believes before the first sample."""
 
 import math
-from enum import IntEnum
 from typing import NamedTuple
 
-from estimator.filters.belief import UNKNOWN_VARIANCE
-from estimator.filters.circuit.gaussians import STATES, at, reset
-from twin.arrays import Floats, Integers, Words
-from twin.compiled import kernel
+import numpy as np
 
-(
+from estimator.filters.belief import UNKNOWN_VARIANCE
+from estimator.filters.circuit.gaussians import Gaussians, reset
+from estimator.filters.circuit.state import (
+    BIAS,
+    COUNTED_SOC,
+    DRAIN,
+    FADE,
+    FIRST_KNOT,
+    FITTED_STATES,
+    GROWTH,
+    HYSTERESIS,
+    HYSTERESIS_GROWTH,
+    KNEE,
+    LOAD,
+    OFFSET,
+    SLOW_GROWTH,
     SOC,
-    OFFSET,  # what the current sensor reads too high, in C
-    FADE,  # the model's capacity over the battery's, which also takes up the sensor's gain error
-    GROWTH,  # the battery's resistance over the model's
-    LOAD,  # the C-rate at which the battery was used before the first sample
-    SURGE,  # how much more it was in the last minutes of that
-    HYSTERESIS,  # how far hysteresis lies from the middle of the range that the counted charge leaves open
-    BIAS,  # the two lasting parts of `twin.circuit.Errors`
-    GAIN,
-) = range(STATES)
+    STATE_NAMES,
+    SURGE,
+)
+from twin.arrays import Floats
+from twin.circuit import CircuitModel
+from twin.compiled import kernel
 
 STRATA = 6
 """Each hypothesis about the battery starts at this many states of charge."""
@@ -32,18 +40,18 @@ class Prior(NamedTuple):
 
     The values were searched for on the training logs of the three bundled models together, each log estimated with
     a model fitted without it. Age was imitated by overstating the capacity. The values for rest and for drift
-    were set on weeks of simulated use.
+    were set on weeks of simulated use. docs/families.md says how those for families, gaps and ends were set.
     """
 
     aged_chance: float = 0.3
-    poor_sensor_chance: float = 0.5
+    poor_sensor_chance: float = 0.2
     rested_chance: float = 0.3
     full_chance: float = 0.1
     told_wrong_chance: float = 0.01
-    parked_chance: float = 0.5
     told_sd: float = 0.002
-    good_offset_sd: float = 0.004
+    good_offset_sd: float = 0.005
     poor_offset_sd: float = 0.02
+    drain_sd: float = 5e-4
     fade_sd: float = 0.018
     growth_sd: float = 0.015
     aged_fade: float = 0.12
@@ -56,26 +64,59 @@ class Prior(NamedTuple):
     surge_sd: float = 0.45
     surge_s: float = 150.0
     hysteresis_lean: float = 1.0
-    hysteresis_sd: float = 0.4
+    hysteresis_sd: float = 0.3
     hysteresis_drift: float = 2e-7  # at rest, where a current too small to measure may move it
     resting_c_rate: float = 0.004
     working_c_rate: float = 0.05  # from here up, the model's error changes at its full pace
-    resting_pace: float = 0.02  # and this is its pace at rest, where the same voltage says nothing new
+    resting_pace: float = 0.005  # and this is its pace at rest, where the same voltage says nothing new
     idle_s: float = 900.0  # for each such time at rest, a window's white noise counts once more
     most_idle: float = 200.0
-    cell_bias_v: float = 0.003  # how far another cell of the type, or a sensor, lies from the fitted one
-    soc_drift: float = 1e-10
-    offset_drift: float = 2e-12
+    cell_bias_v: float = 0.0042  # how far another cell of the type, or a sensor, lies from the fitted one
+    soc_drift: float = 5e-11
+    offset_drift: float = 2e-13
     fade_drift: float = 1e-11
     growth_drift: float = 1e-9
-    aliasing: float = 0.5  # how far the current strays between slow samples, over how far it moves across them
-    instant_aliasing: float = 4.0  # the variance of the current at one instant, over that of its mean
+    aliasing: float = 0.3  # how far the current strays between slow samples, over how far it moves across them
+    instant_aliasing: float = 11.0  # the variance of the current at one instant, over that of its mean
     sensor_v: float = 0.002
     change_noise: float = 0.5  # of the voltage's change from window to window, in units of the model's noise
     change_gain_sd: float = 0.25  # and as a share of that change
-    upset_rate: float = 1e-8  # per second: the chance that the SoC, the offset or the health has jumped
+    jump_rate: float = 1e-8  # per second: the chance that the SoC, the offset or the health has jumped
     outlier_score: float = 9.0  # past this squared deviation, the tails of the voltage's density turn heavy
     split_sd: float = 0.01  # copies of a particle that is less sure than this share out its range of SoC
+    unlike_use: float = 1.15  # the factor on a fitted model's interval, for use unlike its training logs
+    unlike_cell: float = 3.0  # and what is added to it for each share by which the resistance differs
+    used_gap_chance: float = 0.04  # that the battery was used in a logger's first gap
+    used_gap_weight: float = 3.0  # and how many gaps of evidence that is worth
+    # The rest matter only with a family.
+    evidence: float = 1.0  # the power of a voltage's likelihood in the weights, as its errors last
+    detail_soc: float = 0.1  # the charge over which the curve's fine error changes
+    overpotential_noise: float = 0.0  # white, as a share of the overpotential
+    knot_wear: float = 0.02  # the share of a knot's first variance that it regains with each capacity of charge
+    fade_wear: float = 0.0  # variances for each capacity of charge
+    soc_wear: float = 0.0
+
+
+FAMILY_PRIOR = Prior(
+    poor_sensor_chance=0.4,
+    good_offset_sd=0.0007,
+    poor_offset_sd=0.005,
+    surge_sd=0.2,
+    hysteresis_sd=0.6,
+    cell_bias_v=0.0,
+    resting_pace=0.02,
+    soc_drift=1e-10,
+    aliasing=0.5,
+    instant_aliasing=4.0,
+    unlike_use=1.0,
+    unlike_cell=0.0,
+    growth_drift=2e-8,
+    evidence=0.8,
+    overpotential_noise=0.1,
+    fade_wear=0.006**2,
+    soc_wear=0.003**2,
+)
+"""For a battery that its model was not fitted to. Its voltage says too little to find a large offset quickly."""
 
 
 class Statistics(NamedTuple):
@@ -95,97 +136,112 @@ class Statistics(NamedTuple):
     load_s: float
     soc_range: tuple[float, float]
     temperature_range_c: tuple[float, float]
+    shift_soc: Floats  # the knots of a family's curve; empty for a fitted model
+    level_soc: Floats
+    knot_variances: Floats
+    detail: float
+    ends_v: tuple[float, float, float]  # those of `twin.circuit.Ends`, or NaN
+    knee_ocv_v: Floats
+    wall: bool
+    shares: Floats  # of the Kalman gain that each state takes from a voltage
     prior: Prior
 
 
-class Window(IntEnum):
-    """Sums over the samples since the last correction. The means of the circuit's `terms` follow them."""
-
-    SECONDS = 0
-    CHARGE = 1  # in SoC of the model's capacity, less the estimated offset
-    UNCOUNTED = 2  # the variance of the charge that passed unseen
-    READINGS = 3  # samples with a voltage: the rest are sums over these
-    VOLTAGE_V = 4
-    CHARGE_SO_FAR = 5
-    STEEPNESS = 6  # the slope of the kinetic drive against the current
-    UNSEEN_C_RATE = 7  # the variance of the current about what the sample says
-    TERMS = 8
+def state_names(model: CircuitModel) -> list[str]:
+    """The states of a filter with this model."""
+    if model.spread is None:
+        return STATE_NAMES[:FITTED_STATES]
+    shifts, levels = model.spread.shift_soc, model.spread.level_soc
+    return [*STATE_NAMES, *(f"shift_{soc:g}" for soc in shifts), *(f"level_{soc:g}" for soc in levels)]
 
 
-class Shared(IntEnum):
-    """What the particles have in common, and what they said at the last correction."""
-
-    AGE_S = 0  # since the first sample, or the last long gap
-    CHARGE = 1  # since then
-    HYSTERESIS_MIDDLE = 2
-    HYSTERESIS_REACH = 3  # half the width of its range
-    SINCE_UPSET_S = 4
-    LAST_C_RATE = 5
-    SWING = 6  # the recent mean square of the current's change from sample to sample
-    TEMPERATURE_C = 7
-    TEMPERATURE_DOUBT_K = 8  # how far it lies outside the fitted range, or may lie from what is assumed
-    GAIN_VARIANCE = 9
-    SOC = 10
-    BELOW = 11  # how far the interval reaches
-    ABOVE = 12
-    REGIME = 13
-    FADE = 14
-    GROWTH = 15
-    OFFSET = 16
-    HYSTERESIS = 17
-    LAST_VOLTAGE_V = 18  # the last window's mean
-    LAST_ALONG = 19  # and its surface SoC, counted from the SoC at the first sample
-    IDLE_S = 20  # since the current was last at a working level
-
-
-class Belief(NamedTuple):
-    """All that one filter has learned."""
-
-    gaussians: Floats
-    weights: Floats
-    regimes: Integers
-    memory: Floats
-    """The circuit's, for a cell that was rested at the first sample. Each particle adds its own LOAD and SURGE."""
-    window: Floats
-    last_terms: Floats
-    """The last window's mean terms."""
-    shared: Floats
-    stream: Words
+def statistics_of(model: CircuitModel, prior: Prior | None) -> Statistics:
+    """Without a prior, the one that suits the model."""
+    errors, usage, spread, ends = model.errors, model.usage, model.spread, model.settled_ends
+    prior = prior or (FAMILY_PRIOR if spread else Prior())
+    shares, none = np.ones(len(state_names(model))), np.zeros(0)
+    if spread:
+        shares[FADE] = shares[COUNTED_SOC] = shares[KNEE] = 0.0
+    return Statistics(
+        model.transition,
+        model.regime_resistance,
+        model.regime_noise,
+        model.step_s,
+        errors.bias,
+        errors.bias_s,
+        errors.gain,
+        errors.gain_s,
+        errors.interval_scale,
+        usage.c_rate,
+        usage.c_rate_sd * prior.load_spread,
+        usage.duration_s,
+        model.soc_range,
+        model.temperature_range_c or (-math.inf, math.inf),
+        spread.shift_soc if spread else none,
+        spread.level_soc if spread else none,
+        np.r_[spread.shift_covariance.diagonal(), spread.level_covariance_v2.diagonal()] if spread else none,
+        spread.detail if spread else 0.0,
+        (ends.taper_v, ends.full_v, ends.knee_v) if ends else (math.nan,) * 3,
+        none if ends is None or ends.knee_ocv_v is None else ends.knee_ocv_v,
+        bool(ends and ends.wall),
+        shares,
+        prior,
+    )
 
 
-@kernel
-def first_particles(statistics: Statistics, initial_soc: float, gaussians: Floats, weights: Floats) -> None:
-    """Fill zeroed Gaussians, and weights in proportion. An `initial_soc` of NaN is unknown.
+def first_particles(
+    model: CircuitModel, statistics: Statistics, initial_soc: float | None, particles: int
+) -> tuple[Gaussians, Floats]:
+    """The Gaussians and weights before the first sample.
 
-    With 48 or more particles, every mix of age, rest and sensor has its STRATA.
+    Each mix of rest, sensor and age has its STRATA, as far as the particles go. A family has one wide Gaussian for
+    age, since its voltage would choose between two on no good evidence.
     """
-    prior = statistics.prior
-    for i in range(len(weights)):
-        gaussian, hypothesis = gaussians[i], i // STRATA
-        aged, rested, poor_sensor = hypothesis & 1 != 0, hypothesis & 2 != 0, hypothesis & 4 == 0
-        weights[i] = prior.aged_chance if aged else 1.0 - prior.aged_chance
-        weights[i] *= prior.rested_chance if rested else 1.0 - prior.rested_chance
-        weights[i] *= prior.poor_sensor_chance if poor_sensor else 1.0 - prior.poor_sensor_chance
-        gaussian[SOC], gaussian[at(SOC, SOC)] = initial_soc, prior.told_sd**2
-        if math.isnan(initial_soc):
-            gaussian[SOC], gaussian[at(SOC, SOC)] = 0.5, UNKNOWN_VARIANCE
-        elif i % STRATA == STRATA - 1:
-            gaussian[at(SOC, SOC)] = UNKNOWN_VARIANCE
-            weights[i] *= prior.told_wrong_chance * (STRATA - 1)
-        gaussian[at(OFFSET, OFFSET)] = (prior.poor_offset_sd if poor_sensor else prior.good_offset_sd) ** 2
-        gaussian[FADE], gaussian[GROWTH] = 1.0 + aged * prior.aged_fade, 1.0 + aged * prior.aged_growth
-        gaussian[at(FADE, FADE)] = (prior.aged_fade_sd if aged else prior.fade_sd) ** 2
-        gaussian[at(GROWTH, GROWTH)] = (prior.aged_growth_sd if aged else prior.growth_sd) ** 2
-        gaussian[at(FADE, GROWTH)] = aged * prior.aged_correlation * prior.aged_fade_sd * prior.aged_growth_sd
-        gaussian[at(BIAS, BIAS)] = statistics.bias**2
-        forget_past(statistics, gaussian, rested)
+    prior, spread, states = statistics.prior, model.spread, len(statistics.shares)
+    hypothesis = np.arange(particles) // STRATA * (2 if spread else 1)
+    aged, rested, poor_sensor = hypothesis & 1 != 0, hypothesis & 2 != 0, hypothesis & 4 == 0
+    weights = np.where(aged, prior.aged_chance, 1.0 - prior.aged_chance)
+    weights *= np.where(rested, prior.rested_chance, 1.0 - prior.rested_chance)
+    weights *= np.where(poor_sensor, prior.poor_sensor_chance, 1.0 - prior.poor_sensor_chance)
+
+    means, full = np.zeros((states, particles)), np.zeros((states, states, particles))
+    means[SOC], full[SOC, SOC] = 0.5, UNKNOWN_VARIANCE
+    if initial_soc is not None:
+        trusting = np.arange(particles) % STRATA < STRATA - 1
+        means[SOC], full[SOC, SOC, trusting] = initial_soc, prior.told_sd**2
+        weights[~trusting] *= prior.told_wrong_chance * (STRATA - 1)
+    full[OFFSET, OFFSET] = np.where(poor_sensor, prior.poor_offset_sd, prior.good_offset_sd) ** 2
+    full[BIAS, BIAS], full[DRAIN, DRAIN] = statistics.bias**2, prior.drain_sd**2
+    if spread is None:
+        means[FADE], means[GROWTH] = 1.0 + aged * prior.aged_fade, 1.0 + aged * prior.aged_growth
+        full[FADE, FADE] = np.where(aged, prior.aged_fade_sd, prior.fade_sd) ** 2
+        full[GROWTH, GROWTH] = np.where(aged, prior.aged_growth_sd, prior.growth_sd) ** 2
+        full[GROWTH, FADE] = aged * prior.aged_correlation * prior.aged_fade_sd * prior.aged_growth_sd
+    else:
+        means[FADE], full[FADE, FADE] = 1.0 / spread.health, (spread.health_sd / spread.health**2) ** 2
+        means[GROWTH], full[GROWTH, GROWTH] = 1.0, spread.resistance**2
+        means[COUNTED_SOC], full[COUNTED_SOC, COUNTED_SOC] = means[SOC], full[SOC, SOC]
+        full[SLOW_GROWTH, SLOW_GROWTH], full[KNEE, KNEE] = spread.slow_resistance**2, 1.0
+        full[HYSTERESIS_GROWTH, HYSTERESIS_GROWTH] = spread.hysteresis**2
+        levels = FIRST_KNOT + len(spread.shift_soc)
+        full[FIRST_KNOT:levels, FIRST_KNOT:levels] = spread.shift_covariance[..., None]
+        full[levels:, levels:] = spread.level_covariance_v2[..., None]
+    gaussians = Gaussians(means, np.ascontiguousarray(full[np.tril_indices(states)]))
+    _forget_pasts(statistics, gaussians, rested)
+    return gaussians, weights / weights.sum()
 
 
 @kernel
-def forget_past(statistics: Statistics, gaussian: Floats, rested: bool) -> None:
+def _forget_pasts(statistics: Statistics, gaussians: Gaussians, rested: np.ndarray) -> None:
+    for particle in range(len(rested)):
+        forget_past(statistics, gaussians, particle, rested[particle])
+
+
+@kernel
+def forget_past(statistics: Statistics, gaussians: Gaussians, particle: int, rested: bool) -> None:
     """Give a particle the polarisation and hysteresis of a battery that has been resting, or of one in use."""
     prior = statistics.prior
     lean = prior.hysteresis_lean * statistics.load / math.hypot(statistics.load, statistics.load_sd)
-    reset(gaussian, LOAD, 0.0 if rested else statistics.load, 0.0 if rested else statistics.load_sd**2)
-    reset(gaussian, SURGE, 0.0, 0.0 if rested else prior.surge_sd**2)
-    reset(gaussian, HYSTERESIS, 0.0 if rested else lean, 0.6 if rested else prior.hysteresis_sd**2)
+    reset(gaussians, particle, LOAD, 0.0 if rested else statistics.load, 0.0 if rested else statistics.load_sd**2)
+    reset(gaussians, particle, SURGE, 0.0, 0.0 if rested else prior.surge_sd**2)
+    reset(gaussians, particle, HYSTERESIS, 0.0 if rested else lean, 0.6 if rested else prior.hysteresis_sd**2)

@@ -11,8 +11,9 @@ import numpy as np
 from estimator.filters.circuit import gaussians
 from estimator.filters.circuit.correction import distrust, heavy_tailed, normalise_logs
 from estimator.filters.circuit.curves import Curves, unseen_variance
-from estimator.filters.circuit.gaussians import STATES
-from estimator.filters.circuit.prior import GAIN, GROWTH, Belief, Shared, Statistics, Window
+from estimator.filters.circuit.gaussians import at
+from estimator.filters.circuit.prior import Statistics
+from estimator.filters.circuit.state import GAIN, GROWTH, Belief, Shared, Window
 from twin import equations
 from twin.compiled import kernel
 from twin.equations import NOISE, Circuit
@@ -42,13 +43,16 @@ def weigh_resistance(circuit: Circuit, statistics: Statistics, belief: Belief, c
         return
 
     noise += (prior.change_gain_sd * step_v) ** 2
-    slopes, covariances = np.zeros(STATES), np.empty(STATES)
-    slopes[GROWTH] = slopes[GAIN] = step_v
-    for i in range(len(belief.weights)):
-        gaussian = belief.gaussians[i]
-        miss_v = change_v - (gaussian[GROWTH] + gaussian[GAIN]) * step_v
-        variance = gaussians.project(gaussian, slopes, covariances) + noise
-        score = heavy_tailed(miss_v**2 / variance, prior.outlier_score)
-        belief.weights[i] = math.log(belief.weights[i] / math.sqrt(variance) + 1e-300) - 0.5 * score
-        gaussians.condition(gaussian, covariances, miss_v, max(variance, miss_v**2 / prior.outlier_score))
+    means, covariances = belief.gaussians
+    crossed, misses_v, precisions = np.empty(means.shape), np.empty(means.shape[1]), np.empty(means.shape[1])
+    for i in range(len(means)):
+        for p in range(len(misses_v)):
+            crossed[i, p] = step_v * (covariances[at(i, GROWTH), p] + covariances[at(i, GAIN), p])
+    for p in range(len(misses_v)):
+        misses_v[p] = change_v - (means[GROWTH, p] + means[GAIN, p]) * step_v
+        variance = step_v * (crossed[GROWTH, p] + crossed[GAIN, p]) + noise
+        score = heavy_tailed(misses_v[p] ** 2 / variance, prior.outlier_score)
+        belief.weights[p] = math.log(belief.weights[p] / math.sqrt(variance) + 1e-300) - 0.5 * score
+        precisions[p] = 1.0 / max(variance, misses_v[p] ** 2 / prior.outlier_score)
+    gaussians.condition(belief.gaussians, crossed, misses_v, precisions, statistics.shares)
     normalise_logs(belief.weights)

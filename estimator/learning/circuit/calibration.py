@@ -7,7 +7,8 @@ import numpy as np
 
 from estimator import scoring
 from estimator.filters.base import Output
-from estimator.filters.catalogue import make_filter
+from estimator.filters.circuit.filter import CircuitFilter
+from estimator.filters.circuit.prior import Prior
 from estimator.learning.task import Trace
 from twin.arrays import Floats
 from twin.log import Log
@@ -44,7 +45,7 @@ def trials(pairs: list[tuple[Trace, Model]], seed: int) -> Iterator[tuple[Trial,
             for case in scoring.cases([log], "field", capacity_ah=1.0, series=1, seed=seed + number, first=sign):
                 inputs = case.inputs()
                 outputs = np.empty((len(inputs), len(Output)))
-                make_filter("rbpf", model, seed=seed).run(inputs, outputs)
+                _filter(model, seed).run(inputs, outputs)
                 yield (
                     Trial(case, *outputs[:, [Output.SOC, Output.SOC_LOW, Output.SOC_HIGH]].T),
                     (number + 1) / len(logs),
@@ -59,6 +60,12 @@ def interval_scale(tried: list[Trial], logs: int) -> float:
         coverage = scoring.overall([trial.figures(middle) for trial in tried]).coverage
         low, high = (middle, high) if coverage < 90.0 else (low, middle)
     return round(float(high ** (logs / (logs + _PRIOR_LOGS))), 2)
+
+
+def _filter(model: Model, seed: int) -> CircuitFilter:
+    """Without its allowance for other use, which sizing the interval on these logs would take away again."""
+    particles, prior = CircuitFilter.default_particles, Prior(unlike_use=1.0)
+    return CircuitFilter(model, initial_soc=None, particles=particles, seed=seed, prior=prior)
 
 
 def _logs(trace: Trace) -> Iterator[Log]:

@@ -1,0 +1,73 @@
+"""What happened while the logger was silent. Most often nothing: the battery was parked.
+
+A few particles take it to have been used, and the voltage decides. Each particle counts the gaps in which it took
+that view, so the filter learns each logger's habit.
+"""
+
+import math
+
+from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
+from estimator.filters.circuit import gaussians, population
+from estimator.filters.circuit.prediction import doubt_count
+from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, forget_past
+from estimator.filters.circuit.state import BIAS, HYSTERESIS, LOAD, SURGE, Belief, Shared
+from twin.arrays import Floats
+from twin.charge import soc_change
+from twin.compiled import inline, kernel
+
+LONG_GAP_S = 300.0  # after this, little is known of the polarisation
+FIRST_COUNTED_S, LONGEST_COUNTED_S = 600.0, 86_400.0  # the weight of the assumed current, and of the measured one
+
+_GAP_FORGETTING = 0.98
+_MID_USE_CHANCE = 0.5  # that the battery went on being used, when the logger fell silent under load
+_OUTAGE_CHANCE = 0.3  # the same, for a logger that had run day and night, and so does not stop with its vehicle
+_ALWAYS_ON_S = 86_400.0
+_MISCOUNTED_CHANCE = 0.95
+_PARKING_SD = 0.001  # the charge between the last sample and the switch
+_PARKED_C_RATE = 1e-4  # standby loads and self-discharge
+_PARKED_HYSTERESIS_SD = 0.3
+
+
+@inline
+def unseen_variance(shared: Floats, dt_s: float) -> float:
+    """Of the change in SoC if the battery is used, unseen, much as it has been."""
+    usual = min(2.0 * math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]), UNSEEN_C_RATE)
+    return min(soc_change(max(usual, abs(shared[Shared.LAST_C_RATE])), dt_s) ** 2, UNKNOWN_VARIANCE)
+
+
+@kernel
+def cross(statistics: Statistics, belief: Belief, dt_s: float, miscounted: bool) -> None:
+    """Carry the particles over a long gap, or over a time in which the current was measured wrongly."""
+    prior, shared, weights, particles = statistics.prior, belief.shared, belief.weights, belief.gaussians
+    variance = unseen_variance(shared, dt_s)
+    least_chance = _OUTAGE_CHANCE * min((shared[Shared.AGE_S] - dt_s) / _ALWAYS_ON_S, 1.0) ** 4
+    if abs(shared[Shared.LAST_C_RATE]) > 2.0 * prior.working_c_rate:
+        least_chance = _MID_USE_CHANCE
+    if miscounted:
+        least_chance, variance = _MISCOUNTED_CHANCE, min(soc_change(UNSEEN_C_RATE, dt_s) ** 2, UNKNOWN_VARIANCE)
+
+    best, used_chance = population.likeliest(weights), 0.0
+    for p in range(len(weights)):
+        habit = belief.used_gaps[p] + prior.used_gap_chance * prior.used_gap_weight
+        chance = max(habit / (shared[Shared.GAPS] + prior.used_gap_weight), least_chance)
+        used_chance += weights[p] * chance
+        weights[p] *= 1.0 - chance
+        belief.used_gaps[p] *= _GAP_FORGETTING
+        gaussians.reset(particles, p, LOAD, 0.0, 0.0)
+        gaussians.reset(particles, p, SURGE, 0.0, (0.5 * prior.surge_sd) ** 2)  # it may have set off since
+        particles.means[HYSTERESIS, p] += shared[Shared.HYSTERESIS_MIDDLE]
+        doubt_count(particles, p, min(_PARKING_SD**2 + soc_change(_PARKED_C_RATE, dt_s) ** 2, variance))
+    rested = min(prior.hysteresis_drift * dt_s, _PARKED_HYSTERESIS_SD**2)
+    gaussians.evolve(particles, HYSTERESIS, 1.0, rested)
+
+    children = min(STRATA if variance >= LOST_VARIANCE else 2, len(weights) - 1)
+    for _ in range(max(children, 1)):
+        p = population.branch(belief, best, -used_chance / max(children, 1))
+        forget_past(statistics, particles, p, False)
+        gaussians.reset(particles, p, BIAS, 0.0, statistics.bias**2)
+        doubt_count(particles, p, variance)
+        belief.used_gaps[p] += not miscounted
+    population.normalise(weights)
+    shared[Shared.GAPS] = _GAP_FORGETTING * shared[Shared.GAPS] + (not miscounted)
+    shared[Shared.AGE_S] = shared[Shared.CHARGE] = shared[Shared.HYSTERESIS_MIDDLE] = 0.0
+    shared[Shared.HYSTERESIS_REACH], shared[Shared.UNSEEN_S] = 1.0, min(dt_s, statistics.load_s)
