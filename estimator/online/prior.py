@@ -1,0 +1,38 @@
+"""A fitted model as the start of learning: it is given a small spread, and its own ends."""
+
+import numpy as np
+
+from twin.circuit import CircuitModel, Ends, Spread
+from twin.equations import OCV, ROOM_C
+
+_SHIFT_SD, _LEVEL_V, _CORRELATED_SOC = 0.015, 0.004, 0.35
+_TAPER_SOC, _FULL_SOC, _KNEE_SOC = 0.97, 0.99, 0.03
+
+
+def as_prior(model: CircuitModel) -> CircuitModel:
+    """The model of a battery that is of the fitted type, but may be another cell, or an older one."""
+    ocv_v = model.circuit.tables[np.abs(model.temperatures_c - ROOM_C).argmin(), :, OCV]
+    knee_v, taper_v, full_v = np.interp(
+        [_KNEE_SOC, _TAPER_SOC, _FULL_SOC], np.linspace(0, 1, len(ocv_v)), ocv_v
+    ).tolist()
+    shift_soc, level_soc = np.linspace(0.0, 1.0, 6), np.linspace(0.0, 1.0, 3)
+    spread = model.spread or Spread(
+        shift_soc=shift_soc,
+        shift_covariance=_SHIFT_SD**2 * np.exp(-np.abs(shift_soc[:, None] - shift_soc) / _CORRELATED_SOC),
+        level_soc=level_soc,
+        level_covariance_v2=_LEVEL_V**2 * np.exp(-np.abs(level_soc[:, None] - level_soc)),
+        detail=0.005,
+        hysteresis=0.2,
+        resistance=0.2,
+        slow_resistance=0.3,
+        health=0.97,
+        health_sd=0.06,
+    )
+    # Where the logs reached neither end, the curve does not say at which voltage it lies.
+    top_v = model.voltage_range_v[1] * 2.0
+    if model.soc_range[1] < _TAPER_SOC:
+        taper_v = full_v = top_v
+    knee_v = max(min(knee_v, taper_v - 1e-3), 1e-3) if model.soc_range[0] < 3 * _KNEE_SOC else 1e-3
+    return model.changed(
+        spread=spread, ends=model.ends or Ends(taper_v=max(taper_v, 2e-3), full_v=max(full_v, 2e-3), knee_v=knee_v)
+    )
