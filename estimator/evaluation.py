@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator import scoring
-from estimator.battery import Estimator
 from estimator.filters.base import Output
 from estimator.filters.catalogue import make_filter
+from estimator.online.learner import make_estimator
 from estimator.results import Estimates
 from twin.arrays import Floats
 from twin.errors import PacktwinError
@@ -40,9 +40,13 @@ def outcomes(
     conditions: Sequence[str],
     particles: int | None = None,
     seed: int = 0,
+    learn: bool = False,
     progress: Progress = silent,
 ) -> Iterator[Outcome]:
-    """Run the filters on every case. Raises PacktwinError for a log that has no reference or is too short."""
+    """Run the filters on every case. With `learn`, the default filter learns afresh in each.
+
+    Raises PacktwinError for a log that has no reference or is too short.
+    """
     cases = functools.partial(scoring.cases, capacity_ah=model.capacity_ah, series=model.series)
     for log in logs:
         if not any(cases([log], "known")):
@@ -53,7 +57,9 @@ def outcomes(
     for done, condition in enumerate(conditions):
         for case in cases(logs, condition, seed=seed):
             progress("Evaluating", (done + case.log / len(logs)) / len(conditions))
-            start = functools.partial(Estimator, model, initial_soc=case.initial_soc, particles=particles, seed=seed)
+            start = functools.partial(
+                make_estimator, model, learn=learn, initial_soc=case.initial_soc, particles=particles, seed=seed
+            )
             yield Outcome(condition, case, {name: start(filter=name).feed(case.samples) for name in filters})
 
 

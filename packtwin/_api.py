@@ -11,7 +11,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 
-from estimator import battery
+from estimator.online.learner import make_estimator
 from estimator.results import Estimate, Estimates, Event
 from twin.arguments import check_type
 from twin.arrays import Floats
@@ -87,11 +87,14 @@ class Estimator:
     ) -> None:
         """`model` is a family such as "lfp", a bundled name, a model or a model file.
 
+        With `learn`, which is the default for a family, the model is refitted to the battery inside `step` and
+        `feed`. Such a call takes some tenths of a second.
+
         Raises PacktwinError for an argument that is out of range, or that a family needs and is not given.
         """
         tailored = tailor(as_model(model), Nameplate(series, capacity_ah, full_v, empty_v, learn), filter)
         self._build = functools.partial(
-            battery.Estimator, filter=filter, initial_soc=initial_soc, particles=particles, seed=seed
+            make_estimator, learn=tailored.learn, filter=filter, initial_soc=initial_soc, particles=particles, seed=seed
         )
         self._battery = self._build(tailored.stand_in)
         self._unsettled = tailored if tailored.awaits_voltage else None
@@ -100,7 +103,10 @@ class Estimator:
 
     @property
     def model(self) -> Model:
-        """The model in use, at the battery's size. A family `needs` its series until a voltage has settled it."""
+        """The model in use, at the battery's size: its own, once that has been learned. `save_model` takes it.
+
+        A family `needs` its series until a voltage has settled it.
+        """
         return self._battery.model if self._unsettled is None else self._unsettled.model
 
     def step(
@@ -150,6 +156,10 @@ class Estimator:
     def cells(self) -> dict[str, Any] | None:
         """The SoC and capacity of each stage, as on the `cells` topic. None if there have been no cell voltages."""
         return self._battery.cells()
+
+    def learning(self) -> dict[str, Any]:
+        """How far learning has come: `learning`, `learned_share` and `learning_advice`, as on the `soc` topic."""
+        return self._battery.learning()
 
     def take_events(self) -> list[Event]:
         """The events since the last call."""

@@ -97,8 +97,17 @@ class _Job:
         weakest = f", weakest cell {last.weakest_cell}" if last.weakest_cell else ""
         say(
             f"{self._output}: ends at {last.soc:.1%} ({last.soc_low:.1%} to {last.soc_high:.1%}), "
-            f"{last.capacity_ah:.4g} Ah{weakest}, {last.status}."
+            f"{last.capacity_ah:.4g} Ah{weakest}, {last.status}.{_how_far_learned(self._estimator)}"
         )
+
+
+def _how_far_learned(estimator: Estimator) -> str:
+    learning = estimator.learning()
+    if learning["learning"] == "off":
+        return ""
+    share, advice = learning["learned_share"], learning["learning_advice"]
+    found = f"Its own model is learned over {share:.0%} of its charge" if share else "Its own model is not learned yet"
+    return f" {found}; {advice}." if advice else f" {found}."
 
 
 def _outputs(logs: Sequence[Path], folder: Path) -> list[Path]:

@@ -158,7 +158,20 @@ def _tailor(model: Model, nameplate: Nameplate, filter: str) -> Tailored:
     if "series" not in (sized.needs or ()):
         sized = with_ends(sized, nameplate.full_v, nameplate.empty_v)
     learn = may_learn and (nameplate.learn is not None or family_of(sized) is not None)
+    if learn and (obstacle := _obstacle_to_learning(sized, filter)):
+        learn = False
+        if nameplate.learn:
+            notices.append(Notice("not_learning", f"nothing is learned, as {obstacle}"))
     return Tailored(sized, learn, nameplate, tuple(notices), replacement)
+
+
+def _obstacle_to_learning(model: Model, filter: str) -> str | None:
+    leave_out = "or leave out --learn (learn in info and in Python)."
+    if not isinstance(model, CircuitModel):
+        return f"a {model.kind} model cannot be refitted as it runs. Use a family or a circuit model, {leave_out}"
+    if filter != _FILTER_FOR_FAMILIES:
+        return f"the {filter} filter cannot use a learned model. Use the {_FILTER_FOR_FAMILIES} filter, {leave_out}"
+    return None
 
 
 def _check_needs(model: Model, nameplate: Nameplate) -> None:

@@ -86,7 +86,14 @@ def command(
     found: dict[tuple[int | None, str, str], list[scoring.Figures]] = defaultdict(list)
     with progress_bar() as progress:
         for outcome in outcomes(
-            drives, model, filters=filters, conditions=conditions, particles=particles, seed=seed, progress=progress
+            drives,
+            model,
+            filters=filters,
+            conditions=conditions,
+            particles=particles,
+            seed=seed,
+            learn=tailored.learn,
+            progress=progress,
         ):
             for name in filters:
                 found[outcome.case.log if each else None, outcome.condition, name].append(outcome.figures(name))

@@ -27,7 +27,8 @@ _OPTIONS = (
     click.option(
         "--learn/--no-learn",
         default=None,
-        help="--no-learn keeps a bundled model at another capacity, which otherwise gives way to its family.",
+        help="Learn the battery's own model from its samples as it runs, starting from --model. --no-learn also keeps "
+        "a bundled model at another capacity, which otherwise gives way to its family.  [default: on for a family]",
     ),
 )
 
