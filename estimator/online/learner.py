@@ -160,6 +160,7 @@ class LearningEstimator(Estimator):
         coldest_c, warmest_c = self._temperatures_c()
         schedule[_Schedule.COLDEST_C] = np.fmin(schedule[_Schedule.COLDEST_C], coldest_c)
         schedule[_Schedule.WARMEST_C] = np.fmax(schedule[_Schedule.WARMEST_C], warmest_c)
+        self._due = self._deferred and self._has_news()  # a log may have ended while the refit ran
         if lesson is None or correction is None or lesson.soc is None or lesson.fade is None:
             return False
         since = history.recent[max(rows - int(history.count("dropped")), 0) :]
