@@ -6,32 +6,32 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from estimator.node import checkpoint
+from estimator.node.chooser import Chooser
 from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
+from estimator.node.learned import Learned
 from estimator.node.library import Choice, Library
-from estimator.node.outlet import Outlet
+from estimator.node.outlet import Outlet, internal_error
+from estimator.node.refits import Refits
 from estimator.node.rhythm import Rhythm
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Statistics
 from estimator.node.track import Track
+from estimator.node.worker import Outcome
+from estimator.online.request import Request
 from estimator.results import Event
 from twin.errors import PacktwinError
-from twin.log import Samples
 from twin.messages import MAX_INFO_BYTES, Frame, Info, decode_map, encode_json
 from twin.model import MAX_SERIES
 from twin.profiles import period_s
 from twin.series import DROPOUT_V
-from twin.tailoring import TailoringError
 
 TURN_S = 0.001
 """About how long one battery may keep the others waiting."""
 _FIRST_TURN_ROWS = 16
 _DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
 _NO_INFO = Info()
-_NO_VOLTAGE = "there is no voltage yet that tells the number of cells in series. Give series in the battery's info."
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Shared:
     outlet: Outlet
     governor: Governor
     statistics: Statistics
+    refits: Refits
 
 
 class Battery:
@@ -55,7 +56,8 @@ class Battery:
         self._info = _NO_INFO
         self._deadline_s = period_s(shared.settings.profile)
         self._track: Track | None = None
-        self._revision = shared.library.revision
+        self._chooser = Chooser(key, shared.library, shared.outlet)
+        self._learned = Learned(key, shared.outlet)
         self._effort: Effort | None = None
         self._turn_rows = _FIRST_TURN_ROWS
         self._answer = b""
@@ -63,9 +65,10 @@ class Battery:
         self._rhythm = Rhythm(now)
         self._counted_to_s = math.nan
         self._fresh = self._new_cells = self._must_save = False
-        self._earlier_series: int | None = None
-        self._awaits_voltage = False  # to settle the model that its new info asks for
-        self._refusals: tuple[str, ...] = ()  # those told since the info last changed
+
+    def inherit_learning(self, payload: bytes) -> None:
+        """Keep what an earlier node has learned, for the start."""
+        self._learned.inherited = payload
 
     def inherit_answer(self, payload: bytes) -> None:
         """Take over the retained answer of an earlier node, for its tally and series, and to mark it stale in time."""
@@ -74,7 +77,7 @@ class Battery:
             if isinstance(stale_after_s := answer.get("stale_after_s"), float):
                 self._rhythm.stale_after_s = stale_after_s
             if type(series := answer.get("series")) is int and 1 <= series <= MAX_SERIES:
-                self._earlier_series = series
+                self._chooser.earlier_series = series
             self._answer, self._fresh = encode_json(answer), answer.get("status") != "stale"
 
     def describe(self, info: Info, now: float) -> None:
@@ -82,15 +85,16 @@ class Battery:
         earlier, self._info = self._info, info
         self._deadline_s, self._effort = period_s(info.profile or self._shared.settings.profile), None
         if self._track and info.initial_soc not in (None, earlier.initial_soc):
-            self._restart(self._track.choice, info.initial_soc, "its info gives a new initial_soc", now)
+            learning = self._track.learning() if self._track.learner else None
+            self._restart(self._track.choice, "its info gives a new initial_soc", now, learning=learning)
         if info != earlier:
-            self._refusals = ()
+            self._chooser.forget_refusals()
             self._follow_model(now)
 
     def serve(self, job: Job, frame: Frame, began: float) -> bool:
         """Work on a message for one turn, and answer it if that finishes it. Returns whether it did."""
         shared = self._shared
-        if self._awaits_voltage and frame.last[2] >= DROPOUT_V:
+        if self._chooser.awaits_voltage and frame.last[2] >= DROPOUT_V:
             self._follow_model(began, frame)
         track = self._track or self._start(frame, began)
         if track is None:
@@ -100,7 +104,7 @@ class Battery:
             # Its samples would pass for repeats, and each be answered with the SoC at the end of the earlier log.
             # If it is the broker that repeats this message, it repeats all the later ones too.
             choice = self._choose(began, frame) or track.choice
-            track = self._restart(choice, self._info.initial_soc, "a log starts at an earlier time", began)
+            track = self._restart(choice, "a log starts at an earlier time", began)
         waited_s = began - job.message.arrived
         if (effort := shared.governor.effort(waited_s)) != self._effort:
             affordable = (
@@ -130,16 +134,53 @@ class Battery:
         return finished
 
     def tend(self, now: float, *, waiting: bool) -> None:
-        """Do what has no deadline: take a changed model, publish the cells, and notice silence."""
-        if self._revision != self._shared.library.revision:
+        """Do what has no deadline: take a changed model, publish the cells, notice silence, and see to learning."""
+        if self._chooser.outdated:
             self._follow_model(now)
         if self._fresh and not waiting and self._rhythm.is_silent(now):
             self._fresh = False
-            self._shared.outlet.publish(self.key, "soc", encode_json(decode_map(self._answer) | {"status": "stale"}))
+            self._publish_stale()
             self.put_away()
         elif self._track and self._must_save:
             self._save(self._track)
         self.publish_cells()
+        if (track := self._track) and (learner := track.learner):
+            if learner.refit_is_due:
+                self._shared.refits.enrol(self)
+            if self._learned.is_due(track, now, silent=not self._fresh):
+                self._save_learning(track, now)
+
+    def _publish_stale(self) -> None:
+        learning = self._track.estimator.learning() if self._track else {}
+        answer = decode_map(self._answer) | learning | {"status": "stale"}
+        self._shared.outlet.publish(self.key, "soc", encode_json(answer))
+
+    def take_request(self, now: float) -> Request | None:
+        """The refit that is due. The history is saved first, so a node that dies during it loses nothing."""
+        track = self._track
+        if track is None or track.learner is None or not track.learner.refit_is_due:
+            return None
+        try:
+            if self._learned.is_behind(track):
+                self._save_learning(track, now)
+            return track.learner.take_request()
+        except Exception as error:
+            self._report(internal_error(error), now)
+            return None
+
+    def take_outcome(self, outcome: Outcome, now: float) -> None:
+        """Take what came of the refit. An estimator that has been replaced since it asked ignores the lesson."""
+        if outcome.fault:
+            self._report(Event("refit_failed", f"the model stays until the next refit, as {outcome.fault}."), now)
+        try:
+            if (track := self._track) and track.take_lesson(outcome.lesson):
+                for event in track.estimator.take_events():
+                    self._report(event, now)
+                self._save_learning(track, now)
+                if self._answer and not self._fresh:
+                    self._publish_stale()
+        except Exception as error:
+            self._report(internal_error(error), now)
 
     def publish_cells(self) -> None:
         """Publish the stages' estimates, if they have changed."""
@@ -152,9 +193,15 @@ class Battery:
         if self._track and (self._track.unsaved or self._must_save):
             self._save(self._track)
 
+    def put_away_learning(self, now: float) -> None:
+        """Publish the history, unless the last one is up to date."""
+        if self._track and self._learned.is_behind(self._track):
+            self._save_learning(self._track, now)
+
     def doubt_broker(self, now: float) -> None:
         """After an outage: the broker may have lost the checkpoint, and the silence was not the battery's."""
         self._must_save, self._rhythm.heard_at = True, now
+        self._learned.doubt_broker()
 
     def _estimate(self, track: Track, job: Job, frame: Frame, counted_to_s: float) -> bool:
         """Give the estimator a turn's worth of samples. Returns whether they were the message's last.
@@ -163,7 +210,7 @@ class Battery:
         the estimator has not seen those between its checkpoint and its tally, and could take them for a new clock.
         """
         samples, estimator = frame.samples, track.estimator
-        track.unsaved = True
+        track.note_change()
         if samples is None:
             if not (job.message.repeated and frame.last[0] <= counted_to_s):
                 estimator.step(*frame.last)
@@ -183,7 +230,7 @@ class Battery:
     def _reply(self, track: Track, frame: Frame, arrived: float, charge_ah: float) -> None:
         shared = self._shared
         self._rhythm.hear(arrived, self._deadline_s)
-        answer: dict[str, Any] = track.estimator.latest()
+        answer: dict[str, Any] = track.estimator.latest() | track.estimator.learning()
         _, answer["current_a"], answer["voltage_v"], answer["temperature_c"] = frame.last
         if frame.bms_soc is not None:
             answer["bms_soc"] = frame.bms_soc
@@ -207,83 +254,81 @@ class Battery:
             self._shared.outlet.publish(self.key, "checkpoint", payload)
         else:
             message = f"no checkpoint is kept, as it would have {len(payload):,} bytes. Use fewer particles."
-            self._shared.outlet.report(self.key, Event("checkpoint_too_large", message), time.perf_counter())
+            self._report(Event("checkpoint_too_large", message), time.perf_counter())
+
+    def _save_learning(self, track: Track, now: float) -> None:
+        """The checkpoint goes first: the next node can bridge from a history to a later state, but not back."""
+        if track.unsaved or self._must_save:
+            self._save(track)
+        self._learned.save(track, now)
+
+    def _report(self, event: Event, now: float) -> None:
+        self._shared.outlet.report(self.key, event, now)
 
     def _choose(self, now: float, frame: Frame | None) -> Choice | None:
-        """The model that the battery should have. None if there is none, or none until a voltage settles it."""
-        library, track = self._shared.library, self._track
-        self._revision, self._awaits_voltage = library.revision, False
-        try:
-            earlier_series = track.choice.model.series if track else self._earlier_series
-            choice = library.choose(self._info, frame and _samples_of(frame), earlier_series)
-        except TailoringError as error:
-            self._awaits_voltage = track is not None and frame is not None
-            self._refuse_once("nameplate", str(error), now)
-            return None
-        except PacktwinError as error:
-            self._shared.outlet.report(self.key, Event("no_model", str(error)), now)
-            return None
-        if choice.model.needs:
-            self._awaits_voltage = track is not None
-            if frame is not None:
-                self._refuse_once("voltage", _NO_VOLTAGE, now)
-            return None
-        if track is None or choice.identity != track.choice.identity:
-            details = {"model": choice.name, "series": choice.model.series}
-            for kind, message in choice.notices:
-                self._shared.outlet.report(self.key, Event(kind, message, details=details), now)
-        return choice
-
-    def _refuse_once(self, cause: str, message: str, now: float) -> None:
-        if cause not in self._refusals:
-            self._refusals += (cause,)
-            self._shared.outlet.report(self.key, Event("no_model", message), now)
+        return self._chooser.choose(self._info, self._track.choice if self._track else None, frame, now)
 
     def _start(self, frame: Frame, now: float) -> Track | None:
         if (choice := self._choose(now, frame)) is None:
             return None
-        self._track, saved, self.saved = Track(choice, self._shared.settings, self._info.initial_soc), self.saved, None
-        if saved:
-            try:
-                self._track.resume(saved, decode_map(self._answer) if self._answer else {})
-            except PacktwinError as error:
-                # The battery has been in use since it was at its initial_soc.
-                self._track = Track(choice, self._shared.settings, None)
-                event = Event("checkpoint_refused", f"starting cold, as the checkpoint cannot be used: {error}")
-                self._shared.outlet.report(self.key, event, now)
-        return self._track
+        saved, learning, self.saved = self.saved, self._learned.take_inherited(), None
+        track = self._track = Track(choice, self._shared.settings, None if saved else self._info.initial_soc)
+        if not saved:  # whoever cleared the checkpoint wants a cold start
+            self._learned.clear()
+            return track
+        recalled, lost = False, None
+        try:
+            if learning:
+                track.recall(learning)
+                recalled = True
+        except PacktwinError as error:
+            lost = str(error)
+        try:
+            if track.resume(saved, decode_map(self._answer) if self._answer else {}) and not learning:
+                lost = "the broker does not have it. If it has an ACL, let nodes read and write the topic learning."
+        except PacktwinError as error:
+            # Without initial_soc, as the battery has been in use since it was there.
+            self._report(Event("checkpoint_refused", f"starting cold, as the checkpoint cannot be used: {error}"), now)
+            if recalled:
+                track.start_cold(None)
+            else:
+                track = self._track = Track(choice, self._shared.settings, None)
+        if lost:
+            self._learned.clear(held=True)
+            self._report(Event("learning_lost", f"what was learned cannot be used: {lost}"), now)
+        return track
 
-    def _restart(self, choice: Choice, initial_soc: float | None, reason: str, now: float) -> Track:
-        self._track, self._effort = Track(choice, self._shared.settings, initial_soc), None
-        self._must_save = True
-        self._shared.outlet.report(
-            self.key, Event("estimate_restarted", f"the estimate starts again, as {reason}."), now
-        )
-        return self._track
+    def _restart(self, choice: Choice, reason: str, now: float, *, learning: bytes | None = None) -> Track:
+        initial_soc = self._info.initial_soc
+        track = self._track = Track(choice, self._shared.settings, initial_soc)
+        self._effort, self._must_save = None, True
+        if learning:
+            track.recall(learning)
+            track.start_cold(initial_soc)
+            self._save_learning(track, now)
+        else:
+            self._learned.clear()
+        self._report(Event("estimate_restarted", f"the estimate starts again, as {reason}."), now)
+        return track
 
     def _follow_model(self, now: float, frame: Frame | None = None) -> None:
         track = self._track
         if track is None or (choice := self._choose(now, frame)) is None:
             return
         old, new = track.choice.model, choice.model
-        if choice.identity == track.choice.identity:
+        if (choice.identity, choice.learn) == (track.choice.identity, track.choice.learn):
             track.choice = choice
             return
         if new.series != old.series:  # every voltage so far was misread
-            self._restart(choice, self._info.initial_soc, "its number of stages in series has changed", now)
+            self._restart(choice, "its number of stages in series has changed", now)
             return
+        learning = "" if choice.learn == track.choice.learn else f", and learning is {'on' if choice.learn else 'off'}"
         if new.kind == old.kind:
             track.adopt(choice)
         else:
             soc = min(max(track.estimator.latest()["soc"], 0.0), 1.0)
             self._track = Track(choice, self._shared.settings, soc)
         self._effort, self._must_save = None, True
-        event = Event("model_changed", f"the model is now {choice.name}.", details={"model": choice.name})
-        self._shared.outlet.report(self.key, event, now)
-
-
-def _samples_of(frame: Frame) -> Samples:
-    if frame.samples is not None:
-        return frame.samples
-    time_s, current_a, voltage_v = np.array(frame.last[:3], dtype=float)[:, None]
-    return Samples(time_s, current_a, voltage_v)
+        self._learned.clear()
+        message = f"the model is now {choice.name}{learning}."
+        self._report(Event("model_changed", message, details={"model": choice.name}), now)

@@ -14,6 +14,8 @@ from typing import NamedTuple
 from estimator.battery import Estimator, warm_up
 from estimator.filters.catalogue import filter_class, names_for
 from estimator.node.settings import NodeSettings
+from estimator.online.learner import LearningEstimator
+from twin.circuit import CircuitModel
 from twin.errors import PacktwinError
 from twin.log import Samples
 from twin.messages import Info
@@ -61,7 +63,9 @@ class Library:
             filter_class(settings.filter, model.kind)
             self._default = settings.model if settings.model in self._fixed else Path(settings.model).stem
             own = _entry(self._default, model)
-            self._fixed = {model.name: own} | self._fixed | {self._default: own}
+            # A learned model still has its family's name, and must not take the family's place.
+            alias = {} if model.name.lower() in FAMILIES else {model.name: own}
+            self._fixed = alias | self._fixed | {self._default: own}
             self._fixed.pop("", None)
         self._from_folder: dict[str, _Entry] = {}
         self._seen: dict[Path, tuple[int, int]] = {}
@@ -109,10 +113,15 @@ class Library:
                 continue  # removed since the folder was listed
 
     def warm_up(self) -> None:
-        """Compile the filter for each kind of model that is known now."""
+        """Compile the filter for each kind of model that is known now, and the history of those that can learn."""
+        learners: dict[int, CircuitModel] = {}
         for entry in self._known().values():
             if self._settings.filter in names_for(entry.model.kind):
-                self.sample_cost_s(entry.model.changed(needs=None))
+                self.sample_cost_s(model := entry.model.changed(needs=None))
+                if isinstance(model, CircuitModel) and self._settings.filter == "rbpf":
+                    learners[len(model.time_constants_s)] = model
+        for model in learners.values():
+            LearningEstimator(model, deferred=True).step(0.0, 0.0, model.series * sum(model.voltage_range_v) / 2)
 
     def sample_cost_s(self, model: Model) -> float:
         """The processor time of one sample, with the filter's own number of particles."""

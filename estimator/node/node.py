@@ -1,7 +1,7 @@
 """A node's loop: read what has arrived, give the batteries their turns, acknowledge, and keep house.
 
-All of it runs on one thread. A message is acknowledged on the same connection as its answer, and after it, so the
-broker never lets go of a sample whose answer it does not have.
+All of it but the refits runs on one thread. A message is acknowledged on the same connection as its answer, and after
+it, so the broker never lets go of a sample whose answer it does not have.
 """
 
 import functools
@@ -17,9 +17,11 @@ from estimator.node.governor import Governor
 from estimator.node.handover import read_retained, rivals
 from estimator.node.inbox import Inbox, Job
 from estimator.node.library import Library
-from estimator.node.outlet import Outlet
+from estimator.node.outlet import Outlet, internal_error
+from estimator.node.refits import Refits
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Statistics
+from estimator.node.worker import Worker
 from estimator.results import Event
 from twin import topics
 from twin.bus_settings import BusSettings
@@ -48,7 +50,8 @@ class Node:
         now = time.perf_counter()
         governor = Governor(now, fixed_particles=settings.particles is not None)
         outlet = Outlet(self._connection, note)
-        self._shared = Shared(settings, Library(settings, note), outlet, governor, Statistics(now))
+        refits = Refits(settings.refit_share, Worker())
+        self._shared = Shared(settings, Library(settings, note), outlet, governor, Statistics(now), refits)
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], Battery] = {}
         self._untended: list[Battery] = []
@@ -69,6 +72,7 @@ class Node:
             self._finish()
         finally:
             connection.close()
+            self._shared.refits.close()
 
     def prepare(self) -> None:
         """Compile, and read what earlier nodes left. Raises PacktwinError if the broker is absent or refuses us."""
@@ -95,6 +99,8 @@ class Node:
                     self._battery(address, now).describe(info, now)
                 elif address and address.kind == "checkpoint":
                     self._battery(address, now).saved = payload
+                elif address and address.kind == "learning":
+                    self._battery(address, now).inherit_learning(payload)
                 elif address:
                     self._battery(address, now).inherit_answer(payload)
             except PacktwinError:
@@ -152,7 +158,7 @@ class Node:
         except PacktwinError as error:
             event = Event("rejected", f"{address.kind} skipped: {error}")
         except Exception as error:  # a fault of ours must not stop the other batteries, nor come back for ever
-            event = _internal_error(error)
+            event = internal_error(error)
         self._shared.statistics.rejected += 1
         self._shared.outlet.report(address[:2], event, now)
         return True
@@ -168,6 +174,8 @@ class Node:
             self._publish_status(now)
             shared.outlet.forget_quiet(now)
             shared.library.refresh()
+        if self._can_publish:
+            shared.refits.advance(now)
         if not self._untended and now >= self._round_at:
             self._untended, self._round_at = list(self._batteries.values()), now + _ROUND_PERIOD_S
         while self._untended and self._can_publish and time.perf_counter() < now + TURN_S / 4:
@@ -175,7 +183,7 @@ class Node:
             try:
                 battery.tend(now, waiting=self._inbox.waits_for(battery.key))
             except Exception as error:
-                shared.outlet.report(battery.key, _internal_error(error), now)
+                shared.outlet.report(battery.key, internal_error(error), now)
 
     def _greet(self, now: float) -> None:
         connection, first = self._connection, not self._greeted
@@ -204,6 +212,7 @@ class Node:
             "queue_depth": self._inbox.depth,
             "overloaded": shared.governor.overloaded,
             "events_suppressed": shared.outlet.events_suppressed,
+            **shared.refits.report(),
         }
         self._connection.publish(self._status_topic, encode_json(status | shared.statistics.report(now)), retain=True)
         self._status_at = now + STATUS_PERIOD_S
@@ -231,11 +240,10 @@ class Node:
             if wait_for(lambda: self._can_publish):
                 battery.put_away()
                 battery.publish_cells()
+        for battery in self._batteries.values():  # last, as they are large and the checkpoints matter more
+            if wait_for(lambda: self._can_publish):
+                battery.put_away_learning(time.perf_counter())
         if connection.connected:
             connection.publish(self._status_topic, _OFFLINE, retain=True)
         if not wait_for(lambda: not connection.unconfirmed):
             self._note(f"{connection.settings.url}: the broker is away, so the last checkpoints were not saved.")
-
-
-def _internal_error(error: Exception) -> Event:
-    return Event("internal_error", f"packtwin failed on this battery: {type(error).__name__}: {str(error)[:200]}")

@@ -10,6 +10,7 @@ from twin.topics import ROOT
 
 EVENT_BURST, EVENTS_PER_S = 30, 1.0  # of one kind, for one battery
 NODE_EVENT_BURST, NODE_EVENTS_PER_S = 1000, 100.0
+HISTORIES_PER_S = 5.0  # of those that can wait. Each has some hundreds of kB, and answers queue behind it
 _MAX_UNCONFIRMED = 30_000  # MQTT has 65,535 message numbers
 _NOTED_KINDS = frozenset(
     (
@@ -19,6 +20,9 @@ _NOTED_KINDS = frozenset(
         "rejected",
         "checkpoint_refused",
         "checkpoint_too_large",
+        "not_learning",
+        "learning_lost",
+        "refit_failed",
         "internal_error",
         "impossible_voltage",
         "reversed_current",
@@ -50,12 +54,19 @@ class Outlet:
         self._connection, self._note = connection, note
         self._next_note_at: dict[str, float] = {}
         self._overall = _Allowance(NODE_EVENT_BURST, NODE_EVENTS_PER_S)
+        self._histories = _Allowance(HISTORIES_PER_S / 2, HISTORIES_PER_S)
         self._allowances: dict[tuple[tuple[str, str], str], _Allowance] = {}
 
     def publish(self, key: tuple[str, str], kind: str, payload: bytes, *, retain: bool = True) -> None:
         """Publish at QoS 1. Waiting for a broker that is far behind could deadlock, so that one gets QoS 0."""
         qos = int(self._connection.unconfirmed < _MAX_UNCONFIRMED)
         self._connection.publish(f"{ROOT}/{key[0]}/{key[1]}/{kind}", payload, qos=qos, retain=retain)
+
+    def admits_history(self, now: float) -> bool:
+        """Whether one more history that could also wait may be published now. If so, it is counted."""
+        admitted = self._histories.left(now) >= 1
+        self._histories.spent += admitted
+        return admitted
 
     def report(self, key: tuple[str, str], event: Event, now: float) -> None:
         """Publish an event, unless there have been too many. The next of its kind says how many were `suppressed`."""
@@ -78,3 +89,8 @@ class Outlet:
     def forget_quiet(self, now: float) -> None:
         """Drop the allowances that are whole again, so that made-up names cannot fill the memory."""
         self._allowances = {key: own for key, own in self._allowances.items() if own.left(now) < own.burst}
+
+
+def internal_error(error: Exception) -> Event:
+    """The event for a fault of ours."""
+    return Event("internal_error", f"packtwin failed on this battery: {type(error).__name__}: {str(error)[:200]}")

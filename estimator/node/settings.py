@@ -11,6 +11,7 @@ from twin.tailoring import Nameplate
 from twin.topics import MAX_NAME, check_name
 
 MAX_BATTERIES = 10_000
+REFIT_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,17 @@ class NodeSettings:
     max_batteries: int = MAX_BATTERIES
     nameplate: Nameplate = field(default_factory=Nameplate)
     """What the `info` of the batteries that get `model` may leave out. Its `learn` is for every battery."""
+    refit_share: float = REFIT_SHARE
+    """The most of one processor that refits may take."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "groups", tuple(sorted({check_name(group, "group") for group in self.groups})))
         check_name(self.name, "node")
         period_s(self.profile)
+        if not 0 < self.refit_share <= 1:
+            raise PacktwinError(
+                f"--refit-share is {self.refit_share:g}, and must be above 0 and at most 1. For none, give --no-learn."
+            )
         Info.checked(**asdict(self.nameplate))
         if self.model is None and self.nameplate != Nameplate(learn=self.nameplate.learn):
             raise PacktwinError("--capacity-ah, --series, --full-v and --empty-v go with --model. Give that too.")

@@ -1,5 +1,6 @@
 """One battery's estimator over its life on a node: its start, its checkpoints, new models and changes of effort."""
 
+import itertools
 import math
 import zlib
 from typing import Any
@@ -10,50 +11,117 @@ from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
 from estimator.node.governor import Effort
 from estimator.node.library import Choice
 from estimator.node.settings import NodeSettings
+from estimator.online.learner import LearningEstimator, make_estimator
+from estimator.online.request import Lesson
+from twin.errors import PacktwinError
 
 CHECKPOINT_PERIOD_S = 10.0
+_LEARNED = " learned "
+_CHANGES = itertools.count()
 
 
 class Track:
     """An `Estimator` with the model that it was given, and the state of its checkpoints."""
 
-    __slots__ = ("_period_s", "_saved_s", "_settings", "choice", "estimator", "unsaved")
+    __slots__ = ("_checkpointed", "_identity", "_period_s", "_saved_s", "_settings", "changes", "choice", "estimator")
 
     def __init__(self, choice: Choice, settings: NodeSettings, initial_soc: float | None) -> None:
-        self.choice = choice
-        self.estimator = Estimator(
-            choice.model, filter=settings.filter, initial_soc=initial_soc, particles=settings.particles
-        )
-        self.unsaved = False
-        """Whether the estimator has changed since the last checkpoint."""
-        self._settings = settings
+        self._settings, self.choice = settings, choice
+        self.estimator = self._new_estimator(choice, initial_soc)
+        self._identify()
+        self.changes = self._checkpointed = next(_CHANGES)
+        """Takes a value that no track has had before, whenever the estimator changes."""
         self._saved_s = self._period_s = math.nan
 
-    def resume(self, checkpoint: bytes, answer: dict[str, Any]) -> None:
-        """Go on from a checkpoint. Raises PacktwinError if it does not fit, and the track must not be used then.
+    def _new_estimator(self, choice: Choice, initial_soc: float | None) -> Estimator:
+        filter, particles = self._settings.filter, self._settings.particles
+        return make_estimator(
+            choice.model, learn=choice.learn, filter=filter, deferred=True, initial_soc=initial_soc, particles=particles
+        )
+
+    def _identify(self) -> None:
+        """Name the model in use, which is what a checkpoint belongs to."""
+        self._identity, learner = self.choice.identity, self.learner
+        if learner and learner.model is not learner.family:
+            self._identity += f"{_LEARNED}{learner.model.fingerprint()}"
+        elif learner and learner.family is not self.choice.model:
+            self._identity += " as prior"
+
+    @property
+    def learner(self) -> LearningEstimator | None:
+        """The estimator, if it learns."""
+        return self.estimator if isinstance(self.estimator, LearningEstimator) else None
+
+    @property
+    def unsaved(self) -> bool:
+        """Whether the estimator has changed since the last checkpoint."""
+        return self.changes != self._checkpointed
+
+    def note_change(self) -> None:
+        """Call this whenever the estimator is given something."""
+        self.changes = next(_CHANGES)
+
+    def recall(self, learning: bytes) -> None:
+        """Take what another track has learned, and then `resume` or `start_cold`.
+
+        Raises PacktwinError, and changes nothing, if it does not fit.
+        """
+        if self.learner is None:
+            raise PacktwinError("learning is now off for this battery.")
+        state, identity = decode_checkpoint(learning, self._settings.filter)
+        if identity != self.choice.identity:
+            raise PacktwinError("it began from another model, or from a battery of another size.")
+        self.learner.restore_learning(state)
+        self._identify()
+
+    def start_cold(self, initial_soc: float | None) -> None:
+        """After `recall`, where there is no checkpoint: a new estimate, which the history takes for a gap."""
+        cold = Estimator(self.estimator.model, initial_soc=initial_soc, particles=self._settings.particles)
+        self.estimator.restore(cold.state())
+
+    def resume(self, checkpoint: bytes, answer: dict[str, Any]) -> bool:
+        """Go on from a checkpoint. Raises PacktwinError if it does not fit, and the track must start cold then.
 
         Samples are acknowledged once answered, so those since the checkpoint will not come again. Their charge is
-        the difference between the tally in the last `answer` and the checkpoint's own.
+        the difference between the tally in the last `answer` and the checkpoint's own. Returns whether the
+        checkpoint was made with a learned model.
         """
         state, identity = decode_checkpoint(checkpoint, self._settings.filter)
-        self.estimator.restore(state, other_model=identity != self.choice.identity)
+        self.estimator.restore(state, other_model=identity != self._identity)
         time_s, charge_ah, samples = (answer.get(name) for name in ("counted_to_s", "net_charge_ah", "samples"))
         if isinstance(time_s, float) and isinstance(charge_ah, float) and isinstance(samples, int):
             later_s = time_s - self.estimator.tally()[0]
             if 0 < later_s <= CHECKPOINT_PERIOD_S and samples > self.estimator.latest()["samples"]:
                 self.estimator.catch_up(time_s, charge_ah, samples)
+        return _LEARNED in identity
 
     def adopt(self, choice: Choice) -> None:
-        """Go on with another model of the same kind."""
-        self.estimator.adopt(choice.model)
-        self.choice, self._saved_s, self.unsaved = choice, math.nan, True
+        """Go on with another model of the same kind, or with learning turned on or off. What was learned is lost."""
+        old, old_identity = self.estimator, self._identity
+        if choice.learn == self.choice.learn:
+            old.adopt(choice.model)
+        else:
+            self.estimator = self._new_estimator(choice, None)
+        self.choice, self._saved_s = choice, math.nan
+        self._identify()
+        if self.estimator is not old:
+            self.estimator.restore(old.state(), other_model=self._identity != old_identity)
+        self.note_change()
+
+    def take_lesson(self, lesson: Lesson | None) -> bool:
+        """Take the answer to the learner's last request. Returns whether the model has changed."""
+        changed = self.learner is not None and self.learner.take_lesson(lesson)
+        if changed:
+            self._identify()
+        self.note_change()
+        return changed
 
     def exert(self, effort: Effort, affordable: float) -> None:
         """Work at this effort. `affordable` is the share of the filter's particles that the deadline has room for."""
         estimator, particles = self.estimator, self._settings.particles
         estimator.correct_every = effort.correct_every
         if particles is None:
-            usual = filter_class(self._settings.filter, self.choice.model.kind).usual_particles(self.choice.model)
+            usual = filter_class(self._settings.filter, estimator.model.kind).usual_particles(estimator.model)
             particles = max(estimator.fewest_particles, round(usual * affordable * effort.particles))
         if estimator.particles not in (0, particles):
             estimator.set_particles(particles)
@@ -65,5 +133,11 @@ class Track:
     def checkpoint(self, name: str) -> bytes:
         """The state now. The first period is cut by a share that `name` sets, so a fleet does not save all at once."""
         share = zlib.crc32(name.encode()) / 2**32 if math.isnan(self._period_s) else 1.0
-        self._saved_s, self._period_s, self.unsaved = self.estimator.tally()[0], share * CHECKPOINT_PERIOD_S, False
-        return encode_checkpoint(self.estimator.state(), self.choice.identity, self._settings.filter)
+        self._saved_s, self._period_s = self.estimator.tally()[0], share * CHECKPOINT_PERIOD_S
+        self._checkpointed = self.changes
+        return encode_checkpoint(self.estimator.state(), self._identity, self._settings.filter)
+
+    def learning(self) -> bytes:
+        """A learner's history and learned model, marked with the model that they began from."""
+        assert self.learner is not None
+        return encode_checkpoint(self.learner.learning_state(), self.choice.identity, self._settings.filter)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from estimator.filters.catalogue import MAX_PARTICLES, NAMES
-from estimator.node.settings import MAX_BATTERIES
+from estimator.node.settings import MAX_BATTERIES, REFIT_SHARE
 from packtwin.commands.bus_options import Command
 from packtwin.commands.nameplate_options import FAMILIES_HELP, nameplate_options
 from twin.profiles import DEFAULT_PROFILE, PROFILES
@@ -37,6 +37,12 @@ _OPTIONS = (
     ),
     click.option(
         "--max-batteries", type=click.IntRange(1), default=MAX_BATTERIES, help="Refuse new batteries beyond this many."
+    ),
+    click.option(
+        "--refit-share",
+        default=REFIT_SHARE,
+        metavar="X",
+        help="The share of one processor, up to 1, that a node may spend on learning its batteries' models.",
     ),
 )
 

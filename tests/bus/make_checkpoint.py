@@ -1,7 +1,7 @@
-"""Writes tests/bus/format_1: `python -m tests.bus.make_checkpoint`.
+"""Writes tests/bus/format_2: `python -m tests.bus.make_checkpoint`.
 
-Those files stand for what a released node left on users' brokers. If a change to a filter's state makes their test
-fail, teach `decode_checkpoint` the old state under a new format. Do not write the files again.
+The folders format_1 and format_2 stand for what released nodes left on users' brokers. If a change to a state makes
+their tests fail, teach `decode_checkpoint` the old state under a new format. Do not write a released format again.
 """
 
 from pathlib import Path
@@ -9,24 +9,27 @@ from pathlib import Path
 from estimator.node.library import Library
 from estimator.node.settings import NodeSettings
 from estimator.node.track import Track
-from tests.bus.drives import drive
-from twin.circuit import CircuitModel
-from twin.messages import Info
-from twin.model_file import save_model
+from estimator.online.lesson import teach
+from tests.families.lives import life
+from twin.messages import Info, encode_json
+from twin.model_file import load_model, save_model
 
-MODEL_FILE = Path(__file__).with_name("format_1") / "model.json"
-CHECKPOINT_FILE = MODEL_FILE.with_name("checkpoint.msgpack")
-SAMPLES = 600
+FOLDER = Path(__file__).with_name("format_2")
+_HOURS, _PARTICLES = 4, 8  # few of both keep the files small
 
 
 def main():
-    """The cell that `drive` describes, and a node's state after its first samples."""
-    tables = {"ocv_v": [[3.25, 4.15]], "resistance_ohm_ah": [[[0.04 * 2.9]]]}
-    save_model(CircuitModel(capacity_ah=2.9, voltage_range_v=(2.5, 4.2), **tables), MODEL_FILE)
-    settings = NodeSettings(model=str(MODEL_FILE))
+    """A family as it is today, and a node's checkpoint, learning and last answer once it has learned a cell from it."""
+    save_model(load_model("nmc").resized(series=1, capacity_ah=3.0), FOLDER / "family.json")
+    settings, log = NodeSettings(model=str(FOLDER / "family.json"), particles=_PARTICLES), life()[: _HOURS * 360]
     track = Track(Library(settings, print).choose(Info()), settings, initial_soc=None)
-    track.estimator.feed(drive(2 * SAMPLES)[:SAMPLES])
-    CHECKPOINT_FILE.write_bytes(track.checkpoint("van"))
+    track.estimator.feed(log.samples())
+    if not track.take_lesson(teach(track.learner.take_request())):
+        raise SystemExit("Nothing was learned, so the files would prove nothing. Use a longer log.")
+    (FOLDER / "checkpoint.msgpack").write_bytes(track.checkpoint("van"))
+    (FOLDER / "learning.msgpack").write_bytes(track.learning())
+    last = {"voltage_v": log.voltage_v[-1], "current_a": log.current_a[-1]}
+    (FOLDER / "answer.json").write_bytes(encode_json(track.estimator.latest() | track.estimator.learning() | last))
 
 
 if __name__ == "__main__":

@@ -26,7 +26,6 @@ from tests.bus.drives import (
     send,
     undisturbed,
 )
-from tests.bus.make_checkpoint import CHECKPOINT_FILE, MODEL_FILE, SAMPLES
 from tests.bus.malformed import malformed
 from twin.bus import Bus
 from twin.model_file import load_model
@@ -142,16 +141,6 @@ def test_a_damaged_or_foreign_checkpoint_gives_an_event_and_a_cold_start(broker,
             event = events.first(lambda got, name=name: f"/{name}/" in got.topic).json
             assert event["kind"] == "checkpoint_refused"
             assert reason in event["message"]
-
-
-def test_a_node_goes_on_from_a_stored_checkpoint_of_format_1(any_broker, collect, node_thread):
-    answers, samples = collect(any_broker, ANSWERS), drive(2 * SAMPLES)[: SAMPLES + 1]
-    any_broker.publish(CHECKPOINT, CHECKPOINT_FILE.read_bytes(), retain=True)
-    with node_thread(any_broker, model=str(MODEL_FILE)):
-        send(any_broker, samples[SAMPLES:])
-        answer = answer_at(answers, SAMPLES)
-    assert answer["samples"] == SAMPLES + 1
-    assert answer["soc"] == pytest.approx(0.9 + samples.current_a.sum() / 3600 / 2.9, abs=0.02)
 
 
 def test_a_checkpoint_too_large_for_the_broker_is_not_sent(any_broker, collect, node_thread, monkeypatch):

@@ -1,0 +1,76 @@
+"""Which model a battery should have, and telling its owner what was decided or is still lacking."""
+
+import numpy as np
+
+from estimator.node.library import Choice, Library
+from estimator.node.outlet import Outlet
+from estimator.results import Event
+from twin.errors import PacktwinError
+from twin.log import Samples
+from twin.messages import Frame, Info
+from twin.tailoring import Notice, TailoringError
+
+_NO_VOLTAGE = "there is no voltage yet that tells the number of cells in series. Give series in the battery's info."
+
+
+class Chooser:
+    """One battery's questions to the library."""
+
+    __slots__ = ("_key", "_library", "_outlet", "_refusals", "_revision", "_told", "awaits_voltage", "earlier_series")
+
+    def __init__(self, key: tuple[str, str], library: Library, outlet: Outlet) -> None:
+        self.earlier_series: int | None = None
+        """The number in series that an earlier node used."""
+        self.awaits_voltage = False
+        """Whether a running battery needs a voltage to settle the model that its new info asks for."""
+        self._key, self._library, self._outlet = key, library, outlet
+        self._revision = library.revision
+        self._refusals: tuple[str, ...] = ()  # those told since the info last changed
+        self._told: tuple[Notice, ...] = ()  # of the model in use
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the library has changed since the last choice."""
+        return self._revision != self._library.revision
+
+    def forget_refusals(self) -> None:
+        """The info has changed, so each lack is worth telling again."""
+        self._refusals = ()
+
+    def choose(self, info: Info, in_use: Choice | None, frame: Frame | None, now: float) -> Choice | None:
+        """The model that the battery should have. None if there is none, or none until a voltage settles it."""
+        self._revision, self.awaits_voltage = self._library.revision, False
+        try:
+            earlier_series = in_use.model.series if in_use else self.earlier_series
+            choice = self._library.choose(info, frame and _samples_of(frame), earlier_series)
+        except TailoringError as error:
+            self.awaits_voltage = in_use is not None and frame is not None
+            self._refuse_once("nameplate", str(error), now)
+            return None
+        except PacktwinError as error:
+            self._outlet.report(self._key, Event("no_model", str(error)), now)
+            return None
+        if choice.model.needs:
+            self.awaits_voltage = in_use is not None
+            if frame is not None:
+                self._refuse_once("voltage", _NO_VOLTAGE, now)
+            return None
+        is_new = in_use is None or choice.identity != in_use.identity
+        details = {"model": choice.name, "series": choice.model.series}
+        for notice in choice.notices:
+            if is_new or (notice.kind == "not_learning" and notice not in self._told):
+                self._outlet.report(self._key, Event(notice.kind, notice.message, details=details), now)
+        self._told = choice.notices
+        return choice
+
+    def _refuse_once(self, cause: str, message: str, now: float) -> None:
+        if cause not in self._refusals:
+            self._refusals += (cause,)
+            self._outlet.report(self._key, Event("no_model", message), now)
+
+
+def _samples_of(frame: Frame) -> Samples:
+    if frame.samples is not None:
+        return frame.samples
+    time_s, current_a, voltage_v = np.array(frame.last[:3], dtype=float)[:, None]
+    return Samples(time_s, current_a, voltage_v)
