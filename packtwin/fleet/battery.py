@@ -1,5 +1,6 @@
 """One battery, as its messages on the bus describe it."""
 
+import math
 import time
 from bisect import bisect_left, bisect_right
 from collections import deque
@@ -16,12 +17,15 @@ MAX_EVENTS = 30
 
 _NODE_STATUSES = ("converging", "ok", "degraded", "stale")
 _TROUBLE = {"stale": 3, "degraded": 2, "unknown": 1, "waiting": 1}  # outranks events, which outrank misses
+_STAGES = ("off", "family", "learning", "learned")
+_CAPACITY = ("capacity_ah", "capacity_low_ah", "capacity_high_ah")
+_MOST_OCV_POINTS = 201
 _FRACTIONS = ("soc", "soc_low", "soc_high", "bms_soc")
 _CURVES = (*_FRACTIONS, "current_a", "voltage_v", "regime")
 _NUMBERS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "regime", "samples", "latency_ms"),
     *("soh", "capacity_ah", "energy_wh", "time_to_empty_s", "time_to_full_s", "weakest_cell"),
-    *("capacity_low_ah", "capacity_high_ah"),
+    *("capacity_low_ah", "capacity_high_ah", "learned_share"),
 )
 _TREND = ("time_s", "soc", "soc_low", "soc_high")
 _TREND_POINTS = 60
@@ -65,6 +69,9 @@ class Battery:
         self._answers = self._misses = self._event_count = 0
         self._model = ""
         self._cells: dict[str, Any] | None = None
+        self._learning = self._advice = ""
+        self._ocv: dict[str, list[float]] | None = None
+        self._capacity = History(_CAPACITY, [math.inf]) if curves else None
         self._truths: deque[tuple[float, float]] = deque(maxlen=_TRUTHS)
         self._curves = History(_CURVES) if curves else None
         self._truth_curve = History(["soc"]) if curves else None
@@ -76,8 +83,11 @@ class Battery:
         status = fields.get("status")
         self._status = status if status in _NODE_STATUSES else "unknown"
         self._stale_after_s = number(fields.get("stale_after_s")) or STALE_AFTER_S
-        if self._curves is not None and (time_s := self._latest["time_s"]) is not None:
+        self._learning = fields["learning"] if fields.get("learning") in _STAGES else ""
+        self._advice = text(fields.get("learning_advice"))
+        if self._curves and self._capacity and (time_s := self._latest["time_s"]) is not None:
             self._curves.add(time_s, [self._latest[name] for name in _CURVES])
+            self._capacity.add(time_s, [self._latest[name] for name in _CAPACITY])
         if retained or status == "stale":
             # Only here does the node's clock count: a retained estimate may be of any age, and its node long dead.
             if (answered_at_s := number(fields.get("answered_at_s"))) is not None:
@@ -112,6 +122,11 @@ class Battery:
             "weakest_cell": number(fields.get("weakest_cell")),
         }
 
+    def take_curve(self, fields: Fields) -> None:
+        """Take the learned open-circuit voltage and the family's. Anything else removes them."""
+        ocv = {name: _numbers(fields.get(name)) for name in ("ocv_v", "family_ocv_v", "learned_soc")}
+        self._ocv = ocv if self._curves and all(ocv.values()) and len(ocv["learned_soc"]) == 2 else None
+
     def take_event(self, fields: Fields, now_s: float) -> Event:
         """Take an event, and return its entry, which a repeat shares with the one before."""
         kind, message = text(fields.get("kind"), 40) or "event", text(fields.get("message"))
@@ -135,6 +150,8 @@ class Battery:
             "name": self.name,
             "model": self._model,
             "status": status,
+            "learning": self._learning,
+            "learning_advice": self._advice,
             "trouble": _TROUBLE.get(status, 0) * 4 + bool(self._event_count) * 2 + bool(self._misses),
             "truth": self._truth(),
             "answers": self._answers,
@@ -144,9 +161,10 @@ class Battery:
         }
 
     def detail(self, now_s: float, span_s: int) -> dict[str, Any]:
-        """The curves over a span, the cells, and the events with the newest first."""
+        """The curves over a span, the capacity over all time, the learned curve, the cells, and the latest events."""
         events = [event.row(now_s) for event in reversed(self.events)]
-        return {"cells": self._cells, "events": events, **self._curves_over(span_s)}
+        learned = {"ocv": self._ocv, "capacity": self._capacity.columns(math.inf) if self._capacity else {}}
+        return {"cells": self._cells, "events": events, **learned, **self._curves_over(span_s)}
 
     def trend(self) -> dict[str, Any]:
         """The state of charge and its truth over the longest span, in few points."""
@@ -179,6 +197,14 @@ class Battery:
                 break
             nearest = earlier
         return nearest[1] if abs(nearest[0] - time_s) <= _NEAR_S else None
+
+
+def _numbers(values: object) -> list[float]:
+    """A short list of two numbers or more, or else none."""
+    if not isinstance(values, list) or not 2 <= len(values) <= _MOST_OCV_POINTS:
+        return []
+    numbers = [found for value in values if (found := number(value)) is not None]
+    return numbers if len(numbers) == len(values) else []
 
 
 def _thinned(column: list[float]) -> list[float]:

@@ -7,7 +7,7 @@ from packtwin.fleet.view import Fleet, Report
 from twin import topics
 from twin.bus import Bus, Message
 
-_KINDS = ("info", "soc", "cells", "truth", "event")
+_KINDS = ("info", "soc", "cells", "curve", "truth", "event")
 
 
 def follow(bus: Bus, fleet: Fleet, groups: Sequence[str] = (), also: Callable[[Report], None] | None = None) -> None:

@@ -11,11 +11,11 @@ _FINEST = 2**-8  # a new span's slot, as a share of a full one's: under a second
 
 
 class History:
-    """Named quantities over each of `SPANS_S`."""
+    """Named quantities over each of some spans. A span of `math.inf` keeps all time, ever more coarsely."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], spans_s: Sequence[float] = SPANS_S) -> None:
         self._names = ("time_s", *names)
-        self._spans = {span_s: _Span(span_s, len(self._names)) for span_s in SPANS_S}
+        self._spans = {span_s: _Span(span_s, len(self._names)) for span_s in spans_s}
 
     def add(self, time_s: float, values: Sequence[float | None]) -> None:
         """Add a row. One from the past means that the battery's clock started again, so later rows go."""
@@ -23,7 +23,7 @@ class History:
         for span in self._spans.values():
             span.add(row)
 
-    def columns(self, span_s: int = SPANS_S[-1]) -> dict[str, list[float]]:
+    def columns(self, span_s: float = SPANS_S[-1]) -> dict[str, list[float]]:
         """The rows of a span. NaN marks a missing value."""
         rows, width = self._spans[span_s].rows, len(self._names)
         return {name: rows[column::width].tolist() for column, name in enumerate(self._names)}
@@ -40,7 +40,7 @@ class _Span:
     def add(self, row: "array[float]") -> None:
         width = self._width
         if not self.rows or row[0] <= self.rows[0]:
-            self._slot_s = _FINEST * self._span_s / POINTS
+            self._slot_s = _FINEST * min(self._span_s, SPANS_S[-1]) / POINTS
         self._append(row)
         while self.rows[0] < row[0] - self._span_s:
             del self.rows[:width]

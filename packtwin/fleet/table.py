@@ -58,6 +58,12 @@ def _error(row: Row) -> str:
     return "" if row["soc"] is None or row["truth"] is None else f"{100 * (row['soc'] - row['truth']):+z.1f}"
 
 
+def _learned(row: Row) -> str:
+    if row["learning"] in ("", "off"):
+        return ""
+    return f"{100 * row['learned_share']:.0f} %" if row["learned_share"] else "not yet"
+
+
 _COLUMNS = (
     _Column("Battery", _title, 0, "left"),
     _Column("Status", lambda row: Text(row["status"], _STYLES.get(row["status"], "dim")), 2, "left"),
@@ -67,6 +73,7 @@ _COLUMNS = (
     _Column("Truth %", _figure("truth", ".1f", 100), 3),
     _Column("Error", _error, 5),
     _Column("BMS %", _figure("bms_soc", ".1f", 100), 3),
+    _Column("Learned", _learned, 5),
     _Column("A", _figure("current_a", "z6.1f"), 6),
     _Column("V", _figure("voltage_v", ".2f"), 7),
     _Column("°C", _figure("temperature_c", "z.0f"), 11),

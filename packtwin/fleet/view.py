@@ -50,6 +50,8 @@ class Fleet:
             if fields is None:
                 if kind == "soc":
                     self._batteries.pop(key, None)
+                elif kind == "curve" and key in self._batteries:
+                    self._batteries[key].take_curve({})
             elif (battery := self._batteries.get(key) or self._admit(key, now_s)) is None:
                 self._turned_away = True
             elif kind == "soc":
@@ -62,6 +64,8 @@ class Fleet:
                     battery.take_truth(time_s, soc)
             elif kind == "cells":
                 battery.take_cells(fields)
+            elif kind == "curve":
+                battery.take_curve(fields)
             elif kind == "info":
                 battery.take_info(fields)
             elif kind == "event":

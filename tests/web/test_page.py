@@ -32,8 +32,8 @@ class Page:
     def find(self, selector):
         return self.browser.find_element(By.CSS_SELECTOR, selector)
 
-    def curve(self, name):
-        return self.run("return chart.data?.find((trace) => trace.name === arguments[0]).y", name)
+    def curve(self, name, chart="chart"):
+        return self.run(f"return {chart}.data?.find((trace) => trace.name === arguments[0]).y", name)
 
     def complaints(self):
         return [entry["message"] for entry in self.browser.get_log("browser") if entry["level"] == "SEVERE"]
@@ -76,8 +76,9 @@ def test_the_page_follows_a_real_node_without_reloading(page, any_broker, spawn,
 def test_html_shows_as_text_and_nonsense_breaks_nothing(page, any_broker):
     name, message = '<img src=x onerror="window.ran=1">&amp;', "<script>window.ran=1</script><b>bold</b>"
     battery = f"packtwin/v1/<i>/{name}"
-    for kind in ("soc", "cells", "truth", "event", "info"):
+    for kind in ("soc", "cells", "curve", "truth", "event", "info"):
         wrong = {"time_s": "now", "soc": [None, "<b>", {}], "soc_low": 1e300, "status": message, "regime": [1]}
+        wrong |= {"learning": [message], "ocv_v": [3, message], "family_ocv_v": [3, 4], "learned_soc": [0, 1]}
         any_broker.publish(f"{battery}/{kind}", b"\xff\x00", b"[]", b"null", b'{"soc": NaN}', b"[" * 5000, wrong)
     any_broker.publish(f"packtwin/v1/_nodes/{name}", {"online": True, "batteries": message})
     any_broker.publish(f"{battery}/info", {"model": "<u>model</u>"})
@@ -104,6 +105,34 @@ def test_the_capacity_has_its_interval_beside_it_when_the_node_gives_one(page, a
     assert not any(page.texts("#readings .remark"))
     any_broker.publish(f"{VAN}/soc", ESTIMATE | {"capacity_ah": 271.3, "capacity_low_ah": 255, "capacity_high_ah": 288})
     page.sees("#readings", "255.0 to 288.0\xa0Ah")
+    assert page.complaints() == []
+
+
+def test_learning_shows_its_advice_as_text_the_two_curves_and_the_capacity_over_months(page, any_broker):
+    def answer(day, capacity_ah, **learning):
+        capacity = {"capacity_ah": capacity_ah, "capacity_low_ah": capacity_ah - 5, "capacity_high_ah": capacity_ah + 5}
+        any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": 86_400 * day} | capacity | learning)
+
+    answer(0, 280, learning="family", learned_share=0, learning_advice="not yet <b>seen</b> full")
+    page.sees(".card", "van")
+    page.find(".card").click()
+    page.sees("#learning", "not learned yet")
+    page.sees("#learning", "Not yet <b>seen</b> full.")
+    assert not page.find("#ocv").is_displayed()
+
+    curve = {"ocv_v": [3.0, 3.3, 3.5], "family_ocv_v": [3.1, 3.2, 3.4], "learned_soc": [0.25, 1]}
+    any_broker.publish(f"{VAN}/curve", curve)
+    answer(90, 271, learning="learned", learned_share=0.75, learning_advice=None)
+    page.sees("#learning", "learned over 75\xa0%")
+    wait_until(lambda: page.curve("At least", "capacity") == [275, 266], "the capacity on both days")
+    assert [page.curve(name, "ocv") for name in ("Learned", "Family")] == [curve["ocv_v"], curve["family_ocv_v"]]
+    assert page.run("return [ocv.layout.shapes[0].x0, ocv.layout.shapes[0].x1]") == [25, 100]
+    page.resize(360, 740)
+    wait_until(lambda: page.run("return ocv.querySelector('svg').clientWidth") < 360, "a narrower chart")
+    assert page.run("return document.documentElement.scrollWidth") <= 360
+
+    any_broker.publish(f"{VAN}/curve", b"")
+    wait_until(lambda: not page.find("#ocv").is_displayed(), "the curve to go")
     assert page.complaints() == []
 
 

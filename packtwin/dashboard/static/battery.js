@@ -5,14 +5,15 @@ import { showChart } from "./chart.js";
 import { byId, show, showList } from "./dom.js";
 import { showEvents } from "./events.js";
 import * as format from "./format.js";
+import { showLearning } from "./learning.js";
 
 const { known, measured, percent, points, withUnit } = format;
-const NOTHING = { curves: { time_s: [] }, truth: { time_s: [] }, cells: null, events: [] };
+const NOTHING = { curves: { time_s: [] }, truth: { time_s: [] }, cells: null, events: [], ocv: null, capacity: {} };
 
 /** Show a battery. Without `found`, the bus has not mentioned one of that name. */
 export function showBattery(named, found) {
   const battery = found?.battery ?? { ...named, status: "not on the bus" };
-  const { curves, truth, cells, events } = found ?? NOTHING;
+  const { curves, truth, cells, events, ocv, capacity } = found ?? NOTHING;
   const headline = document.querySelector(".headline");
   headline.dataset.status = battery.status;
   show(headline, {
@@ -28,7 +29,7 @@ export function showBattery(named, found) {
   });
   showCells(cells);
   showEvents(byId("events"), events, { named: false });
-  return showChart(curves, truth);
+  return Promise.all([showChart(curves, truth), showLearning(battery, ocv, capacity)]);
 }
 
 function about({ model, samples, status, silent_s }) {

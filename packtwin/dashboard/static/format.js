@@ -36,6 +36,18 @@ export function duration(seconds) {
 
 export const joined = (...parts) => parts.filter(Boolean).join(" · ");
 
+/** How far a battery's own model has been learned, as a sentence. */
+export function learning({ learning: stage, learned_share: share }) {
+  const over = `over ${fixed(known(share) ? 100 * share : null, 0)}\u00a0% of its charge`;
+  const sentences = {
+    off: "Learning is off for this battery.",
+    family: "Its own model is not learned yet, so it is estimated with the model that it was given.",
+    learning: `Its own model is in use, learned ${over} so far.`,
+    learned: `Its own model is learned ${over}, and is refitted as the battery ages.`,
+  };
+  return sentences[stage] ?? "";
+}
+
 /** The truth if there is one, else the BMS's own figure, else null. */
 export function reference({ truth, bms_soc }) {
   if (known(truth)) return { label: "Truth", soc: truth };
