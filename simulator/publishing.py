@@ -7,29 +7,34 @@ import time
 import orjson
 
 from simulator.fleet import Fleet
+from simulator.plan import Plan
 from simulator.recording import measured
 from simulator.trace import CAPACITY, SOC, TIME, TRUE_CURRENT
 from twin.bus import Bus
 from twin.errors import PacktwinError
 from twin.messages import Info, encode_telemetry, longest_batch
+from twin.model_file import BUNDLED_FAMILIES
 from twin.progress import Progress, silent
-from twin.tailoring import Nameplate, tailor
+from twin.tailoring import Nameplate, family_of, tailor
 from twin.topics import topic
 
 
 def publish(
-    fleet: Fleet, bus: Bus, group: str, speed: float, stop: threading.Event, progress: Progress = silent
+    fleet: Fleet,
+    bus: Bus,
+    group: str,
+    speed: float,
+    stop: threading.Event,
+    progress: Progress = silent,
+    *,
+    family_only: bool = False,
 ) -> list[int]:
     """Send `speed` simulated seconds each second, until the run ends or `stop` is set.
 
     Returns each vehicle's count of samples sent, without repeats.
     """
-    plan, model = fleet.plan, fleet.plan.model
-    # A model from a file has no name that a node is sure to know, so the node's own model serves.
-    size = {"series": model.series, "capacity_ah": model.capacity_ah}
-    # These really are the bundled model's cells, which a node would otherwise take for others of their family.
-    learn = None if tailor(model, Nameplate()).replacement is None else False
-    info = Info.checked(model=plan.model_name, learn=learn, **size).encode()
+    plan = fleet.plan
+    info = (_family_info(plan) if family_only else _exact_info(plan)).encode()
     topics = [(topic(group, name, "telemetry"), topic(group, name, "truth")) for name in plan.names]
     for name in plan.names:
         bus.announce(topic(group, name, "info"), info)
@@ -57,3 +62,21 @@ def publish(
     if not stop.is_set():
         bus.flush()
     return sent
+
+
+def _exact_info(plan: Plan) -> Info:
+    model = plan.model
+    # These really are the bundled model's cells, which a node would otherwise take for others of their family.
+    learn = None if tailor(model, Nameplate()).replacement is None else False
+    # A model from a file has no name that a node is sure to know, so the node's own model serves.
+    return Info.checked(model=plan.model_name, learn=learn, series=model.series, capacity_ah=model.capacity_ah)
+
+
+def _family_info(plan: Plan) -> Info:
+    """What an owner reads off the label. The number in series is left to the cell voltages, if there are any."""
+    model = plan.model
+    family = family_of(model) or BUNDLED_FAMILIES.get(plan.model_name or "")
+    if family is None:
+        raise PacktwinError("--family-only: this model file names no family. Use a bundled model, or leave it out.")
+    series = None if plan.scenario.sensors.cell_voltages and model.series > 1 else model.series
+    return Info.checked(model=family, series=series, capacity_ah=float(f"{model.capacity_ah:.2g}"))

@@ -25,7 +25,10 @@ def _positive(context: click.Context, option: click.Parameter, value: float) -> 
 @click.option("--headless", is_flag=True, help="Show no table.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 def command(vehicles: int, duration: float, speed: float, headless: bool, as_json: bool) -> None:
-    """Run a broker, simulated cars and a node that knows none of their charges, and show estimate beside truth."""
+    """Run a broker, simulated cars and a node that knows none of their charges, and show estimate beside truth.
+
+    The node knows one of the cars only by its family and rated capacity, and learns its model as it is driven.
+    """
     console = None if headless else Console(stderr=as_json)
     result = Demo(Plan(vehicles, duration, speed), console, stop_on_signals()).run()
     click.echo(json.dumps(result) if as_json else _in_words(result))
@@ -39,6 +42,8 @@ def _in_words(result: dict[str, float | None]) -> str:
             f"After each car's first {SETTLING_S:.0f} s the mean error was {result['mae']:.2f} points, "
             f"and the 90 % interval held the truth {100 * (result['coverage'] or 0):.0f} % of the time."
         )
+    if (after_s := result["learned_after_s"]) is not None:
+        lines.append(f"The node knew one car only by its family, and had learned its model after {after_s:,.0f} s.")
     if result["latency_p99_ms"] is not None:
         lines.append(f"The node answered 99 % of messages within {result['latency_p99_ms']:g} ms.")
     return "\n".join(lines)

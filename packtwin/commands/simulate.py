@@ -38,6 +38,9 @@ _INCIDENTS_SHOWN = 10
 @click.option("--seed", type=click.IntRange(0), metavar="K", help="The same seed gives the same run.  [default: 0]")
 @click.option("--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write a log for each battery here.")
 @click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The batteries' group on the bus.")
+@click.option(
+    "--family-only", is_flag=True, help="Tell nodes only the family and a rated capacity, so that they learn."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print a summary as JSON.")
 @optional_bus_options
 def command(
@@ -52,6 +55,7 @@ def command(
     seed: int | None,
     out_dir: Path | None,
     group: str,
+    family_only: bool,
     as_json: bool,
     settings: BusSettings | None,
 ) -> None:
@@ -69,7 +73,7 @@ def command(
             counts = write_logs(fleet, out_dir, progress)
         elif settings is not None:
             with Bus(settings, note=say, lossless=True) as bus:
-                counts = publish(fleet, bus, group, speed, stop_on_signals(), progress)
+                counts = publish(fleet, bus, group, speed, stop_on_signals(), progress, family_only=family_only)
     _report(fleet, counts, out_dir, as_json)
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from threading import Event
 
 from rich.console import Console
@@ -22,6 +23,7 @@ from packtwin.terminal import progress_bar, say
 from twin.bus import Bus, BusSettings
 from twin.errors import PacktwinError
 
+_UNKNOWN_CAR = Path(__file__).with_name("unknown.toml")
 _POLL_S = 0.02
 _START_S = 600.0  # a first compilation on a small, busy machine takes minutes
 _IDLE_S = 20.0  # a node that answers nothing for this long has no more to answer
@@ -34,6 +36,13 @@ class Plan:
     vehicles: int
     duration_s: float
     speed: float
+
+    @property
+    def fleets(self) -> list[tuple[object, ...]]:
+        """The arguments of each simulator. Of two cars or more, the node knows one only by its family."""
+        pace = ("--duration", self.duration_s, "--speed", self.speed)
+        known = ("--preset", PRESET, "--vehicles", max(self.vehicles - 1, 1), *pace)
+        return [known, (_UNKNOWN_CAR, "--family-only", *pace)] if self.vehicles > 1 else [known]
 
 
 class _Stopped(Exception):
@@ -52,12 +61,14 @@ class Demo:
         """The figures of the run. Raises PacktwinError if a part fails. Either way no process is left."""
         plan, port = self._plan, free_port()
         url = f"mqtt://{LOOPBACK}:{port}"
-        fleet = ("--preset", PRESET, "--vehicles", plan.vehicles, "--duration", plan.duration_s, "--speed", plan.speed)
         with ExitStack() as stack:
             self._broker = stack.enter_context(Part("broker", "broker", "--port", port, "--temporary"))
             self._broker.start()
             self._node = stack.enter_context(Part("node", "node", "--broker", url, "--model", MODEL, "--id", "demo"))
-            self._simulator = stack.enter_context(Part("simulator", "simulate", *fleet, "--broker", url, "--json"))
+            self._simulators = [
+                stack.enter_context(Part("simulator", "simulate", *fleet, "--broker", url, "--json"))
+                for fleet in plan.fleets
+            ]
             try:
                 self._await(lambda: _is_listening(port), "broker")
                 self._node.start()
@@ -78,15 +89,18 @@ class Demo:
         return stack.enter_context(serve(listen(LOOPBACK, 0), self._fleet, lambda: bus.connected))
 
     def _drive(self, address: str) -> int | None:
-        """Run the vehicles and wait for the last answers. Returns the samples sent, if the simulator could say."""
-        self._simulator.start()
+        """Run the vehicles and wait for the last answers. Returns the samples sent, if the simulators could say."""
+        for simulator in self._simulators:
+            simulator.start()
         with ExitStack() as stack:
             show = self._display(stack, address)
-            while not self._simulator.succeeded() and not self._stop.is_set():
+            while not all(map(Part.succeeded, self._simulators)) and not self._stop.is_set():
                 self._pause()
                 show()
-            self._simulator.stop()
-            sent: int | None = (read_fields(self._simulator.output()) or {}).get("samples_sent")
+            for simulator in self._simulators:
+                simulator.stop()
+            counts = [(read_fields(part.output()) or {}).get("samples_sent", -1) for part in self._simulators]
+            sent: int | None = sum(counts) if min(counts) >= 0 else None
             self._await_answers(sent or 0, show)
         return sent
 
@@ -122,9 +136,9 @@ class Demo:
         time.sleep(_POLL_S)
         self._broker.check()
         self._node.check()
-        if simulating:
-            self._simulator.check(may_end=True)
-        compiling = [NOTICE in part.new_lines() for part in (self._broker, self._node, self._simulator)]
+        for simulator in self._simulators if simulating else ():
+            simulator.check(may_end=True)
+        compiling = [NOTICE in part.new_lines() for part in (self._broker, self._node, *self._simulators)]
         if any(compiling) and not self._told_of_compiling:
             self._told_of_compiling = True
             say(NOTICE)

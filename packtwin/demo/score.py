@@ -28,6 +28,7 @@ class Score:
         self._latencies_ms: Counter[float] = Counter()
         self._pairs = self._covered = self._misses = 0
         self._error_sum = 0.0
+        self._learned_after_s: float | None = None
         self.driven_s = 0.0
         """The simulated time that the truth has covered."""
 
@@ -42,6 +43,8 @@ class Score:
             vehicle.first_s = min(vehicle.first_s, time_s)
             if kind == "soc":
                 self._count(vehicle, fields)
+                if self._learned_after_s is None and fields.get("learning") in ("learning", "learned"):
+                    self._learned_after_s = time_s - vehicle.first_s
             else:
                 self.driven_s = max(self.driven_s, time_s - vehicle.first_s)
             other = vehicle.unpaired.pop(("truth" if kind == "soc" else "soc", time_s), None)
@@ -65,6 +68,7 @@ class Score:
                 "coverage": round(self._covered / self._pairs, 3) if self._pairs else None,
                 "latency_p99_ms": self._latency_p99_ms(),
                 "deadline_misses": self._misses,
+                "learned_after_s": self._learned_after_s,
             }
 
     def _count(self, vehicle: _Vehicle, answer: Fields) -> None:

@@ -11,7 +11,9 @@ import urllib.request
 import psutil
 import pytest
 
+from packtwin import Estimator, simulate
 from packtwin.compiling import NOTICE
+from packtwin.demo.run import Plan
 from packtwin.demo.score import Score
 from packtwin.fleet.view import Report
 from tests.brokers import wait_until
@@ -25,6 +27,7 @@ def test_the_score_pairs_by_time_and_leaves_out_each_vehicles_first_300_s():
             soc = truth + (error if step >= 30 else 0.4)
             answer = {"time_s": time_s, "soc": soc, "soc_low": soc - 0.02, "soc_high": soc + 0.02}
             answer |= {"samples": 10 * (step + 1), "latency_ms": step + 1, "deadline_met": step != 7}
+            answer["learning"] = "off" if name == "early" else "family" if step < 60 else "learning"
             pair = [Report("g", name, "soc", answer), Report("g", name, "truth", {"time_s": time_s, "soc": truth})]
             for report in pair[:: 1 if step % 2 else -1]:
                 score.take(report)
@@ -34,6 +37,7 @@ def test_the_score_pairs_by_time_and_leaves_out_each_vehicles_first_300_s():
         "coverage": 0.5,
         "latency_p99_ms": 99,
         "deadline_misses": 2,
+        "learned_after_s": 600,
     }
 
 
@@ -44,6 +48,22 @@ def test_the_demo_estimates_every_sample_within_three_points(packtwin):
     assert figures["samples_estimated"] == figures["samples_sent"] >= 5 * 900
     assert 0 < figures["mae"] <= 3
     assert figures["latency_p99_ms"] > 0
+
+
+def test_the_unknown_car_is_learned_from_its_first_half_hour():
+    log = simulate(Plan(2, 1, 1).fleets[1][0], duration_s=1810)[0].log
+    estimator = Estimator("nmc", capacity_ah=60)
+    assert estimator.feed(log).soc[-1] == pytest.approx(log.soc_ref[-1], abs=0.04)
+    assert estimator.learning()["learned_share"] > 0.3
+
+
+def test_the_terminal_shows_the_unknown_car_being_learned(spawn):
+    demo = spawn("demo", "--vehicles", 2, "--speed", 400, "--duration", 1e6, env=os.environ | {"COLUMNS": "160"})
+    demo.wait_for("unknown-1 model_learned")
+    wait_until(lambda: re.search(r"^ *unknown-1 .* \d+ % ", demo.output, re.MULTILINE), "its share in the table")
+    assert demo.stop() == 0
+    assert "had learned its model after" in demo.output
+    assert not re.search(r"^ *car-1 .*(not yet| % )", demo.output, re.MULTILINE)
 
 
 @pytest.fixture
