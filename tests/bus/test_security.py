@@ -142,3 +142,14 @@ def test_a_file_that_is_not_a_certificate_is_named(pem, passwords):
         Listener(1883, cert_file=pem("broker"), ca_file=passwords)
     with pytest.raises(PacktwinError, match=r"ca\.pem: not a PEM certificate with its key"):
         Listener(1883, cert_file=pem("ca"))
+
+
+def test_the_acl_lets_what_was_learned_reach_the_next_node_and_the_dashboard(start_broker, passwords, collect):
+    broker = start_broker("mosquitto", "--password-file", passwords, "--acl-file", ACL)
+    kinds = ("learning", "model", "curve")
+    for user, payload in (("node", "learned"), ("van", "forbidden")):
+        for kind in kinds:
+            as_user(broker, user).publish(f"packtwin/v1/default/van/{kind}", payload, retain=True)
+    seen = collect(as_user(broker, "dashboard"), "packtwin/v1/+/+/+").wait_for(len(kinds))
+    assert {(got.topic.split("/")[-1], got.payload) for got in seen} == {(kind, b"learned") for kind in kinds}
+    assert collect(as_user(broker, "node"), "packtwin/v1/+/+/learning").wait_for(1)[0].payload == b"learned"
