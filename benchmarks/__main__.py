@@ -14,6 +14,7 @@ NAMES = (
     "estimates",
     "node_speed",
     "node_deadlines",
+    "node_learning",
     "node_memory",
     "files",
     "learning",

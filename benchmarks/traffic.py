@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import orjson
@@ -23,7 +24,7 @@ from twin.errors import PacktwinError
 from twin.log import Samples
 from twin.messages import encode_telemetry
 from twin.model_file import load_model
-from twin.topics import topic, topic_filter
+from twin.topics import NODES, parse_node, topic, topic_filter
 
 MODEL = "panasonic-18650pf"
 _PATIENCE_S = 60.0
@@ -68,6 +69,18 @@ class Bench:
     def memory_bytes(self) -> int:
         """The responder's resident memory."""
         return int(self._responder.memory_info().rss)
+
+    def status(self) -> dict[str, Any]:
+        """The node's latest status. Call it between plays."""
+        self._connection.subscribe(NODES, qos=0)
+        give_up_at = time.perf_counter() + _PATIENCE_S
+        while time.perf_counter() < give_up_at:
+            self._connection.wait(0.1)
+            for message in self._connection.receive():
+                if parse_node(message.topic):
+                    self._connection.unsubscribe(NODES)
+                    return dict(orjson.loads(message.payload))
+        raise PacktwinError("The node has published no status.")
 
     def play(self, payloads: list[bytes], batteries: range, *, per_s: float | None = None, window: int = 500) -> Run:
         """Have each battery send each payload: evenly at `per_s` in all, or as fast as keeps `window` unanswered."""
