@@ -83,4 +83,5 @@ def take_gaussians(
 
 def _packed(first: Integers, second: Integers) -> Integers:
     high, low = np.maximum(first, second), np.minimum(first, second)
-    return high * (high + 1) // 2 + low
+    packed: Integers = high * (high + 1) // 2 + low
+    return packed

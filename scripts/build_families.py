@@ -110,8 +110,8 @@ def spread(tuned: dict[str, float], shift_soc: Floats, shift_sd: Floats, level_s
         shift_covariance=covariance(shift_soc, shift_sd, tuned["shift_length"]),
         level_soc=level_soc,
         level_covariance_v2=covariance(level_soc, np.full(3, level_sd_v), 1.0),
-        health=0.96,
-        health_sd=0.07,
+        health=0.97,
+        health_sd=0.06,
         **{name: tuned[name] for name in ("resistance", "slow_resistance")} | figures,
     )
 
@@ -171,8 +171,11 @@ def lfp(tuned: dict[str, float]) -> CircuitModel:
 def other(tuned: dict[str, float]) -> CircuitModel:
     """A straight line that may be far off anywhere, for a cell of 3 to 4 V. `twin.voltage_ends` rescales it."""
     knots = np.linspace(0, 1, 6)
+    # It may lose charge as it takes it, or hold less at a higher current, and the circuit has neither.
+    errors = common(tuned, 1.0, 1.0)["errors"].changed(interval_scale=1.8)
     return CircuitModel(
-        **common(tuned, lag=1.0, knee_rise=1.0) | {"needs": ("capacity_ah", "series", "full_v", "empty_v")},
+        **common(tuned, lag=1.0, knee_rise=1.0)
+        | {"needs": ("capacity_ah", "series", "full_v", "empty_v"), "errors": errors},
         name="other",
         family="other",
         credit="Its resistances are those of the bundled models, whose files credit their data.",
@@ -189,7 +192,7 @@ def other(tuned: dict[str, float]) -> CircuitModel:
             hysteresis=2.0,
             resistance=1.0,
         ),
-        ends=Ends(taper_v=3.97, full_v=4.1, knee_v=3.08),
+        ends=Ends(taper_v=3.99, full_v=4.1, knee_v=3.08),
     )
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from estimator.filters.catalogue import MAX_PARTICLES
+from estimator.learning.field import honest
 from estimator.learning.learner import OCV_MODELS, CircuitLearner, Learner
 from estimator.learning.linear.methods import DEFAULT_STARTS, LinearLearner
 from estimator.learning.linear.starts import STARTS
@@ -62,7 +63,7 @@ def fit(
     Raises PacktwinError for logs that cannot be fitted, and for a choice that is unknown or would have no effect.
     """
     logs, ocv, start = _listed(logs), _listed(ocv), None if start is None else as_model(start)
-    if start is not None and (start.needs or family_of(start)):
+    if start is not None and family_of(start) and not _is_learned(start):
         raise PacktwinError(
             f"--from takes a fitted model, and {start.name or 'this one'} is a family. "
             "Leave out --from to fit a model of the battery from its logs alone."
@@ -82,7 +83,7 @@ def fit(
     else:
         _refuse("on a linear model", ocv_model=ocv_model)
         learner = _linear_learner(method, seed, start, starts, init, particles, iterations)
-    training = _training(logs, ocv, capacity_ah, series, initial_soc, start, seed)
+    training = _training(logs, ocv, capacity_ah, series, initial_soc, start, seed, progress)
     if last_s is not None:
         training = recent(training, last_s)
 
@@ -92,7 +93,14 @@ def fit(
         fitted = fit_best(learner, training, criterion or CRITERIA[0], max_regimes or DEFAULT_MAX_REGIMES, progress)
     else:
         fitted = learner.learn(training, regimes, final=True, progress=progress)
+    if training.labels is not None:
+        model = training.labels.doubted(fitted.model) if isinstance(fitted.model, CircuitModel) else fitted.model
+        fitted = replace(fitted, model=model, report=honest(fitted.report, training.labels))
     return _with_summary(fitted, training, method)
+
+
+def _is_learned(model: Model) -> bool:
+    return isinstance(model, CircuitModel) and model.spread is not None and model.spread.learned_soc is not None
 
 
 def _listed(logs: Iterable[Log] | None) -> list[Log]:
@@ -163,9 +171,12 @@ def _training(
     initial_soc: float | None,
     start: Model | None,
     seed: int,
+    progress: Progress,
 ) -> Training:
     if start is None:
-        return prepare(logs, slow_tests, capacity_ah=capacity_ah, series=series, initial_soc=initial_soc)
+        return prepare(
+            logs, slow_tests, capacity_ah=capacity_ah, series=series, initial_soc=initial_soc, progress=progress
+        )
     start, referenced, notes = start.resized(series=series, capacity_ah=capacity_ah), [], []
     for log in logs:
         if initial_soc is None and len(log) and (log.soc_ref is None or np.isnan(log.soc_ref).all()):

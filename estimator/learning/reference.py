@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from estimator.learning.field import FieldLabels, family_of_voltages, label
 from estimator.learning.glitches import without_glitches
 from estimator.learning.task import Trace, Training
 from twin.arrays import Flags, Floats
 from twin.errors import PacktwinError
 from twin.log import Log
+from twin.progress import Progress, silent
 
 MIN_SAMPLES = 100
 
@@ -21,6 +23,9 @@ _TAPER_C_RATE = 0.1
 _STEEP_END_V = 0.1
 """Iron phosphate is full at 3.5 V only if its voltage is this much lower over most of the log."""
 _LONG_GAP_S = 900.0
+_LONGEST_COUNT_S = 43_200.0
+_OVERRUN = 0.1
+_PLAUSIBLE_HEALTH, _MEASURED_SCALE_SD = (0.5, 1.5), 0.04
 _STEADY_STEPS = 4  # on and off, twice
 
 
@@ -31,10 +36,11 @@ def prepare(
     capacity_ah: float | None = None,
     series: int | None = None,
     initial_soc: float | None = None,
+    progress: Progress = silent,
 ) -> Training:
     """Check logs and scale them to one cell. Raises PacktwinError that says what is missing.
 
-    Without `soc_ref`, charge is counted from `initial_soc`, or else from where the log is at full charge.
+    A short log without `soc_ref` is counted from `initial_soc`. All others without one are labelled together.
     """
     if sum(len(log) for log in logs) < MIN_SAMPLES:
         raise PacktwinError(f"fitting needs at least {MIN_SAMPLES} samples, and an hour or more of use is better.")
@@ -58,20 +64,30 @@ def prepare(
     if math.isnan(usual_c):
         notes.append("The logs have no temperature, so the model holds only near the one at which they were taken.")
 
-    def trace(log: Log, soc: Floats) -> Trace:
+    def trace(log: Log, soc: Floats, offset_c_rate: float = 0.0) -> Trace:
+        c_rate = _current_a(log) / capacity_ah
+        c_rate = c_rate - offset_c_rate * (c_rate != 0.0)
         temperature_c = _filled(log, None if math.isnan(usual_c) else log.temperature_c, usual_c)
-        return Trace(log.name, log.dt_s, _current_a(log) / capacity_ah, log.voltage_v / series, temperature_c, soc)
+        return Trace(log.name, log.dt_s, c_rate, log.voltage_v / series, temperature_c, soc)
 
-    traces = [trace(log, _soc(log, capacity_ah, series, initial_soc, notes)) for log in logs]
-    slow = [trace(log, _slow_soc(log, capacity_ah, series, notes)) for log in slow_tests]
-    if max(np.ptp(trace.c_rate) for trace in traces) < 0.01:
+    if max(np.ptp(_current_a(log)) for log in logs) < 0.01 * capacity_ah:
         raise PacktwinError("the current never changes in these logs, so they say nothing about the resistance.")
+    unknown = [log for log in logs if not (_has_reference(log) or _can_count(log, initial_soc))]
+    labels = _labels(unknown, capacity_ah, series, initial_soc, notes, progress) if unknown else None
+    labelled = {id(log): soc for log, soc in zip(unknown, labels.soc, strict=True)} if labels else {}
+    traces = [
+        trace(log, labelled[id(log)], labels.offset_c_rate)
+        if labels and id(log) in labelled
+        else trace(log, _soc(log, capacity_ah, series, initial_soc, notes))
+        for log in logs
+    ]
+    slow = [trace(log, _slow_soc(log, capacity_ah, series, notes)) for log in slow_tests]
     if _is_steady([*traces, *slow]):
         notes.append(
             "These logs hold one steady current, which cannot tell the resistance from the open-circuit voltage. At "
             "any other current the SoC may be tens of points off. Add a drive, a pulse test or another rate."
         )
-    return Training(traces, slow, capacity_ah, series, notes)
+    return Training(traces, slow, capacity_ah, series, notes, labels if len(unknown) == len(logs) else None)
 
 
 def _check(log: Log) -> None:
@@ -148,6 +164,39 @@ def _depth_ah(log: Log, series: int) -> float:
     return float(charge_ah[full].max() - charge_ah.min())
 
 
+def _can_count(log: Log, initial_soc: float | None) -> bool:
+    """Over more than a few hours, a sensor's offset spoils a plain count."""
+    return initial_soc is not None and float(np.ptp(log.time_s)) <= _LONGEST_COUNT_S
+
+
+def _labels(
+    logs: list[Log], capacity_ah: float, series: int, initial_soc: float | None, notes: list[str], progress: Progress
+) -> FieldLabels | None:
+    """None for cells of no family, which can only be counted."""
+    if (family := family_of_voltages(logs, series)) is None:
+        return None
+    sized, counted = (
+        family.resized(series=series, capacity_ah=capacity_ah),
+        [_charge_ah(log) / capacity_ah for log in logs],
+    )
+    labels = label(logs, sized, counted, initial_soc, progress)
+    for log, soc in zip(logs, labels.soc, strict=True):
+        _check_range(log, soc)
+    if not _PLAUSIBLE_HEALTH[0] <= labels.health <= _PLAUSIBLE_HEALTH[1]:
+        raise PacktwinError(
+            f"the logs hold {labels.health * capacity_ah:.4g} Ah from full to empty. Check --capacity-ah."
+        )
+    notes.append(
+        f"No soc_ref, so the SoC was worked out from the logs, as those of an {family.name} battery of "
+        f"{labels.health * capacity_ah:.4g} Ah whose sensor reads {labels.offset_c_rate * capacity_ah:+.3g} A too high."
+    )
+    if not labels.full_seen and initial_soc is None:
+        notes.append("The logs never reach full charge, so the whole curve may be several points off. Record a charge.")
+    if labels.doubt.scale_sd > _MEASURED_SCALE_SD:
+        notes.append("The logs do not run between full and empty, so the capacity could not be checked.")
+    return labels
+
+
 def _soc(log: Log, capacity_ah: float, series: int, initial_soc: float | None, notes: list[str]) -> Floats:
     counted = _charge_ah(log) / capacity_ah
     if _has_reference(log):
@@ -167,11 +216,15 @@ def _soc(log: Log, capacity_ah: float, series: int, initial_soc: float | None, n
         anchors = [spell[np.argmax(counted[spell])] for spell in spells]
         soc = 1.0 + counted - np.interp(log.time_s, log.time_s[anchors], counted[anchors])
         notes.append(f"{log.name}: no soc_ref, so counted charge from full at {log.time_s[anchors[0]]:.0f} s.")
-    if not -0.1 <= soc.min() <= soc.max() <= 1.1:
+    _check_range(log, soc)
+    return soc
+
+
+def _check_range(log: Log, soc: Floats) -> None:
+    if not -_OVERRUN <= soc.min() <= soc.max() <= 1.0 + _OVERRUN:
         raise PacktwinError(
             f"{log.name}: counting charge takes the SoC from {soc.min():.2f} to {soc.max():.2f}. Check --capacity-ah."
         )
-    return soc
 
 
 def _slow_soc(log: Log, capacity_ah: float, series: int, notes: list[str]) -> Floats:

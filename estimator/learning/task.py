@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from estimator.learning.field import FieldLabels
 from twin.arrays import Floats
 from twin.model import Model
 
@@ -39,6 +40,8 @@ class Training:
     series: int
     notes: list[str] = field(default_factory=list)
     """What had to be inferred, for the report."""
+    labels: FieldLabels | None = None
+    """Where every trace's SoC came from, if none had a reference."""
 
     def common_fields(self) -> dict[str, Any]:
         """The fields that models of every kind take straight from the data."""

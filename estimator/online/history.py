@@ -32,7 +32,7 @@ _CHANGE_C_RATE, _CHANGE_SHARE = 0.03, 0.25  # a change of load that starts a new
 _SETTLING_S = 600.0  # after a start or a fault, until the circuit's memory is known
 _SUSPECT_S = 1800.0  # a fault may have begun this long before it was found
 _ALIASING = 0.5  # how far the current strays between slow samples, over how far it moves across them
-_GAP_C_RATE = 0.3
+_GAP_C_RATE, _UNKNOWN_GAP_S = 0.3, -86_400.0
 _SOC_BINS, _KELVIN_BIN, _LOAD_EDGES = 40, 8.0, (-1.0, -0.3, -0.05, -0.005, 0.005, 0.05, 0.3, 1.0)
 
 _TALLY = (
@@ -63,6 +63,7 @@ def _types(branches: int) -> tuple[np.dtype[np.void], np.dtype[np.void]]:
         "charge_so_far",
     )
     later = (
+        "sample",  # the number of its last
         "soc",  # at its end: the filter's, until a label takes its place
         "anchored",  # 1 if full had been seen when that was written
         "fade",  # the rated capacity over the battery's, as then believed
@@ -136,8 +137,14 @@ class History:
             opened["offset_h"] += seconds / 3600.0
             opened["charge"] += charge
         else:
-            opened["gap_s"] = -86_400.0
+            opened["gap_s"] = _UNKNOWN_GAP_S
         self.tally["counted_soc"], self.tally["elapsed_s"] = counted_soc, elapsed_s
+
+    def break_off(self) -> None:
+        """What comes next does not follow on from what has been."""
+        if self._open["seconds"][0]:
+            _close(self.tally[0], self._open[0], self._recent)
+        self._open["gap_s"], self.tally["trusted_s"] = _UNKNOWN_GAP_S, 0.0
 
     def state(self) -> State:
         """The live arrays."""
@@ -193,7 +200,7 @@ def _record(
         if steps[n, Step.AFRESH]:  # the current had the wrong sign until now
             tally["dropped"] += tally["rows"]
             tally["rows"] = 0.0
-            opened["gap_s"] = -86_400.0
+            opened["gap_s"] = _UNKNOWN_GAP_S
         if steps[n, Step.COMING_GAP_S] and steps[n, Step.FAULTY] and tally["trusted_s"]:
             _distrust_last(tally, recent)
         while row < steps[n, Step.ROWS]:
@@ -209,6 +216,7 @@ def _record(
             else:
                 tally["trusted_s"] = 0.0 if steps[n, Step.FAULTY] else tally["trusted_s"] + dt_s
                 equations.terms(circuit, tally["memory"], c_rate, drive, terms)
+                opened["sample"] = steps[n, Step.SAMPLES]
                 _add(tally, opened, rows[row], output, c_rate, terms)
                 if _is_complete(opened, c_rate):
                     _close(tally, opened, recent)
@@ -291,7 +299,7 @@ def _close(tally: Record, opened: Record, recent: Records) -> None:
     row["seconds"], row["charge"], row["offset_h"] = opened["seconds"], opened["charge"], opened["offset_h"]
     row["uncounted"], row["gap_s"], row["readings"] = opened["uncounted"], opened["gap_s"], opened["readings"]
     row["voltage_v"], row["temperature_c"] = opened["voltage_v"] / readings, opened["temperature_c"] / readings
-    row["charge_so_far"] = opened["charge_so_far"] / readings
+    row["charge_so_far"], row["sample"] = opened["charge_so_far"] / readings, opened["sample"]
     row["soc"], row["anchored"] = opened["soc"], opened["anchored"]
     row["fade"], row["fade_sd"] = opened["fade"], opened["fade_sd"]
     row["end_soc"], row["end_sd"] = opened["end_soc"], opened["end_sd"]

@@ -154,7 +154,7 @@ class LearningEstimator(Estimator):
         if self._waiting is None:
             return False
         (request, throughput), self._waiting, self._due = self._waiting, None, False
-        history, schedule, correction = self.history, self._schedule, lesson and lesson.correction
+        history, schedule, correction = self.history, self._schedule, lesson.correction if lesson else None
         rows = request.first_row + len(request.recent)
         schedule[[_Schedule.THROUGHPUT, _Schedule.ROWS, _Schedule.ENDS]] = throughput, rows, self._ends()
         coldest_c, warmest_c = self._temperatures_c()

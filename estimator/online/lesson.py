@@ -50,7 +50,7 @@ def teach(request: Request) -> Lesson:
         better = _predicts_better(labels, request.model)
         doubt = doubt_of(labels, request)
         model = model_of(labels, doubt) if better else None
-    except linalg.LinAlgError:
+    except ValueError:  # which LinAlgError and PacktwinError are too
         return Lesson(request.first_row)  # readings so wild that nothing fits them
     correction = Correction(
         soc=float(labels.soc[-1] - recent["soc"][-1]),

@@ -16,8 +16,8 @@ from estimator.filters.circuit.prior import FAMILY_PRIOR
 from estimator.online.history import HYSTERESIS_RATES
 from estimator.online.tables import Tables, slope_of, surface_lead
 from estimator.records import Records
-from twin.arrays import Floats
-from twin.circuit import CircuitModel
+from twin.arrays import Flags, Floats
+from twin.circuit import KNEE_SOC, CircuitModel
 
 ROUNDS = 8
 _CHOOSING_ROUND = 3  # in which the rate of hysteresis is chosen
@@ -26,12 +26,13 @@ _PARKING_SD, _PARKED_C_RATE, _USED_SD = 0.002, 1e-4, 0.3
 _SEEN_USED = 0.06  # a step in the filter's SoC across a gap, by which it has found that the battery was used
 _FIRST_SD = 0.1  # of the filter's SoC, which only sets the first round going
 _MEASURED_EMPTY_SD = 0.025  # an empty that is this sure, with a full, measures the capacity
+_SAME_TAPER_V = 0.01
 _LASTING_SOC, _LASTING_S = 0.04, 7200.0  # the charge, and the time at rest, over which the voltage's error changes
 _FIRST_NOISE_V, _LEAST_NOISE_V, _OVERPOTENTIAL_ERROR = 0.02, 0.002, 0.05
 _ROW_SD, _RARE_SD = 0.002, 0.008  # of the SoC at which a recent row's voltage is read, and an old row's
 _RARE_SHARE = 0.3  # the weight of an old row, as the battery has aged since
 _FREEDOM = 4.0  # of the Student distributions that make the fit robust
-_LARGEST_STEP = 0.08
+_LARGEST_STEP, _FIXED_SD = 0.08, 1e-6
 _OFFSET, _SCALE, _PER_K, _TABLES = range(4)
 
 
@@ -75,9 +76,9 @@ def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
     lead = surface_lead(family, rows) - rows["fade"] * (rows["charge"] - rows["charge_so_far"])
     row_sd = np.r_[np.full(len(rare), _RARE_SD), np.full(len(read), _ROW_SD)]
 
-    ends = _Ends(recent)
+    ends = _Ends(recent, bool(family.settled_ends and family.settled_ends.wall))
     mean = np.r_[0.0, 1.0, 0.0, tables.mean]
-    first_sd = [_OFFSET_SD, scale_sd if ends.measure_capacity else 1e-6, _PER_K_SD]
+    first_sd = [_OFFSET_SD, scale_sd if ends.measure_capacity else _FIXED_SD, _PER_K_SD]
     prior = linalg.block_diag(np.diag(np.power(first_sd, -2.0)), tables.precision)
     soc, found, rate, noise_v = recent["soc"].astype(float), mean.copy(), 1, _FIRST_NOISE_V
     gaps = _Gaps(recent)
@@ -112,10 +113,10 @@ def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
         step, change = system.solve()
         damping = 1.0 if round_ == 0 else min(1.0, _LARGEST_STEP / max(np.abs(step).max(), 1e-9))
         soc, found = soc + damping * step, found + damping * change
+        if round_ == 0:  # the capacity is settled by the ends alone, before any curve can pass for it
+            mean[_SCALE], prior[_SCALE, _SCALE] = found[_SCALE], _FIXED_SD**-2
 
     soc_variance, level_variance, covariance = system.variances()
-    if ends.measure_capacity:
-        scale_sd = min(scale_sd, max(math.sqrt(covariance[_SCALE, _SCALE]), 0.5 * scale_sd))
     return Labels(
         soc,
         np.sqrt(soc_variance),
@@ -160,13 +161,18 @@ def _first_tables(tables: Tables, rows: Records, surface: Floats, weights: Float
 class _Ends:
     """The sightings of full and empty. Those on the knee share an error, so together they count as one."""
 
-    def __init__(self, recent: Records) -> None:
-        self.rows = np.flatnonzero(recent["end_sd"] > 0)
+    def __init__(self, recent: Records, wall: bool) -> None:
+        seen, full = recent["end_sd"] > 0, recent["end_soc"] > 0.5
+        tapered = seen & full & (recent["charge"] > 0) & (recent["readings"] > 0)
+        if tapered.any() and not wall:  # a charge that later went higher has shown that a lower one was not full
+            seen &= ~(tapered & (recent["voltage_v"] < np.quantile(recent["voltage_v"][tapered], 0.7) - _SAME_TAPER_V))
+        self.rows = np.flatnonzero(seen)
         self.soc = recent["end_soc"][self.rows].astype(float)
-        common, low = np.array([knee_sd(soc) for soc in self.soc]), self.soc < 0.5
+        low = self.soc <= KNEE_SOC
+        common = np.array([knee_sd(soc) for soc in self.soc]) * low
         own = recent["end_sd"][self.rows]
         self._variances = own**2 + common**2 * low.sum()
-        self.measure_capacity = bool((~low).any() and (np.hypot(own, common)[low] < _MEASURED_EMPTY_SD).any())
+        self.measure_capacity = bool((self.soc > 0.5).any() and (np.hypot(own, common)[low] < _MEASURED_EMPTY_SD).any())
 
     def weights(self, soc: Floats, round_: int) -> Floats:
         return _robust((self.soc - soc[self.rows]) * (round_ > 1), self._variances)
@@ -178,11 +184,11 @@ class _Gaps:
     def __init__(self, recent: Records) -> None:
         self.rows = np.flatnonzero(recent["gap_s"][1:]) + 1
         gap_s, charge = recent["gap_s"][self.rows], np.cumsum(recent["charge"] * recent["fade"])
-        self._parked = _PARKING_SD**2 + (_PARKED_C_RATE * gap_s / 3600.0) ** 2
-        self._used = np.minimum(0.5 * np.abs(gap_s) / 3600.0, _USED_SD) ** 2
+        self._parked: Floats = _PARKING_SD**2 + (_PARKED_C_RATE * gap_s / 3600.0) ** 2
+        self._used: Floats = np.minimum(0.5 * np.abs(gap_s) / 3600.0, _USED_SD) ** 2
         later, uncounted = np.minimum(self.rows + 5, len(recent) - 1), recent["soc"] - charge
-        self._free = (gap_s < 0) | (np.abs(uncounted[later] - uncounted[self.rows - 1]) > _SEEN_USED)
-        self._wrong = gap_s < 0
+        self._free: Flags = (gap_s < 0) | (np.abs(uncounted[later] - uncounted[self.rows - 1]) > _SEEN_USED)
+        self._wrong: Flags = gap_s < 0
 
     def variances(self, steps: Floats, round_: int) -> Floats:
         if round_ <= 1:

@@ -47,7 +47,7 @@ def slope_of(ocv_v: Floats, soc: Floats) -> Floats:
     """Of a curve at `OCV_KNOTS`, as a short chord."""
     middle = soc.clip(_SLOPE_SOC, 1.0 - _SLOPE_SOC)
     rise_v = np.interp(middle + _SLOPE_SOC, OCV_KNOTS, ocv_v) - np.interp(middle - _SLOPE_SOC, OCV_KNOTS, ocv_v)
-    return np.maximum(rise_v / (2.0 * _SLOPE_SOC), 0.0)
+    return np.asarray(np.maximum(rise_v / (2.0 * _SLOPE_SOC), 0.0))
 
 
 @dataclass(frozen=True, eq=False)

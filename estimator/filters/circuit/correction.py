@@ -41,6 +41,8 @@ def beyond(value: float, limits: tuple[float, float]) -> float:
 def distrust(statistics: Statistics, shared: Floats, soc: float) -> float:
     """The factor on errors outside the fitted range: it grows by one for each 10 K, and each 10 points."""
     outside_k = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
+    if shared[Shared.TEMPERATURE_C] > statistics.temperature_range_c[1]:
+        outside_k *= statistics.prior.warm_share
     return 1.0 + outside_k / 10.0 + beyond(min(max(soc, 0.0), 1.0), statistics.soc_range) / 0.1
 
 

@@ -25,6 +25,7 @@ _FADING, _OF_LOAD, _OF_SURGE, _LEFT = range(4)
 # Over a drive, the mean kinetic drive is about this share of what its slope at zero current would give.
 _KINETIC_SHARE = 0.7
 QUICK_BRANCHES_S = 30.0
+_FOOT_OF_WALL = 0.97
 
 
 class Curves(NamedTuple):
@@ -36,10 +37,11 @@ class Curves(NamedTuple):
     shift: float  # from the SoC at the end of the window to the surface's mean over it
     offset_ohm_ah: float  # how the voltage answers a steady error in the current
     past: Floats
+    ceiling: float  # the highest SoC at which the curve is read
 
 
 @kernel
-def window_curves(circuit: Circuit, belief: Belief) -> Curves:
+def window_curves(circuit: Circuit, statistics: Statistics, belief: Belief) -> Curves:
     """Turn the window's sums of terms into means, and prepare its curves."""
     window, shared, branches = belief.window, belief.shared, len(circuit.time_constants_s)
     readings, factors = window[Window.READINGS], np.empty(circuit.tables.shape[2])
@@ -60,7 +62,14 @@ def window_curves(circuit: Circuit, belief: Belief) -> Curves:
     for column in range(len(columns)):
         columns[column, _REST_V] = math.nan
     offset_ohm_ah *= 1.0 - window[Window.ZERO_S] / max(window[Window.SECONDS], 1e-9)
-    return Curves(columns, factors, place, equations.soc_at(circuit, place) - soc, offset_ohm_ah, past)
+    top = ceiling(statistics, window[Window.VOLTAGE_V] / readings)
+    return Curves(columns, factors, place, equations.soc_at(circuit, place) - soc, offset_ohm_ah, past, top)
+
+
+@inline
+def ceiling(statistics: Statistics, voltage_v: float) -> float:
+    """A full LFP cell relaxes from its wall to the plateau, so a voltage down there does not rule out full."""
+    return _FOOT_OF_WALL if statistics.wall and voltage_v < statistics.ends_v[0] else math.inf
 
 
 @inline
@@ -109,7 +118,7 @@ def expect(
         reach = math.sqrt(3.0 * (variance + statistics.detail**2) + 0.002**2)
         mean_v = mean_overpotential_v = mean_slow_v = chord = bend_v = 0.0
         for side in range(-1, 2):
-            place = equations.moved(circuit, curves.place, surface + side * reach)
+            place = equations.moved(circuit, curves.place, min(surface + side * reach, curves.ceiling))
             for column in range(place.left, place.left + 2):
                 if math.isnan(curves.columns[column, _REST_V]):
                     _fill(circuit, curves, column)
@@ -126,7 +135,7 @@ def expect(
             chord += side * voltage_v / (2.0 * reach)
             bend_v += voltage_v if side else -2.0 * voltage_v
 
-        place = equations.moved(circuit, curves.place, surface)
+        place = equations.moved(circuit, curves.place, min(surface, curves.ceiling))
         slopes[state.SOC, p], slopes[state.FADE, p], slopes[state.OFFSET, p] = chord, 0.0, -gain * curves.offset_ohm_ah
         slopes[state.GROWTH, p] = slopes[state.GAIN, p] = mean_overpotential_v
         slopes[state.LOAD, p] = slopes[state.SURGE, p] = slopes[state.DRAIN, p] = 0.0

@@ -17,24 +17,30 @@ from twin import equations
 from twin.arrays import Floats
 from twin.circuit import KNEE_SOC
 from twin.compiled import inline, kernel
-from twin.equations import HYSTERESIS, ROOM_C, Circuit
+from twin.equations import HYSTERESIS, OCV, ROOM_C, Circuit
 
 _STEADY_V, _STEADY_S = 0.006, 120.0  # how far a charger's voltage wanders, and how long a taper takes at the least
 _TAPER_FALL, _LEAST_FALL_C_RATE = 3.0, 0.02  # a taper is a fall of the current by this factor, and by this much
+_UNFALLEN = 0.9  # a current above this share of its peak has not begun to taper
 _STEP_FALL = 0.6  # a current that falls to this share in one sample has been switched
 _VISIBLE_STEP_C_RATE = 0.2  # unless the step is this large, which would have moved the voltage
-_TAPERED_C_RATE, _FINISHED_C_RATE = 0.15, 0.03
-_TAPER_H, _WALL_TAPER_H = 0.2, 0.08  # the time constant of a taper, which gives the charge that is still to come
+_TAPERED_C_RATE, _FINISHED_C_RATE = 0.15, 0.025
+_FINISHED_SHARE = 0.05  # of its peak, at which a gentle charge has finished
+_WALL_TAPER_H = 0.08  # the time constant of a taper up a wall, which gives the charge that is still to come
+_UP_THE_WALL_V, _GENTLE_C_RATE = 0.06, 0.35  # in a gentle charge, this rise of the voltage shortens it by the factor e
 _STOPPED_C_RATE, _FLOAT_C_RATE, _FLOAT_S = 0.008, 0.02, 900.0
 _HIGH_S = 20.0
 _OVERPOTENTIAL_MARGIN, _GROWTH_SDS = 1.15, 3.0  # how much more than its estimate the overpotential may be
-_SAME_TAPER_V, _SAME_REST_V = 0.012, 0.035  # a charge that ends further below the highest so far is not full
+_SENSOR_V, _RELAXING_V = 0.003, 0.02  # how far below the highest so far a full battery may taper, and rest
+_MOST_SHORT = 0.012  # a charge that ends further short than this, in SoC, is not full
 _TOP_FORGETTING_V_PER_S = 0.0005 / 86_400
 _FULL_SD, _EMPTY_SD = 0.005, 0.012
 _SURE_KNEE_SOC = 0.07  # a voltage that collapses further from empty than this does so from load or cold
 _LIGHT_V = 0.04  # under less overpotential than this, all of the knee is believed
+_KNOWN_PAST_S = 3600.0  # and only once the polarisation from before the first sample has gone
 _KNEE_SD = 0.3  # how far cells differ in the charge that is left at a voltage on the knee, as a share of it
 _STRANDED_PER_K, _STRANDING_V = 0.008, 0.3  # the charge that a cold cell cannot give at this overpotential
+_UNCONFIRMED_SD = 0.025  # of the first taper at a low voltage, which may be the sun setting
 _REPEAT_S = 1800.0
 _LEAVE_SOC = 0.05  # how far the SoC must move for the next end to be another visit
 _TEACHING_SOC = 0.3  # two ends closer than this say nothing of the capacity
@@ -66,7 +72,7 @@ def watch(
         _OVERPOTENTIAL_MARGIN + _GROWTH_SDS * belief.shared[Shared.GROWTH_SD] / max(belief.shared[Shared.GROWTH], 1.0)
     )
     if voltage_v >= taper_v:
-        return _near_full(statistics, charger, dt_s, c_rate, voltage_v, voltage_v - max(most_v, 0.0))
+        return _near_full(circuit, statistics, charger, dt_s, c_rate, voltage_v, voltage_v - max(most_v, 0.0))
     charger[Charger.STEADY_V] = charger[Charger.PAST_END_S] = 0.0
     if voltage_v < knee_v and c_rate < _STOPPED_C_RATE:
         return _near_empty(
@@ -78,6 +84,7 @@ def watch(
 
 @kernel
 def _near_full(
+    circuit: Circuit,
     statistics: Statistics,
     charger: Floats,
     dt_s: float,
@@ -92,19 +99,40 @@ def _near_full(
     charger[Charger.PAST_END_S] = charger[Charger.PAST_END_S] + dt_s if high else 0.0
     stays_high = charger[Charger.PAST_END] >= 2.0 and charger[Charger.PAST_END_S] >= _HIGH_S
     floats = wall and charger[Charger.RESTED_S] >= _FLOAT_S
+    if charger[Charger.RESTED_S] >= _STEADY_S:  # full is not below where the battery has rested
+        charger[Charger.TOP_V] = max(charger[Charger.TOP_V], min(rest_v, charger[Charger.STEADY_V]))
     if not (tapered or floats or stays_high):
         return math.nan, 0.0, False
 
-    to_come = (_WALL_TAPER_H if wall else _TAPER_H) * max(c_rate - _FINISHED_C_RATE, 0.0)
+    taper_h = _WALL_TAPER_H
+    if tapered:
+        taper_h = charger[Charger.STEADY_S] / 3600.0 / math.log(charger[Charger.PEAK_C_RATE] / c_rate)
+    finished = min(_FINISHED_C_RATE, _FINISHED_SHARE * charger[Charger.PEAK_C_RATE]) if tapered else _FINISHED_C_RATE
+    to_come = taper_h * max(c_rate - finished, 0.0)
     deviation = _FULL_SD if tapered or (wall and stays_high) else 2.0 * _FULL_SD
-    if not wall:  # up a wall, a higher voltage is no fuller
+    if wall and not tapered and c_rate < _GENTLE_C_RATE:
+        deviation = math.hypot(deviation, 0.4 * to_come)
+        to_come *= math.exp(min(statistics.ends_v[1] - rest_v, 0.0) / _UP_THE_WALL_V)
+    if not wall:  # up a wall, a higher voltage is hardly fuller
         end_v = voltage_v if tapered else rest_v
-        if charger[Charger.TOP_V] - end_v > (_SAME_TAPER_V if tapered else _SAME_REST_V):
+        short = (charger[Charger.TOP_V] - end_v - (_SENSOR_V if tapered else _RELAXING_V)) / _top_slope(circuit)
+        if short > _MOST_SHORT:
             return math.nan, 0.0, False
+        to_come += max(short, 0.0)
+        if short < -_MOST_SHORT and end_v < statistics.ends_v[1]:
+            deviation = _UNCONFIRMED_SD
         charger[Charger.TOP_V] = max(charger[Charger.TOP_V], end_v)
     if not tapered and not (wall and stays_high):
         to_come += _FULL_SD
     return _tell(charger, 1.0 - to_come, math.hypot(deviation, 0.7 * to_come))
+
+
+@inline
+def _top_slope(circuit: Circuit) -> float:
+    """Of the curve's last tenth."""
+    full = equations.locate(circuit, 1.0, ROOM_C)
+    rise_v = equations.read(circuit, full, OCV) - equations.read(circuit, equations.moved(circuit, full, 0.9), OCV)
+    return max(rise_v, 0.01) / 0.1
 
 
 @inline
@@ -117,6 +145,8 @@ def _tapers(charger: Floats, dt_s: float, c_rate: float, voltage_v: float) -> bo
         charger[Charger.STEADY_V], charger[Charger.STEADY_S], charger[Charger.PEAK_C_RATE] = voltage_v, 0.0, 0.0
     peak = charger[Charger.PEAK_C_RATE] = max(charger[Charger.PEAK_C_RATE], c_rate)
     charger[Charger.C_RATE] = c_rate
+    if c_rate > _UNFALLEN * peak:
+        charger[Charger.STEADY_S] = 0.0
     fallen = 0.0 < c_rate <= min(peak / _TAPER_FALL, peak - _LEAST_FALL_C_RATE, _TAPERED_C_RATE)
     return bool(fallen and charger[Charger.STEADY_S] >= _STEADY_S)
 
@@ -131,7 +161,8 @@ def _near_empty(
     hysteresis_v = shared[Shared.HYSTERESIS] * equations.read(circuit, equations.moved(circuit, place, 0.1), HYSTERESIS)
     charger[Charger.PAST_END] += 1.0
     most = _near_knee(statistics, rest_v - hysteresis_v)
-    if charger[Charger.PAST_END] < 2.0 or most > (KNEE_SOC if rest_v - voltage_v < _LIGHT_V else _SURE_KNEE_SOC):
+    light = rest_v - voltage_v < _LIGHT_V and shared[Shared.AGE_S] > min(shared[Shared.UNSEEN_S], _KNOWN_PAST_S)
+    if charger[Charger.PAST_END] < 2.0 or most > (KNEE_SOC if light else _SURE_KNEE_SOC):
         return math.nan, 0.0, False
     soc = _near_knee(statistics, voltage_v - hysteresis_v - 0.5 * overpotential_v)
     cold_k = max(ROOM_C - shared[Shared.TEMPERATURE_C], 0.0)

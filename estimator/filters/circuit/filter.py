@@ -115,7 +115,7 @@ class CircuitFilter(Filter):
         running.run(self._circuit, self._statistics, self._belief, np.ascontiguousarray(inputs, float), outputs)
 
     def state(self) -> State:
-        state = self._belief._asdict() | self._belief.gaussians._asdict() | {"states": labels(self._names)}
+        state: State = self._belief._asdict() | self._belief.gaussians._asdict() | {"states": labels(self._names)}
         del state["gaussians"]
         for name, fields in (("window", Window), ("shared", Shared), ("charger", Charger)):
             state[name] = named(state[name], fields)
@@ -230,4 +230,4 @@ def _unpacked(covariances: Floats) -> Floats:
     """Packed covariances as whole matrices, [state, state, particle]."""
     states = np.arange(int(np.sqrt(2 * len(covariances))))
     high, low = np.maximum.outer(states, states), np.minimum.outer(states, states)
-    return covariances[high * (high + 1) // 2 + low]
+    return np.asarray(covariances[high * (high + 1) // 2 + low])

@@ -21,7 +21,7 @@ FIRST_COUNTED_S, LONGEST_COUNTED_S = 600.0, 86_400.0  # the weight of the assume
 _GAP_FORGETTING = 0.98
 _MID_USE_CHANCE = 0.5  # that the battery went on being used, when the logger fell silent under load
 _OUTAGE_CHANCE = 0.3  # the same, for a logger that had run day and night, and so does not stop with its vehicle
-_ALWAYS_ON_S = 86_400.0
+_DROPOUT_S, _ALWAYS_ON_S = 900.0, 86_400.0
 _MISCOUNTED_CHANCE = 0.95
 _PARKING_SD = 0.001  # the charge between the last sample and the switch
 _PARKED_C_RATE = 1e-4  # standby loads and self-discharge
@@ -42,7 +42,8 @@ def cross(statistics: Statistics, belief: Belief, dt_s: float, miscounted: bool)
     variance = unseen_variance(shared, dt_s)
     least_chance = _OUTAGE_CHANCE * min((shared[Shared.AGE_S] - dt_s) / _ALWAYS_ON_S, 1.0) ** 4
     if abs(shared[Shared.LAST_C_RATE]) > 2.0 * prior.working_c_rate:
-        least_chance = _MID_USE_CHANCE
+        # A logger that often stops for long under load, as at the end of a charge, is believed in time.
+        least_chance = _MID_USE_CHANCE / (1.0 + (dt_s > _DROPOUT_S) * shared[Shared.GAPS] / prior.used_gap_weight)
     if miscounted:
         least_chance, variance = _MISCOUNTED_CHANCE, min(soc_change(UNSEEN_C_RATE, dt_s) ** 2, UNKNOWN_VARIANCE)
 

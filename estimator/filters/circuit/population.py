@@ -210,7 +210,8 @@ def allow_jump(statistics: Statistics, belief: Belief) -> None:
     jumped = branch(belief, likeliest(belief.weights), chance)
     doubt_count(belief.gaussians, jumped, _SOC_JUMP**2)
     for state, deviation in _JUMPS:
-        belief.gaussians.covariances[at(state, state), jumped] += deviation**2
+        if statistics.shares[state]:  # a jump that no voltage can confirm would ride along with the others
+            belief.gaussians.covariances[at(state, state), jumped] += deviation**2
     normalise(belief.weights)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator.filters.circuit import gaussians, knots
 from estimator.filters.circuit.gaussians import Gaussians, at, evolve
-from estimator.filters.circuit.prior import Statistics
+from estimator.filters.circuit.prior import LOST_VARIANCE, NO_COUNT, Statistics
 from estimator.filters.circuit.state import (
     BIAS,
     COUNTED_SOC,
@@ -70,7 +70,7 @@ def doubt_count(particles: Gaussians, p: int, variance: float) -> None:
     """Allow for charge that one particle has not counted."""
     particles.covariances[at(SOC, SOC), p] += variance
     if len(particles.means) > COUNTED_SOC:
-        particles.covariances[at(COUNTED_SOC, COUNTED_SOC), p] += variance
+        particles.covariances[at(COUNTED_SOC, COUNTED_SOC), p] += variance if variance < LOST_VARIANCE else NO_COUNT
 
 
 @inline
@@ -96,6 +96,8 @@ def _drift(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         doubt_count(particles, p, miscount)
     evolve(particles, OFFSET, 1.0, prior.offset_drift * seconds)
     evolve(particles, FADE, 1.0, prior.fade_drift * seconds + prior.fade_wear * passed)
+    keep = math.exp(-passed / prior.detail_soc)  # what flows unmeasured is another thing at each parking
+    evolve(particles, DRAIN, keep, prior.drain_sd**2 * (1.0 - keep**2))
     evolve(particles, GROWTH, 1.0, prior.growth_drift * seconds)
     if knots.has_knots(statistics):
         evolve(particles, SLOW_GROWTH, 1.0, prior.growth_drift * seconds)

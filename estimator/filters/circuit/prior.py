@@ -33,6 +33,8 @@ STRATA = 6
 """Each hypothesis about the battery starts at this many states of charge."""
 LOST_VARIANCE = 0.25**2
 """A particle this unsure of its SoC is placed afresh by the next voltage."""
+NO_COUNT = 4.0
+"""The variance of a count with no start. It is so wide that the next end teaches nothing else."""
 
 
 class Prior(NamedTuple):
@@ -86,6 +88,8 @@ class Prior(NamedTuple):
     split_sd: float = 0.01  # copies of a particle that is less sure than this share out its range of SoC
     unlike_use: float = 1.15  # the factor on a fitted model's interval, for use unlike its training logs
     unlike_cell: float = 3.0  # and what is added to it for each share by which the resistance differs
+    unlike_capacity: float = 3.0
+    warm_share: float = 0.3  # how much a kelvin above the fitted range counts, as a warm cell changes slowly
     used_gap_chance: float = 0.04  # that the battery was used in a logger's first gap
     used_gap_weight: float = 3.0  # and how many gaps of evidence that is worth
     # The rest matter only with a family.
@@ -101,6 +105,7 @@ FAMILY_PRIOR = Prior(
     poor_sensor_chance=0.4,
     good_offset_sd=0.0007,
     poor_offset_sd=0.005,
+    drain_sd=2e-4,
     surge_sd=0.2,
     hysteresis_sd=0.6,
     cell_bias_v=0.0,
@@ -110,6 +115,7 @@ FAMILY_PRIOR = Prior(
     instant_aliasing=4.0,
     unlike_use=1.0,
     unlike_cell=0.0,
+    unlike_capacity=0.0,
     growth_drift=2e-8,
     evidence=0.8,
     overpotential_noise=0.1,
@@ -220,7 +226,8 @@ def first_particles(
     else:
         means[FADE], full[FADE, FADE] = 1.0 / spread.health, (spread.health_sd / spread.health**2) ** 2
         means[GROWTH], full[GROWTH, GROWTH] = 1.0, spread.resistance**2
-        means[COUNTED_SOC], full[COUNTED_SOC, COUNTED_SOC] = means[SOC], full[SOC, SOC]
+        means[COUNTED_SOC] = means[SOC]
+        full[COUNTED_SOC, COUNTED_SOC] = np.where(full[SOC, SOC] < LOST_VARIANCE, full[SOC, SOC], NO_COUNT)
         full[SLOW_GROWTH, SLOW_GROWTH], full[KNEE, KNEE] = spread.slow_resistance**2, 1.0
         full[HYSTERESIS_GROWTH, HYSTERESIS_GROWTH] = spread.hysteresis**2
         levels = FIRST_KNOT + len(spread.shift_soc)

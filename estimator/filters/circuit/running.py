@@ -8,7 +8,7 @@ from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip
 from estimator.filters.circuit import ends, gaps, knots, population
 from estimator.filters.circuit.correction import beyond, correct, distrust, keep_possible
-from estimator.filters.circuit.curves import slow_overpotential, window_curves
+from estimator.filters.circuit.curves import ceiling, slow_overpotential, window_curves
 from estimator.filters.circuit.prediction import predict
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.resistance import weigh_resistance
@@ -113,7 +113,7 @@ def close_window(circuit: Circuit, statistics: Statistics, belief: Belief) -> No
     """One step of the particle filter, over the samples since the last."""
     predict(circuit, statistics, belief)
     if belief.window[Window.READINGS] > 0.0:
-        curves = window_curves(circuit, belief)
+        curves = window_curves(circuit, statistics, belief)
         population.place_lost(circuit, statistics, belief, curves)
         if not knots.has_knots(statistics):  # a family's slow errors are too large to cancel
             weigh_resistance(circuit, statistics, belief, curves)
@@ -139,6 +139,7 @@ def _report(
     soc = clip(shared[Shared.SOC] + shared[Shared.FADE] * belief.window[Window.CHARGE])
     widening = distrust(statistics, shared, soc)
     unlike = statistics.prior.unlike_use + statistics.prior.unlike_cell * min(abs(shared[Shared.GROWTH] - 1.0), _UNLIKE)
+    unlike += statistics.prior.unlike_capacity * min(abs(shared[Shared.FADE] - 1.0), _UNLIKE)
     scale = statistics.interval_scale * math.sqrt(widening) * unlike
     output[Output.SOC] = shown = clip(soc + shared[Shared.SLEW])
     output[Output.SOC_LOW] = clip(min(soc - scale * shared[Shared.BELOW], shown))
@@ -150,7 +151,8 @@ def _report(
     output[Output.OFFSET] = shared[Shared.OFFSET]
     output[Output.SHIFT] = shared[Shared.SHIFT] + soc - shown
     terms[HYSTERESIS] = shared[Shared.HYSTERESIS]
-    place = equations.locate_surface(circuit, soc + shared[Shared.SHIFT], shared[Shared.TEMPERATURE_C], terms)
+    on_curve = min(soc + shared[Shared.SHIFT], ceiling(statistics, voltage_v))
+    place = equations.locate_surface(circuit, on_curve, shared[Shared.TEMPERATURE_C], terms)
     rest_v, fitted_v = equations.combine(circuit, place, terms)
     overpotential_v = shared[Shared.GROWTH] * fitted_v
     if knots.has_knots(statistics):

@@ -1,0 +1,104 @@
+"""The SoC along logs that have no reference, by the smoother that learning as it runs uses."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimator.online.learner import LearningEstimator
+from estimator.online.lesson import Doubt, doubt_of, spread_of
+from estimator.online.smoothing import smooth
+from twin.arrays import Floats
+from twin.circuit import CircuitModel
+from twin.log import Log
+from twin.model_file import load_family
+from twin.progress import Progress
+
+_PHOSPHATE_V, _OXIDE_V = (3.0, 3.4, 3.9), (3.3, 4.25, 4.5)  # limits of a cell's median voltage, and of its highest
+_BETWEEN_LOGS_S = 36_000.0
+_GIVEN_HEALTH_SD = 0.07
+_TOLD_SD = 0.003
+_FEWEST_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class FieldLabels:
+    """The SoC of each sample of each log, with its standard deviation, and what was found on the way."""
+
+    soc: list[Floats]
+    soc_sd: list[Floats]
+    offset_c_rate: float
+    health: float
+    doubt: Doubt
+    family: CircuitModel
+    full_seen: bool
+
+    def doubted(self, model: CircuitModel) -> CircuitModel:
+        """A model that was fitted to these labels, with the doubt about them and the means to end it."""
+        spread = spread_of(self.family, self.doubt, model.soc_range, self.health)
+        return model.changed(spread=spread, ends=self.family.settled_ends)
+
+
+def family_of_voltages(logs: Sequence[Log], series: int) -> CircuitModel | None:
+    """The family that these voltages belong to, if any."""
+    cell_v = np.concatenate([log.voltage_v for log in logs]) / series
+    usual_v, top_v = np.quantile(cell_v, [0.5, 0.999])
+    for name, (lowest_v, highest_v, most_v) in (("lfp", _PHOSPHATE_V), ("nmc", _OXIDE_V)):
+        if lowest_v <= usual_v <= highest_v and top_v <= most_v:
+            return load_family(name)
+    return None
+
+
+def label(
+    logs: Sequence[Log], family: CircuitModel, counted: Sequence[Floats], initial_soc: float | None, progress: Progress
+) -> FieldLabels:
+    """Label logs of one battery together. `family` has its size, and `counted` is each log's charge in capacities."""
+    assert family.spread
+    family = family.changed(spread=family.spread.changed(health=1.0, health_sd=_GIVEN_HEALTH_SD))
+    estimator = LearningEstimator(family, initial_soc=initial_soc, room=sum(map(len, logs)) + 1)
+    found, first_rows, start_s = [], [], 0.0
+    for number, log in enumerate(logs):
+        first_rows.append(len(estimator.history.recent))
+        time_s = log.time_s - log.time_s[0] + start_s
+        progress("Labelling the logs", number / len(logs))
+        found.append(estimator.feed(replace(log.samples(), time_s=time_s, cell_voltages_v=None)))
+        estimator.history.break_off()
+        start_s = time_s[-1] + _BETWEEN_LOGS_S
+    request = estimator.request()
+    recent = request.recent
+    if initial_soc is not None:
+        for row in set(first_rows) - {len(recent)}:
+            recent["end_soc"][row], recent["end_sd"][row] = initial_soc + recent["charge"][row], _TOLD_SD
+        request = replace(request, empty_soc=initial_soc, empty_sd=_TOLD_SD)
+    if np.count_nonzero(recent["readings"]) < _FEWEST_ROWS:  # too short to smooth, so counted back from the end
+        socs = [one.soc[-1] + charge - charge[-1] for one, charge in zip(found, counted, strict=True)]
+        level_sd = max(float(one.soc_high[-1] - one.soc_low[-1]) for one in found) / 3.3
+        doubt, deviations = Doubt(float(socs[0][-1]), level_sd, 0.0), [np.full(len(log), level_sd) for log in logs]
+        return FieldLabels(socs, deviations, 0.0, 1.0, doubt, family, request.full_seen)
+
+    labels = smooth(family, recent, request.rare)
+    doubt, socs, deviations = doubt_of(labels, request), [], []
+    for log, one, charge, first, last in zip(
+        logs, found, counted, first_rows, [*first_rows[1:], len(recent)], strict=True
+    ):
+        last = max(last, first + 1) if first < len(recent) else len(recent)
+        rows = np.clip(np.searchsorted(recent["sample"], one.samples), min(first, last - 1), last - 1)
+        ends = np.minimum(np.searchsorted(one.samples, recent["sample"][rows]), len(log) - 1)
+        hours = np.cumsum(log.dt_s * (np.diff(charge, prepend=charge[0]) != 0.0)) / 3600.0
+        charge = charge - labels.offset * hours
+        socs.append(labels.soc[rows] + labels.fade[rows] * (charge - charge[ends]))
+        own = np.maximum(labels.soc_sd[rows], doubt.level_sd)
+        deviations.append(np.hypot(own, doubt.scale_sd * (socs[-1] - doubt.pivot)))
+    health = 1.0 / float(labels.fade[-1])
+    return FieldLabels(socs, deviations, labels.offset, health, doubt, family, request.full_seen)
+
+
+def honest(report: dict[str, object], labels: FieldLabels) -> dict[str, object]:
+    """A report's figures were measured against the labels, so the labels' own error is added to them."""
+    deviation = 100.0 * math.sqrt(np.mean(np.concatenate(labels.soc_sd) ** 2))
+    figures: dict[str, object] = {"label_sd_points": round(deviation, 2)}
+    for name, times in (("soc_error_points", 0.8), ("one_regime_soc_error_points", 0.8), ("half_width_points", 1.645)):
+        if isinstance(figure := report.get(name), float):
+            figures[name] = round(math.hypot(figure, times * deviation), 2)
+    return report | figures
