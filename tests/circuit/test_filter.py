@@ -39,7 +39,7 @@ NOTHING_ELSE_UNKNOWN = Prior(
     ),
     resting_pace=1.0,
     most_idle=1.0,
-    unlike_use=1.0,
+    allows_unlike=False,
     told_sd=0.03,
     soc_drift=1e-6,
     outlier_score=1e9,

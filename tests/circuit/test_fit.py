@@ -88,7 +88,11 @@ def test_charge_is_counted_back_and_forth_from_where_a_log_is_full():
 @pytest.mark.parametrize(
     ("change", "options", "cause"),
     [
-        (lambda log: replace(log, soc_ref=None)[len(log) // 2 :], {"capacity_ah": 3}, "never reaches full charge"),
+        (
+            lambda log: replace(log, soc_ref=None, voltage_v=log.voltage_v - 1.5),
+            {"capacity_ah": 3},
+            "never reaches full",
+        ),
         (lambda log: replace(log, soc_ref=None)[:900], {}, "--capacity-ah"),
         (lambda log: replace(log, soc_ref=None), {"capacity_ah": 1}, "Check --capacity-ah"),
         (lambda log: replace(log, voltage_v=12 * log.voltage_v), {}, "--series"),

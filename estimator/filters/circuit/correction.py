@@ -28,6 +28,7 @@ from twin.equations import Circuit
 from twin.regimes import pick, transition_over
 
 _FADE_LIMITS, _GROWTH_LIMITS = (0.5, 4.0), (0.1, 10.0)
+_WARM_SHARE = 0.3  # how much a kelvin above the fitted range counts, as a warm cell changes slowly
 _OVERSHOOT = 0.005  # how far past empty or full a particle may lie before it is pulled back
 
 
@@ -42,7 +43,7 @@ def distrust(statistics: Statistics, shared: Floats, soc: float) -> float:
     """The factor on errors outside the fitted range: it grows by one for each 10 K, and each 10 points."""
     outside_k = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
     if shared[Shared.TEMPERATURE_C] > statistics.temperature_range_c[1]:
-        outside_k *= statistics.prior.warm_share
+        outside_k *= _WARM_SHARE
     return 1.0 + outside_k / 10.0 + beyond(min(max(soc, 0.0), 1.0), statistics.soc_range) / 0.1
 
 

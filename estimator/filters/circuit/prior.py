@@ -73,7 +73,7 @@ class Prior(NamedTuple):
     resting_pace: float = 0.005  # and this is its pace at rest, where the same voltage says nothing new
     idle_s: float = 900.0  # for each such time at rest, a window's white noise counts once more
     most_idle: float = 200.0
-    cell_bias_v: float = 0.0042  # how far another cell of the type, or a sensor, lies from the fitted one
+    cell_bias_v: float = 0.004  # how far another cell of the type, or a sensor, lies from the fitted one
     soc_drift: float = 5e-11
     offset_drift: float = 2e-13
     fade_drift: float = 1e-11
@@ -86,10 +86,7 @@ class Prior(NamedTuple):
     jump_rate: float = 1e-8  # per second: the chance that the SoC, the offset or the health has jumped
     outlier_score: float = 9.0  # past this squared deviation, the tails of the voltage's density turn heavy
     split_sd: float = 0.01  # copies of a particle that is less sure than this share out its range of SoC
-    unlike_use: float = 1.15  # the factor on a fitted model's interval, for use unlike its training logs
-    unlike_cell: float = 3.0  # and what is added to it for each share by which the resistance differs
-    unlike_capacity: float = 3.0
-    warm_share: float = 0.3  # how much a kelvin above the fitted range counts, as a warm cell changes slowly
+    allows_unlike: bool = True  # whether the interval widens for use unlike the training logs
     used_gap_chance: float = 0.04  # that the battery was used in a logger's first gap
     used_gap_weight: float = 3.0  # and how many gaps of evidence that is worth
     # The rest matter only with a family.
@@ -113,9 +110,7 @@ FAMILY_PRIOR = Prior(
     soc_drift=1e-10,
     aliasing=0.5,
     instant_aliasing=4.0,
-    unlike_use=1.0,
-    unlike_cell=0.0,
-    unlike_capacity=0.0,
+    allows_unlike=False,
     growth_drift=2e-8,
     evidence=0.8,
     overpotential_noise=0.1,

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip
-from estimator.filters.circuit import ends, gaps, knots, population
+from estimator.filters.circuit import ends, gaps, knots, population, unlike
 from estimator.filters.circuit.correction import beyond, correct, distrust, keep_possible
 from estimator.filters.circuit.curves import ceiling, slow_overpotential, window_curves
 from estimator.filters.circuit.prediction import predict
@@ -22,7 +22,6 @@ from twin.equations import HYSTERESIS, NOISE, Circuit
 _MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
 _SWING_S = 120.0
 _SLEW_PER_S = 0.01 / 300
-_UNLIKE = 0.5  # a resistance that differs by more than this share makes a cell no more unlike its model
 
 
 @direct
@@ -70,6 +69,7 @@ def run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats
             ends.observe(statistics, belief, sighting)
             keep_possible(statistics, belief)
             population.sum_up(statistics, belief)
+        unlike.follow_misfit(shared, dt_s, outputs[row, Output.RESIDUAL_V] / outputs[row, Output.NOISE_V])
 
 
 @inline
@@ -138,9 +138,9 @@ def _report(
     shared = belief.shared
     soc = clip(shared[Shared.SOC] + shared[Shared.FADE] * belief.window[Window.CHARGE])
     widening = distrust(statistics, shared, soc)
-    unlike = statistics.prior.unlike_use + statistics.prior.unlike_cell * min(abs(shared[Shared.GROWTH] - 1.0), _UNLIKE)
-    unlike += statistics.prior.unlike_capacity * min(abs(shared[Shared.FADE] - 1.0), _UNLIKE)
-    scale = statistics.interval_scale * math.sqrt(widening) * unlike
+    scale = statistics.interval_scale * math.sqrt(widening)
+    if statistics.prior.allows_unlike:
+        scale *= unlike.widening(shared)
     output[Output.SOC] = shown = clip(soc + shared[Shared.SLEW])
     output[Output.SOC_LOW] = clip(min(soc - scale * shared[Shared.BELOW], shown))
     output[Output.SOC_HIGH] = clip(max(soc + scale * shared[Shared.ABOVE], shown))

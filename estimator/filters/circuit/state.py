@@ -83,6 +83,7 @@ class Shared(IntEnum):
     DETAIL_V = 29  # the standard deviation of what its knots cannot follow
     GROWTH_SD = 30
     SLEW = 31  # what is still added to the reported SoC, so that a new model makes no jump
+    MISFIT = 32  # see `unlike`
 
 
 class Charger(IntEnum):

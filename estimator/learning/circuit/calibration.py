@@ -64,7 +64,7 @@ def interval_scale(tried: list[Trial], logs: int) -> float:
 
 def _filter(model: Model, seed: int) -> CircuitFilter:
     """Without its allowance for other use, which sizing the interval on these logs would take away again."""
-    particles, prior = CircuitFilter.default_particles, Prior(unlike_use=1.0)
+    particles, prior = CircuitFilter.default_particles, Prior(allows_unlike=False)
     model = model.changed(spread=None, ends=None)  # the logs' SoC is taken for right here
     return CircuitFilter(model, initial_soc=None, particles=particles, seed=seed, prior=prior)
 
