@@ -18,6 +18,7 @@ NAMES = (
     "node_memory",
     "files",
     "learning",
+    "online",
     "start",
 )
 

@@ -40,7 +40,7 @@ def prepare(
 ) -> Training:
     """Check logs and scale them to one cell. Raises PacktwinError that says what is missing.
 
-    A short log without `soc_ref` is counted from `initial_soc`. All others without one are labelled together.
+    A short log without `soc_ref` is counted from `initial_soc`, or from full. The others are labelled together.
     """
     if sum(len(log) for log in logs) < MIN_SAMPLES:
         raise PacktwinError(f"fitting needs at least {MIN_SAMPLES} samples, and an hour or more of use is better.")
@@ -72,7 +72,7 @@ def prepare(
 
     if max(np.ptp(_current_a(log)) for log in logs) < 0.01 * capacity_ah:
         raise PacktwinError("the current never changes in these logs, so they say nothing about the resistance.")
-    unknown = [log for log in logs if not (_has_reference(log) or _can_count(log, initial_soc))]
+    unknown = [log for log in logs if not (_has_reference(log) or _can_count(log, capacity_ah, series, initial_soc))]
     labels = _labels(unknown, capacity_ah, series, initial_soc, notes, progress) if unknown else None
     labelled = {id(log): soc for log, soc in zip(unknown, labels.soc, strict=True)} if labels else {}
     traces = [
@@ -164,9 +164,10 @@ def _depth_ah(log: Log, series: int) -> float:
     return float(charge_ah[full].max() - charge_ah.min())
 
 
-def _can_count(log: Log, initial_soc: float | None) -> bool:
+def _can_count(log: Log, capacity_ah: float, series: int, initial_soc: float | None) -> bool:
     """Over more than a few hours, a sensor's offset spoils a plain count."""
-    return initial_soc is not None and float(np.ptp(log.time_s)) <= _LONGEST_COUNT_S
+    short = float(np.ptp(log.time_s)) <= _LONGEST_COUNT_S
+    return short and (initial_soc is not None or bool(_at_full(log, capacity_ah, series).any()))
 
 
 def _labels(

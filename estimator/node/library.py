@@ -38,6 +38,8 @@ class Choice:
     identity: str
     learn: bool = False
     notices: tuple[Notice, ...] = ()
+    lineage: str = ""
+    """What a battery's learning belongs to. It is `identity`, but a later version of a family keeps it."""
 
 
 class _Entry(NamedTuple):
@@ -91,9 +93,10 @@ class Library:
             tailored = tailored.settled(samples, earlier_series)
             notices += tailored.notices
         model = tailored.model
-        return Choice(
-            entry.name, model, f"{entry.digest} {model.series} {model.capacity_ah!r}", tailored.learn, notices
-        )
+        size, given = f"{model.series} {model.capacity_ah!r}", tailored.nameplate
+        is_family = isinstance(model, CircuitModel) and model.family and model.spread and not model.spread.learned_soc
+        origin = f"{family_of(model)} {given.full_v} {given.empty_v}" if is_family else entry.digest
+        return Choice(entry.name, model, f"{entry.digest} {size}", tailored.learn, notices, f"{origin} {size}")
 
     def refresh(self) -> None:
         """Load the folder's new and changed files. One that is damaged or removed leaves its last model in use."""

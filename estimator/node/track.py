@@ -69,7 +69,7 @@ class Track:
         if self.learner is None:
             raise PacktwinError("learning is now off for this battery.")
         state, identity = decode_checkpoint(learning, self._settings.filter)
-        if identity != self.choice.identity:
+        if identity != self.choice.lineage:
             raise PacktwinError("it began from another model, or from a battery of another size.")
         self.learner.restore_learning(state)
         self._identify()
@@ -140,4 +140,4 @@ class Track:
     def learning(self) -> bytes:
         """A learner's history and learned model, marked with the model that they began from."""
         assert self.learner is not None
-        return encode_checkpoint(self.learner.learning_state(), self.choice.identity, self._settings.filter)
+        return encode_checkpoint(self.learner.learning_state(), self.choice.lineage, self._settings.filter)

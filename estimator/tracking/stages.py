@@ -39,12 +39,12 @@ from twin.model import Model
 UPDATE_EVERY_S = 10.0
 _SKEW_LASTS_S = 130.0
 _FIRST_NOISE_V = 0.002
-# For a fitted model, and for a family.
+# For a model fitted to a reference, one learned without, and a family.
 _DOUBTS = {
-    "place_sd": (0.007, 0.017),  # how far the model may misplace a knee
-    "slope_error": (0.0, 0.3),  # of the curve, as a share
-    "curve_share": (0.25, 1.0),  # of the model's noise, the part that differs from stage to stage
-    "idle_c_rate": (0.1, 0.003),  # at rest, the curve's error changes as it would at this current
+    "place_sd": (0.007, 0.008, 0.017),  # how far the model may misplace a knee
+    "slope_error": (0.0, 0.15, 0.3),  # of the curve, as a share
+    "curve_share": (0.25, 0.7, 1.0),  # of the model's noise, the part that differs from stage to stage
+    "idle_c_rate": (0.1, 0.003, 0.003),  # at rest, the curve's error changes as it would at this current
 }
 _SPIKE_V, _SPIKE_V_PER_S = 0.15, 0.005
 _DOUBTED_V, _STUCK_V, _STUCK_SAMPLES = 0.005, 0.04, 10
@@ -97,8 +97,9 @@ class Stages:
         # A plain tuple, which numba takes several times faster than a named one.
         self._circuit = tuple(curves_of(model).circuit)
         self._pack["lowest_v"], self._pack["highest_v"] = possible_voltages(model)
-        for name, (fitted, family) in _DOUBTS.items():
-            self._pack[name] = family if isinstance(model, CircuitModel) and model.spread else fitted
+        spread = model.spread if isinstance(model, CircuitModel) else None
+        for name, (fitted, learned, family) in _DOUBTS.items():
+            self._pack[name] = fitted if spread is None else learned if spread.learned_soc else family
         self._pack["sum_residual_v"] = 0.0
         self._pack["memory"] = self._pack["sum_factors"] = self._pack["readings"] = self._pack["sum_moved"] = 0.0
         self._stages["sum_v"] = self._stages["readings"] = 0.0
@@ -140,7 +141,9 @@ class Stages:
         if not {"mean", "covariance"} <= set(saved.dtype.names or ()):
             raise PacktwinError("the saved stages do not fit.")
         gaussians = stages["mean"].T.copy(), stages["covariance"].T.copy()
+        doubts = self._pack[list(_DOUBTS)].copy()
         take("pack", self._pack, state.get("pack"))
+        self._pack[list(_DOUBTS)] = doubts
         take("stages", stages, saved)
         saved_names = names_in(state.get("stage_states"))
         take_gaussians(gaussians, STATE_NAMES, (saved["mean"].T, saved["covariance"].T), saved_names)

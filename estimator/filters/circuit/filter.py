@@ -105,6 +105,7 @@ class CircuitFilter(Filter):
         shared, (coldest_c, warmest_c) = self._belief.shared, self._statistics.temperature_range_c
         shared[Shared.HYSTERESIS_REACH], shared[Shared.UNSEEN_S] = 1.0, self._statistics.load_s
         shared[Shared.MEAN_SQUARE_C_RATE], shared[Shared.COUNTED_S] = UNSEEN_C_RATE**2, gaps.FIRST_COUNTED_S
+        shared[Shared.FINEST_C_RATE] = 1.0
         shared[Shared.TEMPERATURE_C] = min(max(ROOM_C, coldest_c), warmest_c)
         if model.temperature_range_c is not None:
             shared[Shared.TEMPERATURE_DOUBT_K] = _UNMEASURED_K

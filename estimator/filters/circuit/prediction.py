@@ -29,6 +29,7 @@ from twin.compiled import inline, kernel
 from twin.equations import Circuit
 
 _GAIN_PER_K = 0.015  # about half of how fast the bundled models' resistances change with temperature
+_SURE_ZERO_S, _FINEST_SD = 60.0, 1e-4
 
 
 @kernel
@@ -52,6 +53,10 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
             if zero_h:
                 gaussians.accumulate(belief.gaussians, state, DRAIN, by_drain)
     _drift(circuit, statistics, belief)
+    if shared[Shared.ZERO_S] >= 0.0:
+        shared[Shared.ZERO_S] += window[Window.ZERO_S]
+        if shared[Shared.ZERO_S] > _SURE_ZERO_S and shared[Shared.FINEST_C_RATE] < prior.good_offset_sd:
+            _trust_zero(statistics, belief)
 
     age = shared[Shared.AGE_S] / prior.load_memory_s
     if seconds > 1e-6 and age < 4.0:
@@ -63,6 +68,22 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
             surprises[p] = window[Window.CHARGE] * 3600.0 / seconds - means[LOAD, p]
             precisions[p] = 1.0 / (crossed[LOAD, p] + doubt)
         gaussians.condition(belief.gaussians, crossed, surprises, precisions, statistics.shares)
+
+
+@kernel
+def _trust_zero(statistics: Statistics, belief: Belief) -> None:
+    """A sensor that resolves small currents, and reads exactly zero at rest, has next to no offset.
+
+    It may only have been switched off, so a particle that has already found an offset keeps it.
+    """
+    means, weights = belief.gaussians.means, belief.weights
+    crossed, precisions = np.empty(means.shape), np.empty(len(weights))
+    gaussians.select(belief.gaussians, OFFSET, crossed)
+    for p in range(len(weights)):
+        variance = crossed[OFFSET, p] + belief.shared[Shared.FINEST_C_RATE] ** 2 / 12.0 + _FINEST_SD**2
+        precisions[p] = (means[OFFSET, p] ** 2 < statistics.prior.outlier_score * variance) / variance
+    gaussians.condition(belief.gaussians, crossed, -means[OFFSET], precisions, statistics.shares)
+    belief.shared[Shared.ZERO_S] = -1.0
 
 
 @inline

@@ -66,7 +66,7 @@ class Prior(NamedTuple):
     surge_sd: float = 0.45
     surge_s: float = 150.0
     hysteresis_lean: float = 1.0
-    hysteresis_sd: float = 0.3
+    hysteresis_sd: float = 0.23
     hysteresis_drift: float = 2e-7  # at rest, where a current too small to measure may move it
     resting_c_rate: float = 0.004
     working_c_rate: float = 0.05  # from here up, the model's error changes at its full pace

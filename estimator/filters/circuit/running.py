@@ -48,7 +48,10 @@ def run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats
             shared[Shared.AGE_S] += dt_s
             window[Window.UNCOUNTED] += gaps.unseen_variance(shared, dt_s) * (dt_s < gaps.LONG_GAP_S)
         else:
-            window[Window.ZERO_S] += dt_s * (reading == 0.0)
+            if reading == 0.0:
+                window[Window.ZERO_S] += dt_s
+            else:
+                shared[Shared.FINEST_C_RATE] = min(shared[Shared.FINEST_C_RATE], abs(reading))
             _count(circuit, statistics, belief, dt_s, c_rate, voltage_v, terms)
         # Windows start short, so that the first voltages take effect at once.
         if gap or window[Window.SECONDS] >= min(statistics.step_s, 0.5 * shared[Shared.AGE_S]) - 1e-6:

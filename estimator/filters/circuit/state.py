@@ -84,6 +84,8 @@ class Shared(IntEnum):
     GROWTH_SD = 30
     SLEW = 31  # what is still added to the reported SoC, so that a new model makes no jump
     MISFIT = 32  # see `unlike`
+    FINEST_C_RATE = 33  # the smallest current that has been read, other than zero
+    ZERO_S = 34  # how long it has read exactly zero; negative once that has been taken into account
 
 
 class Charger(IntEnum):
