@@ -39,6 +39,7 @@ WIDEST_SHIFT = {
     "lfp": 0.045,
     "nmc": 0.09,
 }  # where a curve is flat a millivolt is several points, which the level covers
+HEALTH, LFP_HEALTH = {"health": 0.97, "health_sd": 0.06}, {"health": 0.995, "health_sd": 0.054}  # LFP ages slowly
 CREDIT = (
     "Built from the bundled models, whose files credit their data, and from the open-circuit voltages in "
     "PyBaMM's parameter sets (Sulzer et al. 2021, doi:10.5334/jors.309): "
@@ -110,9 +111,7 @@ def spread(tuned: dict[str, float], shift_soc: Floats, shift_sd: Floats, level_s
         shift_covariance=covariance(shift_soc, shift_sd, tuned["shift_length"]),
         level_soc=level_soc,
         level_covariance_v2=covariance(level_soc, np.full(3, level_sd_v), 1.0),
-        health=0.97,
-        health_sd=0.06,
-        **{name: tuned[name] for name in ("resistance", "slow_resistance")} | figures,
+        **{name: tuned[name] for name in ("resistance", "slow_resistance")} | HEALTH | figures,
     )
 
 
@@ -163,7 +162,9 @@ def lfp(tuned: dict[str, float]) -> CircuitModel:
         ocv_v=np.maximum.accumulate(ocv_v).round(4)[None],
         hysteresis_v=smooth(measured[:, HYSTERESIS], 0.1)[None, ::10].round(4),
         noise_v=np.full((1, 1), tuned["lfp_noise_v"]),
-        spread=spread(tuned, knots, shift_sd, tuned["lfp_level_v"], detail=tuned["lfp_detail"], hysteresis=0.3),
+        spread=spread(
+            tuned, knots, shift_sd, tuned["lfp_level_v"], detail=tuned["lfp_detail"], hysteresis=0.3, **LFP_HEALTH
+        ),
         ends=Ends(taper_v=3.37, full_v=3.41, knee_v=3.19),
     )
 

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from estimator.filters.circuit.filter import Correction
 from estimator.online.history import HYSTERESIS_RATES
+from estimator.online.one_thread import one_thread
 from estimator.online.request import Lesson, Request
 from estimator.online.smoothing import Labels, smooth
 from estimator.online.tables import GRID, OCV_KNOTS, hats, slope_of, smooth_covariance
@@ -19,7 +20,7 @@ LEAST_SPAN = 0.2  # of the SoC
 _LEAST_ROWS = 30
 _STEADY_SHARE = 0.95  # of the charge at one current, which cannot tell the resistance from the curve
 _BLOCK_ROWS, _CLEARLY_BETTER = 8, 0.95
-_FULL_LEVEL_SD = 0.004
+_FULL_LEVEL_SD, _CARRIED_LEVEL_SD = 0.004, 0.008  # with a full charge among the recent rows, and from an older one
 _SHIFT_SD, _LEVEL_V, _DETAIL = 0.004, 0.002, 0.004  # the least that a learned curve may be off by
 _NOISE_WIDTH, _NOISE_MARGIN, _LEAST_NOISE_V = 0.05, 1.3, 0.003
 _RESISTANCE_SD, _HYSTERESIS_SD = 0.15, 0.2
@@ -40,6 +41,7 @@ class Doubt:
         return self.level_sd**2 + self.scale_sd**2 * np.outer(soc - self.pivot, soc - self.pivot)
 
 
+@one_thread()
 def teach(request: Request) -> Lesson:
     """Label a history and fit it. It is a pure function, so a node can run it in another process."""
     recent = request.recent
@@ -85,7 +87,7 @@ def doubt_of(labels: Labels, request: Request) -> Doubt:
     spread = request.family.spread
     assert spread
     if request.full_seen:
-        pivot, least = 1.0, _FULL_LEVEL_SD
+        pivot, least = 1.0, _FULL_LEVEL_SD if (request.recent["end_soc"] > 0.5).any() else _CARRIED_LEVEL_SD
     elif request.empty_sd:
         pivot, least = request.empty_soc, request.empty_sd
     else:

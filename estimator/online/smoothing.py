@@ -14,7 +14,7 @@ from scipy import linalg
 from estimator.filters.circuit.ends import knee_sd
 from estimator.filters.circuit.prior import FAMILY_PRIOR
 from estimator.online.history import HYSTERESIS_RATES
-from estimator.online.tables import Tables, slope_of, surface_lead
+from estimator.online.tables import OCV_KNOTS, Tables, slope_of, surface_lead
 from estimator.records import Records
 from twin.arrays import Flags, Floats
 from twin.circuit import KNEE_SOC, CircuitModel
@@ -72,7 +72,7 @@ def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
     rows = np.concatenate([rare, recent[read]])
     shares = np.minimum(np.abs(rows["charge"]) / _LASTING_SOC + rows["seconds"] / _LASTING_S, 1.0).astype(float)
     shares[: len(rare)] *= _RARE_SHARE
-    tables = Tables(family, float(np.average(rows["temperature_c"], weights=shares)))
+    tables = Tables(family, float(np.average(rows["temperature_c"], weights=shares)), bool(recent["anchored"][-1]))
     lead = surface_lead(family, rows) - rows["fade"] * (rows["charge"] - rows["charge_so_far"])
     row_sd = np.r_[np.full(len(rare), _RARE_SD), np.full(len(read), _ROW_SD)]
 
@@ -97,7 +97,8 @@ def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
             design = tables.design(rows, surface, rate, found[_PER_K])
             overpotential_v = design[:, tables.resistance] @ found[_TABLES:][tables.resistance]
             misses_v = rows["voltage_v"] - design @ found[_TABLES:]
-            slope = slope_of(found[_TABLES:][tables.ocv], surface)
+            # Through the knots, so that moving all labels and the curve together changes no voltage at all.
+            slope = design[:, tables.ocv] @ slope_of(found[_TABLES:][tables.ocv], OCV_KNOTS)
             others_v2 = (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (slope * row_sd) ** 2
             noise_v = max(
                 math.sqrt(np.average(np.minimum(misses_v**2, 9 * noise_v**2), weights=shares)), _LEAST_NOISE_V

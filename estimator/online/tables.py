@@ -20,6 +20,7 @@ _RESISTANCE_KNOTS = np.array([0.0, 0.15, 0.5, 0.85, 1.0])
 
 _DETAIL_SOC, _DETAIL_V, _DETAIL_SHIFTS = 0.05, 0.006, 1.5  # the length and size of what a family's knots leave out
 _BEND_SOC, _BEND_SHARE = 0.15, 0.4  # the same for the bends between its knots, as a share of its shift
+_FREE_SHIFT = 0.3
 _HYSTERESIS_V = 0.003
 _TERM_SHARE, _SHAPE_SHARE = 0.3, 0.12  # of the whole resistance: how far one term differs, and how far over the SoC
 _KINETIC_V_PER_OHM_AH = 0.4
@@ -56,6 +57,8 @@ class Tables:
 
     family: CircuitModel
     temperature_c: float
+    anchored: bool
+    """Whether the labels go back to full. Then the family must not pull them, as it would a little at each refit."""
     ocv = slice(0, len(OCV_KNOTS))
     hysteresis = slice(ocv.stop, ocv.stop + len(_HYSTERESIS_KNOTS))
     resistance = slice(hysteresis.stop, None)
@@ -86,6 +89,8 @@ class Tables:
         ocv += smooth_covariance(OCV_KNOTS, _BEND_SHARE * np.sqrt(ocv.diagonal()), _BEND_SOC)
         ocv += smooth_covariance(OCV_KNOTS, _DETAIL_V * volts + _DETAIL_SHIFTS * spread.detail * slope, _DETAIL_SOC)
         ocv += np.diag(1e-8 + (0.1 * spread.detail * slope) ** 2)
+        if self.anchored:
+            ocv += _FREE_SHIFT**2 * np.outer(slope, slope) * (1.0 + np.outer(1.0 - OCV_KNOTS, 1.0 - OCV_KNOTS))
         deviations_v = spread.hysteresis * self.mean[self.hysteresis] + _HYSTERESIS_V * volts
         hysteresis = smooth_covariance(_HYSTERESIS_KNOTS, deviations_v, 0.6)
 

@@ -26,7 +26,7 @@ from twin.model import Model
 # `ok` promises an error under 5 points. It begins and ends where the 90 % interval reaches this far to either side.
 SETTLED_REACH, UNSETTLED_REACH = 0.035, 0.04
 # Until the capacity has been measured it may be far lower than the interval allows for, as an old battery's is.
-MEASURED_CAPACITY_SD, UNMEASURED_SHARE = 0.05, 0.75
+MEASURED_CAPACITY_SD, UNMEASURED_SHARE = 0.045, 0.75
 POSSIBLE_HEALTH = (0.3, 1.25)
 UNESTIMATED_CAPACITY_SD = 0.1  # for the filters that take the capacity as given
 LOAD_MEMORY_S = 120.0

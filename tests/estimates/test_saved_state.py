@@ -1,5 +1,7 @@
 """A saved state outlives a change of the code's fields, and of the model."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.lib import recfunctions
@@ -8,10 +10,10 @@ from estimator.battery import Estimator
 from estimator.filters.catalogue import NAMES
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
 from estimator.records import labels, names_in, take_gaussians
-from tests.bus.make_checkpoint import CHECKPOINT_FILE, MODEL_FILE
 from tests.estimates.batteries import PLAIN, changed, drive
 from twin.model_file import load_model
 
+FORMAT_1 = Path(__file__).parents[1] / "bus" / "format_1"
 KEPT = ("soc", "soc_low", "soc_high", "capacity_ah", "capacity_low_ah", "capacity_high_ah")
 
 
@@ -95,8 +97,8 @@ def test_every_filter_keeps_its_soc_for_a_model_with_other_branches(filter):
 
 
 def test_a_checkpoint_of_format_1_goes_on_with_its_soc_and_capacity():
-    state, _ = decode_checkpoint(CHECKPOINT_FILE.read_bytes(), "rbpf")
-    saved, estimator = state["latest"][0], Estimator(load_model(MODEL_FILE))
+    state, _ = decode_checkpoint((FORMAT_1 / "checkpoint.msgpack").read_bytes(), "rbpf")
+    saved, estimator = state["latest"][0], Estimator(load_model(FORMAT_1 / "model.json"))
     estimator.restore(state)
     found = estimator.step(saved["time_s"] + 1, 0.0, np.nan)
     assert (found.soc, found.capacity_ah) == pytest.approx((saved["soc"], saved["capacity_ah"]), rel=0.002)

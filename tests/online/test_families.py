@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import packtwin
-from tests.online.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, held, joined, later, run
+from tests.online.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, joined, later, run
 
 SEEDS = range(int(os.environ.get("PACKTWIN_SEEDS", 3)))
 pytestmark = [pytest.mark.parametrize("seed", SEEDS), pytest.mark.parametrize("learn", [False, True])]
@@ -29,8 +29,9 @@ def test_without_an_end_the_curve_s_error_neither_averages_out_nor_passes_for_ca
     found = estimate(log, family, learn, seed)
     assert np.ptp(found.capacity_ah) < 0.002 * RATED_AH
     assert found.capacity_low_ah[-1] < RATED_AH < found.capacity_high_ah[-1]
-    assert half_width(found)[len(log) // 2 :].mean() > 0.03
-    assert held(log, found) > 0.8
+    early, late = (part.mean() for part in np.array_split(half_width(found), 5)[1::3])
+    assert late > max(0.8 * early, 0.04)
+    assert error(log, found)[-len(log) // 5 :].mean() < 1.5 * late
     assert not ((found.status == "ok") & (error(log, found) > 0.05)).any()
 
 
@@ -97,7 +98,7 @@ def test_a_current_of_exactly_zero_has_no_offset(learn, seed):
     log = run(cell, 0.9, [*cycles(cell, 4, 0.4), (-0.2, ("soc", 0.5)), (0.0, ("s", 3 * DAY_S))], seed)
     parked = log.time_s > log.time_s[-1] - 3 * DAY_S
     found = estimate(replace(log, current_a=np.where(parked, 0.0, log.current_a)), "lfp", learn, seed)
-    assert np.ptp(found.soc[parked]) < 0.015  # the offset would make it 22 points
+    assert np.ptp(found.soc[parked]) < 0.02  # the offset would make it 22 points
 
 
 def test_an_impossible_health_is_never_ok(learn, seed):

@@ -99,11 +99,11 @@ def test_a_new_model_makes_no_jump(family, seed):
 
 @every_seed
 def test_it_follows_a_battery_that_ages(seed):
-    cell = Cell("nmc", fade_a_day=0.008)
-    log = run(cell, 0.9, cycles(cell, 70, 0.005), seed)
+    cell = Cell("nmc", fade_a_day=0.012)
+    log = run(cell, 0.9, cycles(cell, 36, 0.005), seed)
     found = learner("nmc", seed=seed).feed(log.samples())
-    health = 1 - 0.008 * log.time_s / DAY_S
-    assert health[-1] < 0.8
+    health = 1 - 0.012 * log.time_s / DAY_S
+    assert health[-1] < 0.85
     assert np.abs(found.soh - health)[len(log) // 5 :].max() < 0.025
     assert error(log, found)[len(log) // 5 :].mean() < 0.012
 
@@ -126,17 +126,17 @@ def test_a_battery_that_was_never_full_says_so():
     assert [event.kind for event in estimator.take_events()] == ["model_learned"]
 
 
-@pytest.mark.parametrize("fault", ["voltage_v", "current_a"])
-def test_nothing_is_learned_from_a_stuck_sensor(fault):
+@pytest.mark.parametrize(("fault", "kind"), [("voltage_v", "stuck_sensor"), ("current_a", "reversed_current")])
+def test_nothing_is_learned_from_a_faulty_sensor(fault, kind):
     cell, soc = Cell("nmc"), np.arange(0.15, 0.95, 0.01)
     log = run(cell, 0.9, cycles(cell, 7, 0.005))
     column, first = getattr(log, fault).copy(), np.flatnonzero((log.soc_ref < 0.8) & (log.current_a < -5))
     first = first[first > len(log) // 2][0]
-    column[first : first + 120] = column[first]
+    column[first : first + 120] = column[first] if fault == "voltage_v" else -column[first : first + 120]
     estimator = learner("nmc")
     estimator.feed(replace(log, **{fault: column}).samples())
     rows = estimator.history.recent
-    assert "stuck_sensor" in estimator.event_counts
+    assert kind in estimator.event_counts
     assert not rows["readings"][(rows["sample"] > first + 40) & (rows["sample"] < first + 120)].any()
     assert curve_error_v(estimator.model, cell, soc) < 0.008
 

@@ -40,6 +40,7 @@ _LIGHT_V = 0.04  # under less overpotential than this, all of the knee is believ
 _KNOWN_PAST_S = 3600.0  # and only once the polarisation from before the first sample has gone
 _KNEE_SD = 0.3  # how far cells differ in the charge that is left at a voltage on the knee, as a share of it
 _STRANDED_PER_K, _STRANDING_V = 0.008, 0.3  # the charge that a cold cell cannot give at this overpotential
+_STRANDED_PER_C = 0.015  # and that any cell cannot give, for each C above one
 _UNCONFIRMED_SD = 0.025  # of the first taper at a low voltage, which may be the sun setting
 _REPEAT_S = 1800.0
 _LEAVE_SOC = 0.05  # how far the SoC must move for the next end to be another visit
@@ -167,6 +168,7 @@ def _near_empty(
     soc = _near_knee(statistics, voltage_v - hysteresis_v - 0.5 * overpotential_v)
     cold_k = max(ROOM_C - shared[Shared.TEMPERATURE_C], 0.0)
     stranded = _STRANDED_PER_K * cold_k * min(-overpotential_v / _STRANDING_V, 1.0)
+    stranded += _STRANDED_PER_C * max(-shared[Shared.LAST_C_RATE] - 1.0, 0.0)
     return _tell(charger, soc + 0.7 * stranded, math.hypot(_EMPTY_SD, 0.5 * (most - soc) + 0.7 * stranded))
 
 

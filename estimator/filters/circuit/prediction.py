@@ -29,6 +29,7 @@ from twin.compiled import inline, kernel
 from twin.equations import Circuit
 
 _GAIN_PER_K = 0.015  # about half of how fast the bundled models' resistances change with temperature
+_UNMEASURED_SD, _UNMEASURED_WEAR = 0.035, 0.1
 _SURE_ZERO_S, _FINEST_SD = 60.0, 1e-4
 
 
@@ -116,7 +117,9 @@ def _drift(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     for p in range(len(belief.weights)):
         doubt_count(particles, p, miscount)
     evolve(particles, OFFSET, 1.0, prior.offset_drift * seconds)
-    evolve(particles, FADE, 1.0, prior.fade_drift * seconds + prior.fade_wear * passed)
+    # The wear lets a measured capacity follow the fastest ageing. One that was never measured already allows for it.
+    wear = prior.fade_wear * (1.0 if shared[Shared.FADE_SD] < _UNMEASURED_SD else _UNMEASURED_WEAR)
+    evolve(particles, FADE, 1.0, prior.fade_drift * seconds + wear * passed)
     keep = math.exp(-passed / prior.detail_soc)  # what flows unmeasured is another thing at each parking
     evolve(particles, DRAIN, keep, prior.drain_sd**2 * (1.0 - keep**2))
     evolve(particles, GROWTH, 1.0, prior.growth_drift * seconds)

@@ -33,6 +33,7 @@ STRATA = 6
 """Each hypothesis about the battery starts at this many states of charge."""
 LOST_VARIANCE = 0.25**2
 """A particle this unsure of its SoC is placed afresh by the next voltage."""
+_SEEN_SOC = 0.05  # a knot this near to where the curve was learned counts as learned
 NO_COUNT = 4.0
 """The variance of a count with no start. It is so wide that the next end teaches nothing else."""
 
@@ -163,6 +164,9 @@ def statistics_of(model: CircuitModel, prior: Prior | None) -> Statistics:
     shares, none = np.ones(len(state_names(model))), np.zeros(0)
     if spread:
         shares[FADE] = shares[COUNTED_SOC] = shares[KNEE] = 0.0
+        if spread.learned_soc:  # what is left of the shift is doubt about level and scale, which no voltage can end
+            unseen = np.maximum(spread.learned_soc[0] - spread.shift_soc, spread.shift_soc - spread.learned_soc[1])
+            shares[FIRST_KNOT : FIRST_KNOT + len(unseen)] = unseen > _SEEN_SOC
     return Statistics(
         model.transition,
         model.regime_resistance,
