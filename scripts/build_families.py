@@ -24,7 +24,7 @@ TUNED = {
     "nmc_noise_v": 0.015,
     "lfp_detail": 0.012,
     "nmc_detail": 0.012,
-    "lfp_level_v": 0.008,
+    "lfp_level_v": 0.007,
     "nmc_level_v": 0.007,
     "gain": 0.12,
     "gain_s": 1800.0,
@@ -78,11 +78,11 @@ def shifts(curves: list[Floats], ocv_v: Floats, knots: Floats) -> Floats:
     return np.sqrt(np.mean(np.square(along), axis=0))
 
 
-def common(tuned: dict[str, float], lag: float, knee_rise: float) -> dict[str, Any]:
+def common(tuned: dict[str, float], lag: float, knee_rise: float, resistance: float = 1.0) -> dict[str, Any]:
     """Resistances depend more on how a cell is built than on its chemistry, so all the bundled cells count."""
     middles = np.mean([bundled(name)[60:161, RESISTANCE:].mean(axis=0) for name in bundled_names()], axis=0)
     middles[0] += WIRING_OHM_AH
-    over_soc = 1 + knee_rise * np.exp(-np.linspace(0, 1, 21) / 0.07)
+    over_soc = resistance * (1 + knee_rise * np.exp(-np.linspace(0, 1, 21) / 0.07))
     over_temperature = np.exp(RESISTANCE_PER_K * (25 - TEMPERATURES_C))
     ohmic, kinetic = np.split(np.einsum("q,t,s->qts", middles, over_temperature, over_soc).round(5), 2)
     return {
@@ -128,7 +128,7 @@ def nmc(tuned: dict[str, float]) -> CircuitModel:
         max=WIDEST_SHIFT["nmc"]
     )
     return CircuitModel(
-        **common(tuned, lag=1.0, knee_rise=2.0),
+        **common(tuned, lag=1.4, knee_rise=2.0),
         name="nmc",
         family="nmc",
         credit=CREDIT + ", ".join(sets),
@@ -154,7 +154,7 @@ def lfp(tuned: dict[str, float]) -> CircuitModel:
         max=WIDEST_SHIFT["lfp"]
     )
     return CircuitModel(
-        **common(tuned, lag=0.4, knee_rise=1.0),
+        **common(tuned, lag=0.4, knee_rise=1.0, resistance=1.2),
         name="lfp",
         family="lfp",
         credit=CREDIT + ", ".join(sets),

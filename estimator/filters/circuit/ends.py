@@ -26,7 +26,7 @@ _STEP_FALL = 0.6  # a current that falls to this share in one sample has been sw
 _VISIBLE_STEP_C_RATE = 0.2  # unless the step is this large, which would have moved the voltage
 _TAPERED_C_RATE, _FINISHED_C_RATE = 0.15, 0.025
 _FINISHED_SHARE = 0.05  # of its peak, at which a gentle charge has finished
-_WALL_TAPER_H = 0.08  # the time constant of a taper up a wall, which gives the charge that is still to come
+_WALL_TAPER_H = 0.12  # the time constant of a taper up a wall, which gives the charge that is still to come
 _UP_THE_WALL_V, _GENTLE_C_RATE = 0.05, 0.35  # in a gentle charge, this rise of the voltage shortens it by the factor e
 _STOPPED_C_RATE, _FLOAT_C_RATE, _FLOAT_S = 0.008, 0.02, 900.0
 _HIGH_S = 20.0
@@ -111,7 +111,7 @@ def _near_full(
     finished = min(_FINISHED_C_RATE, _FINISHED_SHARE * charger[Charger.PEAK_C_RATE]) if tapered else _FINISHED_C_RATE
     to_come = taper_h * max(c_rate - finished, 0.0)
     deviation = _FULL_SD if tapered or (wall and stays_high) else 2.0 * _FULL_SD
-    if wall and not tapered and c_rate < _GENTLE_C_RATE:
+    if wall and _UNFALLEN * charger[Charger.PEAK_C_RATE] < c_rate < _GENTLE_C_RATE:
         deviation = math.hypot(deviation, 0.4 * to_come)
         to_come *= math.exp(min(statistics.ends_v[1] - rest_v, 0.0) / _UP_THE_WALL_V)
     if not wall:  # up a wall, a higher voltage is hardly fuller
