@@ -142,7 +142,7 @@ def _predicts_better(labels: Labels, old: CircuitModel) -> bool:
     """On every third block of the newest rows, left out of a trial fit. The old model may adapt its level and gain."""
     rows, tables, place = labels.rows, labels.tables, np.arange(len(labels.rows))
     newest = place >= (labels.rare_rows + len(rows)) // 2
-    tried = newest & ((len(rows) - 1 - place) // _BLOCK_ROWS % 3 == 0)
+    tried = newest & ((len(rows) - 1 - place) // _BLOCK_ROWS % 3 == 1)  # not the last, which may be new ground
     design = tables.design(rows, labels.surface, labels.rate, labels.per_k)
     new_v = design @ tables.solve(design, labels.weights * ~tried, rows["voltage_v"])[0]
 

@@ -134,7 +134,7 @@ def test_what_was_left_goes_on_exactly_and_a_bad_part_costs_only_itself(any_brok
     bad = {
         "missing": (b"", "does not have it"),
         "damaged": (taught.learning()[:-9], "damaged"),
-        "emptied": (encode_checkpoint({}, taught.choice.identity, "rbpf"), "damaged"),
+        "emptied": (encode_checkpoint({}, taught.choice.lineage, "rbpf"), "damaged"),
         "foreign": (encode_checkpoint(state, "another", "rbpf"), "another model"),
     }
     for name, (payload, _) in bad.items():

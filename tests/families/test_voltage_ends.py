@@ -50,7 +50,9 @@ def test_other_is_stretched_between_the_two_voltages(tmp_path):
     model = with_ends(family("other", 6), 14.1, 10.5)
     assert model.needs is None
     assert 10.5 < 6 * model.ocv_v.min() < 6 * model.ocv_v.max() < 14.1
-    assert 10.5 < 6 * model.ends.knee_v < 6 * model.ends.full_v < 14.1
+    assert (
+        10.5 < 6 * model.ends.knee_v < 6 * model.ends.taper_v < 14.1 < 6 * model.ends.full_v
+    )  # only a taper shows full
     save_model(model, tmp_path / "lead.json")
     assert load_model(tmp_path / "lead.json") == model
 

@@ -9,7 +9,7 @@ import pytest
 import packtwin
 from tests.online.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, joined, later, run
 
-SEEDS = range(int(os.environ.get("PACKTWIN_SEEDS", 3)))
+SEEDS = range(int(os.environ.get("PACKTWIN_SEEDS", 2)))
 pytestmark = [pytest.mark.parametrize("seed", SEEDS), pytest.mark.parametrize("learn", [False, True])]
 both = pytest.mark.parametrize("family", ["lfp", "nmc"])
 

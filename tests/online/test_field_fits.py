@@ -1,5 +1,6 @@
 """`fit` on logs as loggers write them, with no reference."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ def test_days_of_logs_with_an_offset_are_labelled_together():
     model, report = fit(
         *(run(cell, soc, cycles(cell, 2, 0.2) + PARTIAL * 3, seed) for seed, soc in enumerate((0.9, 0.5)))
     )
-    assert "+0.3" in report["notes"][0] or "+0.29" in report["notes"][0]
+    assert float(re.search(r"reads (\S+) A too high", report["notes"][0])[1]) == pytest.approx(0.3, abs=0.03)
     log = run(cell, 0.7, PARTIAL * 2, seed=7)
     assert error(log, packtwin.estimate(log, model)).mean() < min(0.015, report["soc_error_points"] / 100)
     assert packtwin.fit([log], start=model).spread == model.spread

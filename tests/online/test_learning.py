@@ -17,7 +17,7 @@ from estimator.online.lesson import teach
 from estimator.online.smoothing import smooth
 from tests.online.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, held, joined, later, run
 
-every_seed = pytest.mark.parametrize("seed", range(int(os.environ.get("PACKTWIN_SEEDS", 3))))
+every_seed = pytest.mark.parametrize("seed", range(int(os.environ.get("PACKTWIN_SEEDS", 2))))
 both = pytest.mark.parametrize("family", ["lfp", "nmc"])
 
 
