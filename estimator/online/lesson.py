@@ -17,7 +17,7 @@ from twin.circuit import CircuitModel, Spread
 from twin.equations import HYSTERESIS, OCV, RESISTANCE
 
 LEAST_SPAN = 0.2  # of the SoC
-_LEAST_ROWS = 30
+_LEAST_ROWS, _SHORT_ROWS = 30, 64
 _STEADY_SHARE = 0.95  # of the charge at one current, which cannot tell the resistance from the curve
 _BLOCK_ROWS, _CLEARLY_BETTER = 8, 0.95
 _FULL_LEVEL_SD, _CARRIED_LEVEL_SD = 0.004, 0.008  # with a full charge among the recent rows, and from an older one
@@ -142,7 +142,9 @@ def _predicts_better(labels: Labels, old: CircuitModel) -> bool:
     """On every third block of the newest rows, left out of a trial fit. The old model may adapt its level and gain."""
     rows, tables, place = labels.rows, labels.tables, np.arange(len(labels.rows))
     newest = place >= (labels.rare_rows + len(rows)) // 2
-    tried = newest & ((len(rows) - 1 - place) // _BLOCK_ROWS % 3 == 1)  # not the last, which may be new ground
+    # In a short history the last block is new ground, where no model can do better than the family.
+    first_block = int(len(rows) < _SHORT_ROWS)
+    tried = newest & ((len(rows) - 1 - place) // _BLOCK_ROWS % 3 == first_block)
     design = tables.design(rows, labels.surface, labels.rate, labels.per_k)
     new_v = design @ tables.solve(design, labels.weights * ~tried, rows["voltage_v"])[0]
 
