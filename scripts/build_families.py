@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from estimator.online.tables import smooth_covariance
 from twin.arrays import Floats
 from twin.circuit import CircuitModel, Ends, Errors, Spread, Usage
 from twin.equations import HYSTERESIS, OCV, RESISTANCE
@@ -66,12 +67,6 @@ def smooth(values: Floats, width: float) -> Floats:
     return np.array([fit[1] for fit in fits])
 
 
-def covariance(knots: Floats, deviations: Floats, length: float) -> Floats:
-    """Of a smooth error that changes over this length of SoC (Matérn 3/2)."""
-    distance = np.sqrt(3) * np.abs(knots[:, None] - knots) / length
-    return np.round(np.outer(deviations, deviations) * (1 + distance) * np.exp(-distance), 10)
-
-
 def shifts(curves: list[Floats], ocv_v: Floats, knots: Floats) -> Floats:
     """The root mean square of how far the curves lie to the side of the family's, at each knot."""
     along = [np.interp(np.interp(knots, SOC, curve), ocv_v, SOC) - knots for curve in curves]
@@ -108,9 +103,9 @@ def spread(tuned: dict[str, float], shift_soc: Floats, shift_sd: Floats, level_s
     level_soc = np.array([0.0, 0.5, 1.0])
     return Spread(
         shift_soc=shift_soc,
-        shift_covariance=covariance(shift_soc, shift_sd, tuned["shift_length"]),
+        shift_covariance=smooth_covariance(shift_soc, shift_sd, tuned["shift_length"]).round(10),
         level_soc=level_soc,
-        level_covariance_v2=covariance(level_soc, np.full(3, level_sd_v), 1.0),
+        level_covariance_v2=smooth_covariance(level_soc, np.full(3, level_sd_v), 1.0).round(10),
         **{name: tuned[name] for name in ("resistance", "slow_resistance")} | HEALTH | figures,
     )
 

@@ -11,7 +11,7 @@ from estimator.battery import Estimator
 from estimator.filters.circuit.filter import CircuitFilter
 from estimator.online.history import RECENT_ROWS, History
 from estimator.online.prior import as_prior
-from estimator.online.request import Lesson, Request
+from estimator.online.request import MEASURED_EMPTY_SD, Lesson, Request
 from estimator.records import State, named, take
 from estimator.results import Estimate, Event
 from estimator.tracking.block import Block
@@ -29,7 +29,6 @@ _FIRST_THROUGHPUT, _THROUGHPUT_SHARE, _MOST_THROUGHPUT = 0.4, 0.2, 20.0
 _NEWS_THROUGHPUT = 0.1  # or after this much, with a first full or empty, a new temperature, or drift
 _NEW_TEMPERATURE_K = 8.0
 _MOST_CORRECTION = 0.25  # of the SoC. Labels that differ more from the filter are more likely lost than right
-_MEASURED_EMPTY_SD = 0.025
 
 
 class _Schedule(IntEnum):
@@ -103,7 +102,7 @@ class LearningEstimator(Estimator):
         self._period = self._schedule[_Schedule.PERIOD] = period
         self.history.make_room()
         self._due = self._due or self._has_news()
-        if self._due and not self._deferred and (request := self.take_request()):
+        if not self._deferred and (request := self.take_request()):
             from estimator.online.lesson import teach  # scipy takes a while to import
 
             self.take_lesson(teach(request))
@@ -123,7 +122,10 @@ class LearningEstimator(Estimator):
         return bool(self._ends() > then[_Schedule.ENDS] or unseen_k > _NEW_TEMPERATURE_K or drifted)
 
     def _ends(self) -> float:
-        return self.history.count("full_seen") + (0.0 < self.history.count("empty_sd") < _MEASURED_EMPTY_SD)
+        return self.history.count("full_seen") + self._empty_is_measured()
+
+    def _empty_is_measured(self) -> bool:
+        return 0.0 < self.history.count("empty_sd") < MEASURED_EMPTY_SD
 
     def _temperatures_c(self) -> tuple[float, float]:
         rows = self.history.recent
@@ -188,7 +190,7 @@ class LearningEstimator(Estimator):
             advice = "not yet seen full"
         elif low == high:
             advice = "not yet used over a fifth of its charge, at more than one current"
-        elif not 0.0 < self.history.count("empty_sd") < _MEASURED_EMPTY_SD:
+        elif not self._empty_is_measured():
             advice = "not yet seen empty, so the capacity is uncertain"
         else:
             advice = None

@@ -7,6 +7,9 @@ from estimator.records import Records
 from twin.arrays import Floats
 from twin.circuit import CircuitModel
 
+MEASURED_EMPTY_SD = 0.025
+"""An empty that is this sure, with a full, measures the capacity."""
+
 
 @dataclass(frozen=True, eq=False)
 class Request:

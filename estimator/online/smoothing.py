@@ -14,6 +14,7 @@ from scipy import linalg
 from estimator.filters.circuit.ends import knee_sd
 from estimator.filters.circuit.prior import FAMILY_PRIOR
 from estimator.online.history import HYSTERESIS_RATES
+from estimator.online.request import MEASURED_EMPTY_SD
 from estimator.online.tables import OCV_KNOTS, Tables, slope_of, surface_lead
 from estimator.records import Records
 from twin.arrays import Flags, Floats
@@ -25,7 +26,6 @@ _OFFSET_SD, _PER_K_SD = 0.005, 0.012
 _PARKING_SD, _PARKED_C_RATE, _USED_SD = 0.002, 1e-4, 0.3
 _SEEN_USED = 0.06  # a step in the filter's SoC across a gap, by which it has found that the battery was used
 _FIRST_SD = 0.1  # of the filter's SoC, which only sets the first round going
-_MEASURED_EMPTY_SD = 0.025  # an empty that is this sure, with a full, measures the capacity
 _SAME_TAPER_V = 0.01
 _LASTING_SOC, _LASTING_S = 0.04, 7200.0  # the charge, and the time at rest, over which the voltage's error changes
 _FIRST_NOISE_V, _LEAST_NOISE_V, _OVERPOTENTIAL_ERROR = 0.02, 0.002, 0.05
@@ -173,7 +173,7 @@ class _Ends:
         common = np.array([knee_sd(soc) for soc in self.soc]) * low
         own = recent["end_sd"][self.rows]
         self._variances = own**2 + common**2 * low.sum()
-        self.measure_capacity = bool((self.soc > 0.5).any() and (np.hypot(own, common)[low] < _MEASURED_EMPTY_SD).any())
+        self.measure_capacity = bool((self.soc > 0.5).any() and (np.hypot(own, common)[low] < MEASURED_EMPTY_SD).any())
 
     def weights(self, soc: Floats, round_: int) -> Floats:
         return _robust((self.soc - soc[self.rows]) * (round_ > 1), self._variances)

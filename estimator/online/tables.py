@@ -27,11 +27,10 @@ _KINETIC_V_PER_OHM_AH = 0.4
 _SLOPE_SOC = 0.006
 
 
-def hats(values: Floats, knots: Floats, *, extend: bool = False) -> Floats:
-    """The weight of each knot at each value. Past the ends they stop, unless they `extend`."""
+def hats(values: Floats, knots: Floats) -> Floats:
+    """The weight of each knot at each value. Past the ends they stop."""
     left = np.clip(np.searchsorted(knots, values) - 1, 0, len(knots) - 2)
-    right = (values - knots[left]) / np.diff(knots)[left]
-    right = right if extend else right.clip(0.0, 1.0)
+    right = ((values - knots[left]) / np.diff(knots)[left]).clip(0.0, 1.0)
     weights, rows = np.zeros((len(values), len(knots))), np.arange(len(values))
     weights[rows, left], weights[rows, left + 1] = 1.0 - right, right
     return weights
