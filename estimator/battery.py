@@ -9,14 +9,15 @@ Each part is one compiled call, for one sample or for thousands.
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from estimator.filters.base import Filter
-from estimator.filters.belief import UNSEEN_C_RATE
+from estimator.filters.belief import UNSEEN_C_RATE, clip
 from estimator.filters.catalogue import MAX_PARTICLES, make_filter
+from estimator.filters.circuit.filter import CircuitFilter
 from estimator.filters.mixture import NORMAL_95
 from estimator.records import State, named, take
 from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimate, as_estimates
@@ -35,6 +36,7 @@ from twin.model import Model
 from twin.progress import Progress, silent
 
 _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
+_SYNC_SD = 0.005
 _NO_CELLS = np.empty((0, 0))
 
 
@@ -56,7 +58,7 @@ class Estimator:
     ) -> None:
         """Raises PacktwinError for a filter that does not suit the model, or an argument out of range."""
         self._filter = make_filter(filter, model, initial_soc=initial_soc, particles=particles, seed=seed)
-        self._filter_name = filter
+        self._filter_name, self._seed = filter, seed
         self._correct_every = 1
         self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
         self._outlook = outlook.new_outlook(initial_soc)
@@ -122,7 +124,7 @@ class Estimator:
         first, marks = 0, block.steps[:, Step.AFRESH]
         for row in marks[marks > 0].astype(int) - 1:
             self._filter.run(block.rows[first:row], block.outputs[first:row])
-            self._filter, first = make_filter(self._filter_name, self._model, particles=self.particles or None), row
+            self._filter, first = self._new_filter(None), row
         return first
 
     def _admit(self, cells_v: Floats, block: Block) -> Floats:
@@ -203,6 +205,28 @@ class Estimator:
         """Go on with another number of particles. A filter without any ignores this."""
         if self.particles and particles != self.particles:
             self._filter.set_particles(_whole("particles", particles, MAX_PARTICLES))
+
+    def sync(self, soc: float) -> None:
+        """Say that the usable SoC, from 0 to 1, is this now. The capacity and all else that was learned are kept."""
+        if not (isinstance(soc, Real) and 0.0 <= soc <= 1.0):
+            raise PacktwinError(f"soc is {soc!r}, and must be a number from 0 to 1.")
+        window = outlook.WHOLE_WINDOW if self._stages is None else self._stages.window
+        mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : outlook.Window.FULL + 1])))
+        self._set_soc(mean_soc, _SYNC_SD)
+        outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * _SYNC_SD)
+        block = Block(1)
+        block.samples[0, Sample.TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
+        self._report(block, window, self._latest)
+
+    def _set_soc(self, soc: float, deviation: float) -> None:
+        if isinstance(self._filter, CircuitFilter):
+            self._filter.set_soc(soc, deviation)
+        else:
+            self._filter = self._new_filter(soc)
+
+    def _new_filter(self, soc: float | None) -> Filter:
+        particles = self.particles or None
+        return make_filter(self._filter_name, self._model, initial_soc=soc, particles=particles, seed=self._seed)
 
     def adopt(self, model: Model) -> None:
         """Go on with another model of the same kind, keeping the state of charge. Raises PacktwinError if it is not."""

@@ -82,6 +82,11 @@ def set_battery(outlook: Records, model: Model) -> None:
     outlook["fitted"] = not (isinstance(model, CircuitModel) and model.spread)
 
 
+def set_soc(outlook: Records, soc: float, reach: float) -> None:
+    """Report this SoC, and an interval that reaches so far to either side, until the filter's next row."""
+    outlook["soc"], outlook["soc_low"], outlook["soc_high"] = soc, soc - reach, soc + reach
+
+
 @kernel
 def report(
     outlooks: Records,

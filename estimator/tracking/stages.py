@@ -121,6 +121,11 @@ class Stages:
         """Write each sample's `Window`, and its stages' SoCs. `cells_v` and `socs` may have no rows."""
         _track(self._pack, self._stages, self._circuit, cells_v, steps, rows, outputs, notes, windows, socs)
 
+    @property
+    def window(self) -> Floats:
+        """The latest `Window`, as one row."""
+        return np.array(self._pack["window"])
+
     def summary(self, mean_capacity_ah: float) -> dict[str, Any] | None:
         """Each stage's SoC and capacity and the weakest's number, or None until a cell voltage has been used."""
         if not self._pack["started"][0]:

@@ -189,6 +189,16 @@ class CircuitFilter(Filter):
         self._start(model, None, self._belief.stream)
         self.inherit(state, ratio)
 
+    def set_soc(self, soc: float, deviation: float) -> None:
+        """Forget the SoC, and take this one with its standard deviation. All else that was learned is kept."""
+        running.close_window(self._circuit, self._statistics, self._belief)
+        belief = self._belief
+        for state in (SOC, COUNTED_SOC)[: 1 + (len(self._names) > COUNTED_SOC)]:
+            for particle in range(self.particles):
+                gaussians.reset(belief.gaussians, particle, state, soc, deviation**2)
+        belief.shared[Shared.SLEW], belief.charger[Charger.END_SOC], belief.charger[Charger.END_SD] = 0.0, soc, 0.0
+        population.sum_up(self._statistics, belief)
+
     def relearn(self, model: CircuitModel, correction: Correction) -> None:
         """Go on with a model that was learned from this battery, in place of its family or an earlier such model.
 
