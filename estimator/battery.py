@@ -1,7 +1,7 @@
 """`Estimator`: one battery's samples in, its estimates out. Files, the bus and the public API all go through it.
 
-    samples → intake → filter → stages → outlook → estimates
-                 └────────────────┴─────────┴─ notes → events
+    samples → intake → audit → filter → stages → outlook → estimates
+                 └───────┴────────────────┴─────────┴─ notes → events
 
 Each part is one compiled call, for one sample or for thousands.
 """
@@ -13,7 +13,11 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from twin.unix_time import MOST_SECONDS, SECONDS, unix_unit
 
+from estimator.audit.audit import Audit
+from estimator.audit.running import run as audit_rows
+from estimator.audit.verdict import Mode
 from estimator.filters.base import Filter
 from estimator.filters.belief import UNSEEN_C_RATE, clip
 from estimator.filters.catalogue import MAX_PARTICLES, make_filter
@@ -61,7 +65,7 @@ class Estimator:
         self._filter_name, self._seed = filter, seed
         self._correct_every = 1
         self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
-        self._outlook = outlook.new_outlook(initial_soc)
+        self._outlook, self._audit = outlook.new_outlook(initial_soc), Audit()
         self._stages: Stages | None = None
         self._journal = Journal()
         self._set_model(model)
@@ -83,6 +87,8 @@ class Estimator:
             cells_v = None if cell_voltages_v is None else np.array(cell_voltages_v, dtype=float).reshape(1, -1)
         except (TypeError, ValueError, OverflowError) as error:
             raise PacktwinError(f"a sample must hold numbers: {error}.") from error
+        if one.samples[0, Sample.TIME_S] >= MOST_SECONDS:
+            one.samples[:, Sample.TIME_S] = self._in_seconds(one.samples[:, Sample.TIME_S])
         self._run(one, cells_v, self._latest, _NO_CELLS)
         return as_estimate(self._latest.tolist()[0])
 
@@ -92,8 +98,9 @@ class Estimator:
         table = np.empty((count, len(Field)))
         has_stages = self._stages is not None or (cells_v is not None and self._are_stages(cells_v))
         cell_soc = np.full((count, self._model.series), math.nan) if has_stages else None
-        columns = (samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
-        for part in self._parts(samples.time_s):
+        time_s = self._in_seconds(samples.time_s) if (samples.time_s >= MOST_SECONDS).any() else samples.time_s
+        columns = (time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
+        for part in self._parts(time_s):
             block = Block(len(table[part]))
             for place, column in enumerate(columns):
                 if column is not None:
@@ -104,28 +111,63 @@ class Estimator:
             progress("Estimating", part.stop / count)
         return as_estimates(table, cell_soc)
 
+    def _in_seconds(self, times: Floats) -> Floats:
+        """Times since 1970 in a finer unit, which their size gives away."""
+        units = [unix_unit(time) for time in times.tolist()]
+        if not self._journal.counts["time_unit"]:
+            name = next(unit.name for unit in units if unit is not SECONDS)
+            self._journal.add(Event("time_unit", f"The times are taken for {name} since 1970, and given in seconds."))
+        return times / np.array([unit.per_second for unit in units])
+
     def _parts(self, time_s: Floats) -> Iterator[slice]:
         """The blocks in which samples are taken. The next is asked for only when the last is done."""
         return (slice(first, min(first + _BLOCK, len(time_s))) for first in range(0, len(time_s), _BLOCK))
 
     def _run(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
         arrays = block.samples, block.rows, block.steps, block.notes
-        used, afresh = intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
-        cells_v = _NO_CELLS if cells_v is None else self._admit(cells_v, block)
+        intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
+        self._follow(block, cells_v, table, cell_soc)
+
+    def _follow(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+        """Take the intake's rows, in stretches between which the audit changes its mode."""
+        while len(table):
+            done, rows, changes = audit_rows(*self._audit.arrays, block.rows, block.outputs, block.steps, block.notes)
+            if not changes:
+                self._estimate(block, rows, cells_v, table, cell_soc)
+                return
+            first_v, cells_v = (None, None) if cells_v is None else (cells_v[:done], cells_v[done:])
+            self._estimate(block.head(done), rows, first_v, table[:done], cell_soc[:done])
+            self._change_mode(float(block.steps[done - 1, Step.WRAPPED_S]))
+            block, table, cell_soc = block.tail(done, rows), table[done:], cell_soc[done:]
+
+    def _estimate(self, block: Block, rows: int, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+        filters = self._audit.mode is not Mode.FALLBACK
+        cells_v = self._admit(cells_v, block) if filters and cells_v is not None else _NO_CELLS
         if self._stages is not None:
             self._stages.typify(cells_v, block.steps, block.rows)
-        first = self._start_afresh(block) if afresh else 0
-        if used:
-            self._filter.run(block.rows[first:used], block.outputs[first:used])
+        if rows and filters:
+            self._filter.run(block.rows[:rows], block.outputs[:rows])
         self._conclude(block, cells_v, table, cell_soc)
 
-    def _start_afresh(self, block: Block) -> int:
-        """Run each filter up to the row at which a new one takes over. Returns the last such row."""
-        first, marks = 0, block.steps[:, Step.AFRESH]
-        for row in marks[marks > 0].astype(int) - 1:
-            self._filter.run(block.rows[first:row], block.outputs[first:row])
-            self._filter, first = self._new_filter(None), row
-        return first
+    def _change_mode(self, wrapped_s: float) -> None:
+        """A fault has begun or ended. The filter that saw it gives way to a new one, at the audit's SoC."""
+        audit, spoilt = self._audit, wrapped_s > 0.0
+        if spoilt:
+            audit.start_again(wrapped_s)
+        if spoilt or audit.mode == Mode.SOUND:
+            audit.keep(outlook.belief_before(self._outlook, audit.suspect_from_s))
+            self._unlearn(audit.suspect_from_s)
+        audit.settle()
+        if audit.mode != Mode.FALLBACK:
+            self._filter = self._new_filter(None)
+            if isinstance(self._filter, CircuitFilter):
+                self._filter.set_capacity(*audit.kept)
+            if not spoilt:
+                self._set_soc(*audit.soc)
+            drift.forget(self._outlook)
+
+    def _unlearn(self, since_s: float) -> None:
+        """Forget what has been learned since this elapsed time, beyond what the filter holds."""
 
     def _admit(self, cells_v: Floats, block: Block) -> Floats:
         """The cell voltages, if they are those of the model's stages."""
@@ -213,6 +255,7 @@ class Estimator:
         window = outlook.WHOLE_WINDOW if self._stages is None else self._stages.window
         mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : outlook.Window.FULL + 1])))
         self._set_soc(mean_soc, _SYNC_SD)
+        self._audit.set_soc(mean_soc, _SYNC_SD)
         outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * _SYNC_SD)
         block = Block(1)
         block.samples[0, Sample.TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
@@ -221,8 +264,12 @@ class Estimator:
     def _set_soc(self, soc: float, deviation: float) -> None:
         if isinstance(self._filter, CircuitFilter):
             self._filter.set_soc(soc, deviation)
-        else:
-            self._filter = self._new_filter(soc)
+            return
+        # Any other filter is told the SoC, and then left for the gap that brings as much doubt.
+        self._filter = self._new_filter(soc)
+        if deviation > _SYNC_SD:
+            gap = [3600.0 * deviation / UNSEEN_C_RATE, math.nan, math.nan, math.nan]
+            self._filter.run(np.array([gap]), Block(1).outputs)
 
     def _new_filter(self, soc: float | None) -> Filter:
         particles = self.particles or None
@@ -238,7 +285,8 @@ class Estimator:
     def _change_model(self, model: Model) -> None:
         capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
         if (model.series, model.capacity_ah) != (series, capacity_ah):
-            self._sensors = new_sensors()  # what they remember is in the old size's units
+            self._sensors, self._audit = new_sensors(), Audit()  # what they remember is in the old size's units
+            self._outlook["past"] = 0.0
         if model.series != series:
             self._stages = None
         elif self._stages is not None:
@@ -250,11 +298,15 @@ class Estimator:
         intake.set_battery(self._intake, model)
         outlook.set_battery(self._outlook, model)
         drift.forget(self._outlook)
+        self._offer_gauge()
+
+    def _offer_gauge(self) -> None:
+        self._audit.adopt(self._model)
 
     def state(self) -> State:
         """The arrays that hold all that the estimator has learned. They are live: copy them to keep them."""
         filtered = {f"filter.{name}": array for name, array in self._filter.state().items()}
-        return self._own_state() | filtered | (self._stages.state() if self._stages else {})
+        return self._own_state() | self._audit.state() | filtered | (self._stages.state() if self._stages else {})
 
     def restore(self, state: State, *, other_model: bool = False) -> None:
         """Go on from the `state` of an estimator with this filter, and with its number of particles.
@@ -283,6 +335,7 @@ class Estimator:
         counts = np.r_[self._intake["samples"], self._clock["ticks"], counts]
         if not ((counts >= 0) & (counts < 2**53)).all() or counts[-1] >= len(STATUSES):
             raise PacktwinError("the saved state is damaged.")
+        self._audit.restore(state)
         self._stages = Stages(model) if "stages" in state else None
         if self._stages:
             self._stages.restore(state)
@@ -295,16 +348,11 @@ class Estimator:
         try:
             self._filter.inherit(filtered, model.capacity_ah / capacity_ah)
         except PacktwinError:
-            self._filter = self._filter_at_last_soc()
+            soc, low, high = self._outlook[["soc", "soc_low", "soc_high"]].item()
+            self._filter = self._new_filter(None)
+            self._set_soc(soc, max(abs(high - low) / (2.0 * NORMAL_95), _SYNC_SD))
+        self._audit = Audit()
         self._change_model(model)
-
-    def _filter_at_last_soc(self) -> Filter:
-        """A new filter that knows the last SoC as well as its interval did: told it, and then left for a gap."""
-        soc, low, high = (float(self._outlook[name][0]) for name in ("soc", "soc_low", "soc_high"))
-        new = make_filter(self._filter_name, self._model, initial_soc=soc)
-        gap_s = 3600.0 * abs(high - low) / (2.0 * NORMAL_95 * UNSEEN_C_RATE)
-        new.run(np.array([[gap_s, math.nan, sum(self._model.voltage_range_v) / 2, math.nan]]), SINGLE.block.outputs)
-        return new
 
     def tally(self) -> tuple[float, float]:
         """The time of the last sample taken, NaN before any, and the net charge counted so far, in Ah."""
@@ -317,9 +365,8 @@ class Estimator:
         one = SINGLE.block
         one.samples[0, Sample.TIME_S] = time_s
         tally = float(time_s), net_charge_ah / self._model.capacity_ah, float(_whole("samples", samples, 2**53))
-        used = intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
-        self._filter.run(one.rows[:used], one.outputs[:used])
-        self._conclude(one, _NO_CELLS, self._latest, _NO_CELLS)
+        intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
+        self._follow(one, None, self._latest, _NO_CELLS)
 
     def _own_state(self) -> State:
         parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}

@@ -30,7 +30,6 @@ _SHORTEST_S, _USUAL_S, _LONGEST_S = 15.0, 60.0, 1800.0
 _ROW_SOC, _STEEP_ROW_SOC, _STEEP_SOC = 0.012, 0.004, 0.06  # the most charge in a row, and the same near an end
 _CHANGE_C_RATE, _CHANGE_SHARE = 0.03, 0.25  # a change of load that starts a new row
 _SETTLING_S = 600.0  # after a start or a fault, until the circuit's memory is known
-_SUSPECT_S = 1800.0  # a fault may have begun this long before it was found
 _ALIASING = 0.5  # how far the current strays between slow samples, over how far it moves across them
 _GAP_C_RATE, _UNKNOWN_GAP_S = 0.3, -86_400.0
 _SOC_BINS, _KELVIN_BIN, _LOAD_EDGES = 40, 8.0, (-1.0, -0.3, -0.05, -0.005, 0.005, 0.05, 0.3, 1.0)
@@ -56,7 +55,7 @@ def _types(branches: int) -> tuple[np.dtype[np.void], np.dtype[np.void]]:
         "charge",  # as it was measured, in capacities
         "offset_h",  # the time in which the sensor's offset counts
         "uncounted",  # the variance of the charge that passed unseen
-        "gap_s",  # of a long gap just before the row; negative if the current was measured wrongly in it
+        "gap_s",  # of a long gap just before the row; negative if the battery may have done anything in it
         "readings",  # zero if its voltage is missing or not to be trusted. The next five are means over them
         "voltage_v",
         "temperature_c",
@@ -146,6 +145,22 @@ class History:
             _close(self.tally[0], self._open[0], self._recent)
         self._open["gap_s"], self.tally["trusted_s"] = _UNKNOWN_GAP_S, 0.0
 
+    def drop(self, seconds: float) -> None:
+        """Forget the last so many seconds. What comes next does not follow on."""
+        self.break_off()
+        rows = self.recent
+        ends_ago_s = np.cumsum(np.r_[0.0, (rows["seconds"] + np.abs(rows["gap_s"]))[:0:-1]])[: len(rows)]
+        gone = int(np.count_nonzero(ends_ago_s < seconds))
+        self.tally["rows"] -= gone
+        self.tally["dropped"] += gone
+
+    def clear(self) -> None:
+        """Forget all that the battery has done."""
+        self.drop(math.inf)
+        self._rare = self._rare[:0]
+        for name in ("throughput", "full_seen", "empty_sd", "empty_soc"):
+            self.tally[name] = 0.0
+
     def state(self) -> State:
         """The live arrays."""
         return {"tally": self.tally, "open": self._open, "recent": self.recent, "rare": self._rare}
@@ -197,12 +212,6 @@ def _record(
     tally, opened, circuit, row = tallies[0], opens[0], Circuit(*parameters), 0
     decay, terms = np.empty(len(circuit.time_constants_s)), np.empty(circuit.tables.shape[2])
     for n in range(len(steps)):
-        if steps[n, Step.AFRESH]:  # the current had the wrong sign until now
-            tally["dropped"] += tally["rows"]
-            tally["rows"] = 0.0
-            opened["gap_s"] = _UNKNOWN_GAP_S
-        if steps[n, Step.COMING_GAP_S] and steps[n, Step.FAULTY] and tally["trusted_s"]:
-            _distrust_last(tally, recent)
         while row < steps[n, Step.ROWS]:
             dt_s, reading, output = rows[row, Input.DT_S], rows[row, Input.C_RATE], outputs[row]
             c_rate = reading - output[Output.OFFSET] if abs(reading) > 0.0 else 0.0
@@ -211,8 +220,10 @@ def _record(
                 equations.decays(circuit, dt_s, decay)
             equations.advance(circuit, tally["memory"], decay, c_rate, drive, dt_s)
             tally["elapsed_s"] += dt_s
-            if math.isnan(reading):
-                _skip(tally, opened, recent, dt_s, not math.isnan(rows[row, Input.VOLTAGE_V]))
+            if steps[n, Step.MISCOUNTED]:
+                tally["trusted_s"] = 0.0
+            elif math.isnan(reading):
+                _skip(tally, opened, recent, dt_s)
             else:
                 tally["trusted_s"] = 0.0 if steps[n, Step.FAULTY] else tally["trusted_s"] + dt_s
                 equations.terms(circuit, tally["memory"], c_rate, drive, terms)
@@ -221,6 +232,7 @@ def _record(
                 if _is_complete(opened, c_rate):
                     _close(tally, opened, recent)
             row += 1
+        tally["counted_soc"] = steps[n, Step.COUNTED_SOC]
 
 
 @inline
@@ -230,7 +242,6 @@ def _add(tally: Record, opened: Record, row: Floats, output: Floats, c_rate: flo
     for k in range(len(hysteresis)):
         hysteresis[k] = min(max(hysteresis[k] + HYSTERESIS_RATES[k] * charge, -1.0), 1.0)
     tally["throughput"] += abs(charge)
-    tally["counted_soc"] += soc_change(reading, dt_s)
     opened["seconds"] += dt_s
     opened["charge"] += soc_change(reading, dt_s)
     opened["offset_h"] += dt_s / 3600.0 * (reading != 0.0)
@@ -269,25 +280,13 @@ def _is_complete(opened: Record, c_rate: float) -> bool:
 
 
 @inline
-def _skip(tally: Record, opened: Record, recent: Records, dt_s: float, miscounted: bool) -> None:
+def _skip(tally: Record, opened: Record, recent: Records, dt_s: float) -> None:
     if dt_s < LONG_GAP_S:
         opened["uncounted"] += soc_change(min(abs(tally["last_c_rate"]) + _CHANGE_C_RATE, _GAP_C_RATE), dt_s) ** 2
         return
     if opened["seconds"]:
         _close(tally, opened, recent)
-    wrong = miscounted or opened["gap_s"] < 0.0
-    opened["gap_s"] = (abs(opened["gap_s"]) + dt_s) * (-1.0 if wrong else 1.0)
-
-
-@inline
-def _distrust_last(tally: Record, recent: Records) -> None:
-    row, seconds = int(tally["rows"]) - 1, 0.0
-    while row >= 0 and seconds < _SUSPECT_S:
-        seconds += recent[row]["seconds"]
-        recent[row]["readings"] = recent[row]["end_sd"] = 0.0
-        recent[row]["uncounted"] += soc_change(_GAP_C_RATE, recent[row]["seconds"]) ** 2
-        row -= 1
-    tally["trusted_s"] = 0.0
+    opened["gap_s"] += math.copysign(dt_s, opened["gap_s"])
 
 
 @kernel

@@ -39,6 +39,8 @@ class _Schedule(IntEnum):
     COLDEST_C = 4
     WARMEST_C = 5
     MODELS = 6  # how many have been taken
+    LEARNED_S = 7  # the elapsed time at the last
+    SPOILT = 8  # 1 if that was fitted to a fault
 
 
 class LearningEstimator(Estimator):
@@ -68,7 +70,7 @@ class LearningEstimator(Estimator):
         self.history = History(self.family, self._room)
         self._schedule = np.zeros(len(_Schedule))
         self._schedule[[_Schedule.PERIOD, _Schedule.COLDEST_C, _Schedule.WARMEST_C]] = math.nan
-        self._period, self._due = math.nan, False
+        self._period, self._due, self._answer_is_stale = math.nan, False, False
         self._waiting: tuple[Request, float] | None = None
 
     def step(
@@ -98,10 +100,33 @@ class LearningEstimator(Estimator):
         self.history.record(block.steps, block.rows, block.outputs)
         super()._conclude(block, cells_v, table, cell_soc)
 
+    def _unlearn(self, since_s: float) -> None:
+        """Drop the history since then. A model that was fitted to any of it gives way at the next refit."""
+        if since_s <= 0.0:
+            self._schedule[[_Schedule.THROUGHPUT, _Schedule.ROWS, _Schedule.ENDS]] = 0.0
+            self.history.clear()
+        self.history.drop(self._audit.elapsed_s - since_s)
+        self._answer_is_stale = self._waiting is not None
+        if self.model is not self.family and self._schedule[_Schedule.LEARNED_S] > since_s:
+            self._schedule[_Schedule.SPOILT] = 1.0
+
+    def _offer_gauge(self) -> None:
+        """The audit keeps the curve that it has, at first the family's, until it trusts a learned one."""
+        if self._model is self.family or (self._audit.trusts_lessons and not self._schedule[_Schedule.SPOILT]):
+            self._audit.adopt(self._model)
+        elif not self._audit.has_gauge:
+            self._audit.adopt(self.family)
+
+    def sync(self, soc: float) -> None:
+        super().sync(soc)
+        self.history.break_off()
+        self._answer_is_stale = self._waiting is not None
+
     def _review(self, period: float) -> None:
         self._period = self._schedule[_Schedule.PERIOD] = period
         self.history.make_room()
-        self._due = self._due or self._has_news()
+        self._offer_gauge()
+        self._due = self._due or bool(self._schedule[_Schedule.SPOILT]) or self._has_news()
         if not self._deferred and (request := self.take_request()):
             from estimator.online.lesson import teach  # scipy takes a while to import
 
@@ -139,7 +164,7 @@ class LearningEstimator(Estimator):
 
     def request(self) -> Request:
         """The history as it is now."""
-        history, model = self.history, self.model
+        history, model = self.history, self.family if self._schedule[_Schedule.SPOILT] else self.model
         assert isinstance(model, CircuitModel)
         seen = bool(history.count("full_seen")), history.count("empty_soc"), history.count("empty_sd")
         return Request(self.family, model, history.recent.copy(), history.rare, int(history.count("dropped")), *seen)
@@ -156,6 +181,9 @@ class LearningEstimator(Estimator):
         if self._waiting is None:
             return False
         (request, throughput), self._waiting, self._due = self._waiting, None, False
+        if self._answer_is_stale:
+            self._answer_is_stale, self._due = False, True
+            return False
         history, schedule, correction = self.history, self._schedule, lesson.correction if lesson else None
         rows = request.first_row + len(request.recent)
         schedule[[_Schedule.THROUGHPUT, _Schedule.ROWS, _Schedule.ENDS]] = throughput, rows, self._ends()
@@ -163,6 +191,8 @@ class LearningEstimator(Estimator):
         schedule[_Schedule.COLDEST_C] = np.fmin(schedule[_Schedule.COLDEST_C], coldest_c)
         schedule[_Schedule.WARMEST_C] = np.fmax(schedule[_Schedule.WARMEST_C], warmest_c)
         self._due = self._deferred and self._has_news()  # a log may have ended while the refit ran
+        if schedule[_Schedule.SPOILT] or self._audit.mode:
+            return self._replace_spoilt(lesson.model if lesson else None)
         if lesson is None or correction is None or lesson.soc is None or lesson.fade is None:
             return False
         since = history.recent[max(rows - int(history.count("dropped")), 0) :]
@@ -178,9 +208,18 @@ class LearningEstimator(Estimator):
         self._filter.relearn(lesson.model, correction._replace(soc=0.0) if since["end_sd"].any() else correction)
         self._change_model(lesson.model)
         schedule[_Schedule.MODELS] += 1
+        schedule[_Schedule.LEARNED_S] = self._audit.elapsed_s
         if schedule[_Schedule.MODELS] == 1:
             message = "The battery's own model has been learned, and is used from now on."
             self._journal.add(Event("model_learned", message, self.latest()["time_s"]))
+        return True
+
+    def _replace_spoilt(self, model: CircuitModel | None) -> bool:
+        """The labels end before the fault, so they say nothing of the SoC now."""
+        if not self._schedule[_Schedule.SPOILT]:
+            return False
+        self._schedule[[_Schedule.SPOILT, _Schedule.LEARNED_S]] = 0.0
+        super().adopt(model or self.family)
         return True
 
     def learning(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The working arrays through which samples pass on their way to estimates. They keep nothing between calls."""
 
+import copy
 import math
 import threading
 
@@ -23,6 +24,22 @@ class Block:
         self.steps = np.zeros((samples, len(Step)))
         self.windows = np.empty((samples, len(Window)))
         self.notes = np.zeros((samples, len(Note)))
+
+    def head(self, samples: int) -> "Block":
+        """The same memory, for the first so many samples."""
+        head = copy.copy(self)
+        head.samples, head.steps = self.samples[:samples], self.steps[:samples]
+        head.windows, head.notes = self.windows[:samples], self.notes[:samples]
+        return head
+
+    def tail(self, samples: int, rows: int) -> "Block":
+        """The same memory, after so many samples and their rows."""
+        tail = copy.copy(self)
+        tail.samples, tail.steps = self.samples[samples:], self.steps[samples:]
+        tail.windows, tail.notes = self.windows[samples:], self.notes[samples:]
+        tail.rows, tail.outputs = self.rows[rows:], self.outputs[rows:]
+        tail.steps[:, Step.ROWS] -= rows
+        return tail
 
 
 class _Single(threading.local):

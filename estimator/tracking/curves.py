@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimator.audit.gauge import gauge_of
 from twin.arrays import Floats
 from twin.circuit import CircuitModel
 from twin.equations import Circuit, open_circuit_voltage
@@ -16,10 +17,11 @@ _ROOM_C = 25.0
 
 
 class Curves(NamedTuple):
-    """A model of either kind as a circuit, and the energy that a cell of 1 Ah holds at evenly spaced SoCs."""
+    """A model as a circuit, the energy in a cell of 1 Ah at evenly spaced SoCs, and the audit's gauge."""
 
     circuit: Circuit
     energy_wh: Floats
+    gauge: Floats
 
 
 _known: dict[int, Curves] = {}
@@ -28,9 +30,12 @@ _known: dict[int, Curves] = {}
 def curves_of(model: Model) -> Curves:
     """A model's curves. They are kept for as long as the model is."""
     if id(model) not in _known:
-        circuit = _as_circuit(model).circuit
+        as_circuit = _as_circuit(model)
+        circuit = as_circuit.circuit
         ocv_v = np.array([open_circuit_voltage(circuit, soc, _ROOM_C) for soc in np.linspace(0.0, 1.0, 101)])
-        _known[id(model)] = Curves(circuit, np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200))
+        _known[id(model)] = Curves(
+            circuit, np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200), gauge_of(as_circuit)
+        )
         weakref.finalize(model, _known.pop, id(model), None)
     return _known[id(model)]
 

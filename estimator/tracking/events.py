@@ -31,12 +31,21 @@ class Note(IntEnum):
     DRIFT = 12
     RESISTANCE_DRIFT = 13
     CAPACITY_DRIFT = 14
-    CELL_COUNT = 15
-    STUCK_CELL = 16
-    SMALL_CELL = 17
-    RESISTIVE_CELL = 18
-    LEAKING_CELL = 19
-    CELL = 20  # not an event: the cell that one of the four above concerns
+    UNSIGNED_CURRENT = 15
+    ONE_WAY_CURRENT = 16
+    WRAPPED_CURRENT = 17
+    UNSEEN_DRAIN = 18
+    MISSED_LOAD = 19
+    FALSE_LOAD = 20
+    SMALL_CAPACITY = 21
+    LARGE_CAPACITY = 22
+    UNLOGGED_CHARGE = 23
+    CELL_COUNT = 24
+    STUCK_CELL = 25
+    SMALL_CELL = 26
+    RESISTIVE_CELL = 27
+    LEAKING_CELL = 28
+    CELL = 29  # not an event: the cell that one of the four above concerns
 
 
 NOTES = len(Note)
@@ -72,13 +81,77 @@ _EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
         "stuck_sensor",
         "current",
         None,
-        "The current has read the same for {0:.0f} s while the voltage shows a changing load, and is not used.",
+        "The current reads zero, or stands still, while the voltage shows that the battery is in use. Check the "
+        "sensor, and that every load and charger passes through it.",
     ),
     Note.REVERSED_CURRENT: (
         "reversed_current",
         "current",
         None,
-        "The voltage falls when the current rises, so the current's sign is reversed. It must be positive on charge.",
+        "The voltage falls when the current rises, so the current's sign is reversed. It must be positive on charge: "
+        "turn the sensor round, or change the logger's setting.",
+    ),
+    Note.UNSIGNED_CURRENT: (
+        "one_way_current",
+        "current",
+        None,
+        "The current reads positive on discharge as well as on charge. Have the logger send its sign.",
+    ),
+    Note.ONE_WAY_CURRENT: (
+        "one_way_current",
+        "current",
+        None,
+        "The current is sensed in one direction only, and reads zero in the other. Wire every load and charger "
+        "through the sensor, and check that it can measure both ways.",
+    ),
+    Note.WRAPPED_CURRENT: (
+        "wrapped_current",
+        "current",
+        "modulus_a",
+        "On discharge the current wraps round to just under {0:.10g} A. The logger reads a signed number as "
+        "unsigned: change its type.",
+    ),
+    Note.UNSEEN_DRAIN: (
+        "unseen_drain",
+        "current",
+        "current_a",
+        "The voltage keeps falling while the current reads zero, as under a drain of about {0:.2g} A. Look for a "
+        "standby load that bypasses the sensor, or lower the sensor's threshold.",
+    ),
+    Note.MISSED_LOAD: (
+        "current_offset",
+        "current",
+        "current_a",
+        "About {0:.2g} A more leaves the cells than the current shows. Look for a load that bypasses the sensor, or "
+        "calibrate the sensor's zero.",
+    ),
+    Note.FALSE_LOAD: (
+        "current_offset",
+        "current",
+        "current_a",
+        "The current includes a load of about {0:.2g} A that the cells never see. Look for a charger that bypasses "
+        "the sensor, or calibrate the sensor's zero.",
+    ),
+    Note.SMALL_CAPACITY: (
+        "wrong_capacity",
+        None,
+        "capacity_ah",
+        "The voltage moves as that of a battery of about {0:,.4g} Ah, which is less than stated. A parallel pack may "
+        "have dropped out, or the current may read too low. If neither, correct capacity_ah.",
+    ),
+    Note.LARGE_CAPACITY: (
+        "wrong_capacity",
+        None,
+        "capacity_ah",
+        "The voltage moves as that of a battery of about {0:,.4g} Ah, which is more than stated. Correct "
+        "capacity_ah, or the sensor's scale if the current reads too high.",
+    ),
+    Note.UNLOGGED_CHARGE: (
+        "unlogged_charge",
+        None,
+        "soc_gained",
+        "The battery gained about {0:.0%} of its charge in a gap, so the SoC rests on the voltage. Keep the logger "
+        "on while it charges.",
     ),
     Note.DRIFT: (
         "model_drift",

@@ -14,6 +14,7 @@ from estimator.records import Record, Records
 from estimator.tracking import clock as timing
 from estimator.tracking import sensors as sensing
 from estimator.tracking.events import Note
+from estimator.tracking.wrap import unwrap
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline, kernel
@@ -25,6 +26,7 @@ MAX_TIME_S = 1e18
 _RESTART_S = 60.0  # the outage assumed at a restart that the voltage has come through unchanged
 _UNKNOWN_OUTAGE_S = 86400.0
 _UNCHANGED_V = 0.05
+_CUT_OFF_SHARE = 0.93
 
 
 class Sample(IntEnum):
@@ -42,12 +44,17 @@ class Step(IntEnum):
     ROWS = 0  # how many of the filter's rows have been written, up to and including this sample's
     TAKEN = 1  # 1 if the last of those rows is this very sample
     HELD_SOC = 2  # the charge that a held sample will add
-    COMING_GAP_S = 3  # the gap that it, or a faulty current, will bring
+    COMING_GAP_S = 3  # the gap that it will bring
     FAULTY = 4
     SAMPLES = 5
     ELAPSED_S = 6
-    AFRESH = 7  # the row, counted from 1, with which a new filter must start; else 0
-    SKEW_V = 8  # what `Stages.typify` has added to the voltage
+    SKEW_V = 7  # what `Stages.typify` has added to the voltage
+    FLAGGED = 8  # the audit's `Cause` that the sensors' own checks have found
+    NOISE_V = 9  # of a cell's voltage
+    WRAPPED_S = 10  # for how long a wrap that has just been found was counted as it was read
+    MISCOUNTED = 11  # from the audit: 1 while a fault of the current is declared
+    DOUBT = 12  # and how far the SoC is off if one that it only suspects is real
+    COUNTED_SOC = 13
 
 
 INTAKE = np.dtype(
@@ -58,6 +65,7 @@ INTAKE = np.dtype(
             "series",
             "lowest_v",
             "highest_v",
+            "cut_off_v",  # above this a BMS may end a charge
             "samples",
             "elapsed_s",
             "counted_soc",  # the net charge in all the rows written
@@ -70,7 +78,6 @@ INTAKE = np.dtype(
             "held_gap_s",
             "temperature_c",  # the last that was taken
             "rows",
-            "afresh",
         )
     ]
 )
@@ -99,6 +106,7 @@ def set_battery(intake: Records, model: Model) -> None:
         intake[name] *= intake["capacity_ah"] / model.capacity_ah
     intake["capacity_ah"], intake["series"] = model.capacity_ah, model.series
     intake["lowest_v"], intake["highest_v"] = possible_voltages(model)
+    intake["cut_off_v"] = _CUT_OFF_SHARE * model.voltage_range_v[1]
 
 
 @kernel
@@ -111,13 +119,15 @@ def screen(
     rows: Floats,
     steps: Floats,
     notes: Floats,
-) -> tuple[int, bool]:
-    """Write the filter's rows, and each sample's step and notes. Returns the rows used, and if any is `AFRESH`."""
+) -> None:
+    """Write the filter's rows, and each sample's step and notes."""
     intake, clock, sensors = intakes[0], clocks[0], all_sensors[0]
-    intake["rows"], afresh = 0.0, False
+    intake["rows"] = 0.0
     for n in range(len(samples)):
-        time_s, c_rate = samples[n, Sample.TIME_S], samples[n, Sample.CURRENT_A] / intake["capacity_ah"]
         voltage_v, temperature_c = samples[n, Sample.VOLTAGE_V] / intake["series"], samples[n, Sample.TEMPERATURE_C]
+        time_s, current_a = samples[n, Sample.TIME_S], samples[n, Sample.CURRENT_A]
+        sample, ohm_ah = (time_s, current_a, voltage_v), sensing.step_resistance(sensors)
+        c_rate = unwrap(sensors, sample, intake["capacity_ah"], ohm_ah, notes[n]) / intake["capacity_ah"]
         if not POSSIBLE_TEMPERATURES_C[0] < temperature_c < POSSIBLE_TEMPERATURES_C[1]:
             temperature_c = math.nan
         taken = False
@@ -133,8 +143,6 @@ def screen(
         else:
             notes[n, Note.INVALID] = 1.0
         _describe(intake, sensors, taken, correct_every > 1, steps[n])
-        afresh |= steps[n, Step.AFRESH] > 0.0
-    return int(intake["rows"]), afresh
 
 
 @kernel
@@ -148,7 +156,7 @@ def catch_up(
     rows: Floats,
     steps: Floats,
     notes: Floats,
-) -> int:
+) -> None:
     """As `screen`, for samples of which only the last time, the net charge and the number are known."""
     intake, clock, sensors = intakes[0], clocks[0], all_sensors[0]
     intake["rows"] = 0.0
@@ -162,7 +170,6 @@ def catch_up(
         clock["now_s"], sensors["c_rate"], sensors["voltage_v"] = time_s, c_rate, math.nan
     intake["samples"], intake["held_s"] = samples, math.nan
     _describe(intake, sensors, False, False, steps[0])
-    return int(intake["rows"])
 
 
 @inline
@@ -170,9 +177,11 @@ def _describe(intake: Record, sensors: Record, taken: bool, thinned: bool, step:
     held = not math.isnan(intake["held_s"])
     step[Step.ROWS], step[Step.TAKEN] = intake["rows"], taken
     step[Step.HELD_SOC] = intake["held_soc"] if held else 0.0
-    step[Step.COMING_GAP_S] = sensing.miscounted_s(sensors) + (intake["held_gap_s"] if held else 0.0)
+    step[Step.COMING_GAP_S] = intake["held_gap_s"] if held else 0.0
     step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
-    step[Step.AFRESH], intake["afresh"] = intake["afresh"], 0.0
+    step[Step.COUNTED_SOC] = intake["counted_soc"]
+    step[Step.FLAGGED], step[Step.NOISE_V] = sensing.flagged(sensors), sensors["noise_v"]
+    step[Step.WRAPPED_S], sensors["wrapped_s"] = sensors["wrapped_s"], 0.0
     step[Step.SAMPLES], step[Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
 
 
@@ -267,13 +276,10 @@ def _take(
         if intake["impossible"]:
             notes[Note.IMPOSSIBLE_VOLTAGE] = voltage_v + 1e-300  # so that a reading of zero is a note too
             voltage_v = math.nan
-    was_reversed = sensors["reversed_s"] > 0.0
-    c_rate, voltage_v, wrong_s = sensing.check(sensors, dt_s, c_rate, voltage_v, notes)
-    if was_reversed and not sensors["reversed_s"]:
-        # Before the reversal was found, it had already spoilt the capacity, the resistance and the offset.
-        intake["afresh"] = intake["rows"] + 1.0
-    elif wrong_s:
-        _write(intake, rows, wrong_s, math.nan, sensors["smooth_v"], temperature_c)
+    was_charging = sensors["voltage_v"] > intake["cut_off_v"] and sensors["c_rate"] >= 0.0
+    c_rate, voltage_v = sensing.check(sensors, dt_s, c_rate, voltage_v, notes)
+    if was_charging and notes[Note.VOLTAGE_SPIKE] > 0.0:
+        notes[Note.VOLTAGE_SPIKE] = 0.0  # a BMS has ended the charge, and the charger's own voltage showed
     _write(intake, rows, dt_s, c_rate, voltage_v, temperature_c)
     intake["samples"], intake["temperature_c"] = intake["samples"] + 1.0, temperature_c
 

@@ -14,7 +14,7 @@ from estimator.filters.belief import clip, gap_variance
 from estimator.filters.mixture import NORMAL_95
 from estimator.records import Record, Records
 from estimator.results import CONVERGING, DEGRADED, OK, Field
-from estimator.tracking import drift
+from estimator.tracking import drift, unlogged
 from estimator.tracking.events import NOTES
 from estimator.tracking.intake import Sample, Step
 from twin.arrays import Floats
@@ -43,6 +43,16 @@ class Window(IntEnum):
     WEAKEST_CELL = 4
 
 
+class Past(IntEnum):
+    """What the filter believed at an earlier time, for it to go back to after a fault."""
+
+    ELAPSED_S = 0
+    CAPACITY = 1
+    CAPACITY_SD = 2
+    OFFSET = 3
+
+
+_PASTS, _PAST_S = 10, 43_200.0
 WHOLE_WINDOW = np.array([[0.0, 1.0, 0.0, 0.0, 0.0]])
 
 OUTLOOK = np.dtype(
@@ -63,7 +73,9 @@ OUTLOOK = np.dtype(
             "settled",
         )
     ]
+    + [("past", "f8", (_PASTS, len(Past)))]
     + drift.FIELDS
+    + unlogged.FIELDS
 )
 
 
@@ -103,15 +115,40 @@ def report(
     outlook, row, noted = outlooks[0], 0, False
     for n in range(len(samples)):
         while row < steps[n, Step.ROWS]:
-            _follow(outlook, rows[row], outputs[row])
             if not steps[n, Step.FAULTY]:
                 drift.watch(outlook, rows[row], outputs[row], notes[n])
+                unlogged.watch(outlook, rows[row], outputs[row], notes[n])
+                _remember(outlook, steps[n, Step.ELAPSED_S], outputs[row])
+            _follow(outlook, rows[row], outputs[row])
             row += 1
         table[n, Field.TIME_S] = samples[n, Sample.TIME_S] if math.isfinite(samples[n, Sample.TIME_S]) else math.nan
         _write(outlook, energy_wh, steps[n], windows[min(n, len(windows) - 1)], table[n])
         for note in range(NOTES):
             noted |= notes[n, note] != 0.0
     return noted
+
+
+def belief_before(outlook: Records, elapsed_s: float) -> Floats | None:
+    """The newest `Past` from before a time, or else the oldest. Those after it are forgotten."""
+    past = outlook["past"][0]
+    known = past[past[:, Past.CAPACITY] > 0.0]
+    past[past[:, Past.ELAPSED_S] > elapsed_s] = 0.0
+    if not len(known):
+        return None
+    times_s = known[:, Past.ELAPSED_S]
+    chosen: Floats = known[np.where(times_s <= elapsed_s, times_s, -times_s).argmax()]
+    return chosen
+
+
+@inline
+def _remember(outlook: Record, elapsed_s: float, output: Floats) -> None:
+    past = outlook["past"][int(elapsed_s / _PAST_S) % _PASTS]
+    if not past[Past.CAPACITY] or elapsed_s - past[Past.ELAPSED_S] > _PAST_S:
+        past[Past.ELAPSED_S], past[Past.CAPACITY] = elapsed_s, output[Output.CAPACITY]
+        past[Past.CAPACITY_SD] = (
+            output[Output.CAPACITY_SD] if output[Output.CAPACITY_SD] > 0.0 else UNESTIMATED_CAPACITY_SD
+        )
+        past[Past.OFFSET] = output[Output.OFFSET]
 
 
 @inline
@@ -139,6 +176,7 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     added = NORMAL_95**2 * (variance + gap_variance(step[Step.COMING_GAP_S]))
     below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
     above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
+    below, above = below + max(-step[Step.DOUBT], 0.0), above + max(step[Step.DOUBT], 0.0)
     out[Field.SOC], out[Field.SOC_LOW], out[Field.SOC_HIGH] = soc, clip(soc - below), clip(soc + above)
 
     soh = outlook["capacity"] * span

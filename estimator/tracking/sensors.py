@@ -8,25 +8,27 @@ import math
 
 import numpy as np
 
+from estimator.audit.state import Cause
 from estimator.records import Record, Records
+from estimator.tracking import wrap
 from estimator.tracking.clock import SLOW_LOGGER_S
 from estimator.tracking.events import Note
+from twin import polarity
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline
+from twin.polarity import Evidence
 
 _FIRST_OHM_AH = 0.05  # what a step in current does to the voltage, until steps have been seen
 _COLD_OHM_AH = 0.5  # and what it might do
 _FIRST_WEIGHT = 0.05  # in squared C-rate
 _SMALLEST_STEP_C_RATE = 0.05
 _SURE_LOAD_C_RATE = 0.1  # less may be an offset, on a battery that rests or floats at a still voltage
-_STEPS_REMEMBERED = 30.0
 _VOLTAGE_SPIKE_V = 0.15
 _CURRENT_SPIKE_C_RATE = 3.0
-_OPPOSED_STEPS, _AGREEING_STEPS = 18, 6
 _CHANGES_REMEMBERED = 300.0
 _SMALLEST_SWING_V = 0.006
-_SWING_MEMORY_S = 900.0
+_SWING_MEMORY_S, _SLOW_SWING_MEMORY_S, _SMOOTHING_S = 900.0, 7200.0, 30.0
 _STUCK_SAMPLES, _STUCK_S = 10, 60.0
 
 SENSORS = np.dtype(
@@ -38,16 +40,8 @@ SENSORS = np.dtype(
             "peak_c_rate",
             "current_jump",  # a reading that was set aside, less the one before it; zero if there is none
             "voltage_jump",
-            "steps",  # fading sums over the steps in current and the voltage's answers
-            "step_square",
-            "step_answer",
-            "late_answer",
-            "answer_square",
-            "step",  # the last
-            "opposition",  # a score: up for a step that the voltage opposes, and well down for one that it follows
-            "agreeing_run",
-            "reversed_s",  # how long a fault has lasted; zero while there is none
-            "stuck_current_s",
+            "step",  # the last change in the current
+            "stuck_current_s",  # how long a fault has lasted; zero while there is none
             "stuck_voltage_s",
             "blind_s",
             "resolution_v",
@@ -57,10 +51,13 @@ SENSORS = np.dtype(
             "still_soc",
         )
     ]
-    + [("still_voltage", "f8", 5), ("still_current", "f8", 5)]
+    + [("still_voltage", "f8", 5), ("still_current", "f8", 5), ("polarity", "f8", len(Evidence))]
+    + wrap.FIELDS
 )
 # What is kept about the other signal while one stands still.
 _SAMPLES, _SECONDS, _SWINGS, _DIRECTION, _EXTREME = range(5)
+
+_follow_polarity = inline(polarity.follow)
 
 
 def new_sensors() -> Records:
@@ -73,55 +70,50 @@ def new_sensors() -> Records:
 @inline
 def is_faulty(sensors: Record) -> bool:
     """Whether a sensor is known to be wrong, or the voltage has been missing for minutes."""
-    return bool(miscounted_s(sensors) + sensors["stuck_voltage_s"] > 0.0 or sensors["blind_s"] > 2.0 * SLOW_LOGGER_S)
+    return bool(sensors["stuck_voltage_s"] + sensors["modulus_a"] > 0.0 or sensors["blind_s"] > 2.0 * SLOW_LOGGER_S)
 
 
 @inline
-def miscounted_s(sensors: Record) -> float:
-    """The gap that would leave as much doubt as a wrong current has. Counting backwards errs twice as much."""
-    return float(2.0 * sensors["stuck_current_s"] + 4.0 * sensors["reversed_s"])
+def flagged(sensors: Record) -> float:
+    """The `Cause` that the current's steps show."""
+    if sensors["stuck_current_s"]:
+        return float(Cause.BLIND.value)
+    return float(Cause.REVERSED.value * sensors["polarity"][Evidence.REVERSED])
 
 
 @inline
 def step_resistance(sensors: Record) -> float:
     """The size of the voltage's answer to a step in C-rate."""
-    answer_square = sensors["answer_square"] + _FIRST_WEIGHT * _FIRST_OHM_AH**2
-    return math.sqrt(answer_square / (sensors["step_square"] + _FIRST_WEIGHT))
+    answer_square = sensors["polarity"][Evidence.ANSWER_SQUARE] + _FIRST_WEIGHT * _FIRST_OHM_AH**2
+    return math.sqrt(answer_square / (sensors["polarity"][Evidence.STEP_SQUARE] + _FIRST_WEIGHT))
 
 
 @inline
 def voltage_follows_on(sensors: Record, c_rate: float, voltage_v: float, allowed_v: float) -> bool:
     """Whether a voltage is near the last one, given the change in current. A missing one is."""
-    resistance = max(step_resistance(sensors), _COLD_OHM_AH / (1.0 + sensors["steps"]))
+    resistance = max(step_resistance(sensors), _COLD_OHM_AH / (1.0 + sensors["polarity"][Evidence.STEPS]))
     allowed_v += 3.0 * resistance * abs(c_rate - sensors["c_rate"])
     return not abs(voltage_v - sensors["voltage_v"]) > allowed_v
 
 
 @inline
-def check(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: Floats) -> tuple[float, float, float]:
-    """The current and voltage to use, and the `miscounted_s` of a current that has just recovered.
-
-    A `dt_s` of zero says that the sample does not follow on from the last.
-    """
+def check(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: Floats) -> tuple[float, float]:
+    """The current and voltage to use. A `dt_s` of zero says that the sample does not follow on from the last."""
     if dt_s == 0.0:
         sensors["voltage_v"], sensors["voltage_jump"], sensors["current_jump"] = math.nan, 0.0, 0.0
     c_rate = _without_current_spike(sensors, c_rate, voltage_v, notes)
     voltage_v = _without_voltage_spike(sensors, dt_s, c_rate, voltage_v, notes)
-    wrong_s, stuck = miscounted_s(sensors), False
+    stuck = False
     if not math.isnan(voltage_v):
         _learn(sensors, c_rate - sensors["c_rate"], voltage_v - sensors["voltage_v"])
-        _watch_sign(sensors, dt_s, notes)
-        _watch_current(sensors, dt_s, c_rate, voltage_v, notes)
+        _watch_current(sensors, dt_s, c_rate, voltage_v)
         stuck = _watch_voltage(sensors, dt_s, c_rate, voltage_v, notes)
     sensors["blind_s"] = sensors["blind_s"] + min(dt_s, SLOW_LOGGER_S) if math.isnan(voltage_v) else 0.0
     if not sensors["voltage_jump"]:
         sensors["voltage_v"] = voltage_v
     sensors["step"] = c_rate - sensors["c_rate"]
     sensors["c_rate"], sensors["peak_c_rate"] = c_rate, max(sensors["peak_c_rate"], abs(c_rate))
-    if miscounted_s(sensors):
-        # Beside a wrong current, a right voltage would teach the filter a wrong capacity and resistance.
-        return 0.0 if sensors["stuck_current_s"] else c_rate, math.nan, 0.0
-    return c_rate, math.nan if stuck else voltage_v, wrong_s
+    return c_rate, math.nan if stuck else voltage_v
 
 
 @inline
@@ -168,32 +160,7 @@ def _learn(sensors: Record, step: float, answer_v: float) -> None:
     unexplained_v = abs(answer_v - step_resistance(sensors) * step)
     sensors["noise_v"] += (unexplained_v - sensors["noise_v"]) / sensors["changes"]
     if abs(step) >= _SMALLEST_STEP_C_RATE:
-        kept = 1.0 - 1.0 / _STEPS_REMEMBERED
-        sensors["steps"] = kept * sensors["steps"] + 1.0
-        sensors["step_square"] = kept * sensors["step_square"] + step * step
-        sensors["step_answer"] = kept * sensors["step_answer"] + step * answer_v
-        sensors["late_answer"] = kept * sensors["late_answer"] + sensors["step"] * answer_v
-        sensors["answer_square"] = kept * sensors["answer_square"] + answer_v * answer_v
-        opposed = step * answer_v < 0.0
-        sensors["opposition"] = sensors["opposition"] + 1.0 if opposed else max(sensors["opposition"] - 3.0, 0.0)
-        sensors["agreeing_run"] = 0.0 if opposed else sensors["agreeing_run"] + 1.0
-
-
-@inline
-def _watch_sign(sensors: Record, dt_s: float, notes: Floats) -> None:
-    """The voltage of a battery steps the same way as its charging current."""
-    if sensors["reversed_s"]:
-        sensors["reversed_s"] += dt_s
-        if sensors["agreeing_run"] >= _AGREEING_STEPS:
-            sensors["reversed_s"] = sensors["opposition"] = sensors["step_answer"] = 0.0
-        return
-    strong = 0.75 * math.sqrt(sensors["step_square"] * sensors["answer_square"])
-    mostly_opposed = sensors["step_answer"] < -strong and sensors["steps"] > 0.5 * _STEPS_REMEMBERED
-    # A voltage that is reported one sample late opposes most steps too, but follows the steps before them.
-    late = sensors["late_answer"] > max(strong, -sensors["step_answer"])
-    if (mostly_opposed or sensors["opposition"] >= _OPPOSED_STEPS) and not late:
-        notes[Note.REVERSED_CURRENT], sensors["agreeing_run"] = 1.0, 0.0
-        sensors["reversed_s"] = 2.0 * _OPPOSED_STEPS * max(dt_s, 1.0)  # about as long as it takes to find
+        _follow_polarity(sensors["polarity"], step, sensors["step"], answer_v)
 
 
 @inline
@@ -201,7 +168,7 @@ def _watch_voltage(sensors: Record, dt_s: float, c_rate: float, voltage_v: float
     """True if the voltage should have moved. A charger holds it still, but under a current that only tapers."""
     still, same = sensors["still_voltage"], voltage_v == sensors["voltage_v"]
     visible = max(_SMALLEST_SWING_V, 3.0 * sensors["resolution_v"]) / step_resistance(sensors)
-    _count_swings(still, same, dt_s, c_rate, max(visible, _SURE_LOAD_C_RATE))
+    _count_swings(still, same, dt_s, c_rate, max(visible, _SURE_LOAD_C_RATE), _SWING_MEMORY_S)
     drawing = c_rate < -_SURE_LOAD_C_RATE
     sensors["still_soc"] = sensors["still_soc"] + drawing * soc_change(c_rate, dt_s) if same else 0.0
     unlikely = still[_SWINGS] > 2.0 or sensors["still_soc"] < -0.25 or sensors["stuck_voltage_s"] > 0.0
@@ -213,22 +180,25 @@ def _watch_voltage(sensors: Record, dt_s: float, c_rate: float, voltage_v: float
 
 
 @inline
-def _watch_current(sensors: Record, dt_s: float, c_rate: float, voltage_v: float, notes: Floats) -> None:
+def _watch_current(sensors: Record, dt_s: float, c_rate: float, voltage_v: float) -> None:
     """Under a steady current the voltage may settle, warm up and run down. It does not keep swinging."""
     still, same = sensors["still_current"], c_rate == sensors["c_rate"] and sensors["smooth_v"] > 0.0
-    sensors["smooth_v"] += (voltage_v - sensors["smooth_v"]) / (5.0 if same else 1.0)
-    _count_swings(still, same, dt_s, sensors["smooth_v"], max(_SMALLEST_SWING_V, 3.0 * sensors["noise_v"]))
+    sensors["smooth_v"] += (voltage_v - sensors["smooth_v"]) / (
+        min(max(_SMOOTHING_S / max(dt_s, 1.0), 1.0), 5.0) if same else 1.0
+    )
+    _count_swings(
+        still, same, dt_s, sensors["smooth_v"], max(_SMALLEST_SWING_V, 3.0 * sensors["noise_v"]), _SLOW_SWING_MEMORY_S
+    )
     if sensors["stuck_current_s"]:
         # A dead sensor is right again once the battery rests.
         stuck = same and (c_rate != 0.0 or still[_SWINGS] > 1.0)
         sensors["stuck_current_s"] = sensors["stuck_current_s"] + dt_s if stuck else 0.0
     elif still[_SWINGS] > 3.0 and still[_SAMPLES] >= _STUCK_SAMPLES and still[_SECONDS] > _STUCK_S:
-        notes[Note.STUCK_CURRENT] = still[_SECONDS]
-        sensors["stuck_current_s"] = min(still[_SECONDS], 2.0 * _SWING_MEMORY_S)
+        sensors["stuck_current_s"] = still[_SECONDS]
 
 
 @inline
-def _count_swings(still: Floats, same: bool, dt_s: float, other: float, size: float) -> None:
+def _count_swings(still: Floats, same: bool, dt_s: float, other: float, size: float, memory_s: float) -> None:
     """While one signal stands still, keep a fading count of the other's moves of this size, up and down in turn."""
     if not same:
         still[_SAMPLES] = still[_SECONDS] = still[_SWINGS] = still[_DIRECTION] = 0.0
@@ -236,7 +206,7 @@ def _count_swings(still: Floats, same: bool, dt_s: float, other: float, size: fl
         return
     still[_SAMPLES] += 1.0
     still[_SECONDS] += dt_s
-    still[_SWINGS] /= 1.0 + dt_s / _SWING_MEMORY_S
+    still[_SWINGS] /= 1.0 + dt_s / memory_s
     move = other - still[_EXTREME]
     if move * still[_DIRECTION] > 0.0:
         still[_EXTREME] = other

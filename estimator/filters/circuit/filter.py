@@ -9,7 +9,7 @@ from estimator.filters.belief import UNSEEN_C_RATE
 from estimator.filters.circuit import gaps, gaussians, population, running
 from estimator.filters.circuit.gaussians import Gaussians, at
 from estimator.filters.circuit.prediction import predict
-from estimator.filters.circuit.prior import Prior, first_particles, forget_past, state_names, statistics_of
+from estimator.filters.circuit.prior import NO_COUNT, Prior, first_particles, forget_past, state_names, statistics_of
 from estimator.filters.circuit.state import (
     COUNTED_SOC,
     DRAIN,
@@ -45,6 +45,7 @@ _OF_THE_BATTERY = {
 _OF_THE_CIRCUIT = ("memory", "window_terms", "last_terms")
 _PLAUSIBLE_HEALTH = (0.5, 1.25)
 _OFFSET_MARGIN, _LEAST_OFFSET_SD = 2.0, 1e-4  # the labels take the offset for constant, and it is not
+_KNOWN_START_SD = 0.01
 _FOREIGN_SD = ((SOC, 0.1), (OFFSET, 0.002), (FADE, 0.07))  # what another cell's model may have got wrong
 
 
@@ -193,11 +194,21 @@ class CircuitFilter(Filter):
         """Forget the SoC, and take this one with its standard deviation. All else that was learned is kept."""
         running.close_window(self._circuit, self._statistics, self._belief)
         belief = self._belief
-        for state in (SOC, COUNTED_SOC)[: 1 + (len(self._names) > COUNTED_SOC)]:
-            for particle in range(self.particles):
-                gaussians.reset(belief.gaussians, particle, state, soc, deviation**2)
+        self._reset(SOC, soc, deviation**2)
+        if len(self._names) > COUNTED_SOC:  # the capacity is not to be measured from a guess
+            self._reset(COUNTED_SOC, soc, deviation**2 if deviation < _KNOWN_START_SD else NO_COUNT)
         belief.shared[Shared.SLEW], belief.charger[Charger.END_SOC], belief.charger[Charger.END_SD] = 0.0, soc, 0.0
         population.sum_up(self._statistics, belief)
+
+    def set_capacity(self, capacity: float, deviation: float, offset: float) -> None:
+        """Before the first sample, take a capacity over the model's, its share of doubt, and the sensor's offset."""
+        self._reset(FADE, 1.0 / capacity, (deviation / capacity) ** 2)
+        self._belief.gaussians.means[OFFSET] = offset
+        population.sum_up(self._statistics, self._belief)
+
+    def _reset(self, state: int, mean: float, variance: float) -> None:
+        for particle in range(self.particles):
+            gaussians.reset(self._belief.gaussians, particle, state, float(mean), float(variance))
 
     def relearn(self, model: CircuitModel, correction: Correction) -> None:
         """Go on with a model that was learned from this battery, in place of its family or an earlier such model.

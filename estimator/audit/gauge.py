@@ -1,0 +1,67 @@
+"""The audit's cell: a model boiled down to one temperature and two resistances, with how wrong it may be."""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from twin.arrays import Floats
+from twin.circuit import CircuitModel
+from twin.compiled import inline
+from twin.equations import HYSTERESIS, NOISE, OCV, RESISTANCE, ROOM_C
+
+GAUGE_ROWS = 101
+SLOW_S = 900.0  # the one time constant that stands for all the slow branches
+_QUICK_S = 100.0
+_USUAL_C_RATE = 0.3  # at which the kinetics are taken for a resistance
+_FITTED_SHIFT_SD, _FITTED_DETAIL = 0.03, 0.01  # a fitted model is often used on another make of cell
+_UNEVEN_SHARE = 0.75  # of the errors, the part that changes along the curve: a constant one hides no fault
+_LEAST_SHIFT_SD, _LEAST_LEVEL_V, _HYSTERESIS_ERROR = 0.01, 0.004, 0.5
+
+
+class Column(IntEnum):
+    """What a gauge holds for each SoC."""
+
+    OCV_V = 0
+    HYSTERESIS_V = 1
+    QUICK_OHM_AH = 2
+    SLOW_OHM_AH = 3
+    SURFACE_LAG_H = 4
+    SHIFT_SD = 5  # the curve's broad error, along the SoC
+    LEVEL_SD_V = 6  # and its fine error
+
+
+def gauge_of(model: CircuitModel) -> Floats:
+    """A row of `Column`s for evenly spaced states of charge."""
+    circuit, spread, grid = model.circuit, model.spread, np.linspace(0.0, 1.0, GAUGE_ROWS)
+    room = np.abs(circuit.temperatures_c - ROOM_C).argmin()
+    tables = circuit.tables[room, ::2]
+    ohmic, kinetic_v = np.split(tables[:, RESISTANCE:], 2, axis=1)
+    ohm_ah = ohmic + kinetic_v * math.asinh(_USUAL_C_RATE / circuit.kinetic_c_rate) / _USUAL_C_RATE
+    slow = np.r_[False, circuit.time_constants_s > _QUICK_S]
+    shift_sd, level_v, detail = np.full(len(grid), _FITTED_SHIFT_SD), np.zeros(len(grid)), _FITTED_DETAIL
+    if spread:
+        shift_sd = np.interp(grid, spread.shift_soc, np.sqrt(spread.shift_covariance.diagonal()))
+        level_v = np.interp(grid, spread.level_soc, np.sqrt(spread.level_covariance_v2.diagonal()))
+        detail = spread.detail
+    errors_v = level_v, tables[:, NOISE], _HYSTERESIS_ERROR * tables[:, HYSTERESIS]
+    errors_v += (detail * np.gradient(tables[:, OCV], grid), np.full(len(grid), _LEAST_LEVEL_V))
+    columns = (
+        tables[:, OCV],
+        tables[:, HYSTERESIS],
+        ohm_ah[:, ~slow].sum(axis=1),
+        ohm_ah[:, slow].sum(axis=1),
+        np.full(len(grid), circuit.surface_lag_h[room].sum()),
+        np.hypot(_UNEVEN_SHARE * shift_sd, _LEAST_SHIFT_SD),
+        _UNEVEN_SHARE * np.linalg.norm(errors_v, axis=0),
+    )
+    return np.column_stack(columns)
+
+
+@inline
+def read(gauge: Floats, soc: float, column: int) -> float:
+    """Interpolate a column. Only the open-circuit voltage carries on past empty and full."""
+    position = soc * (len(gauge) - 1)
+    left = int(min(position, len(gauge) - 2.0)) if position > 0.0 else 0
+    right = position - left if column == Column.OCV_V.value else min(max(position - left, 0.0), 1.0)
+    return float(gauge[left, column] + right * (gauge[left + 1, column] - gauge[left, column]))

@@ -1,0 +1,52 @@
+"""Whether a current's sign is reversed. A battery's voltage steps the same way as its charging current.
+
+The reader, the bridges and the estimator each choose the steps that are large enough to count, in any units, and
+all judge them here. The functions are plain Python that numba can compile too.
+"""
+
+import math
+from enum import IntEnum
+
+from twin.arrays import Floats
+
+STEPS_REMEMBERED = 30.0
+# No training log of the bundled models is called reversed, at 1 to 10 s a sample, with noise or with current and
+# voltage a sample apart. Nor is a day of noise at rest.
+_STRONG = 0.75  # a correlation of the steps with their answers
+_OPPOSED_STEPS, _AGREEING_STEPS, _AGREEMENT_WEIGHT = 24.0, 6.0, 3.0
+
+
+class Evidence(IntEnum):
+    """What is kept of the steps. The first five are fading sums."""
+
+    STEPS = 0
+    STEP_SQUARE = 1
+    ANSWER_SQUARE = 2
+    STEP_ANSWER = 3
+    LATE_ANSWER = 4  # of each answer with the step before its own
+    OPPOSITION = 5  # up for a step that the voltage opposes, and well down for one that it follows
+    AGREEING_RUN = 6
+    REVERSED = 7
+
+
+def follow(evidence: Floats, step: float, step_before: float, answer: float) -> bool:
+    """Take a step in the current, the change in the sample before it, and the voltage's answer.
+
+    `evidence` begins as zeros. Returns whether the current is now taken to be reversed.
+    """
+    for sum_, term in enumerate((1.0, step * step, answer * answer, step * answer, step_before * answer)):
+        evidence[sum_] = (1.0 - 1.0 / STEPS_REMEMBERED) * evidence[sum_] + term
+    opposed = step * answer < 0.0
+    opposition = max(evidence[Evidence.OPPOSITION] + (1.0 if opposed else -_AGREEMENT_WEIGHT), 0.0)
+    evidence[Evidence.OPPOSITION] = opposition
+    evidence[Evidence.AGREEING_RUN] = 0.0 if opposed else evidence[Evidence.AGREEING_RUN] + 1.0
+    if evidence[Evidence.REVERSED]:
+        if evidence[Evidence.AGREEING_RUN] >= _AGREEING_STEPS:
+            evidence[Evidence.REVERSED] = evidence[Evidence.OPPOSITION] = evidence[Evidence.STEP_ANSWER] = 0.0
+        return bool(evidence[Evidence.REVERSED])
+    strong = _STRONG * math.sqrt(evidence[Evidence.STEP_SQUARE] * evidence[Evidence.ANSWER_SQUARE])
+    mostly_opposed = evidence[Evidence.STEP_ANSWER] < -strong and evidence[Evidence.STEPS] > 0.5 * STEPS_REMEMBERED
+    # A voltage that is reported one sample late opposes most steps too, but follows the steps before them.
+    late = evidence[Evidence.LATE_ANSWER] > max(strong, -evidence[Evidence.STEP_ANSWER])
+    evidence[Evidence.REVERSED] = (mostly_opposed or opposition >= _OPPOSED_STEPS) and not late
+    return bool(evidence[Evidence.REVERSED])
