@@ -21,6 +21,7 @@ _SUMMARIES = {
     "evaluate": "Score filters against the reference in logs.",
     "convert": "Write an instrument's export as a clean log.",
     "bridge": "Publish a real logger's data as telemetry.",
+    "sync": "Tell a node a battery's state of charge now.",
     "record": "Write the bus's telemetry as logs.",
     "watch": "Show a live table in the terminal.",
     "dashboard": "Serve a live web page.",

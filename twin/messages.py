@@ -1,36 +1,30 @@
-"""What sources put on the bus, `telemetry` and `info`, and the limits on both.
+"""What sources put on the bus, `telemetry`, `info` and `sync`, and the limits on them.
 
 Decoding trusts nothing: any payload gives either a checked value or a PacktwinError that says what is wrong.
 """
 
 import codecs
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import msgpack
-import numpy as np
 import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
-from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.log import Samples
 from twin.model import MAX_SERIES, first_fault
 from twin.profiles import period_s
+from twin.telemetry_columns import FIELDS, MAX_BATCH, Columns, Remark, as_number, is_plain
 
 MAX_MESSAGE_BYTES = 2_000_000
 MAX_INFO_BYTES = 16_000
-MAX_BATCH = 10_000
-MAX_CELLS = MAX_SERIES
 MAX_NESTING = 8
-MAX_MAGNITUDE = 1e15
 
-_REQUIRED = ("time_s", "current_a", "voltage_v")
-_MEASURED = (*_REQUIRED, "temperature_c", "cell_voltages_v")
-_KNOWN = frozenset((*_MEASURED, "bms_soc"))
-_PLAIN = _KNOWN - {"cell_voltages_v"}
-_NUMBERS = frozenset((int, float))
-_NUMBERS_OR_NULL = _NUMBERS | {type(None)}
+_MEASURED = ("time_s", "current_a", "voltage_v", "temperature_c", "cell_voltages_v")
+_KNOWN = frozenset(FIELDS)
+_PLAIN = frozenset((*_MEASURED[:4], "bms_soc"))
 _MSGPACK_MAPS = frozenset((*range(0x80, 0x90), 0xDE, 0xDF))
 _MSGPACK_NUMBER_BYTES = 9
 
@@ -51,12 +45,49 @@ class Frame(NamedTuple):
     bms_soc: float | None
     starts_log_s: float = math.nan
     """The first sample's time, if the source says that a log begins with it."""
+    remarks: tuple[Remark, ...] = ()
+
+    def in_seconds(self, per_second: float) -> Self:
+        """With its times divided by so much."""
+        samples = self.samples and replace(self.samples, time_s=self.samples.time_s / per_second)
+        return self._replace(last=(self.last[0] / per_second, *self.last[1:]), samples=samples)
 
 
-class Info(BaseModel):
-    """What a source says of its battery. `model` is a name that the node knows, never a path."""
+class _Settings(BaseModel):
+    """A small message whose values are checked strictly."""
 
     model_config = ConfigDict(frozen=True, extra="ignore", strict=True, allow_inf_nan=False)
+
+    @classmethod
+    def checked(cls, **fields: Any) -> Self:
+        """Like the constructor, but raises PacktwinError for a bad field."""
+        return cls._of(fields)
+
+    @classmethod
+    def decode(cls, payload: bytes) -> Self:
+        """Read a message. An empty one, which clears a retained topic, says nothing."""
+        return cls.with_unknown_keys(payload)[0]
+
+    @classmethod
+    def with_unknown_keys(cls, payload: bytes) -> tuple[Self, tuple[str, ...]]:
+        """Like `decode`, with the keys that were ignored."""
+        fields = decode_map(payload, MAX_INFO_BYTES) if payload else {}
+        return cls._of(fields), tuple(str(key) for key in fields if key not in cls.model_fields)
+
+    def encode(self) -> bytes:
+        """The JSON of the fields that are set."""
+        return orjson.dumps(self.model_dump(exclude_none=True))
+
+    @classmethod
+    def _of(cls, fields: dict[str, Any]) -> Self:
+        try:
+            return cls.model_validate(fields)
+        except ValidationError as error:
+            raise PacktwinError(first_fault(error).replace("..", ".")) from error
+
+
+class Info(_Settings):
+    """What a source says of its battery. `model` is a name that the node knows, never a path."""
 
     model: str | None = Field(default=None, min_length=1, max_length=128)
     series: int | None = Field(default=None, ge=1, le=MAX_SERIES)
@@ -85,26 +116,19 @@ class Info(BaseModel):
             raise ValueError("full_v must be above empty_v")
         return self
 
-    @classmethod
-    def checked(cls, **fields: Any) -> Self:
-        """Like the constructor, but raises PacktwinError for a bad field."""
-        return cls._of(fields)
 
-    @classmethod
-    def decode(cls, payload: bytes) -> Self:
-        """Read an `info` message. An empty one, which clears the retained topic, says nothing."""
-        return cls._of(decode_map(payload, MAX_INFO_BYTES) if payload else {})
+class Sync(_Settings):
+    """A battery's state of charge now. A node obeys each `id` once, and repeats it in the event that answers."""
 
-    def encode(self) -> bytes:
-        """The JSON of the fields that are set."""
-        return orjson.dumps(self.model_dump(exclude_none=True))
+    soc: float
+    id: str | None = Field(default=None, min_length=1, max_length=64)
 
+    @field_validator("soc")
     @classmethod
-    def _of(cls, fields: dict[str, Any]) -> Self:
-        try:
-            return cls.model_validate(fields)
-        except ValidationError as error:
-            raise PacktwinError(first_fault(error).replace("..", ".")) from error
+    def _fraction(cls, soc: float) -> float:
+        if not 0 <= soc <= 1:
+            raise ValueError(f"{soc:g} is not a fraction from 0 to 1. For 80 %, give 0.8")
+        return soc
 
 
 def encode_json(fields: dict[str, Any]) -> bytes:
@@ -127,47 +151,37 @@ def encode_telemetry(samples: Samples, bms_soc: float | None = None, *, starts_l
 def longest_batch(samples: Samples) -> int:
     """The most rows of these samples that one message can hold."""
     cells = 0 if samples.cell_voltages_v is None else samples.cell_voltages_v.shape[1]
-    return min(MAX_BATCH, MAX_MESSAGE_BYTES // (_MSGPACK_NUMBER_BYTES * (len(_KNOWN) + cells)))
+    return min(MAX_BATCH, MAX_MESSAGE_BYTES // (_MSGPACK_NUMBER_BYTES * (len(_PLAIN) + 1 + cells)))
 
 
 def decode_telemetry(payload: bytes) -> Telemetry:
-    """Read a msgpack or JSON `telemetry` message. Raises PacktwinError if any part of it cannot be used."""
-    return _telemetry(decode_map(payload))
+    """Read a msgpack or JSON `telemetry` message. Raises PacktwinError unless each sample has a time and a current."""
+    fields = decode_map(payload)
+    return Telemetry(_columns(fields).samples(), _bms_soc(fields.get("bms_soc")))
 
 
-def decode_frame(payload: bytes) -> Frame:
-    """Like `decode_telemetry`, and several times quicker for the commonest message."""
+def decode_frame(payload: bytes, earlier_v: float = math.nan) -> Frame:
+    """Like `decode_telemetry`, and several times quicker for the commonest message.
+
+    `earlier_v` is the battery's last voltage, for a power that comes without one.
+    """
     fields = decode_map(payload)
     get = fields.get
     last: Any = get("time_s"), get("current_a"), get("voltage_v"), get("temperature_c")
-    if _PLAIN.issuperset(fields):
-        for value in last[:3] if last[3] is None else last:
-            if type(value) not in _NUMBERS or not -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
-                break
-        else:
-            return Frame(last, None, _bms_soc(get("bms_soc")))
-    samples, bms_soc = _telemetry(fields)
+    if _PLAIN.issuperset(fields) and is_plain(*(last[:3] if last[3] is None else last)):
+        return Frame(last, None, _bms_soc(get("bms_soc")))
+    columns = _columns(fields)
+    samples = columns.samples(earlier_v)
     temperature_c = None if samples.temperature_c is None else samples.temperature_c.item(-1)
     last = samples.time_s.item(-1), samples.current_a.item(-1), samples.voltage_v.item(-1), temperature_c
-    return Frame(last, samples, bms_soc, samples.time_s.item(0) if get("starts_log") is True else math.nan)
+    starts_log_s = samples.time_s.item(0) if get("starts_log") is True else math.nan
+    return Frame(last, samples, _bms_soc(get("bms_soc")), starts_log_s, tuple(columns.remarks))
 
 
-def _telemetry(fields: dict[str, Any]) -> Telemetry:
-    for name in _REQUIRED:
-        if name not in fields:
-            raise PacktwinError(f"{name} is missing. Telemetry needs time_s, current_a and voltage_v.")
+def _columns(fields: dict[str, Any]) -> Columns:
     if not _KNOWN.issuperset(fields):
         _check_nesting([value for name, value in fields.items() if name not in _KNOWN])
-    batch = type(fields["time_s"]) is list
-    if batch and not 1 <= len(fields["time_s"]) <= MAX_BATCH:
-        raise PacktwinError(f"a batch holds 1 to {MAX_BATCH:,} samples, and this one {len(fields['time_s']):,}.")
-    read = _column if batch else _single
-    time_s, current_a, voltage_v = (read(name, fields[name]) for name in _REQUIRED)
-    temperature, cells = fields.get("temperature_c"), fields.get("cell_voltages_v")
-    temperature_c = None if temperature is None else read("temperature_c", temperature)
-    cell_voltages_v = None if cells is None or cells == [] else _cell_rows(cells if batch else [cells])
-    samples = Samples(time_s, current_a, voltage_v, temperature_c, cell_voltages_v)
-    return Telemetry(samples, _bms_soc(fields.get("bms_soc")))
+    return Columns(fields)
 
 
 def decode_map(payload: bytes, max_bytes: int = MAX_MESSAGE_BYTES) -> dict[str, Any]:
@@ -187,39 +201,10 @@ def decode_map(payload: bytes, max_bytes: int = MAX_MESSAGE_BYTES) -> dict[str, 
     return fields
 
 
-def _single(name: str, value: object) -> Floats:
-    if type(value) is list:
-        raise PacktwinError(f"{name} is a list, and time_s is not. Send one value for each, or lists of one length.")
-    return _column(name, [value])
-
-
-def _column(name: str, values: object) -> Floats:
-    if type(values) is not list:
-        raise PacktwinError(f"time_s is a list, and {name} is not. Send one value for each, or lists of one length.")
-    required = name in _REQUIRED
-    if not (_NUMBERS if required else _NUMBERS_OR_NULL).issuperset(map(type, values)):
-        raise PacktwinError(f"{name} holds something that is not a number.")
-    column = np.array(values, dtype=np.float64)
-    largest = (np.maximum if required else np.fmax).reduce(np.abs(column), initial=0.0)
-    if math.isnan(largest):
-        raise PacktwinError(f"{name} holds NaN.")
-    if largest > MAX_MAGNITUDE:
-        raise PacktwinError(f"{name} holds a number beyond {MAX_MAGNITUDE:g}.")
-    return column
-
-
-def _cell_rows(rows: object) -> Floats:
-    if type(rows) is not list or set(map(type, rows)) != {list} or len(set(map(len, rows))) != 1:
-        raise PacktwinError("cell_voltages_v must hold a list of voltages for each sample, all of one length.")
-    if not 1 <= len(rows[0]) <= MAX_CELLS:
-        raise PacktwinError(f"cell_voltages_v has {len(rows[0]):,} cells, and must have 1 to {MAX_CELLS:,}.")
-    return _column("cell_voltages_v", [voltage for row in rows for voltage in row]).reshape(len(rows), -1)
-
-
 def _bms_soc(value: object) -> float | None:
     """The figure is only shown beside the estimate, so a bad one must not cost the message's charge."""
-    last = value[-1] if type(value) is list and value else value
-    return float(last) if type(last) in _NUMBERS and isinstance(last, int | float) and 0 <= last <= 1 else None
+    soc = as_number(value[-1] if type(value) is list and value else value)
+    return soc if 0 <= soc <= 1 else None
 
 
 def _check_nesting(values: list[Any]) -> None:

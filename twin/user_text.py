@@ -1,7 +1,6 @@
 """Text files as people save them: in any usual encoding, with any line ends. TOML checked against a model."""
 
 import codecs
-import difflib
 import re
 import tomllib
 from collections.abc import Mapping
@@ -12,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from twin.encoding import detect_encoding
 from twin.errors import PacktwinError
+from twin.spelling import key_advice
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -73,10 +73,7 @@ def _explain(fault: dict[str, Any], model: type[BaseModel]) -> str:
     location = fault["loc"]
     place = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
     if fault["type"] == "extra_forbidden":
-        keys = _keys_at(model, location[:-1])
-        nearest = difflib.get_close_matches(str(location[-1]).lower(), keys, n=1)
-        advice = f'Did you mean "{nearest[0]}"?' if nearest else f"The keys here are {', '.join(keys)}."
-        return f'unknown key "{place}". {advice}'
+        return f'unknown key "{place}". {key_advice(str(location[-1]), _keys_at(model, location[:-1]))}'
     if fault["type"] == "missing":
         return f'the key "{place}" is missing.'
     cause = fault["msg"].removeprefix("Value error, ").rstrip(".")

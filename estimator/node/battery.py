@@ -6,23 +6,23 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from estimator.node import checkpoint
-from estimator.node.chooser import Chooser
 from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
-from estimator.node.learned import Learned
-from estimator.node.library import Choice, Library
+from estimator.node.keeper import Keeper
+from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
 from estimator.node.refits import Refits
 from estimator.node.rhythm import Rhythm
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Statistics
 from estimator.node.track import Track
+from estimator.node.uptime import Uptime
 from estimator.node.worker import Outcome
 from estimator.online.request import Request
 from estimator.results import Event
+from twin.connection import Message
 from twin.errors import PacktwinError
-from twin.messages import MAX_INFO_BYTES, Frame, Info, decode_map, encode_json
+from twin.messages import MAX_INFO_BYTES, Frame, Info, Sync, decode_map, encode_json
 from twin.model import MAX_SERIES
 from twin.profiles import period_s
 from twin.series import DROPOUT_V
@@ -31,7 +31,7 @@ TURN_S = 0.001
 """About how long one battery may keep the others waiting."""
 _FIRST_TURN_ROWS = 16
 _DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
-_NO_INFO = Info()
+_NO_SAMPLE = Frame((math.nan, math.nan, math.nan, None), None, None)
 
 
 @dataclass(frozen=True)
@@ -47,71 +47,95 @@ class Shared:
 
 
 class Battery:
-    """Its estimator starts with its first telemetry, from `saved` if an earlier node left a checkpoint."""
+    """Its estimator starts with its first telemetry, from what it has been given to `inherit`."""
 
     def __init__(self, key: tuple[str, str], shared: Shared, now: float) -> None:
         self.key = key
-        self.saved: bytes | None = None
+        self.voltage_v = math.nan
+        """The last that was measured."""
         self._shared = shared
-        self._info = _NO_INFO
+        self._keeper = Keeper(key, shared.settings, shared.library, shared.outlet)
+        self._uptime = Uptime(self._keeper, self._report)
         self._deadline_s = period_s(shared.settings.profile)
-        self._track: Track | None = None
-        self._chooser = Chooser(key, shared.library, shared.outlet)
-        self._learned = Learned(key, shared.outlet)
-        self._effort: Effort | None = None
+        self._exerted: tuple[Effort, object, str] | None = None  # the effort, and the estimator and model that have it
         self._turn_rows = _FIRST_TURN_ROWS
         self._answer = b""
         self._served_at = now
         self._rhythm = Rhythm(now)
         self._counted_to_s = math.nan
-        self._fresh = self._new_cells = self._must_save = False
+        self._remarked: frozenset[tuple[str, str]] = frozenset()
+        self._fresh = self._new_cells = False
 
-    def inherit_learning(self, payload: bytes) -> None:
-        """Keep what an earlier node has learned, for the start."""
-        self._learned.inherited = payload
+    def inherit(self, kind: str, payload: bytes) -> None:
+        """Keep one of the battery's retained messages, for the start."""
+        keeper = self._keeper
+        if kind == "info":
+            try:
+                keeper.description.take(*Info.with_unknown_keys(payload))
+            except PacktwinError:  # the event follows when this info comes again
+                keeper.description.distrust()
+        elif kind == "checkpoint":
+            keeper.inherited = payload
+        elif kind == "learning":
+            keeper.learned.inherited = payload
+        elif kind == "shelf":
+            keeper.shelf.inherit(payload)
+        else:
+            self._inherit_answer(payload)
 
-    def inherit_answer(self, payload: bytes) -> None:
+    def _inherit_answer(self, payload: bytes) -> None:
         """Take over the retained answer of an earlier node, for its tally and series, and to mark it stale in time."""
         with contextlib.suppress(PacktwinError, TypeError):
             answer = decode_map(payload, MAX_INFO_BYTES)
             if isinstance(stale_after_s := answer.get("stale_after_s"), float):
                 self._rhythm.stale_after_s = stale_after_s
             if type(series := answer.get("series")) is int and 1 <= series <= MAX_SERIES:
-                self._chooser.earlier_series = series
+                self._keeper.chooser.earlier_series = series
             self._answer, self._fresh = encode_json(answer), answer.get("status") != "stale"
 
-    def describe(self, info: Info, now: float) -> None:
-        """Take a new `info`. A running estimator changes its model, or starts again from a new `initial_soc`."""
-        earlier, self._info = self._info, info
-        self._deadline_s, self._effort = period_s(info.profile or self._shared.settings.profile), None
-        if self._track and info.initial_soc not in (None, earlier.initial_soc):
-            learning = self._track.learning() if self._track.learner else None
-            self._restart(self._track.choice, "its info gives a new initial_soc", now, learning=learning)
-        if info != earlier:
-            self._chooser.forget_refusals()
-            self._follow_model(now)
+    def describe(self, info: Info, unknown_keys: tuple[str, ...], now: float) -> None:
+        """Take a new `info`."""
+        self._keeper.describe(info, unknown_keys, now)
+        self._set_deadline()
+
+    def sync(self, sync: Sync, message: Message, now: float) -> bool | None:
+        """Set the SoC. Returns whether the battery has an estimate to set, or None if this was done before."""
+        keeper = self._keeper
+        track = keeper.track or (self._start(_NO_SAMPLE, now) if keeper.inherited else None)
+        if track is None:
+            return False
+        # Without an id, the broker's own number tells a message that it sends again.
+        name = sync.id or f"#{message.receipt[1] if message.receipt else 0}"
+        if name in keeper.syncs and (sync.id or message.repeated):
+            return None
+        track.estimator.sync(sync.soc)
+        track.note_change()
+        keeper.syncs.append(name)
+        keeper.save(track)  # before the acknowledgement, so the next node has either both or neither
+        if self._answer:
+            answer = decode_map(self._answer) | track.estimator.latest()
+            self._answer = encode_json(answer if self._fresh else answer | {"status": "stale"})
+            self._shared.outlet.publish(self.key, "soc", self._answer)
+        return True
 
     def serve(self, job: Job, frame: Frame, began: float) -> bool:
         """Work on a message for one turn, and answer it if that finishes it. Returns whether it did."""
-        shared = self._shared
-        if self._chooser.awaits_voltage and frame.last[2] >= DROPOUT_V:
-            self._follow_model(began, frame)
-        track = self._track or self._start(frame, began)
-        if track is None:
-            shared.statistics.rejected += 1
-            return True
-        if not job.rows_done and frame.starts_log_s < track.estimator.tally()[0]:
-            # Its samples would pass for repeats, and each be answered with the SoC at the end of the earlier log.
-            # If it is the broker that repeats this message, it repeats all the later ones too.
-            choice = self._choose(began, frame) or track.choice
-            track = self._restart(choice, "a log starts at an earlier time", began)
+        shared, keeper = self._shared, self._keeper
+        if not job.rows_done:
+            if (admitted := self._admit(frame, job.message.arrived, began)) is None:
+                shared.statistics.rejected += 1
+                return True
+            frame = job.frame = admitted
+        track = keeper.track
+        assert track is not None
         waited_s = began - job.message.arrived
-        if (effort := shared.governor.effort(waited_s)) != self._effort:
+        effort = shared.governor.effort(waited_s)
+        if self._exerted != (effort, track.estimator, track.choice.identity):
             affordable = (
                 _DEADLINE_SHARE * self._deadline_s / max(shared.library.sample_cost_s(track.choice.model), 1e-9)
             )
             track.exert(effort, min(affordable, 1.0))
-            self._effort = effort
+            self._exerted = effort, track.estimator, track.choice.identity
 
         before_s, filter_began = track.estimator.tally()[0], time.perf_counter()
         finished = self._estimate(track, job, frame, before_s)
@@ -124,7 +148,7 @@ class Battery:
             step_s = 0.0 if math.isnan(self._counted_to_s) else counted_to_s - self._counted_to_s
             self._counted_to_s = counted_to_s
             if not math.isnan(counted_to_s) and track.checkpoint_is_due(counted_to_s, step_s):
-                self._save(track)
+                keeper.save(track)
             self._reply(track, frame, job.message.arrived, charge_ah)
 
         now, advance_s = time.perf_counter(), counted_to_s - before_s
@@ -133,36 +157,64 @@ class Battery:
         self._served_at = now
         return finished
 
+    def _admit(self, frame: Frame, arrived: float, now: float) -> Frame | None:
+        """See that the battery has the track for a new message. Returns it in seconds, or None if there is none."""
+        keeper = self._keeper
+        for remark in frame.remarks:
+            if remark[:2] not in self._remarked:
+                self._remarked |= {remark[:2]}
+                self._report(Event(remark.kind, remark.message, details={"field": remark.field}), now)
+        if frame.last[2] >= DROPOUT_V:
+            self.voltage_v = frame.last[2]
+            if keeper.chooser.awaits_voltage:
+                keeper.follow_model(now, frame)
+        if (track := keeper.track or self._start(frame, now)) is None:
+            return None
+        if frame.starts_log_s < track.estimator.tally()[0]:
+            # Its samples would pass for repeats, and each be answered with the SoC at the end of the earlier log.
+            # If it is the broker that repeats this message, it repeats all the later ones too.
+            track = keeper.forget(track, frame, now)
+        return self._uptime.in_seconds(frame, track, arrived, now)
+
+    def _start(self, frame: Frame, now: float) -> Track | None:
+        track = self._keeper.start(frame, self._answer, now)
+        self._set_deadline()
+        return track
+
+    def _set_deadline(self) -> None:
+        profile = self._keeper.description.info.profile or self._shared.settings.profile
+        self._deadline_s, self._exerted = period_s(profile), None
+
     def tend(self, now: float, *, waiting: bool) -> None:
         """Do what has no deadline: take a changed model, publish the cells, notice silence, and see to learning."""
-        if self._chooser.outdated:
-            self._follow_model(now)
+        keeper = self._keeper
+        if keeper.chooser.outdated:
+            keeper.follow_model(now)
         if self._fresh and not waiting and self._rhythm.is_silent(now):
             self._fresh = False
             self._publish_stale()
             self.put_away()
-        elif self._track and self._must_save:
-            self._save(self._track)
+        elif keeper.track and keeper.must_save:
+            keeper.save(keeper.track)
         self.publish_cells()
-        if (track := self._track) and (learner := track.learner):
+        if (track := keeper.track) and (learner := track.learner):
             if learner.refit_is_due:
                 self._shared.refits.enrol(self)
-            if self._learned.is_due(track, now, silent=not self._fresh):
-                self._save_learning(track, now)
+            if keeper.learned.is_due(track, now, silent=not self._fresh):
+                keeper.save_learning(track, now)
 
     def _publish_stale(self) -> None:
-        learning = self._track.estimator.learning() if self._track else {}
+        learning = track.estimator.learning() if (track := self._keeper.track) else {}
         answer = decode_map(self._answer) | learning | {"status": "stale"}
         self._shared.outlet.publish(self.key, "soc", encode_json(answer))
 
     def take_request(self, now: float) -> Request | None:
         """The refit that is due. The history is saved first, so a node that dies during it loses nothing."""
-        track = self._track
+        track = self._keeper.track
         if track is None or track.learner is None or not track.learner.refit_is_due:
             return None
         try:
-            if self._learned.is_behind(track):
-                self._save_learning(track, now)
+            self.put_away_learning(now)
             return track.learner.take_request()
         except Exception as error:
             self._report(internal_error(error), now)
@@ -173,10 +225,10 @@ class Battery:
         if outcome.fault:
             self._report(Event("refit_failed", f"the model stays until the next refit, as {outcome.fault}."), now)
         try:
-            if (track := self._track) and track.take_lesson(outcome.lesson):
+            if (track := self._keeper.track) and track.take_lesson(outcome.lesson):
                 for event in track.estimator.take_events():
                     self._report(event, now)
-                self._save_learning(track, now)
+                self._keeper.save_learning(track, now)
                 if self._answer and not self._fresh:
                     self._publish_stale()
         except Exception as error:
@@ -184,24 +236,25 @@ class Battery:
 
     def publish_cells(self) -> None:
         """Publish the stages' estimates, if they have changed."""
-        if self._new_cells and self._track and (cells := self._track.estimator.cells()):
+        if self._new_cells and (track := self._keeper.track) and (cells := track.estimator.cells()):
             self._shared.outlet.publish(self.key, "cells", encode_json(cells))
         self._new_cells = False
 
     def put_away(self) -> None:
         """Publish a checkpoint, unless the last one is up to date."""
-        if self._track and (self._track.unsaved or self._must_save):
-            self._save(self._track)
+        if (track := self._keeper.track) and (track.unsaved or self._keeper.must_save):
+            self._keeper.save(track)
 
     def put_away_learning(self, now: float) -> None:
         """Publish the history, unless the last one is up to date."""
-        if self._track and self._learned.is_behind(self._track):
-            self._save_learning(self._track, now)
+        if (track := self._keeper.track) and self._keeper.learned.is_behind(track):
+            self._keeper.save_learning(track, now)
 
     def doubt_broker(self, now: float) -> None:
-        """After an outage: the broker may have lost the checkpoint, and the silence was not the battery's."""
-        self._must_save, self._rhythm.heard_at = True, now
-        self._learned.doubt_broker()
+        """After an outage: the broker may have lost the battery's state, and the silence was not the battery's."""
+        self._keeper.must_save, self._rhythm.heard_at = True, now
+        self._keeper.learned.doubt_broker()
+        self._keeper.shelf.publish()
 
     def _estimate(self, track: Track, job: Job, frame: Frame, counted_to_s: float) -> bool:
         """Give the estimator a turn's worth of samples. Returns whether they were the message's last.
@@ -232,6 +285,8 @@ class Battery:
         self._rhythm.hear(arrived, self._deadline_s)
         answer: dict[str, Any] = track.estimator.latest() | track.estimator.learning()
         _, answer["current_a"], answer["voltage_v"], answer["temperature_c"] = frame.last
+        if self._uptime.is_in_doubt:
+            answer["status"] = "degraded"
         if frame.bms_soc is not None:
             answer["bms_soc"] = frame.bms_soc
         answer["net_charge_ah"], answer["counted_to_s"] = charge_ah, self._counted_to_s
@@ -247,88 +302,5 @@ class Battery:
         shared.outlet.publish(self.key, "soc", self._answer)
         shared.statistics.count_answer(len(frame.samples) if frame.samples else 1, latency_ms, answer["deadline_met"])
 
-    def _save(self, track: Track) -> None:
-        self._must_save = False
-        payload = track.checkpoint(self.key[1])
-        if len(payload) <= checkpoint.MAX_BYTES:
-            self._shared.outlet.publish(self.key, "checkpoint", payload)
-        else:
-            message = f"no checkpoint is kept, as it would have {len(payload):,} bytes. Use fewer particles."
-            self._report(Event("checkpoint_too_large", message), time.perf_counter())
-
-    def _save_learning(self, track: Track, now: float) -> None:
-        """The checkpoint goes first: the next node can bridge from a history to a later state, but not back."""
-        if track.unsaved or self._must_save:
-            self._save(track)
-        self._learned.save(track, now)
-
     def _report(self, event: Event, now: float) -> None:
         self._shared.outlet.report(self.key, event, now)
-
-    def _choose(self, now: float, frame: Frame | None) -> Choice | None:
-        return self._chooser.choose(self._info, self._track.choice if self._track else None, frame, now)
-
-    def _start(self, frame: Frame, now: float) -> Track | None:
-        if (choice := self._choose(now, frame)) is None:
-            return None
-        saved, learning, self.saved = self.saved, self._learned.take_inherited(), None
-        track = self._track = Track(choice, self._shared.settings, None if saved else self._info.initial_soc)
-        if not saved:  # whoever cleared the checkpoint wants a cold start
-            self._learned.clear()
-            return track
-        recalled, lost = False, None
-        try:
-            if learning:
-                track.recall(learning)
-                recalled = True
-        except PacktwinError as error:
-            lost = str(error)
-        try:
-            if track.resume(saved, decode_map(self._answer) if self._answer else {}) and not learning:
-                lost = "the broker does not have it. If it has an ACL, let nodes read and write the topic learning."
-        except PacktwinError as error:
-            # Without initial_soc, as the battery has been in use since it was there.
-            self._report(Event("checkpoint_refused", f"starting cold, as the checkpoint cannot be used: {error}"), now)
-            if recalled:
-                track.start_cold(None)
-            else:
-                track = self._track = Track(choice, self._shared.settings, None)
-        if lost:
-            self._learned.clear(held=True)
-            self._report(Event("learning_lost", f"what was learned cannot be used: {lost}"), now)
-        return track
-
-    def _restart(self, choice: Choice, reason: str, now: float, *, learning: bytes | None = None) -> Track:
-        initial_soc = self._info.initial_soc
-        track = self._track = Track(choice, self._shared.settings, initial_soc)
-        self._effort, self._must_save = None, True
-        if learning:
-            track.recall(learning)
-            track.start_cold(initial_soc)
-            self._save_learning(track, now)
-        else:
-            self._learned.clear()
-        self._report(Event("estimate_restarted", f"the estimate starts again, as {reason}."), now)
-        return track
-
-    def _follow_model(self, now: float, frame: Frame | None = None) -> None:
-        track = self._track
-        if track is None or (choice := self._choose(now, frame)) is None:
-            return
-        old, new = track.choice.model, choice.model
-        if (choice.identity, choice.learn) == (track.choice.identity, track.choice.learn):
-            track.choice = choice
-            return
-        if new.series != old.series:  # every voltage so far was misread
-            self._restart(choice, "its number of stages in series has changed", now)
-            return
-        learning = "" if choice.learn == track.choice.learn else f", and learning is {'on' if choice.learn else 'off'}"
-        if new.kind == old.kind:
-            track.adopt(choice)
-        else:
-            soc = min(max(track.estimator.latest()["soc"], 0.0), 1.0)
-            self._track = Track(choice, self._shared.settings, soc)
-        self._effort, self._must_save = None, True
-        self._learned.clear()
-        message = f"the model is now {choice.name}{learning}."
-        self._report(Event("model_changed", message, details={"model": choice.name}), now)

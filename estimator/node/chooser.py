@@ -37,11 +37,16 @@ class Chooser:
         """The info has changed, so each lack is worth telling again."""
         self._refusals = ()
 
-    def choose(self, info: Info, in_use: Choice | None, frame: Frame | None, now: float) -> Choice | None:
-        """The model that the battery should have. None if there is none, or none until a voltage settles it."""
+    def choose(
+        self, info: Info, in_use: Choice | None, frame: Frame | None, now: float, series: int | None = None
+    ) -> Choice | None:
+        """The model that the battery should have. None if there is none, or none until a voltage settles it.
+
+        `series` is the number to keep if it fits, where that is not the one in use.
+        """
         self._revision, self.awaits_voltage = self._library.revision, False
         try:
-            earlier_series = in_use.model.series if in_use else self.earlier_series
+            earlier_series = series or (in_use.model.series if in_use else self.earlier_series)
             choice = self._library.choose(info, frame and _samples_of(frame), earlier_series)
         except TailoringError as error:
             self.awaits_voltage = in_use is not None and frame is not None

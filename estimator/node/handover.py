@@ -14,7 +14,7 @@ _QUIET_S = 0.05
 
 
 def read_retained(bus: BusSettings, node: NodeSettings, note: Callable[[str], None]) -> dict[str, bytes]:
-    """The retained `info`, `checkpoint`, `soc` and `learning` of the node's batteries, and every node's status.
+    """The retained `info`, `checkpoint`, `soc`, `learning` and `shelf` of our batteries, and every node's status.
 
     It uses a connection of its own: on the node's, queued telemetry would come first, and each checkpoint that
     the node wrote would come back to it. Raises PacktwinError if the broker is absent or refuses.
@@ -22,7 +22,7 @@ def read_retained(bus: BusSettings, node: NodeSettings, note: Callable[[str], No
     connection, retained = Connection(bus, note=note), dict[str, bytes]()
     connection.open()
     try:
-        for kind in ("info", "checkpoint", "soc", "learning"):  # what a full broker drops is the last
+        for kind in ("info", "checkpoint", "soc", "learning", "shelf"):  # what a full broker drops is the last
             for group in node.groups or (None,):
                 connection.subscribe(topic_filter(kind, group), qos=0)
         # MQTT does not mark the last retained message. They have all come when a round trip brings no new one.
@@ -36,9 +36,11 @@ def read_retained(bus: BusSettings, node: NodeSettings, note: Callable[[str], No
                 if time.monotonic() > began + ANSWER_TIMEOUT_S and len(retained) == known:
                     raise PacktwinError(f"{bus.url}: the broker does not answer our subscription.")
         for refused in connection.refused_filters:
-            if not refused.endswith("/learning"):
+            if not refused.endswith(("/learning", "/shelf")):
                 raise PacktwinError(f"{bus.url}: we may not read {refused}.")
-            note(f"{bus.url}: we may not read {refused}, so what earlier nodes learned is lost. Allow it in the ACL.")
+            note(
+                f"{bus.url}: we may not read {refused}, so what earlier nodes kept there is lost. Allow it in the ACL."
+            )
     finally:
         connection.close()
     return retained

@@ -7,7 +7,7 @@ import functools
 import hashlib
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,6 +40,8 @@ class Choice:
     notices: tuple[Notice, ...] = ()
     lineage: str = ""
     """What a battery's learning belongs to. It is `identity`, but a later version of a family keeps it."""
+    info: Info = field(default_factory=Info)
+    """What asked for it."""
 
 
 class _Entry(NamedTuple):
@@ -96,7 +98,7 @@ class Library:
         size, given = f"{model.series} {model.capacity_ah!r}", tailored.nameplate
         is_family = isinstance(model, CircuitModel) and model.family and model.spread and not model.spread.learned_soc
         origin = f"{family_of(model)} {given.full_v} {given.empty_v}" if is_family else entry.digest
-        return Choice(entry.name, model, f"{entry.digest} {size}", tailored.learn, notices, f"{origin} {size}")
+        return Choice(entry.name, model, f"{entry.digest} {size}", tailored.learn, notices, f"{origin} {size}", info)
 
     def refresh(self) -> None:
         """Load the folder's new and changed files. One that is damaged or removed leaves its last model in use."""

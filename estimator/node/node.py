@@ -4,13 +4,16 @@ All of it but the refits runs on one thread. A message is acknowledged on the sa
 it, so the broker never lets go of a sample whose answer it does not have.
 """
 
+import contextlib
 import functools
 import gc
+import math
 import os
 import socket
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from estimator.node.battery import TURN_S, Battery, Shared
 from estimator.node.governor import Governor
@@ -27,7 +30,7 @@ from twin import topics
 from twin.bus_settings import BusSettings
 from twin.connection import Connection, Message, probe
 from twin.errors import PacktwinError
-from twin.messages import Info, decode_frame, encode_json
+from twin.messages import Info, Sync, decode_frame, encode_json
 
 STATUS_PERIOD_S = 1.0
 _ROUND_PERIOD_S = 0.5  # how often each battery is tended
@@ -35,6 +38,7 @@ _LONGEST_SLEEP_S = 0.1
 _READING_S = 2 * TURN_S  # reading gets the larger share, so that a backlog is here, where the turns are fair
 _MAX_UNSENT_BYTES = 1_000_000
 _FINISHING_S, _SAVING_S = 2.0, 30.0
+_KINDS = ("info", "telemetry", "sync")
 _OFFLINE = encode_json({"online": False})
 
 
@@ -85,26 +89,16 @@ class Node:
         for rival in rivals(retained, settings):
             self._note(f"The node {rival} is running and owns some of the same groups. Give each group to one node.")
         self._inherit(retained)
-        for kind in ("info", "telemetry"):
+        for kind in _KINDS:
             for group in settings.groups or (None,):
                 connection.subscribe(topics.topic_filter(kind, group))
 
     def _inherit(self, retained: dict[str, bytes]) -> None:
         now = time.perf_counter()
         for topic, payload in retained.items():
-            address = topics.parse(topic)
-            try:
-                if address and address.kind == "info":
-                    info = Info.decode(payload)
-                    self._battery(address, now).describe(info, now)
-                elif address and address.kind == "checkpoint":
-                    self._battery(address, now).saved = payload
-                elif address and address.kind == "learning":
-                    self._battery(address, now).inherit_learning(payload)
-                elif address:
-                    self._battery(address, now).inherit_answer(payload)
-            except PacktwinError:
-                continue  # the event follows when this info comes again, or this battery sends
+            if address := topics.parse(topic):
+                with contextlib.suppress(PacktwinError):  # the event follows when this battery sends
+                    self._battery(address, now).inherit(address.kind, payload)
 
     def _battery(self, address: topics.Address, now: float) -> Battery:
         key = address[:2]
@@ -126,7 +120,7 @@ class Node:
 
     def _address_of(self, message: Message) -> topics.Address | None:
         address = self._parse(message.topic) if len(message.topic) < 3 * topics.MAX_NAME else None
-        if address is None or address.kind not in ("telemetry", "info"):
+        if address is None or address.kind not in _KINDS:
             return None
         if self._settings.owns(address.group):
             return address
@@ -148,12 +142,17 @@ class Node:
         address, message = job.address, job.message
         try:
             if address.kind == "info":
-                info = Info.decode(message.payload)
-                self._battery(address, now).describe(info, now)
+                info, unknown_keys = Info.with_unknown_keys(message.payload)
+                self._battery(address, now).describe(info, unknown_keys, now)
+                return True
+            if address.kind == "sync":
+                self._sync(address, message, now)
                 return True
             if message.retained:
                 raise PacktwinError("it was retained, so it is not a new sample. Publish telemetry without retain.")
-            job.frame = job.frame or decode_frame(message.payload)
+            if job.frame is None:
+                known = self._batteries.get(address[:2])
+                job.frame = decode_frame(message.payload, known.voltage_v if known else math.nan)
             return self._battery(address, now).serve(job, job.frame, now)
         except PacktwinError as error:
             event = Event("rejected", f"{address.kind} skipped: {error}")
@@ -162,6 +161,23 @@ class Node:
         self._shared.statistics.rejected += 1
         self._shared.outlet.report(address[:2], event, now)
         return True
+
+    def _sync(self, address: topics.Address, message: Message, now: float) -> None:
+        if not message.payload:
+            return
+        if message.retained:
+            raise PacktwinError("it was retained, so it is not about now. Publish sync without retain.")
+        sync, battery = Sync.decode(message.payload), self._batteries.get(address[:2])
+        taken = battery.sync(sync, message, now) if battery else False
+        if taken is None:
+            return
+        if taken:
+            event = Event("synced", f"the SoC is set to {100 * sync.soc:g} %.", details={"soc": sync.soc})
+        else:
+            self._shared.statistics.rejected += 1
+            event = Event("rejected", "sync skipped: this battery has no estimate. Check its name, and send a sample.")
+        named = replace(event, details=event.details | {"id": sync.id}) if sync.id else event
+        self._shared.outlet.report(address[:2], named, now)
 
     def _keep_house(self) -> None:
         connection, shared, now = self._connection, self._shared, time.perf_counter()
@@ -187,8 +203,10 @@ class Node:
 
     def _greet(self, now: float) -> None:
         connection, first = self._connection, not self._greeted
-        if first and connection.refused_filters:
-            raise PacktwinError(f"{connection.settings.url}: we may not read {connection.refused_filters[0]}.")
+        for refused in connection.refused_filters if first else ():
+            if not refused.endswith("/sync"):
+                raise PacktwinError(f"{connection.settings.url}: we may not read {refused}.")
+            self._note(f"{connection.settings.url}: we may not read {refused}, so sync is off. Allow it in the ACL.")
         self._greeted = connection.connections
         self._publish_status(now)
         connection.send()

@@ -7,8 +7,9 @@ from typing import Any
 
 from estimator.battery import Estimator
 from estimator.filters.catalogue import filter_class
-from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
+from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from estimator.node.governor import Effort
+from estimator.node.label import Label, Odometer
 from estimator.node.library import Choice
 from estimator.node.settings import NodeSettings
 from estimator.online.learner import LearningEstimator, make_estimator
@@ -16,6 +17,7 @@ from estimator.online.request import Lesson
 from twin.errors import PacktwinError
 
 CHECKPOINT_PERIOD_S = 10.0
+_LONGEST_CATCH_UP_S = 7 * 86400.0  # over longer, a count says less than the voltage does
 _LEARNED = " learned "
 _CHANGES = itertools.count()
 
@@ -23,7 +25,18 @@ _CHANGES = itertools.count()
 class Track:
     """An `Estimator` with the model that it was given, and the state of its checkpoints."""
 
-    __slots__ = ("_checkpointed", "_identity", "_period_s", "_saved_s", "_settings", "changes", "choice", "estimator")
+    __slots__ = (
+        "_began_at",
+        "_carried",
+        "_checkpointed",
+        "_identity",
+        "_period_s",
+        "_saved_s",
+        "_settings",
+        "changes",
+        "choice",
+        "estimator",
+    )
 
     def __init__(self, choice: Choice, settings: NodeSettings, initial_soc: float | None) -> None:
         self._settings, self.choice = settings, choice
@@ -32,6 +45,8 @@ class Track:
         self.changes = self._checkpointed = next(_CHANGES)
         """Takes a value that no track has had before, whenever the estimator changes."""
         self._saved_s = self._period_s = math.nan
+        self._carried = Odometer()  # what the odometer has beyond the estimator's tally
+        self._began_at = 0  # the odometer's samples when this model came into use
 
     def _new_estimator(self, choice: Choice, initial_soc: float | None) -> Estimator:
         filter, particles = self._settings.filter, self._settings.particles
@@ -56,6 +71,33 @@ class Track:
     def unsaved(self) -> bool:
         """Whether the estimator has changed since the last checkpoint."""
         return self.changes != self._checkpointed
+
+    @property
+    def odometer(self) -> Odometer:
+        """How far the battery has come, with this track and those before it."""
+        (time_s, charge_ah), carried = self.estimator.tally(), self._carried
+        samples = carried.samples + self.estimator.latest()["samples"]
+        return Odometer(carried.time_s if math.isnan(time_s) else time_s, carried.charge_ah + charge_ah, samples)
+
+    @property
+    def own_samples(self) -> int:
+        """How many samples the battery has had with this model."""
+        return self.odometer.samples - self._began_at
+
+    def carry_on(self, odometer: Odometer, own_samples: int = 0) -> None:
+        """Set the odometer to that of the track before."""
+        charge_ah, samples = self.estimator.tally()[1], self.estimator.latest()["samples"]
+        self._carried = Odometer(odometer.time_s, odometer.charge_ah - charge_ah, odometer.samples - samples)
+        self._began_at = odometer.samples - own_samples
+
+    def catch_up(self, odometer: Odometer) -> None:
+        """After `resume` from a state that was set aside, count the charge that has passed since."""
+        then, own_samples = self.odometer, self.own_samples
+        if 0 < odometer.time_s - then.time_s <= _LONGEST_CATCH_UP_S and odometer.samples > then.samples:
+            carried = self._carried
+            samples = odometer.samples - carried.samples
+            self.estimator.catch_up(odometer.time_s, odometer.charge_ah - carried.charge_ah, samples)
+        self.carry_on(odometer, own_samples)
 
     def note_change(self) -> None:
         """Call this whenever the estimator is given something."""
@@ -88,6 +130,10 @@ class Track:
         """
         state, identity = decode_checkpoint(checkpoint, self._settings.filter)
         self.estimator.restore(state, other_model=identity != self._identity)
+        label = read_label(checkpoint)
+        odometer = label.odometer if label.info else self.odometer
+        own_samples = label.own_samples if label.info else odometer.samples
+        self.carry_on(odometer, own_samples if identity == self._identity else 0)
         time_s, charge_ah, samples = (answer.get(name) for name in ("counted_to_s", "net_charge_ah", "samples"))
         if isinstance(time_s, float) and isinstance(charge_ah, float) and isinstance(samples, int):
             later_s = time_s - self.estimator.tally()[0]
@@ -106,6 +152,7 @@ class Track:
         self._identify()
         if self.estimator is not old:
             self.estimator.restore(old.state(), other_model=self._identity != old_identity)
+        self._began_at = self.odometer.samples
         self.note_change()
 
     def take_lesson(self, lesson: Lesson | None) -> bool:
@@ -130,12 +177,27 @@ class Track:
         """Whether another message like the last would end too long after the checkpoint, or the clock went back."""
         return not (step_s >= 0 and 0 <= time_s - self._saved_s <= self._period_s - step_s)
 
-    def checkpoint(self, name: str) -> bytes:
+    def checkpoint(self, name: str, syncs: tuple[str, ...] = (), time_unit: str = "seconds") -> bytes:
         """The state now. The first period is cut by a share that `name` sets, so a fleet does not save all at once."""
         share = zlib.crc32(name.encode()) / 2**32 if math.isnan(self._period_s) else 1.0
         self._saved_s, self._period_s = self.estimator.tally()[0], share * CHECKPOINT_PERIOD_S
         self._checkpointed = self.changes
-        return encode_checkpoint(self.estimator.state(), self._identity, self._settings.filter)
+        return self.state(syncs, time_unit)
+
+    def state(self, syncs: tuple[str, ...] = (), time_unit: str = "seconds") -> bytes:
+        """A checkpoint that does not count as published."""
+        choice, odometer = self.choice, self.odometer
+        label = Label(
+            lineage=choice.lineage,
+            learn=choice.learn,
+            series=choice.model.series,
+            info=choice.info,
+            odometer=odometer,
+            own_samples=odometer.samples - self._began_at,
+            syncs=syncs,
+            time_unit=time_unit,
+        )
+        return encode_checkpoint(self.estimator.state(), self._identity, self._settings.filter, label)
 
     def learning(self) -> bytes:
         """A learner's history and learned model, marked with the model that they began from."""

@@ -3,8 +3,9 @@
 from typing import Any
 
 from twin.errors import PacktwinError
-from twin.messages import MAX_MAGNITUDE, decode_map
+from twin.messages import decode_map
 from twin.reading.choices import printable
+from twin.telemetry_columns import MAX_MAGNITUDE
 
 MAX_TEXT = 300
 

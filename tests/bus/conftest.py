@@ -5,9 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from estimator.node.library import Library
 from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
+from estimator.node.track import Track
+from estimator.online.lesson import teach
 from tests.brokers import wait_until
+from tests.bus.drives import SO_FAR, STEADY
+from tests.families.lives import FAMILY, life
+from twin.messages import Info
 
 
 @pytest.fixture
@@ -30,3 +36,13 @@ def node_thread():
 
     yield run
     gc.unfreeze()
+
+
+@pytest.fixture
+def taught():
+    """A track that has learned from the first samples."""
+    settings = NodeSettings(**STEADY)
+    track = Track(Library(settings, print).choose(Info(**FAMILY)), settings, None)
+    track.estimator.feed(life()[:SO_FAR].samples())
+    assert track.take_lesson(teach(track.learner.take_request()))
+    return track

@@ -5,8 +5,8 @@ import math
 
 import msgpack
 
-_REQUIRED = ["time_s", "current_a", "voltage_v"]
-_NOT_NUMBERS = [None, True, "3.7", "", {}, {"value": 1}, [], [1, 2], math.nan, math.inf, -math.inf, 1e300, 2**63]
+_REQUIRED = ["time_s", "current_a"]
+_NOT_NUMBERS = [None, True, "3.7 V", "", {}, {"value": 1}, [], [1, 2], math.nan, math.inf, -math.inf, 1e300, 2**63]
 
 
 def malformed(draw):
@@ -27,7 +27,7 @@ def malformed(draw):
             column = fields[draw.choice(_REQUIRED)]
             column[1:2] = draw.choice([[], [1.0, 2.0], [draw.choice(_NOT_NUMBERS)]])
         case 5:
-            fields["cell_voltages_v"] = draw.choice([3.7, "3.7,3.8", [[3.7], [3.7, 3.8]], ["3.7"], [3.7] * 2001])
+            fields["cell_voltages_v"] = [3.7] * 2001
         case 6:
             return encode(draw.choice([[fields], 7, "text", None]))
         case 7:

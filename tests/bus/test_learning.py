@@ -7,17 +7,12 @@ from estimator.node import worker
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
 from estimator.node.library import Library
 from estimator.node.settings import NodeSettings
-from estimator.node.track import Track
-from estimator.online.lesson import teach
 from tests.brokers import start_node, wait_until
-from tests.bus.drives import ANSWERS, EVENTS, STATUS, about, answer_at, describe, same, send
+from tests.bus.drives import ANSWERS, EVENTS, SO_FAR, STATUS, STEADY, about, answer_at, describe, same, send
 from tests.families.lives import FAMILY, life
 from twin.messages import Info, encode_telemetry
 from twin.model_file import load_model, parse_model, save_model
 from twin.topics import topic
-
-STEADY = {"profile": "600s", "particles": 16}  # so that a busy machine changes no effort
-SO_FAR = 6 * 360 + 10  # samples. The next few hundred seconds hold no review
 
 
 def on(kind, battery="van"):
@@ -46,16 +41,6 @@ def has_ended(process):
 def step(broker, answers, row, battery="van"):
     send(broker, life()[row : row + 1], battery)
     return answer_at(answers, life().time_s[row], battery)
-
-
-@pytest.fixture
-def taught():
-    """A track that has learned from the first samples."""
-    settings = NodeSettings(**STEADY)
-    track = Track(Library(settings, print).choose(Info(**FAMILY)), settings, None)
-    track.estimator.feed(life()[:SO_FAR].samples())
-    assert track.take_lesson(teach(track.learner.take_request()))
-    return track
 
 
 def leave(broker, track, battery="van", **payloads):
@@ -159,7 +144,7 @@ def test_what_was_left_goes_on_exactly_and_a_bad_part_costs_only_itself(any_brok
     assert "checkpoint_refused" in kinds(events, "cold")
 
 
-def test_turning_learning_off_and_on_keeps_the_soc(any_broker, collect, node_thread, taught):
+def test_turning_learning_off_and_on_keeps_the_soc_and_what_was_learned(any_broker, collect, node_thread, taught):
     answers, models = collect(any_broker, ANSWERS), collect(any_broker, on("model"))
     leave(any_broker, taught)
     with node_thread(any_broker, **STEADY):
@@ -168,7 +153,8 @@ def test_turning_learning_off_and_on_keeps_the_soc(any_broker, collect, node_thr
             describe(any_broker, **FAMILY, learn=learn)
             found.append(step(any_broker, answers, row))
         models.first(lambda got: got.payload == b"")
-    assert [answer["learning"] for answer in found[1:]] == ["off", "family"]
+    assert [answer["learning"] for answer in found[1:]] == ["off", found[0]["learning"]]
+    assert found[2]["learned_share"] == found[0]["learned_share"] > 0
     assert found[-1]["samples"] == SO_FAR + 3
     assert [answer["soc"] for answer in found] == pytest.approx([found[0]["soc"]] * 3, abs=0.02)
 

@@ -10,7 +10,8 @@ import pytest
 import trustme
 
 from packtwin.broker.listener import Listener
-from tests.brokers import start_node
+from packtwin.syncing import send_sync
+from tests.brokers import PATIENCE_S, start_node
 from tests.bus.drives import ANSWERS, MODEL, answer_at, drive, send
 from twin.bus import Bus
 from twin.connection import probe
@@ -25,7 +26,7 @@ def passwords(tmp_path, need):
     need(shutil.which("mosquitto_passwd"), "needs mosquitto_passwd")
     path = tmp_path / "passwords"
     path.touch(mode=0o600)
-    for user in ("node", "dashboard", "van", "bike"):
+    for user in ("node", "dashboard", "van", "bike", "homeassistant"):
         subprocess.run(["mosquitto_passwd", "-b", path, user, f"{user}-sécret"], check=True)
     return path
 
@@ -108,8 +109,8 @@ def test_the_acl_lets_a_logger_write_only_its_own_topics_and_a_dashboard_only_re
     overheard = collect(as_user(broker, "bike"), "#")
     owner = collect(as_user(broker, "node"), "packtwin/v1/+/+/+")
     forbidden = {
-        "bike": ["van/telemetry", "van/info", "bike/soc", "bike/checkpoint"],
-        "dashboard": ["van/telemetry", "van/soc", "dashboard/telemetry"],
+        "bike": ["van/telemetry", "van/info", "bike/soc", "bike/checkpoint", "van/sync", "bike/shelf"],
+        "dashboard": ["van/telemetry", "van/soc", "dashboard/telemetry", "van/sync", "dashboard/sync"],
         "node": ["van/telemetry"],
     }
     for user, topics in forbidden.items():
@@ -123,6 +124,8 @@ def test_the_acl_lets_a_logger_write_only_its_own_topics_and_a_dashboard_only_re
         collect(as_user(broker, "dashboard"), "packtwin/v1/_nodes/node").first(lambda got: got.json["online"])
         for collector in (seen, owner):
             collector.first(lambda got: got.topic.endswith("van/soc"))
+        for user in ("van", "homeassistant"):
+            assert "set to 100 %" in send_sync(as_user(broker, user).settings, "default", "van", 1.0, PATIENCE_S, print)
     assert [got.topic.split("/", 3)[3] for got in seen.messages[:4]] == [
         f"van/{kind}" for kind in ("info", "telemetry", "checkpoint", "soc")
     ]
@@ -146,7 +149,7 @@ def test_a_file_that_is_not_a_certificate_is_named(pem, passwords):
 
 def test_the_acl_lets_what_was_learned_reach_the_next_node_and_the_dashboard(start_broker, passwords, collect):
     broker = start_broker("mosquitto", "--password-file", passwords, "--acl-file", ACL)
-    kinds = ("learning", "model", "curve")
+    kinds = ("learning", "model", "curve", "shelf")
     for user, payload in (("node", "learned"), ("van", "forbidden")):
         for kind in kinds:
             as_user(broker, user).publish(f"packtwin/v1/default/van/{kind}", payload, retain=True)

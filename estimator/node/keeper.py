@@ -1,0 +1,246 @@
+"""Which track a battery has, and its state on the broker: the start from what was left, and each change of model.
+
+Nothing that a new `info` displaces is lost. It goes onto the shelf before the state that follows it is published.
+"""
+
+import contextlib
+import time
+from collections import deque
+
+from estimator.node import checkpoint
+from estimator.node.chooser import Chooser
+from estimator.node.description import Description
+from estimator.node.label import Odometer
+from estimator.node.learned import Learned
+from estimator.node.library import Choice, Library
+from estimator.node.outlet import Outlet
+from estimator.node.settings import NodeSettings
+from estimator.node.shelf import Saved, Shelf
+from estimator.node.track import Track
+from estimator.results import Event
+from twin.errors import PacktwinError
+from twin.messages import Frame, Info, decode_map
+from twin.unix_time import SECONDS
+
+_REMEMBERED_SYNCS = 32
+_SET_ASIDE = "The state before is set aside, and comes back if the battery is described as it was."
+
+
+class Keeper:
+    """The `track` begins with `start`, from `inherited` if an earlier node left a checkpoint."""
+
+    def __init__(self, key: tuple[str, str], settings: NodeSettings, library: Library, outlet: Outlet) -> None:
+        self.track: Track | None = None
+        self.inherited: bytes | None = None
+        self.must_save = False
+        """Whether a checkpoint is due although the estimator has not changed."""
+        self.syncs: deque[str] = deque(maxlen=_REMEMBERED_SYNCS)
+        self.time_unit = SECONDS.name
+        self.description = Description()
+        self.chooser, self.learned, self.shelf = Chooser(key, library, outlet), Learned(key, outlet), Shelf(key, outlet)
+        self._key, self._settings, self._outlet = key, settings, outlet
+
+    def start(self, frame: Frame, answer: bytes, now: float) -> Track | None:
+        """None if the battery has no model yet. `answer` is the last that an earlier node gave."""
+        left = None
+        with contextlib.suppress(PacktwinError):  # `_resume` says so
+            left = Saved.of(self.inherited, self.learned.inherited or b"") if self.inherited else None
+        if (choice := self._first_choice(left, frame, now)) is None:
+            return None
+        saved, learning, self.inherited = self.inherited, self.learned.take_inherited(), None
+        if not saved:  # whoever cleared the checkpoint wants a cold start
+            self.track = Track(choice, self._settings, self.description.info.initial_soc)
+            self.learned.clear()
+            self.shelf.clear()
+            return self.track
+        displaced = None
+        if left:
+            self.syncs.extend(left.label.syncs)
+            self.time_unit = left.label.time_unit
+            displaced = None if left.suits(choice) else left
+        if displaced and self._exchange(displaced, choice, displaced.label.odometer, now):
+            return self.track
+        track = self.track = self._resume(choice, saved, None if displaced else learning or b"", answer, now)
+        if displaced and learning:
+            self.save(track)
+            self.learned.clear()
+            self._report_model(choice, "", now)
+        if left and left.label.info and not track.odometer.samples:
+            track.carry_on(left.label.odometer)
+        return track
+
+    def describe(self, info: Info, unknown_keys: tuple[str, ...], now: float) -> None:
+        """Take a new `info`. A running estimator changes its model, or starts again from a new `initial_soc`."""
+        description, earlier = self.description, self.description.info
+        for event in description.complaints(unknown_keys):
+            self._report(event, now)
+        description.take(info, unknown_keys)
+        if self.track:
+            description.recall(self.track.choice.info)
+        if (info := description.info) == earlier:
+            return
+        # A value that returns when a mistake is mended is about the battery's past.
+        old_seeds = (None, earlier.initial_soc, self.track.choice.info.initial_soc if self.track else None)
+        is_new_seed = info.initial_soc not in old_seeds and self.shelf.series_under(info) is None
+        self.chooser.forget_refusals()
+        self.follow_model(now)
+        if (track := self.track) and is_new_seed:
+            learning = track.learning() if track.learner else None
+            self._restart(track.choice, "its info gives a new initial_soc.", now, learning)
+
+    def follow_model(self, now: float, frame: Frame | None = None) -> None:
+        """Give a running battery the model that its `info` asks for, if there is one."""
+        track = self.track
+        if track is None or (choice := self._choose(self.description.info, frame, now)) is None:
+            return
+        old = track.choice
+        if (choice.identity, choice.learn) == (old.identity, old.learn):
+            track.choice = choice
+            self.must_save |= choice.info != old.info
+            return
+        odometer = track.odometer
+        if self._exchange(self.snapshot(track), choice, odometer, now):
+            return
+        if choice.model.series != old.model.series:  # every voltage so far was misread
+            self._restart(choice, f"its number of stages in series has changed. {_SET_ASIDE}", now)
+            return
+        if choice.model.kind == old.model.kind:
+            track.adopt(choice)
+        else:
+            soc = min(max(track.estimator.latest()["soc"], 0.0), 1.0)
+            track = self.track = Track(choice, self._settings, soc)
+            track.carry_on(odometer)
+        self.save(track)
+        self.learned.clear()
+        learning = "" if choice.learn == old.learn else f", and learning is {'on' if choice.learn else 'off'}"
+        self._report_model(choice, learning, now)
+
+    def forget(self, track: Track, frame: Frame, now: float) -> Track:
+        """Start as for a new battery, as a log is sent again."""
+        self.shelf.clear()
+        choice = self._choose(self.description.info, frame, now) or track.choice
+        return self._restart(choice, "a log starts at an earlier time.", now)
+
+    def snapshot(self, track: Track) -> Saved:
+        """The state now, to go back to."""
+        return Saved.of(track.state(), track.learning() if track.learner else b"")
+
+    def go_back(self, saved: Saved, choice: Choice, now: float, odometer: Odometer | None = None) -> bool:
+        """Go on from an earlier state, with the charge up to `odometer`. Returns False if it cannot be used."""
+        if not saved.suits(choice):
+            return False
+        track = Track(choice, self._settings, None)
+        try:
+            if saved.learning:
+                track.recall(saved.learning)
+            track.resume(saved.checkpoint, {})
+        except PacktwinError:
+            return False
+        if odometer:
+            track.catch_up(odometer)
+        self.track = track
+        self.learned.clear()
+        self.must_save = True
+        self.save_learning(track, now)
+        return True
+
+    def save(self, track: Track) -> None:
+        """Publish a checkpoint."""
+        self.must_save = False
+        payload = track.checkpoint(self._key[1], tuple(self.syncs), self.time_unit)
+        if len(payload) <= checkpoint.MAX_BYTES:
+            self._outlet.publish(self._key, "checkpoint", payload)
+        else:
+            message = f"no checkpoint is kept, as it would have {len(payload):,} bytes. Use fewer particles."
+            self._report(Event("checkpoint_too_large", message), time.perf_counter())
+
+    def save_learning(self, track: Track, now: float) -> None:
+        """The checkpoint goes first: the next node can bridge from a history to a later state, but not back."""
+        if track.unsaved or self.must_save:
+            self.save(track)
+        self.learned.save(track, now)
+
+    def _choose(self, info: Info, frame: Frame | None, now: float) -> Choice | None:
+        in_use = self.track.choice if self.track else None
+        series = None if in_use and in_use.info == info else self.shelf.series_under(info)
+        return self.chooser.choose(info, in_use, frame, now, series)
+
+    def _first_choice(self, left: Saved | None, frame: Frame, now: float) -> Choice | None:
+        """As a running battery keeps its model through a bad `info`, so does one that is inherited."""
+        description, earlier = self.description, left.label.info if left else None
+        if left is None or earlier is None:
+            return self._choose(description.info, frame, now)
+        said = description.info
+        description.recall(earlier)
+        if description.info == earlier:
+            choice = self.chooser.choose(earlier, None, frame, now, left.label.series)
+        elif choice := self._choose(description.info, frame, now):
+            return choice
+        else:
+            choice = self.chooser.choose(earlier, None, frame, now, left.label.series)
+        if choice and said != earlier:
+            message = f"the retained info is at fault, so the one before it holds: {earlier.encode().decode()}"
+            self._report(Event("earlier_info_used", message), now)
+        return choice
+
+    def _resume(self, choice: Choice, saved: bytes, learning: bytes | None, answer: bytes, now: float) -> Track:
+        """`learning` is None where none is expected."""
+        track, recalled, lost = Track(choice, self._settings, None), False, None
+        try:
+            if learning:
+                track.recall(learning)
+                recalled = True
+        except PacktwinError as error:
+            lost = str(error)
+        try:
+            if track.resume(saved, decode_map(answer) if answer else {}) and learning == b"":
+                lost = "the broker does not have it. If it has an ACL, let nodes read and write the topic learning."
+        except PacktwinError as error:
+            # Without initial_soc, as the battery has been in use since it was there.
+            self._report(Event("checkpoint_refused", f"starting cold, as the checkpoint cannot be used: {error}"), now)
+            if recalled:
+                track.start_cold(None)
+            else:
+                track = Track(choice, self._settings, None)
+        if lost:
+            self.learned.clear(held=True)
+            self._report(Event("learning_lost", f"what was learned cannot be used: {lost}"), now)
+        return track
+
+    def _exchange(self, displaced: Saved, choice: Choice, odometer: Odometer, now: float) -> bool:
+        """Set a state aside. Returns whether one for the new model was there, and is now in use."""
+        earlier = self.shelf.find(choice)
+        self.shelf.put(displaced, beside=earlier)
+        if earlier is None:
+            return False
+        is_back = self.go_back(earlier, choice, now, odometer)
+        if is_back:
+            message = (
+                f"the battery is described as it was before, and goes on from the state it had with {choice.name}."
+            )
+            self._report(Event("state_restored", message, details={"model": choice.name}), now)
+        self.shelf.remove(earlier)
+        return is_back
+
+    def _restart(self, choice: Choice, reason: str, now: float, learning: bytes | None = None) -> Track:
+        assert self.track is not None
+        old, initial_soc = self.track, self.description.info.initial_soc
+        track = self.track = Track(choice, self._settings, initial_soc)
+        if learning:
+            track.recall(learning)
+            track.start_cold(initial_soc)
+        track.carry_on(old.odometer, old.own_samples if choice is old.choice else 0)
+        self.save(track)
+        if learning:
+            self.save_learning(track, now)
+        else:
+            self.learned.clear()
+        self._report(Event("estimate_restarted", f"the estimate starts again, as {reason}"), now)
+        return track
+
+    def _report_model(self, choice: Choice, also: str, now: float) -> None:
+        message = f"the model is now {choice.name}{also}. {_SET_ASIDE}"
+        self._report(Event("model_changed", message, details={"model": choice.name}), now)
+
+    def _report(self, event: Event, now: float) -> None:
+        self._outlet.report(self._key, event, now)

@@ -1,0 +1,34 @@
+"""What a checkpoint says of its battery, beside the estimator's state."""
+
+import math
+from typing import NamedTuple
+
+from pydantic import BaseModel, ConfigDict
+
+from twin.messages import Info
+
+
+class Odometer(NamedTuple):
+    """How far a battery has come. Unlike an estimator's tally, it runs on when the estimate starts again."""
+
+    time_s: float = math.nan
+    charge_ah: float = 0.0
+    samples: int = 0
+
+
+class Label(BaseModel):
+    """A checkpoint that was made without one has only its `lineage`, which is then its model's identity."""
+
+    model_config = ConfigDict(frozen=True, extra="ignore")
+
+    lineage: str
+    learn: bool = False
+    series: int | None = None
+    info: Info | None = None
+    """The last `info` that gave the battery a model."""
+    odometer: Odometer = Odometer()
+    own_samples: int = 0
+    """Of the odometer's samples, those that were estimated with this model."""
+    syncs: tuple[str, ...] = ()
+    """The ids of the latest `sync` messages that were obeyed."""
+    time_unit: str = "seconds"
