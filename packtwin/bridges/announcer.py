@@ -3,18 +3,20 @@
 import math
 import threading
 import time
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from packtwin.bridges.discovery import STATUS_TOPIC, availability_topic, configurations
+from packtwin.bridges.discovery import EXPIRES_AFTER_S, STATUS_TOPIC, availability_topic, configurations, state_topic
 from twin.bus import Bus, BusSettings, Message
 from twin.errors import PacktwinError
-from twin.messages import decode_map, encode_json
-from twin.topics import Address, parse
+from twin.messages import Sync, decode_map, encode_json
+from twin.topics import Address, parse, topic_filter
 
 MAX_BATTERIES = 1000
 _STALE_AFTER_S = 60.0  # for an answer that does not say
+_REPEAT_S = EXPIRES_AFTER_S / 6
 
 
 @dataclass
@@ -22,12 +24,13 @@ class _Battery:
     answer: Message
     current_until_s: float
     available: bool | None = None
+    stated_s: float = -math.inf
 
 
 class Announcer:
     """Enter `home`, its connection to Home Assistant's broker, pass `soc` messages to `hear`, and keep calling `step`.
 
-    Entities read the `soc` topic itself. With `forward`, for a broker other than the bus's, it is copied there.
+    With `forward`, for a broker other than the bus's, each `soc` topic is copied there too.
     """
 
     def __init__(
@@ -54,6 +57,18 @@ class Announcer:
             with self._heard_lock:
                 self._heard[address] = message
 
+    def pass_syncs_to(self, bus: Bus) -> None:
+        """Have the presses of the batteries' buttons sent on to the bus's own broker."""
+
+        def pass_on(message: Message) -> None:
+            address = parse(message.topic)
+            if address and address._replace(kind="soc") in self._batteries and message.payload and not message.retained:
+                sync = Sync.decode(message.payload)
+                if sync.id is None:  # or two addresses of one broker would echo it for ever
+                    bus.publish(message.topic, Sync(soc=sync.soc, id=uuid.uuid4().hex).encode())
+
+        self.home.subscribe(topic_filter("sync"), pass_on)
+
     def step(self) -> None:
         """Publish whatever has changed."""
         if not self.home.connected:
@@ -71,6 +86,9 @@ class Announcer:
                 self._announce(address)
         for address, battery in self._batteries.items():
             available = self._clock() < battery.current_until_s
+            if available and abs(self._clock() - battery.stated_s) >= _REPEAT_S:
+                battery.stated_s = self._clock()
+                self.home.publish(state_topic(address.group, address.battery), battery.answer.payload, qos=0)
             if available != battery.available:
                 battery.available = available
                 self._keep(availability_topic(address.group, address.battery), "online" if available else "offline")
@@ -97,7 +115,7 @@ class Announcer:
             return  # not a node's answer, so the last one stands until it is stale
         if battery := self._batteries.get(address):
             if message.payload != battery.answer.payload:  # or two addresses of one broker would echo it for ever
-                battery.answer, battery.current_until_s = message, current_until_s
+                battery.answer, battery.current_until_s, battery.stated_s = message, current_until_s, -math.inf
                 self._pass_on(message)
         elif len(self._batteries) < MAX_BATTERIES:
             self._batteries[address] = _Battery(message, current_until_s)
@@ -118,7 +136,7 @@ class Announcer:
         for topic, configuration in configurations(self._prefix, address.group, address.battery).items():
             self._keep(topic, encode_json(configuration))
         battery = self._batteries[address]
-        battery.available = None
+        battery.available, battery.stated_s = None, -math.inf
         self._pass_on(battery.answer)
 
     def _remove(self, address: Address) -> None:

@@ -8,6 +8,8 @@ from twin.topics import topic
 
 STATUS_TOPIC = "packtwin/homeassistant/status"
 """Whether the announcer is running: its last will makes every battery unavailable."""
+EXPIRES_AFTER_S = 60
+"""Home Assistant itself drops a state that is this old. After a power cut, no last will tells it to."""
 
 
 class _Sensor(NamedTuple):
@@ -42,8 +44,9 @@ _STATUS = {
     "name": "Estimate",
     "device_class": "enum",
     "options": ["converging", "ok", "degraded", "stale"],
-    "value_template": "{{ value_json.status | default(None) }}",
+    "value_template": "{{ value_json.status if value_json is defined and value_json.status is defined else None }}",
 } | _DIAGNOSTIC
+_BUTTON = {"name": "Mark as full", "payload_press": '{"soc": 1}', "qos": 1, "icon": "mdi:battery-sync"}
 
 
 def availability_topic(group: str, battery: str) -> str:
@@ -51,11 +54,15 @@ def availability_topic(group: str, battery: str) -> str:
     return f"packtwin/homeassistant/{group}/{battery}/availability"
 
 
+def state_topic(group: str, battery: str) -> str:
+    """Where a battery's answer is repeated while it is current. It is not retained, or it would seem new at a start."""
+    return f"packtwin/homeassistant/{group}/{battery}/state"
+
+
 def configurations(discovery_prefix: str, group: str, battery: str) -> dict[str, dict[str, Any]]:
     """The configuration of each of a battery's entities, by its discovery topic."""
     device_id = f"packtwin-{_escaped(group)}-{_escaped(battery)}"
     shared = {
-        "state_topic": topic(group, battery, "soc"),
         "availability": [{"topic": STATUS_TOPIC}, {"topic": availability_topic(group, battery)}],
         "availability_mode": "all",
         "device": {
@@ -66,23 +73,27 @@ def configurations(discovery_prefix: str, group: str, battery: str) -> dict[str,
         },
         "origin": {"name": "packtwin", "sw_version": version("packtwin")},
     }
-    entities = {sensor.field: _numeric(sensor) for sensor in _SENSORS} | {"status": _STATUS}
+    sensors = {sensor.field: _numeric(sensor) for sensor in _SENSORS} | {"status": _STATUS}
+    reading = {"state_topic": state_topic(group, battery), "expire_after": EXPIRES_AFTER_S}
+    entities = [("sensor", field, sensor | reading) for field, sensor in sensors.items()]
+    entities.append(("button", "sync", _BUTTON | {"command_topic": topic(group, battery, "sync")}))
     return {
-        f"{discovery_prefix}/sensor/{device_id}/{field}/config": entity | {"unique_id": f"{device_id}-{field}"} | shared
-        for field, entity in entities.items()
+        f"{discovery_prefix}/{kind}/{device_id}/{name}/config": entity | {"unique_id": f"{device_id}-{name}"} | shared
+        for kind, name, entity in entities
     }
 
 
 def _numeric(sensor: _Sensor) -> dict[str, Any]:
     value = f"value_json.{sensor.field}"
     scaled = value if sensor.factor == 1 else f"({value} * {sensor.factor:.8g})"
+    is_known = f"value_json is defined and {value} is number"
     entity = {
         "name": sensor.name,
         "unit_of_measurement": sensor.unit,
         "state_class": "measurement",
         "suggested_display_precision": sensor.decimals,
         # "None" makes the state unknown. An empty text would leave the last value standing.
-        "value_template": f"{{{{ {scaled} | round({sensor.decimals}) if {value} is number else None }}}}",
+        "value_template": f"{{{{ {scaled} | round({sensor.decimals}) if {is_known} else None }}}}",
     }
     return entity | ({"device_class": sensor.device_class} if sensor.device_class else {}) | (sensor.options or {})
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from packtwin.bridges.readings import LatestReadings, Quantity, Reading, Sample
+from packtwin.bridges.readings import PLAIN, Habits, LatestReadings, Quantity, Reading, Sample
 
 Timing = Literal["periodic", "continuous"]
 
@@ -25,10 +25,10 @@ _CLOCK_STEP_S = 1.0  # a smaller step back is jitter, as between the channels of
 class Joiner(ABC):
     """Takes a logger's messages and the passing of time, and returns the samples that they complete."""
 
-    def __init__(self, period_s: float, timeout_s: float, repeats: bool) -> None:
+    def __init__(self, period_s: float, timeout_s: float, repeats: bool, habits: Habits = PLAIN) -> None:
         self._period_s = period_s
         self.timeout_s = timeout_s
-        self._repeats = repeats
+        self._repeats, self._habits = repeats, habits
         self._now_s = -math.inf
         self._start_afresh()
 
@@ -51,7 +51,7 @@ class Joiner(ABC):
         """The samples that have been begun, when no more messages will come."""
 
     def _start_afresh(self) -> None:
-        self._latest = LatestReadings(self.timeout_s, self._repeats)
+        self._latest = LatestReadings(self.timeout_s, self._repeats, self._habits)
 
     @abstractmethod
     def _advance(self) -> list[Sample]: ...
@@ -112,16 +112,19 @@ class PeriodicJoiner(Joiner):
 
 @dataclass
 class _Interval:
-    """The integrals of current and voltage from `start_s` to `end_s`."""
+    """The integrals of current and voltage from `start_s` to `end_s`. The voltage was known for `measured_s`."""
 
     start_s: float
     end_s: float
     ampere_seconds: float = 0.0
     volt_seconds: float = 0.0
+    measured_s: float = 0.0
 
     def extend(self, end_s: float, current_a: float, voltage_v: float) -> None:
         self.ampere_seconds += current_a * (end_s - self.end_s)
-        self.volt_seconds += voltage_v * (end_s - self.end_s)
+        if not math.isnan(voltage_v):
+            self.volt_seconds += voltage_v * (end_s - self.end_s)
+            self.measured_s += end_s - self.end_s
         self.end_s = end_s
 
 
@@ -136,7 +139,8 @@ class ContinuousJoiner(Joiner):
         if interval is None or (length_s := interval.end_s - interval.start_s) < _SHORTEST_S:
             return []
         # Rounded so that a value that never changed comes out as it went in.
-        current_a, voltage_v = round(interval.ampere_seconds / length_s, 6), round(interval.volt_seconds / length_s, 6)
+        current_a = round(interval.ampere_seconds / length_s, 6)
+        voltage_v = round(interval.volt_seconds / interval.measured_s, 6) if interval.measured_s else math.nan
         return [self._latest.sample(interval.end_s, current_a, voltage_v)]
 
     def _start_afresh(self) -> None:

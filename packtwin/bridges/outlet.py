@@ -1,5 +1,6 @@
 """Where every bridge ends: its samples go onto the bus as one battery's telemetry, with the right sign."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from packtwin.bridges.polarity import PolarityCheck
 from packtwin.bridges.readings import Sample
+from packtwin.bridges.soc_trend import SocTrend
 from twin.bus import Bus
 from twin.log import Samples
 from twin.messages import Info, encode_telemetry
@@ -28,15 +30,25 @@ class Battery:
 class Outlet:
     """Publishes a battery's `info` and telemetry. `note` is told what the user should know.
 
-    A `recorded` source may have been sent before, so its first sample says that it starts a log.
+    A `recorded` source may have been sent before, so its first sample says that it starts a log. With
+    `follows_soc`, the sign is also checked against the BMS's own SoC.
     """
 
-    def __init__(self, bus: Bus, battery: Battery, note: Callable[[str], None], *, recorded: bool = False) -> None:
+    def __init__(
+        self,
+        bus: Bus,
+        battery: Battery,
+        note: Callable[[str], None],
+        *,
+        recorded: bool = False,
+        follows_soc: bool = False,
+    ) -> None:
         self.samples_sent = 0
         self._bus, self._battery, self._note, self._recorded = bus, battery, note, recorded
         self._telemetry_topic = topic(battery.group, battery.name, "telemetry")
         self._inverted = battery.invert_current
         self._polarity: PolarityCheck | None = PolarityCheck()
+        self._trend = SocTrend() if follows_soc else None
         if battery.info != Info():  # otherwise an `info` that the user has published stays
             bus.announce(topic(battery.group, battery.name, "info"), battery.info.encode())
 
@@ -48,21 +60,23 @@ class Outlet:
             self.samples_sent += 1
             if self.samples_sent == 1:
                 self._note(f"First sample on {self._telemetry_topic}: {_describe(signed)}.")
-            if self._polarity and self._polarity.finds_reversed(signed):
-                self._answer_reversal()
+            if self._polarity and not math.isnan(signed.voltage_v) and self._polarity.finds_reversed(signed):
+                self._answer_reversal("the voltage falls as it rises")
+            elif self._trend and self._trend.finds_reversed(signed):
+                self._answer_reversal("the BMS's own SoC moves against it")
 
-    def _answer_reversal(self) -> None:
+    def _answer_reversal(self, evidence: str) -> None:
         should_invert = not self._inverted
         if self._battery.fixed_sign:
-            self._polarity = None
+            self._polarity = self._trend = None
             outcome = "It is left as it is, because of --fixed-sign."
         else:
-            self._inverted = should_invert
+            self._inverted, self._polarity, self._trend = should_invert, PolarityCheck(), self._trend and SocTrend()
             outcome = "The bridge has turned it round."
         if should_invert != self._battery.invert_current:
             flag = "with --invert-current" if should_invert else "without --invert-current"
             outcome += f" Start the bridge {flag} to have it right from the first sample."
-        self._note(f"The current is reversed: the voltage falls as it rises. {outcome}")
+        self._note(f"The current is reversed: {evidence}. {outcome}")
 
 
 def _encode(sample: Sample, starts_log: bool) -> bytes:
@@ -75,7 +89,8 @@ def _encode(sample: Sample, starts_log: bool) -> bytes:
 
 def _describe(sample: Sample) -> str:
     direction = "charging" if sample.current_a > 0 else "discharging" if sample.current_a < 0 else "at rest"
-    parts = [f"{sample.current_a:.4g} A ({direction})", f"{sample.voltage_v:.5g} V"]
+    parts = [f"{sample.current_a:.4g} A ({direction})"]
+    parts.append("no voltage" if math.isnan(sample.voltage_v) else f"{sample.voltage_v:.5g} V")
     if sample.temperature_c is not None:
         parts.append(f"{sample.temperature_c:.1f} °C")
     if sample.bms_soc is not None:

@@ -6,7 +6,7 @@ from enum import StrEnum
 from statistics import fmean
 from typing import NamedTuple
 
-from twin.telemetry_columns import MAX_MAGNITUDE
+from twin.telemetry_columns import LEAST_DIVISOR_V, MAX_MAGNITUDE
 
 PLAUSIBLE_C = (-60.0, 150.0)  # a BMS reports an unplugged probe as a temperature far outside this
 SLOW_TIMEOUT_S = 3600.0  # for temperatures and the like, which many loggers report far less often than the current
@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Readings joined into one row of telemetry."""
+    """Readings joined into one row of telemetry. The voltage is NaN if there is none."""
 
     time_s: float
     current_a: float
@@ -44,6 +44,21 @@ class Sample(NamedTuple):
     cell_voltages_v: tuple[float, ...] | None = None
 
 
+class Habits(NamedTuple):
+    """What sets a logger apart, beside its timing."""
+
+    in_watts: bool = False
+    """Its readings of the current are of the power."""
+    frozen_s: float | None = None
+    """A current other than zero is believed for so long after the last change in current, voltage or SoC."""
+    keeps_state: bool = False
+    """It reports every change, so its last values hold again as soon as it is heard after a silence."""
+
+
+PLAIN = Habits()
+_MOVING = (Quantity.CURRENT, Quantity.VOLTAGE, Quantity.BMS_SOC)
+
+
 class LatestReadings:
     """The last word on each quantity.
 
@@ -51,36 +66,65 @@ class LatestReadings:
     For one that does not, any message within that time confirms both.
     """
 
-    def __init__(self, timeout_s: float, repeats: bool) -> None:
-        self._timeout_s = timeout_s
-        self._repeats = repeats
+    def __init__(self, timeout_s: float, repeats: bool, habits: Habits = PLAIN) -> None:
+        self._timeout_s, self._repeats, self._habits = timeout_s, repeats, habits
         self._values: dict[Quantity, dict[int | None, tuple[float, ...]]] = {quantity: {} for quantity in Quantity}
         self._confirmed_s = dict.fromkeys(Quantity, -math.inf)
-        self._cells_are_new = False
+        self._last: dict[Quantity, tuple[float, ...]] = {}  # of the _MOVING quantities, and never forgotten
+        self._now_s = self._moved_s = self._divisor_s = -math.inf
+        self._divisor_v = math.nan
+        self._outlasted = self._cells_are_new = False
         self._cell_count: int | None = None
 
     @property
+    def has_heard_both(self) -> bool:
+        """Whether the current and the voltage have ever been reported."""
+        return Quantity.CURRENT in self._last and Quantity.VOLTAGE in self._last
+
+    @property
+    def voltage_v(self) -> float:
+        """NaN if there is none. A BMS that is starting reports 0 V, which is no voltage."""
+        return next((volts for volts in self._all(Quantity.VOLTAGE) if volts > 0.0), math.nan)
+
+    @property
     def electrical(self) -> tuple[float, float] | None:
-        """The current and the voltage, if both are known. A BMS that is starting reports 0 V, which is no voltage."""
-        current, voltage = self._all(Quantity.CURRENT), self._all(Quantity.VOLTAGE)
-        return (current[0], voltage[0]) if current and voltage and voltage[0] > 0.0 else None
+        """The current and the voltage, if the current is known."""
+        flow, voltage_v = self._all(Quantity.CURRENT), self.voltage_v
+        if not flow or self._now_s > self.expires_s:
+            return None
+        # Neither the zeros of a BMS that is starting, nor a rest that is only assumed, is a measurement.
+        if flow == [0.0] and math.isnan(voltage_v) and (self._outlasted or self._all(Quantity.VOLTAGE)):
+            return None
+        if not self._habits.in_watts:
+            return flow[0], voltage_v
+        is_known = self._now_s - self._divisor_s <= SLOW_TIMEOUT_S
+        return (flow[0] / self._divisor_v, voltage_v) if is_known else None
 
     @property
     def expires_s(self) -> float:
-        """When the current or the voltage runs out, unless it is confirmed first."""
-        return min(self._confirmed_s[Quantity.CURRENT], self._confirmed_s[Quantity.VOLTAGE]) + self._timeout_s
+        """When the current runs out, unless it is confirmed first."""
+        confirmed_s, habits = self._confirmed_s[Quantity.CURRENT], self._habits
+        if self._all(Quantity.CURRENT) == [0.0]:
+            return confirmed_s + max(self._timeout_s, SLOW_TIMEOUT_S if habits.keeps_state else 0.0)
+        return min(confirmed_s + self._timeout_s, self._moved_s + habits.frozen_s if habits.frozen_s else math.inf)
 
     def take(self, now_s: float, readings: Iterable[Reading]) -> None:
         """Note one message of the logger. With no readings it is a sign of life."""
-        if now_s > self.expires_s:
+        self._now_s = now_s
+        if not self._habits.keeps_state:
             self._forget_expired(now_s)
         for quantity, values, number, out_of in readings:
             self._values[quantity][number] = values if all(abs(value) <= MAX_MAGNITUDE for value in values) else ()
             self._confirmed_s[quantity] = now_s
+            self._outlasted &= quantity is not Quantity.CURRENT
+            if quantity in _MOVING and values != self._last.get(quantity):
+                self._last[quantity], self._moved_s = values, now_s
             if quantity is Quantity.CELLS:
                 self._cells_are_new, self._cell_count = True, len(values) if number is None else out_of
         if not self._repeats:
             self._confirmed_s = dict.fromkeys(Quantity, now_s)
+        if (voltage_v := self.voltage_v) >= LEAST_DIVISOR_V:
+            self._divisor_v, self._divisor_s = voltage_v, now_s
 
     def sample(self, time_s: float, current_a: float, voltage_v: float) -> Sample:
         """A sample with the slower quantities filled in. Cell voltages follow the load, so each set is used once."""
@@ -99,11 +143,13 @@ class LatestReadings:
         )
 
     def _forget_expired(self, now_s: float) -> None:
-        # A logger that never repeats itself has nothing to say about a battery that goes on resting.
-        resting = not self._repeats and self._all(Quantity.CURRENT) == [0.0]
-        for quantity in [Quantity.VOLTAGE] if resting else [Quantity.VOLTAGE, Quantity.CURRENT]:
+        for quantity in (Quantity.VOLTAGE, Quantity.CURRENT):
             if now_s - self._confirmed_s[quantity] > self._timeout_s:
-                self._values[quantity].clear()
+                # A logger that never repeats itself has nothing to say about a battery that goes on resting.
+                if quantity is Quantity.CURRENT and not self._repeats and self._all(quantity) == [0.0]:
+                    self._outlasted = True
+                else:
+                    self._values[quantity].clear()
 
     def _all(self, quantity: Quantity) -> list[float]:
         reports = self._values[quantity]
@@ -111,6 +157,8 @@ class LatestReadings:
 
     def _cells(self, voltage_v: float) -> tuple[float, ...] | None:
         cells = self._all(Quantity.CELLS)
+        while not self._cell_count and cells and cells[-1] == 0.0:  # places for more cells than the battery has
+            cells.pop()
         if not cells or min(cells) <= 0.0:  # a BMS fills the list with zeros until it has measured them
             return None
         # Where nothing says how many cells there are, all have come when they add up to the battery.

@@ -12,10 +12,18 @@ _COMPLAINT_PERIOD_S = 60.0
 
 
 class Relay:
-    """`places` says where the current and the voltage are looked for, to tell a user who gets no samples."""
+    """`places` says where the current and the voltage are looked for, to tell a user who gets none.
+
+    `advice` is added to that.
+    """
 
     def __init__(
-        self, joiner: Joiner, outlet: Outlet, places: Mapping[Quantity, str], note: Callable[[str], None]
+        self,
+        joiner: Joiner,
+        outlet: Outlet,
+        places: Mapping[Quantity, str],
+        note: Callable[[str], None],
+        advice: str = "",
     ) -> None:
         self.sampled_s = -math.inf
         """The time of the last sample."""
@@ -23,6 +31,8 @@ class Relay:
         self._places = {quantity: places[quantity] for quantity in (Quantity.CURRENT, Quantity.VOLTAGE)}
         self._ever_heard: set[Quantity] = set()
         self._overdue_s: float | None = None
+        self._advice = advice
+        self._voltage_due_s = math.nan  # infinite once its absence has been told
         self._silent = False
         self._complained_s = -math.inf
 
@@ -50,15 +60,14 @@ class Relay:
         unheard = [
             f"no {quantity} {place}" for quantity, place in self._places.items() if quantity not in self._ever_heard
         ]
-        return (
-            f"there was {' and '.join(unheard)}" if unheard else "the current and the voltage were not valid together"
-        )
+        return f"there was {' and '.join(unheard)}" if unheard else "the current was not valid, or too old"
 
     def _send(self, now_s: float, samples: list[Sample]) -> None:
         if samples:
             if self._silent and self._outlet.samples_sent:
                 self._note("Samples are coming again.")
             self._outlet.send(samples)
+            self._watch_voltage(samples[-1])
             self.sampled_s, self._silent = samples[-1].time_s, False
             self._overdue_s = now_s + self._joiner.timeout_s
         elif self._overdue_s is None:
@@ -68,4 +77,13 @@ class Relay:
             if self._outlet.samples_sent:
                 self._note("The source has gone silent. No charge is counted until it is back.")
             else:
-                self._note(f"No sample yet: {self.why_no_samples()}. Still listening.")
+                self._note(f"No sample yet: {self.why_no_samples()}. Still listening. {self._advice}".rstrip())
+
+    def _watch_voltage(self, sample: Sample) -> None:
+        if not math.isnan(sample.voltage_v):
+            self._voltage_due_s = sample.time_s + self._joiner.timeout_s
+        elif math.isnan(self._voltage_due_s):
+            self._voltage_due_s = sample.time_s + _FIRST_WAIT_S
+        elif sample.time_s > self._voltage_due_s:
+            self._voltage_due_s = math.inf
+            self._note(f"There is no voltage {self._places[Quantity.VOLTAGE]}, so only the charge is counted.")

@@ -7,9 +7,10 @@ from typing import Any
 
 import click
 
-from packtwin.bridges.mapping import BUILT_IN, load_mapping
-from packtwin.bridges.mqtt import MqttBridge
+from packtwin.bridges.mapping import BUILT_IN, ENTITY_KEYS, load_mapping
 from packtwin.bridges.outlet import Battery, Outlet
+from packtwin.bridges.running import run_bridge
+from packtwin.bridges.settings import BridgeSettings
 from packtwin.commands.bus_options import Command, bus_options, bus_options_for
 from packtwin.commands.nameplate_options import FAMILIES_HELP, info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
@@ -25,6 +26,9 @@ _LOGGERS = {
     "batmon": "A Bluetooth BMS that batmon reads.",
     "battery-emulator": "A car's battery behind Battery-Emulator.",
     "victron": "A battery monitor or BMS on a Victron GX device.",
+    "esphome": "A JK, JBD or Daly BMS that ESPHome reads.",
+    "opendtu": "A battery behind OpenDTU-OnBattery.",
+    "homeassistant": "Any sensors of Home Assistant, by its mqtt_statestream.",
 }
 
 
@@ -58,29 +62,45 @@ def _logger_options(run: Command) -> Command:
     return bus_options(_battery_options(bus_options_for("source", required=False)(run)))
 
 
+_device_option = click.option(
+    "--device", metavar="NAME", help="The name in front of the sensors' names.  [default: the only one there is]"
+)
+_entity_option = click.option(
+    "--entity",
+    "entities",
+    multiple=True,
+    metavar="QUANTITY=ID",
+    help=f"The sensor for one of {', '.join(ENTITY_KEYS)}. In the cells' id, {{n}} stands for each number.",
+)
+
+
 def _bridge_logger(
-    mapping_file: Path, prefix: str | None, battery: Battery, settings: BusSettings, source_settings: BusSettings | None
+    kind: str,
+    battery: Battery,
+    settings: BusSettings,
+    source_settings: BusSettings | None,
+    entities: tuple[str, ...] = (),
+    **logger: Any,
 ) -> None:
-    mapping = load_mapping(mapping_file).under(prefix)
-    stop = stop_on_signals()
-    with Bus(settings, note=say) as bus:
-        bridge = MqttBridge(mapping, source_settings or settings, Outlet(bus, battery, say), say)
-        with bridge.source:
-            say(f"The bridge is listening to {prefix or mapping.current_a.topic} on {bridge.source.settings.url}.")
-            while not stop.is_set():
-                bridge.step()
-        bridge.finish()
+    named = dict(choice.partition("=")[::2] for choice in entities)
+    if len(named) < len(entities) or not all(named.values()):
+        raise PacktwinError(f"--entity: give QUANTITY=ID, at most once for each of {', '.join(ENTITY_KEYS)}.")
+    said = battery.info.model_dump(exclude_none=True) | logger
+    said |= {"invert_current": battery.invert_current, "fixed_sign": battery.fixed_sign}
+    bridge = BridgeSettings(id=battery.name, group=battery.group, bridge=kind, entities=named, **said)
+    run_bridge(bridge, settings, stop_on_signals(), say, source=source_settings)
 
 
 def _add_built_in(kind: str, summary: str) -> None:
-    mapping_file = BUILT_IN / f"{kind}.toml"
-    example = load_mapping(mapping_file).prefix.example
-
-    @command.command(kind, help=f"{summary}\n\nGive --source-broker if the logger does not use the bus's broker.")
-    @click.option("--prefix", metavar="TOPIC", help=f"The logger's part of its topics: {example}.  [required]")
-    @_logger_options
-    def built_in(**options: Any) -> None:
-        _bridge_logger(mapping_file, **options)
+    mapping = load_mapping(BUILT_IN / f"{kind}.toml")
+    run = _logger_options(functools.partial(_bridge_logger, kind))
+    for name, option in (("device", _device_option), ("entity", _entity_option)):
+        run = option(run) if mapping.has(name) else run
+    example = mapping.prefix.example
+    run = click.option("--prefix", metavar="TOPIC", help=f"The logger's part of its topics: {example}.  [required]")(
+        run
+    )
+    command.command(kind, help=f"{summary}\n\nGive --source-broker if the logger does not use the bus's broker.")(run)
 
 
 for _kind, _summary in _LOGGERS.items():
@@ -88,12 +108,14 @@ for _kind, _summary in _LOGGERS.items():
 
 
 @command.command()
-@click.option("--mapping", "mapping_file", type=_FILE, required=True, help="The TOML file that describes the logger.")
+@click.option("--mapping", type=_FILE, required=True, help="The TOML file that describes the logger.")
 @click.option("--prefix", metavar="TOPIC", help="What {prefix} stands for in the mapping's topics.")
+@_device_option
+@_entity_option
 @_logger_options
 def custom(**options: Any) -> None:
     """Any logger on MQTT, by your own mapping."""
-    _bridge_logger(**options)
+    _bridge_logger("custom", **options)
 
 
 @command.command()

@@ -23,6 +23,7 @@ class Logger:
     """`report` gives the (topic, payload) pairs for one reading of the battery."""
 
     retains = False
+    entities = None
     hold_back_s = np.inf
 
     def __init__(self):
@@ -94,6 +95,74 @@ class Victron(Logger):
         return {name: json.dumps({"value": value}) for name, value in values.items()}
 
 
+class Esphome(Logger):
+    """A BMS of four cells with places for six. `name` goes in front of each sensor's."""
+
+    kind, prefix, period_s, hold_back_s, retains = "esphome", "jk", 5, 0, True
+
+    def __init__(self, name="", probe="temperature_sensor"):
+        super().__init__()
+        self._name, self._probe = name, probe
+
+    def values(self, time_s, current_a, voltage_v, temperature_c, soc):
+        values = {f"cell_voltage_{n}": f"{voltage_v / 4 * (n <= 4):.3f}" for n in range(1, 7)} | {
+            "balancing_current": "0.600",
+            "min_cell_voltage": "3.000",
+            "total_voltage": f"{voltage_v:.2f}",
+            "current": f"{current_a:.2f}",
+            "average_current": "7.00",
+            f"{self._probe}_1": f"{temperature_c - 1:.1f}",
+            f"{self._probe}_2": f"{temperature_c + 1:.1f}",
+            f"{self._probe}_3": "nan",
+            "power_tube_temperature": "60.0",
+            "state_of_charge": f"{100 * soc:.0f}",
+            "total_battery_capacity_setting": "280.000",
+        }
+        return {f"sensor/{self._name}{name}/state": payload for name, payload in values.items()}
+
+
+class OpenDtu(Logger):
+    kind, prefix, period_s, hold_back_s, age_s = "opendtu", "solar", 5, 0, 0
+
+    def values(self, time_s, current_a, voltage_v, temperature_c, soc):
+        values = {
+            "manufacturer": "JKBMS",
+            "dataAge": str(self.age_s),
+            "stateOfCharge": f"{100 * soc:.2f}",
+            "voltage": f"{voltage_v:.2f}",
+            "current": f"{current_a:.2f}",
+            "temperature": f"{temperature_c:.2f}",
+            "CellMinMilliVolt": "3000",
+        } | {f"Cell{n}MilliVolt": f"{250 * voltage_v:.0f}" for n in range(1, 5)}
+        return {f"battery/{name}": payload for name, payload in values.items()}
+
+
+class HomeAssistant(Logger):
+    """mqtt_statestream with its attributes, in a home that reads °F and, with `power`, kW."""
+
+    kind, prefix, period_s, retains = "homeassistant", "ha", 5, True
+
+    def __init__(self, power=False):
+        super().__init__()
+        self._flow = "power" if power else "current"
+        self.entities = {key: f"sensor.bms_{key}" for key in (self._flow, "voltage", "temperature", "soc")}
+        self.entities["cells"] = "sensor.bms_cell_{n}"
+
+    def values(self, time_s, current_a, voltage_v, temperature_c, soc):
+        states = {
+            "voltage": (f"{voltage_v:.2f}", "V"),
+            self._flow: (f"{current_a * voltage_v / 1000:.5f}", "kW")
+            if self._flow == "power"
+            else (f"{current_a}", "A"),
+            "temperature": (f"{1.8 * temperature_c + 32:.1f}", "°F"),
+            "soc": (f"{100 * soc:.0f}", "%"),
+        } | {f"cell_{n}": (f"{250 * voltage_v:.0f}", "mV") for n in range(1, 5)}
+        values = {}
+        for name, (state, unit) in states.items():
+            values |= {f"sensor/bms_{name}/state": state, f"sensor/bms_{name}/unit_of_measurement": json.dumps(unit)}
+        return values
+
+
 LOGGERS = (Ovms, Batmon, BatteryEmulator, Victron)
 
 
@@ -104,8 +173,9 @@ class Rig:
         self.logger, self.notes = logger, []
         self._now_s, self._sent_s = EPOCH_S, EPOCH_S
         self.bus = cleanup.enter_context(Bus(broker.settings))
-        self.outlet = Outlet(self.bus, battery or Battery(logger.kind), self.notes.append)
-        mapping = load_mapping(BUILT_IN / f"{logger.kind}.toml").under(logger.prefix)
+        mapping = load_mapping(BUILT_IN / f"{logger.kind}.toml").under(logger.prefix, entities=logger.entities)
+        follows_soc = mapping.flow.sign != "sure"
+        self.outlet = Outlet(self.bus, battery or Battery(logger.kind), self.notes.append, follows_soc=follows_soc)
         self.bridge = MqttBridge(mapping, broker.settings, self.outlet, self.notes.append, lambda: self._now_s)
         self._clock_topic = f"clock/{logger.kind}"
         self.bridge.source.subscribe(self._clock_topic, self._set_clock, qos=0)

@@ -14,6 +14,7 @@ from tests.brokers import wait_until
 from twin.bus import Message
 
 SOC = "packtwin/v1/default/van/soc"
+STATE = "packtwin/homeassistant/default/van/state"
 ANSWER = {"soc": 0.6437, "soh": 0.912, "time_to_empty_s": 5400.0, "time_to_full_s": None, "status": "ok"}
 ENTITIES = len(configurations("homeassistant", "default", "van"))
 NAMES = st.text(st.sampled_from("ab_-5f2d é<"), min_size=1, max_size=6).filter(lambda name: name[0] != "_")
@@ -22,6 +23,14 @@ NAMES = st.text(st.sampled_from("ab_-5f2d é<"), min_size=1, max_size=6).filter(
 def kept(collector):
     """The last payload on each topic."""
     return {message.topic: message.payload for message in list(collector.messages)}
+
+
+def retained(broker, collect):
+    """All that a client would be given if it connected now."""
+    newcomer = collect(broker, "#")
+    broker.publish("end", "end")
+    newcomer.first(lambda got: got.topic == "end")
+    return [got for got in newcomer.messages if got.retained]
 
 
 def shown(collector, field):
@@ -55,7 +64,8 @@ def test_entities_have_the_classes_and_units_that_home_assistant_pairs():
 def test_any_names_give_legal_discovery_topics_and_distinct_ids(batteries):
     entities = [entity for names in batteries for entity in configurations("homeassistant", *names).items()]
     assert all(
-        re.fullmatch("homeassistant/sensor/[a-zA-Z0-9_-]+/[a-zA-Z0-9_-]+/config", topic) for topic, _ in entities
+        re.fullmatch("homeassistant/(sensor|button)/[a-zA-Z0-9_-]+/[a-zA-Z0-9_-]+/config", topic)
+        for topic, _ in entities
     )
     assert len({entity["unique_id"] for _, entity in entities}) == len(entities)
 
@@ -74,7 +84,9 @@ def test_a_battery_is_shown_announced_again_on_a_restart_and_removed(broker, spa
 
     broker.publish(SOC, b"", retain=True)
     announcer.wait_for("Removed default/van")
-    wait_until(lambda: not any(payload for topic, payload in kept(everything).items() if "van" in topic), "the removal")
+    wait_until(lambda: [topic for topic, got in kept(everything).items() if "van" in topic and got] == [STATE])
+    assert all(got.json for got in everything.messages if got.topic == STATE)  # a template never meets an empty payload
+    assert [got for got in retained(broker, collect) if "van" in got.topic] == []
 
 
 @pytest.mark.parametrize("end", ["stop", "kill"])
@@ -84,6 +96,13 @@ def test_a_battery_reaches_another_broker_until_the_announcer_ends(any_broker, s
     any_broker.publish(SOC, ANSWER | {"answered_at_s": time.time(), "stale_after_s": 600}, retain=True)
     announcer = spawn("homeassistant", "--broker", any_broker.url, "--homeassistant-broker", home.url)
     wait_until(lambda: shown(everything, "soc") == "64.4", "the SoC")
+    syncs, button = (
+        collect(any_broker, "packtwin/v1/+/+/sync"),
+        everything.first(lambda got: "/button/" in got.topic).json,
+    )
+    home.publish(button["command_topic"], *[button["payload_press"]] * 2)
+    first, second = (got.json for got in syncs.wait_for(2))
+    assert (first["soc"], second["soc"], first["id"] != second["id"]) == (1, 1, True)
     getattr(announcer, end)()
     wait_until(lambda: shown(everything, "soc") == "unavailable", "the end")
 
@@ -99,8 +118,21 @@ def test_an_answer_is_unavailable_once_it_is_old_even_if_its_node_has_died(clean
         wait_until(lambda: announcer.step() or shown(everything, "soc") == state, state)
 
     expect("unavailable", {"answered_at_s": 3600.0}, retained=True)
+    assert STATE not in kept(everything)
     expect("50.0", {"soc": 0.5, "answered_at_s": 0.0})  # a live answer is current, whatever the node's clock says
-    now_s[0] += 31
+    now_s[0] += 20  # it is repeated before Home Assistant would drop it
+    wait_until(lambda: announcer.step() or sum(got.topic == STATE for got in everything.messages) == 2, "a repeat")
+    # So after a power cut, a Home Assistant that starts is given no state, and one that ran on drops the last.
+    left = {got.topic: got for got in retained(any_broker, collect)}
+    sensors = [got.json for topic, got in left.items() if topic.startswith("homeassistant/sensor/")]
+    assert {(sensor["state_topic"] in left, sensor["expire_after"]) for sensor in sensors} == {(False, 60)}
+    now_s[0] += 11
     expect("unavailable")
     expect("40.0", {"soc": 0.4})
     expect("unavailable", {"soc": 0.4, "status": "stale"})
+
+
+def test_no_template_fails_on_a_payload_that_is_not_json():
+    environment = ImmutableSandboxedEnvironment(undefined=StrictUndefined)
+    sensors = [entity for entity in configurations("ha", "default", "van").values() if "value_template" in entity]
+    assert {environment.from_string(sensor["value_template"]).render(value="") for sensor in sensors} == {"None"}

@@ -1,4 +1,5 @@
 import codecs
+import json
 import re
 from pathlib import Path
 
@@ -6,8 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from packtwin.bridges.joining import PeriodicJoiner
 from packtwin.bridges.mapping import BUILT_IN, load_mapping
 from packtwin.bridges.payloads import MAX_PAYLOAD_BYTES, Decoder
+from tests.bridges.emulated import LOGGERS
 from twin.errors import PacktwinError
 
 PREFIXES = {"ovms": "ovms/me/car", "batmon": "jk", "battery-emulator": "BE", "victron": "N/abc123/battery/512"}
@@ -166,3 +169,30 @@ def test_the_mapping_in_the_manual_works(custom):
     payload = b'{"pack": {"current_mA": 1500, "voltage": 13.2}}'
     assert decoded(decoder, "shed/bms/state", payload) == {"current_a": [-1.5], "voltage_v": [13.2]}
     assert decoded(decoder, "shed/bms/cell/0", b"3.3") == {"cell_voltages_v": [3.3]}
+
+
+@pytest.mark.parametrize(("kind", "logger"), list(zip(PREFIXES, LOGGERS, strict=True)))
+def test_a_mapping_of_the_first_release_reads_its_logger_as_it_did(kind, logger):
+    decoder = Decoder(load_mapping(Path(__file__).with_name("format_1") / f"{kind}.toml").under(logger.prefix))
+    found = {}
+    for topic, payload in logger().report(0, -12.5, 371.2, 21.0, 0.64):
+        found |= decoded(decoder, topic, payload.encode()) or {}
+    assert (found["current_a"], found["voltage_v"], found["bms_soc"]) == ([-12.5], [371.2], [0.64])
+
+
+def test_a_power_an_age_and_a_bad_temperature_in_one_payload(custom):
+    tables = {"power_w": "W", "voltage_v": "V", "temperature_c": "T", "data_age_s": "age"}
+    text = "".join(f'[{name}]\ntopic = "bms"\npath = "{path}"\n' for name, path in tables.items())
+    mapping = custom(text.replace('"W"', '"W"\npositive_on = "discharge"')).under(None)
+    decoder, joiner = Decoder(mapping), PeriodicJoiner(5, 60, True, mapping.habits)
+    payloads = [(100, 50, 20, 0), (100, "n/a", {}, 1), (100, 40, 20, 61), (-80, 40, "err", 0)]
+    samples = []
+    for n, values in enumerate(payloads):
+        readings = decoder.decode("bms", json.dumps(dict(zip(tables.values(), values, strict=True))).encode())
+        samples += joiner.take(5.0 * n, readings) + joiner.finish()
+    assert [(got.time_s, got.current_a, got.temperature_c) for got in samples] == [
+        (0, -2, 20),
+        (5, -2, None),
+        (15, 2, None),
+    ]
+    assert "temperature_c should be a number" in decoder.fault

@@ -142,7 +142,7 @@ class Bench:
 @pytest.mark.parametrize("period_s", [0.1, 1.0, 10.0])
 def test_an_uptime_in_milliseconds_is_never_ok_until_it_is_read_rightly(library, period_s):
     bench, samples = Bench(library), replace(drive(300, period_s=period_s, c_rate=-0.5), temperature_c=None)
-    stamps, expected = np.round(1000 * samples.time_s) + 4321, undisturbed(samples).soc[-1]
+    stamps = np.round(1000 * samples.time_s) + 4321
     arrivals_s = samples.time_s + np.random.default_rng(0).uniform(0, 0.03, 300)
     bench.hear(samples[:290], stamps[:290], arrivals_s[:290])
     assert bench.told()[-1:] == ["time_unit"]
@@ -152,10 +152,11 @@ def test_an_uptime_in_milliseconds_is_never_ok_until_it_is_read_rightly(library,
     restarted = Bench(library, bench.kept)
     restarted.hear(samples[290:], stamps[290:], arrivals_s[290:])
     last = restarted.answers[-1]
-    assert (last["time_s"], last["soc"]) == (stamps[-1] / 1000, pytest.approx(expected, abs=0.02))
     charges_ah = samples.current_a * samples.dt_s / 3600
     unproven = sum(answer["time_s"] in stamps for answer in bench.answers)  # their charge is the most that is lost
     assert unproven * period_s <= 30
+    read = replace(samples, time_s=np.r_[stamps[0], stamps[1:] / 1000])[np.r_[0, unproven:300]]
+    assert (last["time_s"], last["soc"]) == (stamps[-1] / 1000, same(undisturbed(read).soc[-1]))
     assert last["net_charge_ah"] == pytest.approx(charges_ah.sum(), abs=-charges_ah[: unproven + 1].sum() + 1e-9)
 
     restarted.hear(samples[:20], samples.time_s[:20], 5000 + samples.time_s[:20])  # the firmware is mended

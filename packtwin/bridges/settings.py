@@ -1,0 +1,59 @@
+"""One battery's bridge as plain settings: the keys of a `[[battery]]` table, and the flags of `packtwin bridge`."""
+
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from packtwin.bridges.mapping import BUILT_IN, Mapping, built_in_names, load_mapping
+from packtwin.bridges.outlet import Battery
+from twin.errors import PacktwinError
+from twin.messages import Info
+from twin.spelling import nearest_key
+from twin.topics import DEFAULT_GROUP, check_name
+
+
+class BridgeSettings(BaseModel):
+    """Making one checks all but the mapping and what fills it in, which `filled_mapping` checks."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    id: str
+    group: str = DEFAULT_GROUP
+    bridge: str
+    """A built-in logger's name, or `custom` with a `mapping`."""
+    mapping: Path | None = None
+    prefix: str | None = None
+    device: str | None = None
+    entities: dict[str, str] = Field(default_factory=dict)
+    invert_current: bool = False
+    fixed_sign: bool = False
+
+    model: str | None = None
+    series: int | None = None
+    capacity_ah: float | None = None
+    full_v: float | None = None
+    empty_v: float | None = None
+    learn: bool | None = None
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        names = [*built_in_names(), "custom"]
+        if self.bridge not in names:
+            nearest = nearest_key(self.bridge, names)
+            advice = f'Did you mean "{nearest}"?' if nearest else f"The bridges are {', '.join(names)}."
+            raise PacktwinError(f"there is no bridge {self.bridge!r:.40}. {advice}")
+        if (self.bridge == "custom") != (self.mapping is not None):
+            raise PacktwinError('the bridge "custom" needs a mapping file, and no other takes one.')
+        self.battery()
+        return self
+
+    def battery(self) -> Battery:
+        """The battery's name, `info` and sign."""
+        info = Info.checked(**self.model_dump(include=set(Info.model_fields)))
+        return Battery(check_name(self.id), check_name(self.group, "group"), info, self.invert_current, self.fixed_sign)
+
+    def filled_mapping(self) -> Mapping:
+        """Raises PacktwinError if the file is not valid, or the prefix, device or entities do not fit it."""
+        mapping = load_mapping(self.mapping or BUILT_IN / f"{self.bridge}.toml")
+        return mapping.under(self.prefix, self.device, self.entities)
