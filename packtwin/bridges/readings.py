@@ -70,7 +70,7 @@ class LatestReadings:
         self._timeout_s, self._repeats, self._habits = timeout_s, repeats, habits
         self._values: dict[Quantity, dict[int | None, tuple[float, ...]]] = {quantity: {} for quantity in Quantity}
         self._confirmed_s = dict.fromkeys(Quantity, -math.inf)
-        self._last: dict[Quantity, tuple[float, ...]] = {}  # of the _MOVING quantities, and never forgotten
+        self._last: dict[Quantity, tuple[float, ...]] = {}  # of the _MOVING quantities, even once they have expired
         self._now_s = self._moved_s = self._divisor_s = -math.inf
         self._divisor_v = math.nan
         self._outlasted = self._cells_are_new = False
@@ -78,7 +78,7 @@ class LatestReadings:
 
     @property
     def has_heard_both(self) -> bool:
-        """Whether the current and the voltage have ever been reported."""
+        """Whether the current and the voltage have been reported."""
         return Quantity.CURRENT in self._last and Quantity.VOLTAGE in self._last
 
     @property
@@ -110,6 +110,8 @@ class LatestReadings:
 
     def take(self, now_s: float, readings: Iterable[Reading]) -> None:
         """Note one message of the logger. With no readings it is a sign of life."""
+        if now_s - self._now_s > (self._habits.frozen_s or math.inf):
+            self._last.clear()  # the logger itself was away, so what it reports now is news
         self._now_s = now_s
         if not self._habits.keeps_state:
             self._forget_expired(now_s)

@@ -1,3 +1,4 @@
+import math
 import re
 import struct
 import threading
@@ -93,12 +94,13 @@ def test_a_trace_is_read_however_windows_saved_it(replay, tmp_path, encoding):
     assert [samples.current_a[0] for samples, _ in replay(trace)[0]] == [0, -1, -2]
 
 
-def test_codes_for_no_value_short_frames_and_silence_give_no_samples(replay, tmp_path):
+def test_codes_for_no_value_short_frames_and_silence_are_not_taken_for_values(replay, tmp_path):
     short = can.Message(timestamp=3.5, arbitration_id=0x100, is_extended_id=False, data=b"\1")
     frames = [pack_frame(n, -5, 10) for n in (1, 2, 3)] + [short, pack_frame(4, -5, 655.35), pack_frame(7, 3000, 10)]
     frames += [pack_frame(n, -5, 10) for n in (10, 3600, 3601)]
     got, notes = replay(write_trace(tmp_path / "drive.log", frames))
-    assert [samples.time_s[0] for samples, _ in got] == [2, 3, 4, 11, 12, 13, 14, 15, 3601]
+    assert [samples.time_s[0] for samples, _ in got] == [2, 3, 4, 5, 6, 7, 11, 12, 13, 14, 15, 3601]
+    assert [samples.time_s[0] for samples, _ in got if math.isnan(samples.voltage_v[0])] == [5, 6, 7]
     assert sum("not as the DBC file says" in note for note in notes) == 1
 
 

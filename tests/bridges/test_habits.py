@@ -143,7 +143,9 @@ def test_a_bridge_runs_on_a_thread_from_a_table_of_settings(bus, collect):
         wait_until(lambda: notes or running.done())
         for name, payload in (("total_voltage", "13.2"), ("current", "-2.5")):
             bus.publish(f"jk/sensor/{name}/state", payload)
-        info, telemetry = heard.wait_for(2)[:2]
+        info, telemetry = (
+            heard.first(lambda got, kind=kind: got.topic.endswith(kind)) for kind in ("info", "telemetry")
+        )
     assert running.result() is None
     assert info.json == {"model": "lfp", "series": 4, "capacity_ah": 280}
     assert decode_telemetry(telemetry.payload).samples.current_a[0] == -2.5
