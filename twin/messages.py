@@ -203,6 +203,8 @@ def decode_map(payload: bytes, max_bytes: int = MAX_MESSAGE_BYTES) -> dict[str, 
 
 def _bms_soc(value: object) -> float | None:
     """The figure is only shown beside the estimate, so a bad one must not cost the message's charge."""
+    if value is None:
+        return None
     soc = as_number(value[-1] if type(value) is list and value else value)
     return soc if 0 <= soc <= 1 else None
 

@@ -87,6 +87,8 @@ class Pace:
             self.unit, self._run = SECONDS, None
             return
         run = self._run
+        if run is None and self.unit is SECONDS and step < _SHORTEST_PERIOD_S * MILLISECONDS.per_second:
+            return  # the usual case, and too short a step to begin a run
         if run is None or step < 0 or not 0.5 < _pace(run.start, now) / run.unit.per_second < 2:
             run = self._run = self._new_run(last, now, len(frame.samples) if frame.samples else 1)
         if run is None:

@@ -19,7 +19,7 @@ from estimator.node.statistics import Statistics
 from tests.bus.drives import ANSWERS, EVENTS, MODEL, about, answer_at, drive, same, undisturbed
 from twin.connection import Message
 from twin.errors import PacktwinError
-from twin.messages import decode_frame
+from twin.messages import Sync, decode_frame
 from twin.topics import Address, topic
 
 NOON_S = 1_798_113_600  # 2026-12-24 12:00 UTC
@@ -181,3 +181,14 @@ def test_a_replay_at_any_speed_is_counted_in_seconds(library, speed, first, told
     assert [answer["soc"] for answer in bench.answers] == same(expected.soc)
     assert bench.told() == told
     assert bench.answers[-1]["status"] == ("degraded" if told else expected.status[-1])
+
+
+def test_a_sync_without_an_id_that_the_broker_sends_again_to_the_next_node_does_not_act_again(library):
+    bench, samples = Bench(library), drive(20)
+    first = Message("", b"", False, receipt=(1, 7))
+    bench.hear(samples[:10], samples.time_s[:10], samples.time_s[:10])
+    assert bench.battery.sync(Sync(soc=0.5), first, 10.0)
+    successor = Bench(library, bench.kept)
+    assert successor.battery.sync(Sync(soc=0.5), first._replace(repeated=True), 11.0) is None
+    assert successor.battery.sync(Sync(soc=0.6), first._replace(repeated=True, receipt=(1, 8)), 11.0)
+    assert [(got["soc"], got["samples"]) for got in successor.answers] == [(pytest.approx(0.6), 10)]
