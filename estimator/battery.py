@@ -13,7 +13,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from twin.unix_time import MOST_SECONDS, SECONDS, unix_unit
 
 from estimator.audit.audit import Audit
 from estimator.audit.running import run as audit_rows
@@ -38,6 +37,7 @@ from twin.errors import PacktwinError
 from twin.log import Samples
 from twin.model import Model
 from twin.progress import Progress, silent
+from twin.unix_time import MOST_SECONDS, SECONDS, unix_unit
 
 _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
 _SYNC_SD = 0.005
@@ -113,11 +113,11 @@ class Estimator:
 
     def _in_seconds(self, times: Floats) -> Floats:
         """Times since 1970 in a finer unit, which their size gives away."""
-        units = [unix_unit(time) for time in times.tolist()]
-        if not self._journal.counts["time_unit"]:
-            name = next(unit.name for unit in units if unit is not SECONDS)
+        units = [unix_unit(time) if time < math.inf else SECONDS for time in times.tolist()]
+        name = next((unit.name for unit in units if unit is not SECONDS), None)
+        if name and not self._journal.counts["time_unit"]:
             self._journal.add(Event("time_unit", f"The times are taken for {name} since 1970, and given in seconds."))
-        return times / np.array([unit.per_second for unit in units])
+        return np.asarray(times / np.array([unit.per_second for unit in units]))
 
     def _parts(self, time_s: Floats) -> Iterator[slice]:
         """The blocks in which samples are taken. The next is asked for only when the last is done."""

@@ -153,6 +153,10 @@ class Estimator:
         _tell(tailored)
         return True
 
+    def sync(self, soc: float) -> None:
+        """Say that the SoC, from 0 to 1, is this now. The capacity and all else that was learned are kept."""
+        self._battery.sync(soc)
+
     def cells(self) -> dict[str, Any] | None:
         """The SoC and capacity of each stage, as on the `cells` topic. None if there have been no cell voltages."""
         return self._battery.cells()

@@ -47,6 +47,6 @@ def follow(evidence: Floats, step: float, step_before: float, answer: float) -> 
     strong = _STRONG * math.sqrt(evidence[Evidence.STEP_SQUARE] * evidence[Evidence.ANSWER_SQUARE])
     mostly_opposed = evidence[Evidence.STEP_ANSWER] < -strong and evidence[Evidence.STEPS] > 0.5 * STEPS_REMEMBERED
     # A voltage that is reported one sample late opposes most steps too, but follows the steps before them.
-    late = evidence[Evidence.LATE_ANSWER] > max(strong, -evidence[Evidence.STEP_ANSWER])
+    late = evidence[Evidence.LATE_ANSWER] > _STRONG * abs(evidence[Evidence.STEP_ANSWER])
     evidence[Evidence.REVERSED] = (mostly_opposed or opposition >= _OPPOSED_STEPS) and not late
     return bool(evidence[Evidence.REVERSED])

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from estimator.audit.contest import SCALE_THROUGHPUT
 from estimator.audit.gauge import GAUGE_ROWS, Column
 from estimator.audit.hypotheses import RECIPES, Recipe
 from estimator.audit.running import AFTER_GAP, NOT_YET, fallback_sd
-from estimator.audit.state import AUDIT, BANK_ROWS, LEVEL, SHIFT, SOC, Cause, Trait, gaussians_of, traits_of
+from estimator.audit.state import AUDIT, NO_WALL_V, BANK_ROWS, GAUSSIAN_ROWS, LEVEL, SHIFT, SOC, STATES, Cause, Trait
 from estimator.audit.verdict import Mode, mode_of
 from estimator.filters.belief import clip
-from estimator.filters.circuit.gaussians import evolve, reset
+from estimator.filters.circuit.gaussians import Gaussians, evolve, reset
 from estimator.records import State, as_numbers, take
 from estimator.tracking.curves import curves_of
 from twin.arrays import Floats
@@ -21,8 +22,8 @@ from twin.model import Model
 
 _FAMILY_OFFSET, _FITTED_OFFSET = 0.005, 0.05  # the most that the filter learns in good time, as C-rates
 _ONSET_MARGIN_S = 7200.0  # a fault may have begun this long before the time that the bank gives it
-_SCALE_THROUGHPUT = 3.0  # the capacities of charge in which a scale that is wrong from the start shows
 _CALM_GAIN, _QUIET_THROUGHPUT = 1.0, 2.0
+_OWN_CURVE_EVIDENCE = 0.7  # the errors of a close fit have heavier tails than those of a family
 _FIRST_CAPACITY_SD = 0.1
 
 
@@ -30,11 +31,12 @@ class Audit:
     """One battery's audit. It needs an `adopt` before the first sample."""
 
     def __init__(self) -> None:
-        self._record, self._bank = np.zeros(1, AUDIT), np.zeros((BANK_ROWS, len(RECIPES)))
+        self._record, self._bank = np.zeros(1, AUDIT), np.zeros((BANK_ROWS, len(RECIPES)), np.float32)
         self._record["temperature_c"] = self._record["window_c"] = ROOM_C
         self._gauge = np.zeros((GAUGE_ROWS, len(Column)))
         self.arrays = self._record, self._bank, self._gauge
-        self.mode = Mode.SOUND
+        self._gaussians = Gaussians(self._bank[:STATES], self._bank[STATES:GAUSSIAN_ROWS])
+        self._traits, self.mode = self._bank[GAUSSIAN_ROWS:], Mode.SOUND
         self.keep(None)
 
     def adopt(self, model: Model) -> None:
@@ -46,14 +48,16 @@ class Audit:
         ends = circuit.settled_ends if circuit else None
         record["capacity_ah"] = model.capacity_ah
         record["most_offset"] = _FAMILY_OFFSET if circuit and circuit.spread else _FITTED_OFFSET
-        record["wall_v"] = ends.taper_v if ends and ends.wall else math.inf
+        record["wall_v"] = ends.taper_v if ends and ends.wall else NO_WALL_V
         record["knee_v"] = gauge[len(gauge) // 10, Column.OCV_V]
         # A straight line is too far from any real curve for the voltage to contradict the count.
         record["evidence"] = circuit is not None and circuit.family != "other"
+        if circuit and (circuit.spread is None or circuit.spread.learned_soc):
+            record["evidence"] *= _OWN_CURVE_EVIDENCE
         self._gauge[:] = gauge
         if record["started"][0]:
             place = round(self.soc[0] * (len(gauge) - 1))
-            gaussians, lost = gaussians_of(self._bank), old[place, Column.SHIFT_SD] - gauge[place, Column.SHIFT_SD]
+            gaussians, lost = self._gaussians, old[place, Column.SHIFT_SD] - gauge[place, Column.SHIFT_SD]
             evolve(gaussians, SOC, 1.0, 4.0 * lost**2)
             evolve(gaussians, SHIFT, 0.0, 1.0)
             evolve(gaussians, LEVEL, 0.0, gauge[place, Column.LEVEL_SD_V] ** 2)
@@ -77,22 +81,22 @@ class Audit:
     def set_soc(self, soc: float, deviation: float) -> None:
         """Give every hypothesis this SoC."""
         for slot in range(len(RECIPES)):
-            reset(gaussians_of(self._bank), slot, SOC, soc - self._record["moved"].item(), deviation**2)
-        evolve(gaussians_of(self._bank), SHIFT, 0.0, 1.0)
+            reset(self._gaussians, slot, SOC, soc - self._record["moved"].item(), deviation**2)
+        evolve(self._gaussians, SHIFT, 0.0, 1.0)
         self._record["doubt"] = 0.0
 
     @property
     def knows_scale(self) -> bool:
         """Whether a scale that was wrong from the start would have shown by now, or another fault has."""
         throughput, verdict = self._record[["throughput", "verdict"]].item()
-        return bool(throughput > _SCALE_THROUGHPUT or verdict not in (Cause.NONE, Cause.SCALE))
+        return bool(throughput > SCALE_THROUGHPUT or verdict not in (Cause.NONE, Cause.SCALE))
 
     @property
     def trusts_lessons(self) -> bool:
         """Whether a curve that has just been learned may become the gauge. One fitted to a fault would hide it."""
         if self._record["verdict"][0]:
             return self.knows_scale
-        traits = traits_of(self._bank)
+        traits = self._traits
         gained = traits[Trait.SCORE] + RECIPES[:, Recipe.HANDICAP]
         calm = not (gained[traits[Trait.CAUSE] != Cause.NONE] > _CALM_GAIN).any()
         return bool(self.knows_scale and calm and self._record["quiet"][0] > _QUIET_THROUGHPUT)
@@ -119,8 +123,8 @@ class Audit:
     @property
     def kept(self) -> tuple[float, float, float]:
         """The capacity, its share of doubt and the sensor's offset, for the filter that follows a fault."""
-        kept: tuple[float, float, float] = self._record[["capacity", "capacity_sd", "offset"]].item()
-        return kept
+        capacity, deviation, offset = (float(self._record[name][0]) for name in ("capacity", "capacity_sd", "offset"))
+        return capacity, deviation, offset
 
     def settle(self) -> None:
         """Let the mode follow the verdict."""
@@ -138,7 +142,7 @@ class Audit:
                 raise PacktwinError("the saved audit is damaged.")
             for name, array in live.items():
                 take(name, array, state[name])
-            causes = traits_of(self._bank)[Trait.CAUSE]
+            causes = self._traits[Trait.CAUSE]
             if self._record["mode"][0] not in tuple(Mode) or not np.isin(causes, tuple(Cause)).all():
                 raise PacktwinError("the saved audit is damaged.")
             self.mode = Mode(int(self._record["mode"][0]))

@@ -2,14 +2,15 @@
 
 from estimator.audit import hypotheses
 from estimator.audit.hypotheses import FLIPPED, OUT, RESISTIVE
-from estimator.audit.state import Cause, Trait, traits_of
+from estimator.audit.state import STEADY, Cause, Trait, traits_of
 from estimator.records import Record
 from twin.arrays import Floats
 from twin.compiled import inline
 
 # The same error of the curve comes back in every cycle, and must not add up. So a fault's score pays this for each
 # capacity of charge, and for each day.
-_TOLL, _DAILY_TOLL = 2.0, 0.5
+_TOLL, _DAILY_TOLL = 5.0, 0.5
+_FIRST_TOLL, SCALE_THROUGHPUT = 2.0, 3.0  # less for the first capacities, in which a wrong scale has yet to show
 # Nor may one bad stretch of the curve decide. For each cause, the most that its score gains for each capacity that
 # it has counted otherwise than the holder.
 _MOST_GAIN = (0.0, 100.0, 100.0, 80.0, 120.0, 400.0, 300.0)
@@ -21,7 +22,8 @@ _LEAD = 2.0  # by which a challenger takes over, so that two do not take turns
 def decide(audit: Record, bank: Floats) -> None:
     """Apply the limits, and let a challenger that leads take over."""
     traits, best = traits_of(bank), 0
-    held, toll = traits[Trait.CAUSE, 0], _TOLL * audit["passed"] + _DAILY_TOLL * audit["seconds"] / 86_400.0
+    held, toll = traits[Trait.CAUSE, 0], _TOLL if audit["throughput"] > SCALE_THROUGHPUT else _FIRST_TOLL
+    toll = toll * audit["passed"] + _DAILY_TOLL * audit["seconds"] / 86_400.0
     for slot in range(1, bank.shape[1]):
         cause = traits[Trait.CAUSE, slot]
         if held == Cause.NONE.value != cause:
@@ -31,7 +33,8 @@ def decide(audit: Record, bank: Floats) -> None:
             most = rate * traits[Trait.APART, slot] + 1.0 - hypotheses.handicap(bank, slot)
             traits[Trait.SCORE, slot] = min(traits[Trait.SCORE, slot] - toll, most)
         # A blind sensor is seen to recover, and a cell that rebounds from its knee is not being charged unseen.
-        if held == Cause.BLIND.value != cause or (audit["rebound_s"] and cause == Cause.BLIND.value != held):
+        rebounds = audit["rebound_s"] and cause >= Cause.OFFSET.value and cause != held and bank[STEADY, slot] > 0.0
+        if rebounds or held == Cause.BLIND.value != cause:
             traits[Trait.SCORE, slot] = OUT
         best = slot if traits[Trait.SCORE, slot] > traits[Trait.SCORE, best] else best
     audit["quiet"] += audit["passed"]

@@ -10,6 +10,7 @@ from estimator.audit.state import (
     FLOW,
     GROWTH,
     LEVEL,
+    NO_WALL_V,
     POLARISATION,
     SHIFT,
     SOC,
@@ -67,7 +68,7 @@ def overpotential(audit: Record, bank: Floats, gauge: Floats, slot: int, c_rate:
 @inline
 def top(audit: Record) -> float:
     """The highest SoC at which the curve is read. A wall is not: a full cell comes off it at rest."""
-    return _FOOT_OF_WALL if audit["wall_v"] < math.inf else math.inf
+    return _FOOT_OF_WALL if audit["wall_v"] < NO_WALL_V else math.inf
 
 
 @inline

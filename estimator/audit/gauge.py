@@ -16,7 +16,7 @@ _QUICK_S = 100.0
 _USUAL_C_RATE = 0.3  # at which the kinetics are taken for a resistance
 _FITTED_SHIFT_SD, _FITTED_DETAIL = 0.03, 0.01  # a fitted model is often used on another make of cell
 _UNEVEN_SHARE = 0.75  # of the errors, the part that changes along the curve: a constant one hides no fault
-_LEAST_SHIFT_SD, _LEAST_LEVEL_V, _HYSTERESIS_ERROR = 0.01, 0.004, 0.5
+_LEAST_SHIFT_SD, _LEAST_LEVEL_V, _HYSTERESIS_ERROR = 0.02, 0.007, 0.5
 
 
 class Column(IntEnum):
@@ -44,8 +44,8 @@ def gauge_of(model: CircuitModel) -> Floats:
         shift_sd = np.interp(grid, spread.shift_soc, np.sqrt(spread.shift_covariance.diagonal()))
         level_v = np.interp(grid, spread.level_soc, np.sqrt(spread.level_covariance_v2.diagonal()))
         detail = spread.detail
-    errors_v = level_v, tables[:, NOISE], _HYSTERESIS_ERROR * tables[:, HYSTERESIS]
-    errors_v += (detail * np.gradient(tables[:, OCV], grid), np.full(len(grid), _LEAST_LEVEL_V))
+    errors_v = [level_v, tables[:, NOISE], _HYSTERESIS_ERROR * tables[:, HYSTERESIS]]
+    errors_v += [detail * np.gradient(tables[:, OCV], grid), np.full(len(grid), _LEAST_LEVEL_V)]
     columns = (
         tables[:, OCV],
         tables[:, HYSTERESIS],

@@ -27,7 +27,7 @@ from twin.compiled import inline, kernel
 
 HANDICAP = 10.0
 """The logarithm of the odds against a fault beginning at any one time."""
-_GAP_HANDICAP = 1.0
+_GAP_HANDICAP, _SECOND_FAULT_HANDICAP = 3.0, 12.0
 _SLACK = 3.0  # how far below its handicap a challenger may fall before it starts again
 _PATIENCE_S = 43_200.0  # after this, one that has gained nothing starts again too
 _SCALE_SD, _KNOWN_FADE_SD, _KNOWN_STEADY_SD = 0.15, 0.05, 0.002
@@ -52,7 +52,7 @@ RECIPES = np.array(
         (JUMP, HANDICAP, 1.0, 0.0, 0.0),
         (RESISTANCE, HANDICAP, 1.0, 0.0, 0.0),
         (FLIP, 3.0, 1.0, 0.0, 0.0),
-        (Cause.NONE, 7.0, 1.0, 0.0, 0.0),
+        (Cause.NONE, 6.0, 1.0, 0.0, 0.0),
         (Cause.REVERSED, 14.0, -1.0, 0.0, _KNOWN_STEADY_SD),  # its steps are watched too, and say more
         (Cause.BLIND, HANDICAP, 1.0, -0.03, 0.015),
         (Cause.BLIND, HANDICAP, 1.0, 0.05, 0.03),
@@ -79,7 +79,7 @@ def cause_of(slot: int) -> float:
 def handicap(bank: Floats, slot: int) -> float:
     """How far behind the holder a challenger starts."""
     usual, is_sound = RECIPES[slot, Recipe.HANDICAP], traits_of(bank)[Trait.CAUSE, 0] == Cause.NONE.value
-    return float(usual if is_sound or slot <= SOUND else max(usual, HANDICAP))
+    return float(usual if is_sound or slot <= SOUND else max(usual, _SECOND_FAULT_HANDICAP))
 
 
 @kernel

@@ -33,6 +33,7 @@ HEALTH = (0.55, 1.15)
 _WHITE_V, _WHITE_SHARE, _OUTLIER_SCORE, _MISFIT_WINDOWS = 0.0015, 0.1, 6.0, 30.0
 _TAIL_C_RATE, _FULL_SOC, _FULL_SD = 0.05, 0.995, 0.02
 _SOC, _GROWTH, _DRAIN = (-0.02, 1.01), (0.15, 20.0), (-0.01, -0.0005)  # the limits of three states
+_FULLEST_SCALED = 1.6
 _BOUND_SD, _PER_EXCESS = 0.02, 100.0  # the score that a count loses for each capacity past its limits
 
 
@@ -113,11 +114,9 @@ def keep_possible(audit: Record, bank: Floats) -> None:
         means[FADE, slot] -= excess * covariances[at(SOC, FADE), slot] / variance
         means[SOC, slot] -= excess
         means[GROWTH, slot] = min(max(means[GROWTH, slot], _GROWTH[0]), _GROWTH[1])
-        means[FADE, slot] = min(max(means[FADE, slot], 1.0 / HEALTH[1]), 1.0 / HEALTH[0])
+        fullest = _FULLEST_SCALED if cause == Cause.SCALE.value else HEALTH[1]
+        means[FADE, slot] = min(max(means[FADE, slot], 1.0 / fullest), 1.0 / HEALTH[0])
         if cause == Cause.DRAIN.value:
             means[STEADY, slot] = min(max(means[STEADY, slot], _DRAIN[0]), _DRAIN[1])
-        elif cause == Cause.OFFSET.value:
-            size = max(abs(means[STEADY, slot]), 0.5 * audit["most_offset"])
-            means[STEADY, slot] = math.copysign(size, means[STEADY, slot])
-        elif cause != Cause.BLIND.value:
+        elif cause not in (Cause.BLIND.value, Cause.OFFSET.value):
             means[STEADY, slot] = min(max(means[STEADY, slot], -audit["most_offset"]), audit["most_offset"])

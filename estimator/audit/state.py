@@ -17,7 +17,7 @@ LEVEL = 5  # its fine error, in volts
 POLARISATION = 6  # the overpotential's error, in volts
 GROWTH = 7  # the battery's resistance over the gauge's
 STATES = 8
-_GAUSSIAN_ROWS = STATES + STATES * (STATES + 1) // 2
+GAUSSIAN_ROWS = STATES + STATES * (STATES + 1) // 2
 
 
 class Cause(IntEnum):
@@ -48,18 +48,19 @@ class Trait(IntEnum):
     APART = 10  # the charge that it has counted otherwise than the holder
 
 
-BANK_ROWS = _GAUSSIAN_ROWS + len(Trait)
+NO_WALL_V = 1000.0
+BANK_ROWS = GAUSSIAN_ROWS + len(Trait)
 
 AUDIT = np.dtype(
     [
         (name, "f8")
         for name in (
-            "wall_v",  # above this a cell is full; infinite for a curve without a wall
+            "wall_v",  # above this a cell is full; NO_WALL_V for a curve without a wall
             "most_offset",  # the C-rate up to which the filter copes with an offset
             "knee_v",  # below this, a voltage may collapse long before the count runs out
             "evidence",  # the weight of the voltage in the scores
             "capacity_ah",
-            "started",
+            "started",  # see `running`
             "elapsed_s",
             "seconds",  # sums over the open window
             "charge",
@@ -75,7 +76,7 @@ AUDIT = np.dtype(
             "still_s",  # how long the reading has been exactly the same
             "temperature_c",
             "window_c",  # the temperature at the last window
-            "on_wall",
+            "on_wall",  # 1 if the last window's voltage was that of a full cell
             "rebound_s",  # how much longer the voltage may rebound from the knee
             "idle_s",
             "misfit",  # the fading mean of the holder's squared misses, over their variances
@@ -88,7 +89,7 @@ AUDIT = np.dtype(
             "stuck_c_rate",  # the last such reading, unless it was about zero
             "trend_v",  # the voltage over the last hours
             "throughput",  # in capacities, while the sensor was taken for sound
-            "quiet",  # the same since the resistance last jumped
+            "quiet",  # the throughput since the resistance last jumped
             "flagged",  # the `Cause` that the sensors' own checks have found
             "verdict",  # the `Cause` that has been declared
             "verdict_s",  # how long it has stood
@@ -108,10 +109,10 @@ AUDIT = np.dtype(
 @inline
 def gaussians_of(bank: Floats) -> Gaussians:
     """The hypotheses' Gaussians."""
-    return Gaussians(bank[:STATES], bank[STATES:_GAUSSIAN_ROWS])
+    return Gaussians(bank[:STATES], bank[STATES:GAUSSIAN_ROWS])
 
 
 @inline
 def traits_of(bank: Floats) -> Floats:
     """Their `Trait`s, a row for each."""
-    return bank[_GAUSSIAN_ROWS:]
+    return bank[GAUSSIAN_ROWS:]

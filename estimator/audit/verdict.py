@@ -14,10 +14,12 @@ from twin.arrays import Floats
 from twin.compiled import inline, kernel
 
 _MATTERS_SOC = 0.02  # a fault that has cost less is not yet declared
-_SURE_LEAD, _SOONEST_S, _LATEST_S = 5.0, 3600.0, 21_600.0  # it is named when no other is as likely, or at last
+_SURE_LEAD, _SOONEST_S, _LATEST_S = 5.0, 3600.0, 14_400.0  # it is named when no other is as likely, or at last
 _SEEN_S = 300.0  # of readings in one direction, which show that the sensor sees it
 # After a week, a capacity that a worn battery may have is taken for the battery's own.
 _NEW_CAPACITY_S, _WORN_HEALTH, _NEW_CAPACITY_SD = 7 * 86_400.0, 0.6, 0.1
+_SAME_SCALE, _SMALL_OFFSET_SHARE = 0.12, 0.7  # a fault that has shrunk to this is over
+_RIVAL_HANDICAP = 8.0  # the most that a rival carries in being suspected, or in delaying a name
 _SUSPECT_SCORE, _SUSPECT_DRAIN_SCORE = -3.0, -1.0
 _LATE_FLAG_SD = 0.02  # of the SoC that a challenger has missed before the sensors' checks promote it
 
@@ -69,7 +71,7 @@ def judge(audit: Record, bank: Floats, flagged: float, seconds: float, notes: Fl
     """Bring the verdict up to date after a window of so many seconds. The sensors' checks outrank the bank."""
     traits, imposed = traits_of(bank), _heed(audit, bank, flagged) if flagged != audit["flagged"] else 0
     if not imposed and _has_ended(audit, bank):
-        if traits[Trait.CAUSE, 0] == Cause.SCALE.value:
+        if traits[Trait.CAUSE, 0] == Cause.SCALE.value and audit["verdict_s"] > _NEW_CAPACITY_S:
             traits[Trait.SOUND_FADE, 0] = bank[FADE, 0] * traits[Trait.GAIN, 0]
             audit["capacity"], audit["capacity_sd"] = 1.0 / traits[Trait.SOUND_FADE, 0], _NEW_CAPACITY_SD
         imposed, traits[Trait.SCORE, SOUND] = SOUND, OUT
@@ -87,8 +89,9 @@ def judge(audit: Record, bank: Floats, flagged: float, seconds: float, notes: Fl
 
     rival, rival_score = 0, -math.inf
     for slot in range(1, bank.shape[1]):
-        if traits[Trait.CAUSE, slot] != held and traits[Trait.SCORE, slot] > rival_score:
-            rival, rival_score = slot, traits[Trait.SCORE, slot]
+        score = traits[Trait.SCORE, slot] + max(hypotheses.handicap(bank, slot) - _RIVAL_HANDICAP, 0.0)
+        if traits[Trait.CAUSE, slot] != held and score > rival_score:
+            rival, rival_score = slot, score
     suspect = _SUSPECT_DRAIN_SCORE if traits[Trait.CAUSE, rival] == Cause.DRAIN.value else _SUSPECT_SCORE
     if rival_score > suspect:
         audit["doubt"] = bank[SOC, rival] - bank[SOC, 0]
@@ -101,12 +104,15 @@ def judge(audit: Record, bank: Floats, flagged: float, seconds: float, notes: Fl
 
 @inline
 def _has_ended(audit: Record, bank: Floats) -> bool:
-    """Some faults end in plain sight: the sensor reads what it had missed."""
+    """A fault also ends without a contest: when it shrinks to nothing, or the sensor reads what it had missed."""
     traits = traits_of(bank)
     held, charging, discharging = traits[Trait.CAUSE, 0], audit["charging_s"], audit["discharging_s"]
     if held == Cause.SCALE.value:
-        possible = _WORN_HEALTH < 1.0 / (bank[FADE, 0] * traits[Trait.GAIN, 0]) < HEALTH[1]
-        return bool(possible and audit["verdict_s"] > _NEW_CAPACITY_S)
+        fade = bank[FADE, 0] * traits[Trait.GAIN, 0]
+        is_settled = _WORN_HEALTH < 1.0 / fade < HEALTH[1] and audit["verdict_s"] > _NEW_CAPACITY_S
+        return bool(is_settled or abs(fade / traits[Trait.SOUND_FADE, 0] - 1.0) < _SAME_SCALE)
+    if held == Cause.OFFSET.value:
+        return bool(abs(bank[STEADY, 0]) < _SMALL_OFFSET_SHARE * audit["most_offset"])
     if held == Cause.UNSIGNED.value:
         return bool(discharging > _SEEN_S)
     if held < Cause.DRAIN.value or audit["flagged"] == Cause.BLIND.value:
