@@ -5,8 +5,12 @@ does all that again inside each caller. Here a function is only translated into 
 Python calls one, it is linked with the parts that it reaches, and the whole is optimised and cached once.
 """
 
+import collections
 import contextlib
+import copy
+import functools
 import gc
+import inspect
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -15,10 +19,15 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import codegen, compiler, errors, event, ir, serialize, sigutils, typed_passes, types, typing
+from numba import extending
+from numba.core import cgutils, codegen, compiler, errors, event, ir, lowering, serialize, typed_passes, types, typing
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import register_pass
+from numba.core.datamodel import default_manager
+from numba.core.datamodel.models import DataModel
+from numba.core.imputils import user_function
 from numba.core.registry import CPUDispatcher
+from numba.core.untyped_passes import InlineClosureLikes
 
 from twin.compiled.cache import Entry
 from twin.compiled.sources import source_digest
@@ -37,9 +46,8 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         self._source = source_digest(function.__module__)
         self._parts: dict[_Types, Any] = {}
 
-    def compile(self, signature: Any) -> Any:
+    def compile(self, arguments: _Types) -> Any:
         """What Python calls for these types of argument: from memory, from the cache, or compiled now."""
-        arguments = tuple(sigutils.normalize_signature(signature)[0])
         with global_compiler_lock:
             if arguments not in self.overloads:
                 self.add_overload(self._load_or_build(arguments))
@@ -90,9 +98,10 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
             library = _Part(self.targetctx.codegen(), self.__name__)
-            pipeline = _Pipeline(self.typingctx, self.targetctx, library, arguments, None, flags, {})
-            part = pipeline.compile_extra(self.py_func)._replace(type_annotation=None)
-            self.targetctx.insert_user_function(part.fndesc, part.fndesc, [library])
+            pipeline = _Pipeline(_remembering(self.typingctx), self.targetctx, library, arguments, None, flags, {})
+            part = pipeline.compile_extra(self.py_func)._replace(type_annotation=None, metadata=None)
+            part.fndesc.typemap = part.fndesc.calltypes = None  # these hold much memory, and are done with
+            self.targetctx.insert_func_defn([(user_function(part.fndesc, [library]), part.fndesc, arguments)])
             self._parts[arguments] = part
         return self._parts[arguments]
 
@@ -107,6 +116,24 @@ def _describe(kind: Any) -> Any:
     if isinstance(kind, types.BaseNamedTuple):
         return kind.instance_class.__module__, kind.instance_class.__name__, kind.fields, [*map(_describe, kind)]
     return [*map(_describe, kind)] if isinstance(kind, types.BaseTuple) else str(kind)
+
+
+@functools.cache
+def _remembering(context: Any) -> Any:
+    """A typing context that works out each operation's type once. numba's does so at every use, several times."""
+    known: dict[Any, Any] = {}
+
+    def resolve(function: Any, arguments: _Types, keywords: dict[str, Any]) -> Any:
+        if keywords or not all(isinstance(kind, types.Type) for kind in arguments):
+            return context.resolve_function_type(function, arguments, keywords)
+        key = function, *arguments
+        if known.get(key) is None:
+            known[key] = context.resolve_function_type(function, arguments, keywords)
+        return known[key]
+
+    remembering = copy.copy(context)
+    remembering.resolve_function_type = resolve
+    return remembering
 
 
 @contextlib.contextmanager
@@ -158,7 +185,144 @@ class _Program(codegen.JITCodeLibrary):  # type: ignore[misc]
         for function in self._final_module.functions:
             if not function.is_declaration and not function.name.startswith(("_ZN7cpython", "NRT_")):
                 function.linkage = "internal"
-        super()._optimize_final_module()
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Reference(types.Type):  # type: ignore[misc]
+    """A named tuple as an argument. numba would copy each field of each array in it, hundreds for a filter's state."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        super().__init__(f"&{target}")
+
+    @property
+    def key(self) -> Any:
+        return self.target
+
+
+@extending.register_model(_Reference)
+class _ReferenceModel(DataModel):  # type: ignore[misc]
+    """The tuple itself inside a function, and its address in a call."""
+
+    def get_value_type(self) -> Any:
+        return self.inner_models()[0].get_value_type()
+
+    def get_argument_type(self) -> Any:
+        return self.get_value_type().as_pointer()
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return getattr(value, "address", None) or cgutils.alloca_once_value(builder, value)
+
+    def from_argument(self, builder: Any, address: Any) -> Any:
+        return _load(builder, address)
+
+    def inner_models(self) -> list[Any]:
+        return [self._dmm[self.fe_type.target]]
+
+    def traverse(self, builder: Any) -> list[Any]:
+        return [(self.fe_type.target, lambda value: value)]
+
+
+@extending.unbox(_Reference)  # type: ignore[untyped-decorator]
+def _unbox_reference(kind: _Reference, value: Any, unboxing: Any) -> Any:
+    return unboxing.unbox(kind.target, value)
+
+
+def _load(builder: Any, address: Any) -> Any:
+    """A value that remembers where it is. A tuple never changes, so it can be passed on without a copy."""
+    value = builder.load(address)
+    value.address = address
+    return value
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    """Passes named tuples by reference, and uses arguments where they are: the caller keeps them alive."""
+
+    def init(self) -> None:
+        super().init()
+        self.fndesc.argtypes = tuple(
+            _Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind for kind in self.fndesc.argtypes
+        )
+        assignments = list(_assignments(self.func_ir))
+        counts = collections.Counter(found.target.name for found in assignments)
+        self._unchanged = {
+            found.target.name: found.value.index
+            for found in assignments
+            if isinstance(found.value, ir.Arg)
+            and counts[found.target.name] == 1
+            and self.typeof(found.target.name) == self.typeof(f"arg.{found.value.name}")
+        }
+
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        for kind, value in zip(self.fndesc.argtypes, self.fnargs, strict=True):
+            if isinstance(kind, _Reference):  # these promises let LLVM read a field once, before a loop
+                for promise in ("noalias", "captures(none)"):
+                    value.address.add_attribute(promise)
+                value.address.attributes.dereferenceable = self.context.get_abi_sizeof(value.type)
+                value.address.attributes.align = self.context.get_abi_alignment(value.type)
+
+    def lower_inst(self, statement: Any) -> None:
+        if not (isinstance(statement, ir.Assign) and statement.target.name in self._unchanged):
+            super().lower_inst(statement)
+
+    def delvar(self, name: str) -> None:
+        if self.context.enable_nrt and name not in self._unchanged and _holds_memory(self.typeof(name)):
+            super().delvar(name)
+
+    def loadvar(self, name: str) -> Any:
+        return self.fnargs[self._unchanged[name]] if name in self._unchanged else super().loadvar(name)
+
+    def lower_expr(self, kind: Any, expression: Any) -> Any:
+        if expression.op == "getattr" and isinstance(owner := self.typeof(expression.value.name), types.BaseNamedTuple):
+            address = getattr(self.loadvar(expression.value.name), "address", None)
+            place = owner.fields.index(expression.attr) if expression.attr in owner.fields else None
+            if address is not None and place is not None and owner[place] == kind:
+                field = _load(self.builder, cgutils.gep_inbounds(self.builder, address, 0, place))
+                self.incref(kind, field)
+                return field
+        return super().lower_expr(kind, expression)
+
+    def lower_getitem(self, kind: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
+        if (address := self._element(array, index)) is None:
+            return super().lower_getitem(kind, expression, array, index, signature)
+        return self.context.cast(self.builder, self.builder.load(address), self.typeof(array.name).dtype, kind)
+
+    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
+        if (address := self._element(array, index)) is None:
+            return super().lower_setitem(array, index, value, signature)
+        return self.builder.store(self._cast_var(value, self.typeof(array.name).dtype), address)
+
+    def _element(self, array: Any, index: Any) -> Any:
+        """The address of one number in an array, in a fraction of numba's instructions. None for other indexing."""
+        kind, index_kind = self.typeof(array.name), self.typeof(index.name)
+        several = isinstance(index_kind, types.BaseTuple)
+        plain = isinstance(kind, types.Array) and kind.aligned and isinstance(kind.dtype, types.Number)
+        if not plain or [*map(_general, index_kind if several else [index_kind])] != [types.intp] * kind.ndim:
+            return None
+        builder, model = self.builder, self.context.data_model_manager[kind]
+        value, indices = self.loadvar(array.name), self.loadvar(index.name)
+        return cgutils.get_item_pointer2(
+            self.context,
+            builder,
+            data=model.get(builder, value, "data"),
+            shape=cgutils.unpack_tuple(builder, model.get(builder, value, "shape")),
+            strides=cgutils.unpack_tuple(builder, model.get(builder, value, "strides")) if kind.layout == "A" else None,
+            layout=kind.layout,
+            inds=cgutils.unpack_tuple(builder, indices) if several else [indices],
+            wraparound=True,
+            boundscheck=self.context.enable_boundscheck,
+        )
+
+
+@functools.cache
+def _holds_memory(kind: Any) -> bool:
+    return bool(default_manager[kind].contains_nrt_meminfo())
+
+
+def _assignments(function: Any) -> Iterator[Any]:
+    return (found for block in function.blocks.values() for found in block.find_insts(ir.Assign))
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
@@ -166,6 +330,7 @@ class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
     """Leaves out reference counting where a function only borrows its caller's arrays."""
 
     _name = "packtwin_lowering"
+    lowering_class = _Lower
 
     def run_pass(self, state: Any) -> Any:
         if _only_borrows(state):
@@ -182,9 +347,6 @@ class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
 def _only_borrows(state: Any) -> bool:
     """Whether each array in a function is an argument, a constant or a view of one, and none is returned."""
 
-    def holds_memory(kind: Any) -> bool:
-        return bool(state.targetctx.data_model_manager[kind].contains_nrt_meminfo())
-
     def is_view(value: Any) -> bool:
         if not isinstance(value, ir.Expr):
             return True
@@ -194,17 +356,19 @@ def _only_borrows(state: Any) -> bool:
             return all(isinstance(one, types.Integer | types.IntEnumMember | types.SliceType) for one in indices)
         return value.op in _VIEWS
 
-    assignments = (found for block in state.func_ir.blocks.values() for found in block.find_insts(ir.Assign))
-    return not holds_memory(state.return_type) and all(
-        is_view(found.value) for found in assignments if holds_memory(state.typemap[found.target.name])
+    return not _holds_memory(state.return_type) and all(
+        is_view(found.value) for found in _assignments(state.func_ir) if _holds_memory(state.typemap[found.target.name])
     )
 
 
 class _Pipeline(compiler.Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
+        has_closures = any(map(inspect.iscode, self.state.func_id.code.co_consts))
         pipeline.passes = [
-            (_Lowering if step is typed_passes.NativeLowering else step, name) for step, name in pipeline.passes
+            (_Lowering if step is typed_passes.NativeLowering else step, name)
+            for step, name in pipeline.passes
+            if has_closures or step is not InlineClosureLikes
         ]
         pipeline.finalize()
         return [pipeline]
