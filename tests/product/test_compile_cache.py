@@ -1,10 +1,12 @@
-"""A cached kernel must never outlive a change to the source that it was compiled from."""
+"""A cached kernel never outlives a change to its source, and no fault of the cache stops a run."""
 
 import os
 import subprocess
 import sys
 
 import pytest
+
+from twin.compiled.cache import Entry
 
 RULE = "from twin.compiled import inline\n\n@inline\ndef rule():\n    return {}\n"
 CALLER = "from twin.compiled import kernel\n{}\n\n@kernel\ndef answer():\n    return {}()\n"
@@ -36,3 +38,85 @@ def test_a_changed_rule_reaches_its_callers_however_they_import_it(tmp_path):
         if done.returncode:
             pytest.fail(done.stderr.decode())
         assert list(map(int, done.stdout.split())) == [value] * len(IMPORTS) + [cached]
+
+
+DOUBLE = """
+import sys
+from twin.compiled import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+
+if sys.argv[1:]:
+    import resource
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[1]),) * 2)
+print(double(21), "loaded" if double.stats.cache_hits else "compiled")
+"""
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def start(tmp_path, cache):
+    """Start a program with one kernel. An argument is the size in bytes at which its files can grow no more."""
+    (tmp_path / "double.py").write_text(DOUBLE)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return lambda *arguments: subprocess.Popen([sys.executable, "-B", tmp_path / "double.py", *arguments], **pipes)
+
+
+def test_a_damaged_file_is_compiled_again_and_replaced(start, cache):
+    assert start().communicate() == ("42 compiled\n", "")
+    (file,) = cache.iterdir()
+    file.write_bytes(b"")
+    assert start().communicate() == ("42 compiled\n", "")
+    assert start().communicate() == ("42 loaded\n", "")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda whole: whole[:-1], lambda whole: whole[:-1] + b"?", lambda whole: bytes(len(whole))],
+    ids=["cut short", "one byte changed", "zeroed"],
+)
+def test_damaged_code_is_never_loaded(cache, damage):
+    entry = Entry("kernel", "key")
+    entry.write(b"machine code")
+    assert entry.read() == b"machine code"
+    (file,) = cache.iterdir()
+    file.write_bytes(damage(file.read_bytes()))
+    assert entry.read() is None
+
+
+def test_a_full_cache_is_named_and_left_without_half_a_file(start, cache):
+    answer, warning = start("100").communicate()
+    assert answer == "42 compiled\n"
+    assert warning.startswith(f"{cache}: cannot keep compiled code here")
+    assert not list(cache.iterdir())
+
+
+def test_a_cache_that_cannot_be_written_is_named_and_bypassed(start, cache):
+    cache.touch()  # permissions would not hold back root
+    answer, warning = start().communicate()
+    assert answer == "42 compiled\n"
+    assert warning.count("Set NUMBA_CACHE_DIR") == 1
+
+
+def test_a_cache_that_takes_no_more_is_still_read(start):
+    start().communicate()
+    assert start("0").communicate() == ("42 loaded\n", "")
+
+
+def test_of_processes_that_start_together_only_one_compiles(start):
+    answers = [process.communicate()[0] for process in [start() for _ in range(3)]]
+    assert sorted(answers) == ["42 compiled\n", "42 loaded\n", "42 loaded\n"]
+
+
+def test_a_claim_that_is_never_given_up_does_not_stop_others(cache):
+    first, second = Entry("kernel", "key"), Entry("kernel", "key")
+    with first.claimed(), second.claimed(patience_s=0.1):
+        second.write(b"machine code")
+    assert first.read() == b"machine code"

@@ -1,4 +1,4 @@
-"""The ways to declare a compiled function. None of them may call itself, however indirectly."""
+"""The ways to declare a compiled function. It stands at the top level of its module, and is not recursive."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
