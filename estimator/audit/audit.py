@@ -1,14 +1,12 @@
 """`Audit`: the arrays on which the intake runs the audit, and what the estimator asks of it between samples."""
 
-import math
-
 import numpy as np
 
 from estimator.audit.contest import SCALE_THROUGHPUT
 from estimator.audit.gauge import GAUGE_ROWS, Column
 from estimator.audit.hypotheses import RECIPES, Recipe
 from estimator.audit.running import AFTER_GAP, NOT_YET, fallback_sd
-from estimator.audit.state import AUDIT, NO_WALL_V, BANK_ROWS, GAUSSIAN_ROWS, LEVEL, SHIFT, SOC, STATES, Cause, Trait
+from estimator.audit.state import AUDIT, BANK_ROWS, GAUSSIAN_ROWS, LEVEL, NO_WALL_V, SHIFT, SOC, STATES, Cause, Trait
 from estimator.audit.verdict import Mode, mode_of
 from estimator.filters.belief import clip
 from estimator.filters.circuit.gaussians import Gaussians, evolve, reset
@@ -22,39 +20,56 @@ from twin.model import Model
 
 _FAMILY_OFFSET, _FITTED_OFFSET = 0.005, 0.05  # the most that the filter learns in good time, as C-rates
 _ONSET_MARGIN_S = 7200.0  # a fault may have begun this long before the time that the bank gives it
-_CALM_GAIN, _QUIET_THROUGHPUT = 1.0, 2.0
+_CALM_GAIN, _QUIET_THROUGHPUT = 2.5, 2.0
 _OWN_CURVE_EVIDENCE = 0.7  # the errors of a close fit have heavier tails than those of a family
+_TOP_OF_PLATEAU, _WALL_V = 85, 0.03  # a fitted curve that is flat ends in a wall, this far above that row
 _FIRST_CAPACITY_SD = 0.1
+_NO_GAUGE = np.zeros((GAUGE_ROWS, len(Column)), np.float32)
 
 
 class Audit:
     """One battery's audit. It needs an `adopt` before the first sample."""
 
+    __slots__ = ("_bank", "_record", "arrays", "mode")
+
     def __init__(self) -> None:
         self._record, self._bank = np.zeros(1, AUDIT), np.zeros((BANK_ROWS, len(RECIPES)), np.float32)
         self._record["temperature_c"] = self._record["window_c"] = ROOM_C
-        self._gauge = np.zeros((GAUGE_ROWS, len(Column)))
-        self.arrays = self._record, self._bank, self._gauge
-        self._gaussians = Gaussians(self._bank[:STATES], self._bank[STATES:GAUSSIAN_ROWS])
-        self._traits, self.mode = self._bank[GAUSSIAN_ROWS:], Mode.SOUND
+        self.arrays, self.mode = (self._record, self._bank, _NO_GAUGE), Mode.SOUND
         self.keep(None)
+
+    @property
+    def _gauge(self) -> Floats:
+        return self.arrays[2]
+
+    @property
+    def _gaussians(self) -> Gaussians:
+        return Gaussians(self._bank[:STATES], self._bank[STATES:GAUSSIAN_ROWS])
+
+    @property
+    def _traits(self) -> Floats:
+        return self._bank[GAUSSIAN_ROWS:]
 
     def adopt(self, model: Model) -> None:
         """Go on with the gauge of this model."""
-        record, old, gauge = self._record, self._gauge.copy(), curves_of(model).gauge
-        if np.array_equal(gauge, old):
+        record, old, gauge = self._record, self._gauge, curves_of(model).gauge
+        if gauge is old:
+            return
+        self.arrays = record, self._bank, gauge
+        if np.array_equal(gauge, old) and record["capacity_ah"][0] == model.capacity_ah:
             return
         circuit = model if isinstance(model, CircuitModel) else None
         ends = circuit.settled_ends if circuit else None
         record["capacity_ah"] = model.capacity_ah
         record["most_offset"] = _FAMILY_OFFSET if circuit and circuit.spread else _FITTED_OFFSET
         record["wall_v"] = ends.taper_v if ends and ends.wall else NO_WALL_V
+        if circuit and ends is None and curves_of(model).is_flat:
+            record["wall_v"] = gauge[_TOP_OF_PLATEAU, Column.OCV_V] + _WALL_V
         record["knee_v"] = gauge[len(gauge) // 10, Column.OCV_V]
         # A straight line is too far from any real curve for the voltage to contradict the count.
         record["evidence"] = circuit is not None and circuit.family != "other"
         if circuit and (circuit.spread is None or circuit.spread.learned_soc):
             record["evidence"] *= _OWN_CURVE_EVIDENCE
-        self._gauge[:] = gauge
         if record["started"][0]:
             place = round(self.soc[0] * (len(gauge) - 1))
             gaussians, lost = self._gaussians, old[place, Column.SHIFT_SD] - gauge[place, Column.SHIFT_SD]
@@ -140,8 +155,11 @@ class Audit:
         if all(name in state and state[name].shape == array.shape for name, array in live.items()):
             if not all(np.isfinite(as_numbers(state[name])).all() for name in live):
                 raise PacktwinError("the saved audit is damaged.")
+            live["gauge"] = self._gauge.copy()  # it may be shared
             for name, array in live.items():
                 take(name, array, state[name])
+            if not np.array_equal(live["gauge"], self._gauge):
+                self.arrays = self._record, self._bank, live["gauge"]
             causes = self._traits[Trait.CAUSE]
             if self._record["mode"][0] not in tuple(Mode) or not np.isin(causes, tuple(Cause)).all():
                 raise PacktwinError("the saved audit is damaged.")

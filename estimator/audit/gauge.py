@@ -15,6 +15,7 @@ SLOW_S = 900.0  # the one time constant that stands for all the slow branches
 _QUICK_S = 100.0
 _USUAL_C_RATE = 0.3  # at which the kinetics are taken for a resistance
 _FITTED_SHIFT_SD, _FITTED_DETAIL = 0.03, 0.01  # a fitted model is often used on another make of cell
+_UNSEEN_V = 0.3  # for each unit of SoC beyond the range that a model was fitted on
 _UNEVEN_SHARE = 0.75  # of the errors, the part that changes along the curve: a constant one hides no fault
 _LEAST_SHIFT_SD, _LEAST_LEVEL_V, _HYSTERESIS_ERROR = 0.02, 0.007, 0.5
 
@@ -44,6 +45,9 @@ def gauge_of(model: CircuitModel) -> Floats:
         shift_sd = np.interp(grid, spread.shift_soc, np.sqrt(spread.shift_covariance.diagonal()))
         level_v = np.interp(grid, spread.level_soc, np.sqrt(spread.level_covariance_v2.diagonal()))
         detail = spread.detail
+    else:
+        unseen = np.maximum(model.soc_range[0] - grid, grid - model.soc_range[1]).clip(0.0)
+        shift_sd, level_v = np.hypot(shift_sd, unseen), _UNSEEN_V * unseen
     errors_v = [level_v, tables[:, NOISE], _HYSTERESIS_ERROR * tables[:, HYSTERESIS]]
     errors_v += [detail * np.gradient(tables[:, OCV], grid), np.full(len(grid), _LEAST_LEVEL_V)]
     columns = (
@@ -55,7 +59,7 @@ def gauge_of(model: CircuitModel) -> Floats:
         np.hypot(_UNEVEN_SHARE * shift_sd, _LEAST_SHIFT_SD),
         _UNEVEN_SHARE * np.linalg.norm(errors_v, axis=0),
     )
-    return np.column_stack(columns)
+    return np.column_stack(columns).astype(np.float32)
 
 
 @inline

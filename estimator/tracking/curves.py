@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.audit.gauge import gauge_of
+from estimator.audit.gauge import Column, gauge_of
 from twin.arrays import Floats
 from twin.circuit import CircuitModel
 from twin.equations import Circuit, open_circuit_voltage
@@ -14,6 +14,7 @@ from twin.model import Model
 from twin.regimes import stationary
 
 _ROOM_C = 25.0
+_PLATEAU, _PLATEAU_V = slice(35, 86), 0.1
 
 
 class Curves(NamedTuple):
@@ -22,6 +23,11 @@ class Curves(NamedTuple):
     circuit: Circuit
     energy_wh: Floats
     gauge: Floats
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the curve is mostly a plateau, as LFP's is."""
+        return bool(np.ptp(self.gauge[_PLATEAU, Column.OCV_V]) < _PLATEAU_V)
 
 
 _known: dict[int, Curves] = {}

@@ -25,7 +25,7 @@ from estimator.records import Record, Records
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline
-from twin.equations import NOISE, Circuit, combine, locate, locate_surface, read
+from twin.equations import NOISE, OCV, Circuit, combine, locate, locate_surface, read
 
 STATE_NAMES = ("offset", "pace", "resistance", "leak", "bias")
 STATES = len(STATE_NAMES)
@@ -45,6 +45,10 @@ _LASTING_SOC = 0.05  # the charge over which the curve's error changes
 _KNOWN_SD, _KNOWN_H = 0.015, 3.0  # an offset that was known this well, this lately, can be seen to change
 _APART_SOC = 0.15  # stages this far apart share none of the curve's error
 _LEAN_UPDATES, _LARGEST_LEAN, _LEAN_MARGIN = 20.0, 0.4, 16.0
+_WALL_ERROR = 0.5
+_LEAN_FLOOR_V, _PLATEAU_LEAN_FLOOR_V = 0.003, 0.02  # the steps in a plateau are seldom where the model has them
+_STEEP_V = 0.5  # a curve with this slope shows a capacity. On a flatter one its own errors pass for that
+_FOOT_SOC, _WALL_V = 0.94, 0.08  # no model has the shape of a wall that rises this much from here to full
 
 # Single precision, as a pack of a hundred stages would otherwise outweigh its particle filter.
 STAGE = np.dtype(
@@ -150,6 +154,7 @@ class MeanStage(NamedTuple):
     curve_v: float  # the standard deviation of the curve's error
     slope_error: float  # and of its slope's, as a share
     repeats: float  # how many updates make the same error of the curve
+    has_wall: bool
 
 
 @inline
@@ -168,6 +173,8 @@ def mean_stage(
         total, first, second = total + weight, first + weight * k, second + weight * k * k
     place += step * first / total
     place_sd = step * math.sqrt(max(second / total - (first / total) ** 2, 0.0) + 0.1)
+    full = locate(circuit, 1.0, temperature_c)
+    rise_v = read(circuit, full, OCV) - read(circuit, locate(circuit, _FOOT_SOC + 0.02, temperature_c), OCV)
     passed = abs(moved) + soc_change(pack["idle_c_rate"], max(dt_s, 1.0))
     return MeanStage(
         place,
@@ -180,6 +187,7 @@ def mean_stage(
         pack["curve_share"] * noise_v,
         pack["slope_error"],
         max(_LASTING_SOC / passed, 1.0) if pack["started"] else _CORRELATED_UPDATES,
+        rise_v > _WALL_V,
     )
 
 
@@ -214,7 +222,10 @@ def correct(
     knee_v = slopes[OFFSET] * typical.place_sd - 0.5 * (typical.above_v - typical.below_v)
     lasting = (fuller_v + emptier_v - 2.0 * voltage_v) ** 2 / 18.0 + knee_v**2 + (apart * typical.curve_v) ** 2
     lasting += typical.slope_error**2 * max(deviation_v**2, expected_v**2)
-    surprise = min(max(innovation_v / math.sqrt(variance + _LEAN_MARGIN * lasting), -3.0), 3.0)
+    lean_floor_v = _PLATEAU_LEAN_FLOOR_V if typical.has_wall else _LEAN_FLOOR_V
+    surprise = min(max(innovation_v / math.sqrt(variance + _LEAN_MARGIN * lasting + lean_floor_v**2), -3.0), 3.0)
+    if on_wall := typical.has_wall and max(soc, typical.place) > _FOOT_SOC:
+        surprise, lasting = 0.0, lasting + (_WALL_ERROR * max(abs(deviation_v), abs(expected_v))) ** 2
     variance += typical.repeats * lasting
     stage["lean"] += (surprise - stage["lean"]) / _LEAN_UPDATES
     if abs(stage["lean"]) > _LARGEST_LEAN:
@@ -231,10 +242,13 @@ def correct(
             shared[j] += covariance[j, k] * slopes[k]
         total += slopes[j] * shared[j]
     total = max(total, variance, abs(shared[OFFSET] * innovation_v) / _LARGEST_STEP)
+    withheld = 1.0 if on_wall else 1.0 - min(slopes[OFFSET] / _STEEP_V, 1.0) ** 4
     for j in range(STATES):
-        mean[j] += shared[j] * innovation_v / total
+        slopes[j] = withheld * (j == PACE)  # the partial update of `gaussians.condition`
+        mean[j] += (1.0 - slopes[j]) * shared[j] * innovation_v / total
+    for j in range(STATES):
         for k in range(STATES):
-            covariance[j, k] -= shared[j] * shared[k] / total
+            covariance[j, k] -= (1.0 - slopes[j] * slopes[k]) * shared[j] * shared[k] / total
         covariance[j, j] = max(covariance[j, j], 1e-6 * _FIRST_SD[j] ** 2)
     mean[OFFSET] = min(max(mean[OFFSET], -1.0), 1.0)
     mean[PACE], mean[RESISTANCE] = min(max(mean[PACE], -0.5), 4.0), min(max(mean[RESISTANCE], -0.9), 20.0)

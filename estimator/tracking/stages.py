@@ -39,7 +39,8 @@ from twin.model import Model
 UPDATE_EVERY_S = 10.0
 _SKEW_LASTS_S = 130.0
 _FIRST_NOISE_V = 0.002
-# For a model fitted to a reference, one learned without, and a family.
+# For a model fitted to a reference, one learned without, and a family. A fitted curve that is flat is doubted as a
+# learned one is: a millivolt of its error is worth points.
 _DOUBTS = {
     "place_sd": (0.007, 0.008, 0.017),  # how far the model may misplace a knee
     "slope_error": (0.0, 0.15, 0.3),  # of the curve, as a share
@@ -99,7 +100,10 @@ class Stages:
         self._pack["lowest_v"], self._pack["highest_v"] = possible_voltages(model)
         spread = model.spread if isinstance(model, CircuitModel) else None
         for name, (fitted, learned, family) in _DOUBTS.items():
-            self._pack[name] = fitted if spread is None else learned if spread.learned_soc else family
+            if spread is None:
+                self._pack[name] = learned if curves_of(model).is_flat else fitted
+            else:
+                self._pack[name] = learned if spread.learned_soc else family
         self._pack["sum_residual_v"] = 0.0
         self._pack["memory"] = self._pack["sum_factors"] = self._pack["readings"] = self._pack["sum_moved"] = 0.0
         self._stages["sum_v"] = self._stages["readings"] = 0.0

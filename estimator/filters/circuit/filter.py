@@ -176,7 +176,7 @@ class CircuitFilter(Filter):
     def set_particles(self, particles: int) -> None:
         old = self._belief
         self._belief = old._replace(
-            gaussians=Gaussians(*(np.empty((len(array), particles)) for array in old.gaussians)),
+            gaussians=Gaussians(*(np.empty((len(array), particles), array.dtype) for array in old.gaussians)),
             weights=np.empty(particles),
             regimes=np.empty(particles, np.int64),
             used_gaps=np.empty(particles),

@@ -1,7 +1,7 @@
 """Kalman steps on all the particles' Gaussians at once.
 
 The particle is the last index of every array, so that each loop over particles vectorises. Covariances are packed
-as lower triangles, which halves what a battery takes in memory and in a checkpoint.
+as lower triangles in single precision, which quarters what a battery takes in memory and in a checkpoint.
 """
 
 from typing import NamedTuple
@@ -107,6 +107,8 @@ def reset(gaussians: Gaussians, particle: int, state: int, mean: float, variance
 @kernel
 def copy(gaussians: Gaussians, source: int, target: int) -> None:
     """Make one particle's Gaussian the same as another's."""
-    for array in (gaussians.means, gaussians.covariances):
-        for row in range(len(array)):
-            array[row, target] = array[row, source]
+    means, covariances = gaussians
+    for row in range(len(means)):
+        means[row, target] = means[row, source]
+    for row in range(len(covariances)):
+        covariances[row, target] = covariances[row, source]

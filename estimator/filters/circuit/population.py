@@ -81,7 +81,7 @@ def _strata(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
     What is known of a family's curve and resistances is taken from the particle `like`.
     """
     shared, (means, covariances) = belief.shared, belief.gaussians
-    probes = Gaussians(np.zeros((len(means), _GRID)), np.zeros((len(covariances), _GRID)))
+    probes = Gaussians(np.zeros((len(means), _GRID)), np.zeros((len(covariances), _GRID), np.float32))
     growth_variance = max(0.15**2, covariances[at(GROWTH, GROWTH), like]) + shared[Shared.GAIN_VARIANCE]
     for k in range(_GRID):
         forget_past(statistics, probes, k, False)
