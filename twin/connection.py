@@ -4,6 +4,7 @@ Most programs want `twin.bus.Bus`, which runs one of these in the background.
 """
 
 import contextlib
+import math
 import select
 import socket
 import ssl
@@ -27,7 +28,13 @@ _KEEPALIVE_S = 30
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.05, 2.0
 _STEADY_S = 5.0  # a connection that ends sooner does not reset the wait between attempts
 _UPKEEP_S = 1.0
+_REFUSED = "the broker refused us"
+_STRIKES, _ALWAYS_TAKEN_BYTES, _ALIKE = 3, 2000, 0.95
 _SUCCESS, _NO_PROPERTIES = ReasonCode(PacketTypes.PUBACK), Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
+
+
+class RefusedError(PacktwinError):
+    """The broker is there, and does not take our login."""
 
 
 class Message(NamedTuple):
@@ -55,6 +62,15 @@ class _Client(mqtt.Client):
             return self._do_on_publish(message_id, _SUCCESS, _NO_PROPERTIES)
         return super()._handle_pubackcomp(cmd)
 
+    def give_up(self, message_id: int) -> None:
+        """Do not send this message again."""
+        self._out_messages.pop(message_id, None)
+
+    @property
+    def is_receiving(self) -> bool:
+        """Whether a packet has begun to arrive, and not ended."""
+        return bool(self._in_packet["command"])
+
     def _create_socket(self) -> Any:
         return BufferedSocket(cast(socket.socket, super()._create_socket()))
 
@@ -79,11 +95,14 @@ class Connection:
         """How many times the broker has accepted us."""
         self.unconfirmed = 0
         """QoS 1 messages that the broker has not acknowledged. They are sent again after a reconnect."""
+        self.most_bytes: float = math.inf
+        """The largest payload that the broker has not been found to refuse."""
         self.refused_filters: list[str] = []
-        self._note, self._durable = note, bool(durable_id)
+        self._note = note
+        self._suspect, self._strikes = 0, 0  # the largest message at the last loss, and at how many in a row
         self._filters: dict[str, int] = {}
         self._requests: dict[int, str] = {}
-        self._unconfirmed_ids: set[int] = set()
+        self._unconfirmed: dict[int, tuple[int, str]] = {}  # the size and topic of each
         self._inbox: list[Message] = []
         self._socket: BufferedSocket | None = None
         self._failure = ""
@@ -107,6 +126,11 @@ class Connection:
         return self.connected and not self._requests
 
     @property
+    def is_receiving(self) -> bool:
+        """Whether a message is on its way in."""
+        return self._client.is_receiving or bool(self._socket and self._socket.unread)
+
+    @property
     def unsent_bytes(self) -> int:
         """What has been published, and not yet taken by the network."""
         return len(self._socket.unsent) if self._socket else 0
@@ -120,7 +144,8 @@ class Connection:
             self._inbox = self.receive()
         if not self.connections:
             self.close()
-            raise PacktwinError(f"{self.settings.url}: {self._failure or 'no answer. Is this an MQTT broker?'}")
+            kind = RefusedError if self._failure.startswith(_REFUSED) else PacktwinError
+            raise kind(f"{self.settings.url}: {self._failure or 'no answer. Is this an MQTT broker?'}")
 
     def close(self) -> None:
         """Leave in good order, so that the will is not published."""
@@ -145,8 +170,8 @@ class Connection:
         """Queue a message, to leave at the next `send` or `wait`. Call it only while `connected`."""
         message_id = self._client.publish(topic, payload, qos, retain).mid
         if qos:
-            self._unconfirmed_ids.add(message_id)
-            self.unconfirmed = len(self._unconfirmed_ids)
+            self._unconfirmed[message_id] = len(payload), topic
+            self.unconfirmed = len(self._unconfirmed)
 
     def acknowledge(self, receipt: tuple[int, int] | None) -> None:
         """Tell the broker that a message is dealt with. A receipt from before a reconnect means nothing now."""
@@ -212,20 +237,39 @@ class Connection:
         now = time.monotonic()
         if self.connected:
             steady = now - self._connected_at > _STEADY_S
-            hint = " Does another node have the same --id?" if self._durable and self.connections > 1 else ""
-            self._note(f"{self.settings.url}: the connection is lost. Trying again.{'' if steady else hint}")
+            self._note(f"{self.settings.url}: the connection is lost. Trying again.")
+            self._look_for_oversize()
             if steady:
                 self._retry_s = _FIRST_RETRY_S
+        elif isinstance(error, ConnectionRefusedError):
+            self.most_bytes = math.inf  # the broker is starting again, perhaps with another limit
         self._failure = self._failure or _explain(error, self.settings)
         self.connected, self._socket = False, None
         self._requests.clear()
         self._retry_at, self._retry_s = now + self._retry_s, min(2 * self._retry_s, _LONGEST_RETRY_S)
 
+    def _look_for_oversize(self) -> None:
+        """A broker can only refuse a packet by closing the connection, and we would send it again for ever."""
+        largest = max(self._unconfirmed, key=self._unconfirmed.__getitem__, default=0)
+        self._suspect, self._strikes = largest, self._strikes + 1 if largest == self._suspect else 1
+        if not largest or self._strikes < _STRIKES or self._unconfirmed[largest][0] < _ALWAYS_TAKEN_BYTES:
+            return
+        size, topic = self._unconfirmed[largest]
+        self.most_bytes = _ALIKE * size
+        for message_id in [key for key, (own, _) in self._unconfirmed.items() if own > self.most_bytes]:
+            self._client.give_up(message_id)
+            del self._unconfirmed[message_id]
+        self.unconfirmed, self._retry_s = len(self._unconfirmed), _FIRST_RETRY_S
+        self._note(
+            f"{self.settings.url}: the broker closes the connection at a message of {size:,} bytes, on {topic}. It is "
+            "too large, and is dropped. Raise the broker's limit on packets (max_packet_size in Mosquitto)."
+        )
+
     def _on_connect(self, client: Any, userdata: Any, flags: Any, reason: ReasonCode, properties: Any) -> None:
         if not reason.is_failure:
             self.connections += 1
             return
-        failure = f"the broker refused us ({str(reason).lower()}). Check the user name, password and certificate."
+        failure = f"{_REFUSED} ({str(reason).lower()}). Check the user name, password and certificate."
         if self.connections and failure != self._failure:
             self._note(f"{self.settings.url}: {failure}")
         self._failure = failure
@@ -236,8 +280,8 @@ class Connection:
             self.refused_filters.append(topic_filter)
 
     def _on_publish(self, client: Any, userdata: Any, mid: int, reason: Any, properties: Any) -> None:
-        self._unconfirmed_ids.discard(mid)
-        self.unconfirmed = len(self._unconfirmed_ids)
+        self._unconfirmed.pop(mid, None)
+        self.unconfirmed = len(self._unconfirmed)
 
     def _on_message(self, client: Any, userdata: Any, message: mqtt.MQTTMessage) -> None:
         receipt = (self.connections, message.mid) if message.qos else None

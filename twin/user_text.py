@@ -24,6 +24,14 @@ def read_text(path: Path | str) -> str:
     return _decoded(path)[0]
 
 
+def read_password(path: Path) -> str:
+    """The first line of a file."""
+    lines = read_text(path).splitlines()
+    if not lines or not lines[0]:
+        raise PacktwinError(f"{path}: the first line must hold the password, and it is empty.")
+    return lines[0]
+
+
 def _decoded(path: Path | str) -> tuple[str, str]:
     """The text, and the encoding that it was taken to be in."""
     try:

@@ -148,7 +148,7 @@ class Battery:
             step_s = 0.0 if math.isnan(self._counted_to_s) else counted_to_s - self._counted_to_s
             self._counted_to_s = counted_to_s
             if not math.isnan(counted_to_s) and track.checkpoint_is_due(counted_to_s, step_s):
-                keeper.save(track)
+                keeper.save(track, routine=True)
             self._reply(track, frame, job.message.arrived, charge_ah)
 
         now, advance_s = time.perf_counter(), counted_to_s - before_s
@@ -244,11 +244,16 @@ class Battery:
         """Publish a checkpoint, unless the last one is up to date."""
         if (track := self._keeper.track) and (track.unsaved or self._keeper.must_save):
             self._keeper.save(track)
+        self._shared.outlet.secure(self.key)
 
     def put_away_learning(self, now: float) -> None:
         """Publish the history, unless the last one is up to date."""
         if (track := self._keeper.track) and self._keeper.learned.is_behind(track):
             self._keeper.save_learning(track, now)
+
+    def doubt_broker_has_learning(self) -> None:
+        """What was learned came from the disk, so it is published as soon as the battery runs."""
+        self._keeper.learned.doubt_broker()
 
     def doubt_broker(self, now: float) -> None:
         """After an outage: the broker may have lost the battery's state, and the silence was not the battery's."""
@@ -299,7 +304,7 @@ class Battery:
         answer["deadline_ms"] = deadline_ms = self._deadline_s * 1000
         answer["deadline_met"] = latency_ms <= deadline_ms
         self._answer, self._fresh = encode_json(answer), True
-        shared.outlet.publish(self.key, "soc", self._answer)
+        shared.outlet.answer(self.key, self._answer, self._counted_to_s)
         shared.statistics.count_answer(len(frame.samples) if frame.samples else 1, latency_ms, answer["deadline_met"])
 
     def _report(self, event: Event, now: float) -> None:

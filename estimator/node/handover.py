@@ -1,61 +1,167 @@
-"""What earlier nodes left on the broker, read before a node takes its first message."""
+"""What earlier nodes left on the broker and on disk, and which of the two is the newer."""
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import closing
 
+from estimator.node.checkpoint import read_label
 from estimator.node.settings import NodeSettings
+from estimator.node.store import KINDS, Kept, Key
+from twin import topics
 from twin.bus_settings import BusSettings
-from twin.connection import ANSWER_TIMEOUT_S, Connection
+from twin.connection import ANSWER_TIMEOUT_S, Connection, Message
 from twin.errors import PacktwinError
-from twin.messages import decode_map
-from twin.topics import NODES, parse_node, topic_filter
+from twin.messages import decode_map, encode_json
 
+OFFLINE = encode_json({"online": False})
+STATUS_PERIOD_S = 1.0
 _QUIET_S = 0.05
+_SURE_COUNT = 800  # brokers queue 1,000 messages for a client, and drop the rest in silence
+_AT_ONCE = 100  # topics that are asked for by name
 
 
-def read_retained(bus: BusSettings, node: NodeSettings, note: Callable[[str], None]) -> dict[str, bytes]:
-    """The retained `info`, `checkpoint`, `soc`, `learning` and `shelf` of our batteries, and every node's status.
+class Handover:
+    """Reads on connections of its own: on the node's, queued telemetry would come first.
 
-    It uses a connection of its own: on the node's, queued telemetry would come first, and each checkpoint that
-    the node wrote would come back to it. Raises PacktwinError if the broker is absent or refuses.
+    Its calls raise PacktwinError if the broker is absent or refuses.
     """
-    connection, retained = Connection(bus, note=note), dict[str, bytes]()
-    connection.open()
+
+    def __init__(self, bus: BusSettings, node: NodeSettings, note: Callable[[str], None]) -> None:
+        self.is_complete = True
+        """Whether `read_all` has seen every battery. If not, `read_named` must be asked about each new one."""
+        self._bus, self._node, self._note = bus, node, note
+        self._status_topic = topics.node_topic(node.name)
+        self._refused: set[str] = set()
+
+    def check_alone(self, *, always_listen: bool = False) -> None:
+        """Raises PacktwinError if a node with our name is running. It shows by a status that is being renewed."""
+        with self._connect() as connection:
+            heard = _gather(connection, [self._status_topic])
+            if not (always_listen or any(_is_online(message.payload) for message in heard)):
+                return
+            until = time.monotonic() + 2.5 * STATUS_PERIOD_S
+            while time.monotonic() < until:
+                for message in heard:
+                    if not message.retained and _is_online(message.payload):
+                        status = decode_map(message.payload)
+                        raise NameTakenError(
+                            f"a node with the id {self._node.name} is running, on {status.get('host')!s:.80} as "
+                            f"process {status.get('pid')!s:.20}. Stop it, or give this one its own --id and --group."
+                        )
+                connection.wait(_QUIET_S)
+                heard = connection.receive()
+
+    def read_all(self, known: Collection[Key]) -> Kept:
+        """The retained state of our batteries. Those `known` from the disk are asked for by name if need be."""
+        with self._connect() as connection:
+            connection.publish(self._status_topic, OFFLINE, retain=True)  # so that there is one to be found
+            _gather(connection, [self._status_topic])
+            statuses = {message.topic: message.payload for message in _gather(connection, [topics.NODES])}
+            self._tell_rivals(statuses)
+            kept: Kept = {}
+            self.is_complete = bool(statuses)
+            for kind in KINDS:
+                filters = [topics.topic_filter(kind, group) for group in self._node.groups or (None,)]
+                self.is_complete &= self._read(connection, filters, kept) < _SURE_COUNT
+            if not self.is_complete:
+                self._read_missing(connection, {*known, *kept}, kept)
+            return kept
+
+    def read_named(self, keys: Collection[Key]) -> Kept:
+        """The retained state of these batteries, asked for without wildcards."""
+        kept: Kept = {}
+        with self._connect() as connection:
+            self._read_missing(connection, keys, kept)
+        return kept
+
+    def _read_missing(self, connection: Connection, keys: Iterable[Key], kept: Kept) -> None:
+        wanted = [topics.topic(*key, kind) for key in keys for kind in KINDS if kind not in kept.get(key, ())]
+        for first in range(0, len(wanted), _AT_ONCE):
+            self._read(connection, wanted[first : first + _AT_ONCE], kept)
+
+    def _read(self, connection: Connection, filters: list[str], kept: Kept) -> int:
+        retained = [message for message in _gather(connection, filters) if message.retained and message.payload]
+        for message in retained:
+            if (address := topics.parse(message.topic)) and address.kind in KINDS:
+                kept.setdefault((address.group, address.battery), {})[address.kind] = message.payload
+        while connection.refused_filters:
+            refused = connection.refused_filters.pop()
+            kind = refused.rpartition("/")[2]
+            if kind not in ("learning", "shelf"):
+                raise PacktwinError(f"{self._bus.url}: we may not read {refused}.")
+            if kind not in self._refused:
+                self._refused.add(kind)
+                lost = "so what earlier nodes kept there is lost. Allow it in the ACL."
+                self._note(f"{self._bus.url}: we may not read {refused}, {lost}")
+        return len(retained)
+
+    def _tell_rivals(self, statuses: dict[str, bytes]) -> None:
+        for topic, payload in statuses.items():
+            if (name := topics.parse_node(topic)) and name != self._node.name and _is_online(payload):
+                groups = decode_map(payload).get("groups")
+                if type(groups) is not list or any(map(self._node.owns, groups)):
+                    advice = "Give each group to one node."
+                    self._note(f"The node {name} is running and owns some of the same groups. {advice}")
+
+    @contextlib.contextmanager
+    def _connect(self) -> Iterator[Connection]:
+        with closing(Connection(self._bus, note=self._note)) as connection:
+            connection.open()
+            yield connection
+
+
+class NameTakenError(PacktwinError):
+    """Another node runs under our id."""
+
+
+def _gather(connection: Connection, filters: list[str]) -> list[Message]:
+    """Subscribe, and take what comes. MQTT does not mark the last retained message, so wait until it is quiet."""
+    for topic_filter in filters:
+        connection.subscribe(topic_filter, qos=0)
+    heard: list[Message] = []
+    news_at, was_subscribed = time.monotonic(), False
+    while True:
+        quiet_s, answered = time.monotonic() - news_at, connection.subscribed and not connection.unconfirmed
+        if answered and quiet_s > (ANSWER_TIMEOUT_S / 4 if connection.is_receiving else _QUIET_S):
+            return heard
+        if quiet_s > ANSWER_TIMEOUT_S:
+            raise PacktwinError(f"{connection.settings.url}: the broker does not answer our subscription.")
+        connection.wait(_QUIET_S / 5)
+        new = connection.receive()
+        if any(message.retained for message in new) or connection.subscribed != was_subscribed:
+            news_at, was_subscribed = time.monotonic(), connection.subscribed
+        heard += new
+
+
+def _is_online(status: bytes) -> bool:
     try:
-        for kind in ("info", "checkpoint", "soc", "learning", "shelf"):  # what a full broker drops is the last
-            for group in node.groups or (None,):
-                connection.subscribe(topic_filter(kind, group), qos=0)
-        # MQTT does not mark the last retained message. They have all come when a round trip brings no new one.
-        known = -1
-        while len(retained) != known:
-            known, began = len(retained), time.monotonic()
-            connection.subscribe(NODES, qos=0)
-            while not connection.subscribed or time.monotonic() < began + _QUIET_S:
-                connection.wait(_QUIET_S / 5)
-                retained |= {message.topic: message.payload for message in connection.receive() if message.retained}
-                if time.monotonic() > began + ANSWER_TIMEOUT_S and len(retained) == known:
-                    raise PacktwinError(f"{bus.url}: the broker does not answer our subscription.")
-        for refused in connection.refused_filters:
-            if not refused.endswith(("/learning", "/shelf")):
-                raise PacktwinError(f"{bus.url}: we may not read {refused}.")
-            note(
-                f"{bus.url}: we may not read {refused}, so what earlier nodes kept there is lost. Allow it in the ACL."
-            )
-    finally:
-        connection.close()
-    return retained
+        return decode_map(status).get("online") is True
+    except PacktwinError:
+        return False
 
 
-def rivals(retained: dict[str, bytes], node: NodeSettings) -> list[str]:
-    """The nodes that say they are online, and own a group of ours."""
-    names = []
-    for topic, payload in retained.items():
-        if name := parse_node(topic):
-            try:
-                status = decode_map(payload)
-            except PacktwinError:
-                continue
-            groups = status.get("groups")
-            if status.get("online") is True and (type(groups) is not list or any(map(node.owns, groups))):
-                names.append(name)
-    return names
+def newer(on_broker: dict[str, bytes], on_disk: dict[str, bytes]) -> dict[str, bytes]:
+    """One battery's state: all of the side with the later checkpoint, and what that lacks from the other.
+
+    The broker's `info` is its owner's latest word, and the later answer has the later tally.
+    """
+    first, second = (on_disk, on_broker) if _saved_at_s(on_disk) > _saved_at_s(on_broker) else (on_broker, on_disk)
+    state = second | first | {kind: payload for kind, payload in on_broker.items() if kind == "info"}
+    if answers := [side["soc"] for side in (first, second) if "soc" in side]:
+        state["soc"] = max(answers, key=_answered_at_s)
+    return state
+
+
+def _saved_at_s(state: dict[str, bytes]) -> float:
+    try:
+        return read_label(state["checkpoint"]).saved_at_s
+    except (KeyError, PacktwinError):
+        return -1.0
+
+
+def _answered_at_s(answer: bytes) -> float:
+    with contextlib.suppress(PacktwinError):
+        if isinstance(answered_at_s := decode_map(answer).get("answered_at_s"), float):
+            return answered_at_s
+    return -1.0

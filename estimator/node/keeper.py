@@ -7,7 +7,6 @@ import contextlib
 import time
 from collections import deque
 
-from estimator.node import checkpoint
 from estimator.node.chooser import Chooser
 from estimator.node.description import Description
 from estimator.node.label import Odometer
@@ -35,7 +34,7 @@ class Keeper:
         self.must_save = False
         """Whether a checkpoint is due although the estimator has not changed."""
         self.syncs: deque[str] = deque(maxlen=_REMEMBERED_SYNCS)
-        self.time_unit = SECONDS.name
+        self.time_unit, self._saved_at_s = SECONDS.name, 0.0
         self.description = Description()
         self.chooser, self.learned, self.shelf = Chooser(key, library, outlet), Learned(key, outlet), Shelf(key, outlet)
         self._key, self._settings, self._outlet = key, settings, outlet
@@ -52,11 +51,12 @@ class Keeper:
             self.track = Track(choice, self._settings, self.description.info.initial_soc)
             self.learned.clear()
             self.shelf.clear()
+            self._report(Event("cold_start", self._why_cold(answer)), now)
             return self.track
         displaced = None
         if left:
             self.syncs.extend(left.label.syncs)
-            self.time_unit = left.label.time_unit
+            self.time_unit, self._saved_at_s = left.label.time_unit, left.label.saved_at_s
             displaced = None if left.suits(choice) else left
         if displaced and self._exchange(displaced, choice, displaced.label.odometer, now):
             return self.track
@@ -144,21 +144,29 @@ class Keeper:
         self.save_learning(track, now)
         return True
 
-    def save(self, track: Track) -> None:
-        """Publish a checkpoint."""
-        self.must_save = False
-        payload = track.checkpoint(self._key[1], tuple(self.syncs), self.time_unit)
-        if len(payload) <= checkpoint.MAX_BYTES:
-            self._outlet.publish(self._key, "checkpoint", payload)
-        else:
-            message = f"no checkpoint is kept, as it would have {len(payload):,} bytes. Use fewer particles."
-            self._report(Event("checkpoint_too_large", message), time.perf_counter())
+    def save(self, track: Track, *, routine: bool = False) -> None:
+        """Publish a checkpoint. A `routine` one need not reach the disk."""
+        self.must_save, self._saved_at_s = False, max(time.time(), self._saved_at_s + 1e-3)
+        remarks = {"syncs": tuple(self.syncs), "time_unit": self.time_unit, "saved_at_s": self._saved_at_s}
+        self._outlet.publish(self._key, "checkpoint", track.checkpoint(self._key[1], **remarks))
+        if not routine:
+            self._outlet.secure(self._key)
 
     def save_learning(self, track: Track, now: float) -> None:
         """The checkpoint goes first: the next node can bridge from a history to a later state, but not back."""
         if track.unsaved or self.must_save:
             self.save(track)
         self.learned.save(track, now)
+
+    def _why_cold(self, answer: bytes) -> str:
+        folder = self._settings.state_dir
+        places = "neither the broker nor the state file has a checkpoint" if folder else "the broker has no checkpoint"
+        if answer:
+            cause = "It was estimated before, so that was cleared, lost, or too large for the broker."
+        else:
+            cause = "It is new, or its state was lost."
+        advice = "" if folder else " With --state-dir, a node also keeps the state on disk."
+        return f"the estimate starts from nothing, as {places} of this battery. {cause}{advice}"
 
     def _choose(self, info: Info, frame: Frame | None, now: float) -> Choice | None:
         in_use = self.track.choice if self.track else None

@@ -32,3 +32,5 @@ class Label(BaseModel):
     syncs: tuple[str, ...] = ()
     """The ids of the latest `sync` messages that were obeyed."""
     time_unit: str = "seconds"
+    saved_at_s: float = 0.0
+    """Since 1970, but never before the checkpoint that it follows: a small computer may start with a wrong clock."""

@@ -8,7 +8,6 @@ import zlib
 
 import numpy as np
 
-from estimator.node import checkpoint
 from estimator.node.outlet import Outlet
 from estimator.node.track import Track
 from twin.arrays import Floats
@@ -67,8 +66,7 @@ class Learned:
             return
         self._held, self._saved, self._period_s = True, track.changes, HISTORY_PERIOD_S
         self._saved_at, self._saved_s = now, learner.tally()[0]
-        if len(payload := track.learning()) <= checkpoint.MAX_BYTES:
-            self._outlet.publish(self._key, "learning", payload)
+        self._outlet.publish(self._key, "learning", track.learning())
         model = learner.model
         if model is not learner.family and model is not self._model:
             assert isinstance(model, CircuitModel)

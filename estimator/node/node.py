@@ -17,13 +17,14 @@ from dataclasses import replace
 
 from estimator.node.battery import TURN_S, Battery, Shared
 from estimator.node.governor import Governor
-from estimator.node.handover import read_retained, rivals
+from estimator.node.handover import OFFLINE, STATUS_PERIOD_S, Handover, NameTakenError, newer
 from estimator.node.inbox import Inbox, Job
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
-from estimator.node.refits import Refits
+from estimator.node.refits import Refits, Teacher
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Statistics
+from estimator.node.store import Kept, Store
 from estimator.node.worker import Worker
 from estimator.results import Event
 from twin import topics
@@ -32,73 +33,121 @@ from twin.connection import Connection, Message, probe
 from twin.errors import PacktwinError
 from twin.messages import Info, Sync, decode_frame, encode_json
 
-STATUS_PERIOD_S = 1.0
 _ROUND_PERIOD_S = 0.5  # how often each battery is tended
 _LONGEST_SLEEP_S = 0.1
 _READING_S = 2 * TURN_S  # reading gets the larger share, so that a backlog is here, where the turns are fair
 _MAX_UNSENT_BYTES = 1_000_000
 _FINISHING_S, _SAVING_S = 2.0, 30.0
 _KINDS = ("info", "telemetry", "sync")
-_OFFLINE = encode_json({"online": False})
 
 
 class Node:
-    """Raises PacktwinError for a model, filter or certificate that cannot be used. `note` gets lines for a log."""
+    """Raises PacktwinError for a model, filter, certificate or state folder that cannot be used.
 
-    def __init__(self, bus: BusSettings, settings: NodeSettings, note: Callable[[str], None]) -> None:
+    `note` gets lines for a log. Refits run in a process of their own, unless there is a `teacher`. `online` is set
+    once the node has subscribed.
+    """
+
+    def __init__(
+        self,
+        bus: BusSettings,
+        settings: NodeSettings,
+        note: Callable[[str], None],
+        teacher: Teacher | None = None,
+        online: threading.Event | None = None,
+    ) -> None:
+        self._online = online or threading.Event()
         self._settings, self._note = settings, note
         self._status_topic = topics.node_topic(settings.name)
         self._connection = Connection(
-            bus, note=note, durable_id=f"packtwin-{settings.name}", will=(self._status_topic, _OFFLINE)
+            bus, note=note, durable_id=f"packtwin-{settings.name}", will=(self._status_topic, OFFLINE)
         )
         now = time.perf_counter()
         governor = Governor(now, fixed_particles=settings.particles is not None)
-        outlet = Outlet(self._connection, note)
-        refits = Refits(settings.refit_share, Worker())
-        self._shared = Shared(settings, Library(settings, note), outlet, governor, Statistics(now), refits)
+        library, self._handover = Library(settings, note), Handover(bus, settings, note)
+        self._store = Store(settings.state_dir, note) if settings.state_dir else None
+        outlet = Outlet(self._connection, note, self._store)
+        refits = Refits(settings.refit_share, teacher or Worker())
+        self._shared = Shared(settings, library, outlet, governor, Statistics(now), refits)
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], Battery] = {}
         self._untended: list[Battery] = []
         self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
         self._status_at = self._round_at = 0.0
-        self._greeted = 0
+        self._greeted = self._checked = 0
+        self._infos: dict[tuple[str, str], bytes] = {}
 
-    def serve(self, stop: threading.Event) -> None:
-        """After `prepare`, answer messages until `stop` is set, through any outage of the broker."""
+    def serve(self, stop: threading.Event, *, draining_s: float = 0.0) -> None:
+        """After `prepare`, answer messages through any outage of the broker, until `draining_s` after `stop` is set.
+
+        Raises PacktwinError if another node takes our id.
+        """
         connection = self._connection
-        connection.open()
         try:
-            while not stop.is_set():
+            connection.open()
+            if self._store:
+                self._store.start()
+            until = math.inf
+            while time.monotonic() < until:
                 self._read()
                 self._work()
                 self._keep_house()
                 self._rest()
+                if stop.is_set():
+                    until = min(until, time.monotonic() + draining_s)
             self._finish()
         finally:
-            connection.close()
-            self._shared.refits.close()
+            self.close()
+
+    def close(self) -> None:
+        """Leave the broker, and close the state file. `serve` ends with this."""
+        self._connection.close()
+        self._shared.refits.close()
+        if store := self._store:
+            self._store = None
+            store.close()
 
     def prepare(self) -> None:
-        """Compile, and read what earlier nodes left. Raises PacktwinError if the broker is absent or refuses us."""
+        """Compile, and read what earlier nodes left.
+
+        Raises PacktwinError if the broker is absent or refuses us, or if a node with our id is running.
+        """
         settings, connection = self._settings, self._connection
         probe(connection.settings)  # so that a wrong address is known before the wait for the compiler
         self._shared.library.warm_up()
         gc.collect()
         gc.freeze()  # or each full collection walks the compiler's objects, for longer than a deadline
-        retained = read_retained(connection.settings, settings, self._note)
-        for rival in rivals(retained, settings):
-            self._note(f"The node {rival} is running and owns some of the same groups. Give each group to one node.")
-        self._inherit(retained)
+        self._handover.check_alone()
+        on_disk = self._store.read(settings.owns) if self._store else {}
+        self._inherit(self._handover.read_all(on_disk), on_disk)
         for kind in _KINDS:
             for group in settings.groups or (None,):
                 connection.subscribe(topics.topic_filter(kind, group))
 
-    def _inherit(self, retained: dict[str, bytes]) -> None:
+    def _inherit(self, on_broker: Kept, on_disk: Kept) -> None:
         now = time.perf_counter()
-        for topic, payload in retained.items():
-            if address := topics.parse(topic):
-                with contextlib.suppress(PacktwinError):  # the event follows when this battery sends
-                    self._battery(address, now).inherit(address.kind, payload)
+        for key in on_broker | on_disk:
+            retained, stored = on_broker.get(key, {}), on_disk.get(key, {})
+            with contextlib.suppress(PacktwinError):  # the event follows when this battery sends
+                battery = self._battery(topics.Address(*key, ""), now)
+                for kind, payload in (state := newer(retained, stored)).items():
+                    battery.inherit(kind, payload)
+                    if self._store and payload != stored.get(kind):
+                        self._store.put(key, kind, payload)
+                self._infos[key] = state.get("info", b"")
+                if state.get("learning") != retained.get("learning"):
+                    battery.doubt_broker_has_learning()
+
+    def _ask_about_newcomers(self, addresses: list[topics.Address | None]) -> None:
+        """Some brokers give no retained message through a wildcard, and any may have dropped some."""
+        keys = {address[:2] for address in addresses if address} - self._batteries.keys()
+        if keys and len(self._batteries) < self._settings.max_batteries:
+            try:
+                on_broker = self._handover.read_named(keys)
+            except PacktwinError as error:
+                self._note(f"The state of {len(keys):,} new batteries could not be looked for. {error}")
+                return
+            self._inherit({key: on_broker.get(key, {}) for key in keys}, {})
 
     def _battery(self, address: topics.Address, now: float) -> Battery:
         key = address[:2]
@@ -115,8 +164,25 @@ class Node:
 
     def _read(self) -> None:
         if not (self._inbox.full and self._can_publish):
-            for message in self._connection.receive(0.0 if self._inbox.full else _READING_S):
-                self._inbox.add(self._address_of(message), message)
+            self._yield_to_namesake()
+            messages = self._connection.receive(0.0 if self._inbox.full else _READING_S)
+            addresses = list(map(self._address_of, messages))
+            if not self._handover.is_complete:
+                self._ask_about_newcomers(addresses)
+            for address, message in zip(addresses, messages, strict=True):
+                self._inbox.add(address, message)
+
+    def _yield_to_namesake(self) -> None:
+        """A broker drops a client when another takes its id. To come back would split the samples between the two."""
+        connection = self._connection
+        if not connection.connected and self._checked != connection.connections:
+            self._checked = connection.connections
+            try:
+                self._handover.check_alone(always_listen=True)
+            except NameTakenError:
+                raise
+            except PacktwinError:  # it is the broker that is away
+                return
 
     def _address_of(self, message: Message) -> topics.Address | None:
         address = self._parse(message.topic) if len(message.topic) < 3 * topics.MAX_NAME else None
@@ -144,6 +210,9 @@ class Node:
             if address.kind == "info":
                 info, unknown_keys = Info.with_unknown_keys(message.payload)
                 self._battery(address, now).describe(info, unknown_keys, now)
+                if self._store and self._infos.get(address[:2]) != message.payload:
+                    self._infos[address[:2]] = message.payload
+                    self._store.put(address[:2], "info", message.payload)
                 return True
             if address.kind == "sync":
                 self._sync(address, message, now)
@@ -190,6 +259,9 @@ class Node:
             self._publish_status(now)
             shared.outlet.forget_quiet(now)
             shared.library.refresh()
+            if self._store and self._store.was_lost:
+                self._store.was_lost = False
+                self._save_all_again(now)
         if self._can_publish:
             shared.refits.advance(now)
         if not self._untended and now >= self._round_at:
@@ -213,9 +285,13 @@ class Node:
         if first:
             groups = f"the groups {', '.join(self._settings.groups)}" if self._settings.groups else "every group"
             self._note(f"The node {self._settings.name} is online at {connection.settings.url}, for {groups}.")
+            self._online.set()
         else:
-            for battery in self._batteries.values():
-                battery.doubt_broker(now)
+            self._save_all_again(now)
+
+    def _save_all_again(self, now: float) -> None:
+        for battery in self._batteries.values():
+            battery.doubt_broker(now)
 
     def _publish_status(self, now: float) -> None:
         settings, shared = self._settings, self._shared
@@ -255,13 +331,13 @@ class Node:
             return connection.connected and done()
 
         for battery in self._batteries.values():
-            if wait_for(lambda: self._can_publish):
+            if wait_for(lambda: self._can_publish) or self._store:
                 battery.put_away()
                 battery.publish_cells()
         for battery in self._batteries.values():  # last, as they are large and the checkpoints matter more
-            if wait_for(lambda: self._can_publish):
+            if wait_for(lambda: self._can_publish) or self._store:
                 battery.put_away_learning(time.perf_counter())
         if connection.connected:
-            connection.publish(self._status_topic, _OFFLINE, retain=True)
-        if not wait_for(lambda: not connection.unconfirmed):
+            connection.publish(self._status_topic, OFFLINE, retain=True)
+        if not wait_for(lambda: not connection.unconfirmed) and not self._store:
             self._note(f"{connection.settings.url}: the broker is away, so the last checkpoints were not saved.")

@@ -1,8 +1,11 @@
 """What a node publishes about batteries, with a bound on the rate of events."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from estimator.node.checkpoint import MAX_BYTES
+from estimator.node.store import Store
 from estimator.results import Event
 from twin.connection import Connection
 from twin.messages import encode_json
@@ -30,7 +33,14 @@ _NOTED_KINDS = frozenset(
         "refit_failed",
         "internal_error",
         "impossible_voltage",
+        "cold_start",
         "reversed_current",
+        "wrapped_current",
+        "one_way_current",
+        "stuck_sensor",
+        "unseen_drain",
+        "current_offset",
+        "wrong_capacity",
     )
 )
 _NOTE_PERIOD_S = 60.0
@@ -54,9 +64,10 @@ class _Allowance:
 class Outlet:
     """Batteries are given by their group and name. `note` hears of the events that the node's operator should know."""
 
-    def __init__(self, connection: Connection, note: Callable[[str], None]) -> None:
+    def __init__(self, connection: Connection, note: Callable[[str], None], store: Store | None = None) -> None:
         self.events_suppressed = 0
-        self._connection, self._note = connection, note
+        self._connection, self._note, self._store = connection, note, store
+        self._too_large: set[tuple[tuple[str, str], str]] = set()
         self._next_note_at: dict[str, float] = {}
         self._overall = _Allowance(NODE_EVENT_BURST, NODE_EVENTS_PER_S)
         self._histories = _Allowance(HISTORIES_PER_S / 2, HISTORIES_PER_S)
@@ -64,8 +75,31 @@ class Outlet:
 
     def publish(self, key: tuple[str, str], kind: str, payload: bytes, *, retain: bool = True) -> None:
         """Publish at QoS 1. Waiting for a broker that is far behind could deadlock, so that one gets QoS 0."""
+        if self._store and retain:
+            self._store.put(key, kind, payload)
+        if len(payload) > min(MAX_BYTES, self._connection.most_bytes) and kind != "event":
+            self._tell_too_large(key, kind, len(payload))
+            return
         qos = int(self._connection.unconfirmed < _MAX_UNCONFIRMED)
         self._connection.publish(f"{ROOT}/{key[0]}/{key[1]}/{kind}", payload, qos=qos, retain=retain)
+
+    def _tell_too_large(self, key: tuple[str, str], kind: str, size: int) -> None:
+        if (key, kind) not in self._too_large:
+            self._too_large.add((key, kind))
+            remedy = "The state file has it." if self._store else "Raise its limit on packets, or give --state-dir."
+            message = f"the {kind} has {size:,} bytes, which is more than the broker takes. {remedy}"
+            self.report(key, Event("checkpoint_too_large", message), time.perf_counter())
+
+    def secure(self, key: tuple[str, str]) -> None:
+        """Have a battery's latest checkpoint written to the disk soon, if there is a state file."""
+        if self._store:
+            self._store.secure(key)
+
+    def answer(self, key: tuple[str, str], payload: bytes, time_s: float) -> None:
+        """Publish a `soc` that has been counted up to this time."""
+        self.publish(key, "soc", payload)
+        if self._store:
+            self._store.pace(key, time_s)
 
     def admits_history(self, now: float) -> bool:
         """Whether one more history that could also wait may be published now. If so, it is counted."""
@@ -80,13 +114,14 @@ class Outlet:
             message = event.message if event.message.isprintable() else repr(event.message)
             self._note(f"{key[0]}/{key[1]}: {message}")
         own = self._allowances.get((key, event.kind)) or _Allowance(EVENT_BURST, EVENTS_PER_S)
-        if own.left(now) < 1 or self._overall.left(now) < 1:
+        once = event.kind == "cold_start"  # bounded by the number of batteries, and never left out
+        if not once and (own.left(now) < 1 or self._overall.left(now) < 1):
             own.suppressed += 1
             self.events_suppressed += 1
             return
         self._allowances[key, event.kind] = own
         own.spent += 1
-        self._overall.spent += 1
+        self._overall.spent += not once
         fields = event.fields() | ({"suppressed": own.suppressed} if own.suppressed else {})
         own.suppressed = 0
         self.publish(key, "event", encode_json(fields), retain=False)

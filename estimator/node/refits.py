@@ -1,9 +1,10 @@
 """A fleet's refits: one at a time, first come first served, and within a share of one processor."""
 
+import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, Protocol
 
-from estimator.node.worker import Outcome, Worker
+from estimator.node.worker import Outcome
 from estimator.online.request import Request
 
 _PAUSE_AFTER_FAULT_S = 2.0  # so that a worker that cannot run is not started without end
@@ -20,6 +21,36 @@ class Pupil(Protocol):
         """Take what came of that request."""
 
 
+class Teacher(Protocol):
+    """Where refits run: a `Worker`, or an `OwnThread`."""
+
+    def teach(self, request: Request) -> Outcome:
+        """Wait for a refit."""
+
+    def kill(self) -> None:
+        """End a call of `teach`, if that can be done."""
+
+    def close(self) -> None:
+        """Free what it holds."""
+
+
+class OwnThread:
+    """Refits in the node's own process. That saves a second copy of the libraries, and delays some answers."""
+
+    def teach(self, request: Request) -> Outcome:
+        """Run a refit on the calling thread."""
+        from estimator.online.lesson import teach  # scipy takes a while to import
+
+        began_s = time.thread_time()
+        return Outcome(teach(request), time.thread_time() - began_s)
+
+    def kill(self) -> None:
+        """A thread cannot be ended, and a refit is short."""
+
+    def close(self) -> None:
+        """It holds nothing."""
+
+
 class _Running(NamedTuple):
     pupil: Pupil
     began: float
@@ -29,7 +60,7 @@ class _Running(NamedTuple):
 class Refits:
     """Batteries `enrol`, and the node's loop calls `advance`, which never waits. A thread does that for the worker."""
 
-    def __init__(self, share: float, worker: Worker) -> None:
+    def __init__(self, share: float, worker: Teacher) -> None:
         self._share, self._worker = share, worker
         self._waiting: dict[Pupil, None] = {}  # a line in which nobody stands twice
         self._thread: ThreadPoolExecutor | None = None

@@ -31,6 +31,8 @@ class NodeSettings:
     """What the `info` of the batteries that get `model` may leave out. Its `learn` is for every battery."""
     refit_share: float = REFIT_SHARE
     """The most of one processor that refits may take."""
+    state_dir: Path | None = None
+    """Where a copy of each battery's state is kept. Without it, only the broker has any."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "groups", tuple(sorted({check_name(group, "group") for group in self.groups})))

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import msgpack
 
-from estimator.node.checkpoint import MAX_BYTES, read_label
+from estimator.node.checkpoint import read_label
 from estimator.node.label import Label
 from estimator.node.library import Choice
 from estimator.node.outlet import Outlet
@@ -88,9 +88,8 @@ class Shelf:
     def publish(self) -> None:
         """Publish the states, if there are any."""
         if self._states:
-            payload = msgpack.packb({"format": FORMAT, "states": [saved[:2] for saved in self._states]})
-            if len(payload) <= MAX_BYTES:
-                self._outlet.publish(self._key, "shelf", payload)
+            states = [saved[:2] for saved in self._states]
+            self._outlet.publish(self._key, "shelf", msgpack.packb({"format": FORMAT, "states": states}))
 
     def _keep(self, states: list[Saved]) -> None:
         if self._states and not states:

@@ -7,6 +7,7 @@ from typing import Any
 
 from estimator.battery import Estimator
 from estimator.filters.catalogue import filter_class
+from estimator.node import store
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from estimator.node.governor import Effort
 from estimator.node.label import Label, Odometer
@@ -18,6 +19,7 @@ from twin.errors import PacktwinError
 
 CHECKPOINT_PERIOD_S = 10.0
 _LONGEST_CATCH_UP_S = 7 * 86400.0  # over longer, a count says less than the voltage does
+_LONGEST_UNSAVED_S = 2 * store.CHECKPOINT_PERIOD_S
 _LEARNED = " learned "
 _CHANGES = itertools.count()
 
@@ -137,7 +139,7 @@ class Track:
         time_s, charge_ah, samples = (answer.get(name) for name in ("counted_to_s", "net_charge_ah", "samples"))
         if isinstance(time_s, float) and isinstance(charge_ah, float) and isinstance(samples, int):
             later_s = time_s - self.estimator.tally()[0]
-            if 0 < later_s <= CHECKPOINT_PERIOD_S and samples > self.estimator.latest()["samples"]:
+            if 0 < later_s <= _LONGEST_UNSAVED_S and samples > self.estimator.latest()["samples"]:
                 self.estimator.catch_up(time_s, charge_ah, samples)
         return _LEARNED in identity
 
@@ -177,15 +179,15 @@ class Track:
         """Whether another message like the last would end too long after the checkpoint, or the clock went back."""
         return not (step_s >= 0 and 0 <= time_s - self._saved_s <= self._period_s - step_s)
 
-    def checkpoint(self, name: str, syncs: tuple[str, ...] = (), time_unit: str = "seconds") -> bytes:
+    def checkpoint(self, name: str, **remarks: Any) -> bytes:
         """The state now. The first period is cut by a share that `name` sets, so a fleet does not save all at once."""
         share = zlib.crc32(name.encode()) / 2**32 if math.isnan(self._period_s) else 1.0
         self._saved_s, self._period_s = self.estimator.tally()[0], share * CHECKPOINT_PERIOD_S
         self._checkpointed = self.changes
-        return self.state(syncs, time_unit)
+        return self.state(**remarks)
 
-    def state(self, syncs: tuple[str, ...] = (), time_unit: str = "seconds") -> bytes:
-        """A checkpoint that does not count as published."""
+    def state(self, **remarks: Any) -> bytes:
+        """A checkpoint that does not count as published. `remarks` are further fields of its `Label`."""
         choice, odometer = self.choice, self.odometer
         label = Label(
             lineage=choice.lineage,
@@ -194,8 +196,7 @@ class Track:
             info=choice.info,
             odometer=odometer,
             own_samples=odometer.samples - self._began_at,
-            syncs=syncs,
-            time_unit=time_unit,
+            **remarks,
         )
         return encode_checkpoint(self.estimator.state(), self._identity, self._settings.filter, label)
 

@@ -9,8 +9,7 @@ from typing import Any
 import click
 
 from twin.bus_settings import BusSettings
-from twin.errors import PacktwinError
-from twin.user_text import read_text
+from twin.user_text import read_password
 
 Command = Callable[..., Any]
 
@@ -41,7 +40,7 @@ def bus_options_for(prefix: str = "", *, required: bool = True) -> Callable[[Com
             url, password_file = given.pop("broker"), given.pop("password_file")
             settings = None
             if url is not None:
-                password = _read_password(password_file) if password_file else os.environ.get(f"{variable}PASSWORD")
+                password = read_password(password_file) if password_file else os.environ.get(f"{variable}PASSWORD")
                 given |= {name: path.absolute() for name, path in given.items() if isinstance(path, Path)}
                 settings = BusSettings(url, password=password or None, **given)
             return command(*arguments, **options, **{f"{stem}settings": settings})
@@ -61,10 +60,3 @@ def bus_options_for(prefix: str = "", *, required: bool = True) -> Callable[[Com
 
 bus_options = bus_options_for()
 optional_bus_options = bus_options_for(required=False)
-
-
-def _read_password(path: Path) -> str:
-    lines = read_text(path).splitlines()
-    if not lines or not lines[0]:
-        raise PacktwinError(f"{path}: the first line must hold the password, and it is empty.")
-    return lines[0]

@@ -24,6 +24,11 @@ _OPTIONS = (
         help="A folder of NAME.json models that info may name. New and changed files are taken up while running.",
     ),
     click.option(
+        "--state-dir",
+        type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
+        help="Also keep each battery's state in this folder, for a broker that loses it.",
+    ),
+    click.option(
         "--profile",
         default=DEFAULT_PROFILE,
         metavar="P",
