@@ -10,6 +10,8 @@ from twin.errors import PacktwinError
 
 # Summaries stand here so that `--help` imports no command, and with it no numerical library.
 _SUMMARIES = {
+    "init": "Find the loggers on a broker, and write packtwin.toml.",
+    "run": "Run all that packtwin.toml describes.",
     "demo": "Run a broker, simulated vehicles and a node together.",
     "broker": "Run an MQTT broker.",
     "simulate": "Simulate batteries, onto the bus or into files.",

@@ -74,6 +74,14 @@ _entity_option = click.option(
 )
 
 
+def entities_of(flags: tuple[str, ...]) -> dict[str, str]:
+    """Each quantity's sensor, from the values of --entity."""
+    named = dict(choice.partition("=")[::2] for choice in flags)
+    if len(named) < len(flags) or not all(named.values()):
+        raise PacktwinError(f"--entity: give QUANTITY=ID, at most once for each of {', '.join(ENTITY_KEYS)}.")
+    return named
+
+
 def _bridge_logger(
     kind: str,
     battery: Battery,
@@ -82,9 +90,7 @@ def _bridge_logger(
     entities: tuple[str, ...] = (),
     **logger: Any,
 ) -> None:
-    named = dict(choice.partition("=")[::2] for choice in entities)
-    if len(named) < len(entities) or not all(named.values()):
-        raise PacktwinError(f"--entity: give QUANTITY=ID, at most once for each of {', '.join(ENTITY_KEYS)}.")
+    named = entities_of(entities)
     said = battery.info.model_dump(exclude_none=True) | logger
     said |= {"invert_current": battery.invert_current, "fixed_sign": battery.fixed_sign}
     bridge = BridgeSettings(id=battery.name, group=battery.group, bridge=kind, entities=named, **said)

@@ -1,0 +1,191 @@
+"""packtwin.toml: its keys, and the settings of each part that follow from them. docs/running.md describes it."""
+
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any, Self
+
+import platformdirs
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from packtwin.bridges.running import DISCOVERY_PREFIX
+from packtwin.bridges.settings import BridgeSettings
+from packtwin.broker.listener import LOOPBACK, Listener
+from twin.bus_settings import BusSettings
+from twin.errors import PacktwinError
+from twin.messages import Info
+from twin.topics import DEFAULT_GROUP, check_name
+from twin.user_text import check_table, read_password, read_toml
+
+FILE_NAME, FORMAT = "packtwin.toml", 1
+DASHBOARD_PORT = 8080
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Login(_Table):
+    """A broker, and how to log in to it."""
+
+    broker: str | None = None
+    username: str | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_password(cls, table: Any) -> Any:
+        if isinstance(table, dict) and "password" in table:
+            raise ValueError("a password does not belong in this file. Name a file that holds it as password_file")
+        return table
+
+    def settings(self, folder: Path, url: str, password: str | None = None) -> BusSettings:
+        """`url` and `password` serve where the table gives none. Its paths are relative to `folder`."""
+        if self.password_file:
+            password = read_password(_within(folder, self.password_file))
+        files = (self.ca_file, self.cert_file, self.key_file)
+        settings = BusSettings(self.broker or url, self.username, password, *(f and _within(folder, f) for f in files))
+        settings.tls_context()
+        return settings
+
+
+class OwnBroker(_Table):
+    """Where the broker listens that is started if none is named."""
+
+    host: str = LOOPBACK
+    port: int = Field(default=1883, ge=1, le=65535)
+    users_file: Path | None = None
+    """Made by mosquitto_passwd. It is needed beyond loopback."""
+
+
+class Dashboard(_Table):
+    """Where the web page is served."""
+
+    host: str = LOOPBACK
+    port: int = Field(default=DASHBOARD_PORT, ge=1, le=65535)
+
+
+class HomeAssistant(_Table):
+    """How the batteries are announced."""
+
+    discovery_prefix: str = DISCOVERY_PREFIX
+
+
+class BatteryTable(_Table):
+    """One battery. Without a `bridge`, its logger publishes packtwin's telemetry itself."""
+
+    id: str
+    group: str = DEFAULT_GROUP
+    bridge: str | None = None
+    mapping: Path | None = None
+    prefix: str | None = None
+    device: str | None = None
+    entities: dict[str, str] = Field(default_factory=dict)
+    invert_current: bool = False
+    fixed_sign: bool = False
+    source: Login | None = None
+    """The logger's broker, if that is another."""
+
+    model: str
+    series: int | None = None
+    capacity_ah: float | None = None
+    full_v: float | None = None
+    empty_v: float | None = None
+    learn: bool | None = None
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        check_name(self.id)
+        check_name(self.group, "group")
+        self.info.encode()
+        if stray := self.bridge is None and sorted(self.model_fields_set - {"id", "group", *Info.model_fields}):
+            raise ValueError(f"{stray[0]} goes with a bridge. Name one, or leave it out")
+        if self.source and not self.source.broker:
+            raise ValueError("source needs the address of the logger's broker")
+        return self
+
+    @property
+    def info(self) -> Info:
+        """What a node is told of the battery."""
+        return Info.checked(**self.model_dump(include=set(Info.model_fields)))
+
+    def bridge_settings(self, folder: Path) -> BridgeSettings:
+        """Raises PacktwinError if the keys do not suit the bridge."""
+        keys = self.model_dump(exclude={"source"}) | {"mapping": self.mapping and _within(folder, self.mapping)}
+        settings = check_table(keys, BridgeSettings, "its bridge")
+        settings.filled_mapping()
+        return settings
+
+
+class Document(Login):
+    """The whole file."""
+
+    format: int = FORMAT
+    state_dir: Path | None = None
+    models_dir: Path | None = None
+    node_id: str | None = None
+    own_broker: OwnBroker | None = None
+    dashboard: Dashboard | None = None
+    homeassistant: HomeAssistant | None = None
+    battery: list[BatteryTable] = Field(default_factory=list)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_of_this_format(cls, table: Any) -> Any:
+        if isinstance(table, dict) and table.get("format", FORMAT) != FORMAT:
+            raise ValueError(f"its format is {table['format']!r:.20}, and this packtwin reads format {FORMAT}")
+        return table
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.broker and self.own_broker:
+            raise ValueError("[own_broker] is for the broker that is started if none is named. Leave out one of them")
+        for (_, name), count in Counter((battery.group, battery.id) for battery in self.battery).items():
+            if count > 1:
+                raise ValueError(f"two batteries have the id {name!r}")
+        return self
+
+
+class Config:
+    """A file that has been read and checked. Raises PacktwinError, with its name, for anything that cannot work."""
+
+    def __init__(self, path: Path) -> None:
+        if not path.exists():
+            raise PacktwinError(f"{path}: there is no such file. Write one with `packtwin init`.")
+        self.path, self.document = path, read_toml(path, Document)
+        document, folder = self.document, path.absolute().parent
+        usual = platformdirs.user_state_path("packtwin")
+        self.state_dir = _within(folder, document.state_dir) if document.state_dir else usual
+        self.models_dir = document.models_dir and _within(folder, document.models_dir)
+        self.bridges: list[tuple[BridgeSettings, BusSettings | None]] = []
+        place = ""
+        try:
+            if self.models_dir and not self.models_dir.is_dir():
+                raise PacktwinError(f"models_dir: {self.models_dir} is not a folder.")
+            self.listener = None if document.broker else _listener(document.own_broker or OwnBroker(), folder)
+            password = os.environ.get("PACKTWIN_PASSWORD") if document.username else None
+            self.bus = document.settings(folder, _nearby_url(self.listener), password)
+            for battery in (battery for battery in document.battery if battery.bridge):
+                place = f"battery {battery.id}: "
+                self.bridges.append(
+                    (battery.bridge_settings(folder), battery.source and battery.source.settings(folder, ""))
+                )
+        except PacktwinError as error:
+            raise PacktwinError(f"{path}: {place}{error}") from error
+
+
+def _listener(own: OwnBroker, folder: Path) -> Listener:
+    if own.host not in (LOOPBACK, "localhost", "::1") and not own.users_file:
+        raise PacktwinError(f"[own_broker] needs a users_file to listen on {own.host}, or anyone there could write.")
+    return Listener(own.port, own.host, own.users_file and _within(folder, own.users_file))
+
+
+def _nearby_url(listener: Listener | None) -> str:
+    return listener.url.replace("//0.0.0.0", f"//{LOOPBACK}").replace("[::]", "[::1]") if listener else ""
+
+
+def _within(folder: Path, path: Path) -> Path:
+    return folder / path.expanduser()

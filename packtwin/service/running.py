@@ -1,0 +1,109 @@
+"""The parts that a packtwin.toml describes, and the order in which they start and stop."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+
+from estimator.node.library import Library
+from estimator.node.node import Node
+from estimator.node.refits import OwnThread
+from estimator.node.settings import NodeSettings
+from packtwin.bridges.running import run_announcer, run_bridge
+from packtwin.bridges.settings import BridgeSettings
+from packtwin.broker.launching import run_broker
+from packtwin.service.config import BatteryTable, Config
+from packtwin.service.lock import only_copy
+from packtwin.service.parts import Part, run_parts
+from packtwin.service.warming import compile_apart
+from twin.bus import Bus, BusSettings
+from twin.connection import probe
+from twin.errors import PacktwinError
+from twin.topics import topic
+
+_PROFILE = "bms-1s"  # owners' loggers are no faster, and a refit shares the node's process
+_DRAINING_S = 0.5  # for the bridges' last samples to reach the node, and its last answers the dashboard
+
+Note = Callable[[str], None]
+
+
+def check_batteries(config: Config) -> None:
+    """Raises PacktwinError for a battery whose model is unknown, or lacks what it needs."""
+    library = Library(_node_settings(config), lambda _: None)
+    for battery in config.document.battery:
+        try:
+            library.choose(battery.info)
+        except PacktwinError as error:
+            raise PacktwinError(f"{config.path}: battery {battery.id}: {error}") from error
+
+
+def run_all(config: Config, stop: threading.Event, note: Note) -> None:
+    """Run until `stop` is set. Raises PacktwinError only at the start: for a second copy, or a busy port."""
+    with only_copy(config.state_dir):
+        if config.listener:
+            config.listener.check_free()
+        else:
+            try:
+                probe(config.bus)  # so that a wrong password is known before the wait for the compiler
+            except PacktwinError as error:
+                note(f"Waiting for the broker. {error}")
+        compile_apart(config.models_dir, stop)
+        if not stop.is_set():
+            note(f"The state is kept in {config.state_dir}.")
+            run_parts(_stages(config, note), stop)
+
+
+def _stages(config: Config, note: Note) -> list[list[Part]]:
+    document, bus, listening, online = config.document, config.bus, threading.Event(), threading.Event()
+    brokers, viewers = [], []
+    if listener := config.listener:
+        brokers.append(Part("broker", lambda stop: run_broker(listener, stop, listening.set, note), note))
+    else:
+        listening.set()
+    if page := document.dashboard:
+        from packtwin.dashboard.server import run_dashboard
+
+        serve = functools.partial(
+            run_dashboard, bus, note=note, host=page.host, port=page.port, state_dir=config.state_dir
+        )
+        viewers.append(Part("dashboard", serve, note, listening))
+    if home := document.homeassistant:
+        announce = functools.partial(run_announcer, bus, note=note, discovery_prefix=home.discovery_prefix)
+        viewers.append(Part("link to Home Assistant", announce, note, listening))
+    node = Part("node", functools.partial(_estimate, config, online, note), note, listening)
+    # A sample that is sent before the node has subscribed would be lost.
+    sources = [
+        Part(f"bridge of {bridge.id}", functools.partial(_bridge, bridge, bus, source, note), note, online)
+        for bridge, source in config.bridges
+    ]
+    if plain := [battery for battery in document.battery if not battery.bridge]:
+        sources.append(
+            Part("description of the batteries", functools.partial(_describe, plain, bus, note), note, listening)
+        )
+    return [brokers, viewers, [node], sources]
+
+
+def _node_settings(config: Config) -> NodeSettings:
+    document = config.document
+    groups = tuple(battery.group for battery in document.battery)
+    return NodeSettings(document.node_id, groups, None, config.models_dir, _PROFILE, state_dir=config.state_dir)
+
+
+def _estimate(config: Config, online: threading.Event, note: Note, stop: threading.Event) -> None:
+    with contextlib.closing(Node(config.bus, _node_settings(config), note, OwnThread(), online)) as node:
+        node.prepare()
+        node.serve(stop, draining_s=_DRAINING_S)
+    threading.Event().wait(_DRAINING_S)
+
+
+def _bridge(
+    settings: BridgeSettings, bus: BusSettings, source: BusSettings | None, note: Note, stop: threading.Event
+) -> None:
+    run_bridge(settings, bus, stop, lambda line: note(f"{settings.id}: {line}"), source=source)
+
+
+def _describe(batteries: list[BatteryTable], settings: BusSettings, note: Note, stop: threading.Event) -> None:
+    with Bus(settings, note=note) as bus:
+        for battery in batteries:
+            bus.announce(topic(battery.group, battery.id, "info"), battery.info.encode())
+        stop.wait()
