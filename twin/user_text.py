@@ -18,6 +18,10 @@ _Model = TypeVar("_Model", bound=BaseModel)
 MAX_TEXT_BYTES = 64 * 2**20
 """Settings, models and CAN databases are far smaller. Anything larger is the wrong file."""
 
+# Python's parser needs memory for the square of a key's parts. This allows one key of 300, or thousands of 4.
+_MOST_SQUARED_PARTS = 100_000
+_DOTTED_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){3,}+""")
+
 
 def read_text(path: Path | str) -> str:
     """The text of a small file, with no byte-order mark and with `\\n` for every line end."""
@@ -44,6 +48,7 @@ def _decoded(path: Path | str) -> tuple[str, str]:
 def read_toml(path: Path | str, model: type[_Model]) -> _Model:
     """A TOML file as an instance of `model`. A key that the model lacks is refused, with the nearest right one."""
     text, encoding = _decoded(path)
+    _check_keys(text, path)
     try:
         document = tomllib.loads(text)
     except ValueError as error:  # bad syntax, or a number of thousands of digits
@@ -57,6 +62,17 @@ def read_toml(path: Path | str, model: type[_Model]) -> _Model:
         # A legacy code page cannot be told from the others, and a name read in the wrong one is another name.
         raise PacktwinError(f"{path}: not UTF-8, so {guessed[0]!r} may be misread. Save the file as UTF-8.")
     return check_table(document, model, str(path))
+
+
+def _check_keys(text: str, path: Path | str) -> None:
+    cost = 0
+    for key in _DOTTED_KEY.finditer(text):
+        cost += key[0].count(".") ** 2
+        if cost > _MOST_SQUARED_PARTS:
+            line = text.count("\n", 0, key.start()) + 1
+            raise PacktwinError(
+                f"{path}: by line {line} its keys have too many dots for settings. Is it the right file?"
+            )
 
 
 def check_table(document: Mapping[str, Any], model: type[_Model], place: str) -> _Model:

@@ -44,8 +44,11 @@ def test_a_legacy_code_page_may_be_in_comments_and_is_never_guessed_for_a_value(
         ('name =\xa0"a"', r"not valid TOML.*line 1.*name =\\xa0"),
         ("name = " + "[" * 5000, "not valid TOML"),
         ("name = " + "9" * 5000, "not valid TOML"),
+        ("a" + ".b" * 20_000 + " = 1", "by line 1 its keys have too many dots"),
+        ("\n[a" + " . 'b'.\"c\"" * 10_000 + "]", "by line 2 its keys have too many dots"),
+        ("".join(f"a{key}{'.b' * 100} = 1\n" for key in range(5000)), "too many dots"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_a_mistake_is_named_with_its_place(tmp_path, text, said):
     (tmp_path / "plan.toml").write_text(text, "utf-8")
