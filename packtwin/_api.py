@@ -19,6 +19,7 @@ from twin.log import Log, Samples, as_floats
 from twin.model import Model
 from twin.model_file import ModelSource, as_model
 from twin.progress import Progress, silent
+from twin.reading.gaps import where_voltage_is_known
 from twin.series import first_usable
 from twin.tailoring import Nameplate, Tailored, tailor
 
@@ -59,7 +60,9 @@ def fit_with_report(logs: Sequence[Log], **options: Unpack[_FitOptions]) -> tupl
     """As `fit`, with the report that `packtwin fit --json` prints."""
     from estimator.learning import catalogue  # scipy takes a while to import, and estimating does not need it
 
-    fitted = catalogue.fit(logs, **options)
+    if "ocv" in options:
+        options["ocv"] = where_voltage_is_known(options["ocv"])
+    fitted = catalogue.fit(where_voltage_is_known(logs), **options)
     return fitted.model, fitted.report
 
 

@@ -19,6 +19,7 @@ from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.log import Log
 from twin.model_file import bundled_names, load_model, save_model
+from twin.reading.gaps import where_voltage_is_known
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -73,7 +74,7 @@ def command(
         _check_plot(plot, choices["regimes"], [*inputs, out])
     start = None if earlier is None else load_model(earlier)
 
-    drives, slow_tests = [read(path) for path in logs], [read(path) for path in ocv]
+    drives, slow_tests = (where_voltage_is_known([read(path) for path in paths]) for paths in (logs, ocv))
     with progress_bar() as progress:
         fitted = fit(drives, ocv=slow_tests, start=start, progress=progress, **choices)
     save_model(fitted.model, out)

@@ -32,8 +32,8 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
             "metavar": "QUANTITY=NAME",
             "multiple": True,
             "callback": _pairs,
-            "help": "The column for time, current, voltage, temperature, soc or cells: a name, a number, a pattern "
-            "with *, or none.",
+            "help": "The column for time, current, power, voltage, temperature, soc, cells or counter: a name, a "
+            "number, a pattern with *, or none.",
         },
     ),
     "units": (
@@ -42,7 +42,7 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "current_sign": (
         "--current-sign",
-        {"type": click.Choice(get_args(CurrentSign)), "help": "The file's sign, if the voltage does not show it."},
+        {"type": click.Choice(get_args(CurrentSign)), "help": "The file's sign, if nothing in it shows it."},
     ),
     "decimal": ("--decimal", {"type": click.Choice(get_args(DecimalMark)), "help": "The file's decimal mark."}),
     "date_order": ("--date-order", {"type": click.Choice(get_args(DateOrder)), "help": "How to read 01/02/2025."}),
@@ -51,6 +51,10 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
         {"type": click.Choice(get_args(TimeBackwards)), "help": "Sort the rows, or join the pieces end to end."},
     ),
     "table": ("--table", {"metavar": "NAME", "help": "The sheet of a workbook, or the struct of a MATLAB file."}),
+    "layout": (
+        "--layout",
+        {"metavar": "NAME|FILE", "help": "What the columns mean: a built-in layout, a file of your own, or none."},
+    ),
 }
 
 

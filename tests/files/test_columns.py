@@ -11,11 +11,11 @@ from twin.reading.reader import read_log
 
 
 def test_two_possible_currents_are_named_with_the_flag_that_chooses(read):
-    content = export("time,I_pack,I_charger,voltage", lambda t, i, v, c: f"{t},{i},{max(i, 0)},{v}")
+    content = export("time,I_pack,I_string,voltage", lambda t, i, v, c: f"{t},{i},{i / 2},{v}")
     with pytest.raises(PacktwinError) as error:
         read(content)
     assert str(error.value).endswith(
-        'two columns could be the current ("I_pack", "I_charger"). Choose one with --column current=I_pack.'
+        'two columns could be the current ("I_pack", "I_string"). Choose one with --column current=I_pack.'
     )
     assert_is_the_drive(read(content, columns={"current": "i_pack"})[0], temperature=False)
 
@@ -31,9 +31,12 @@ def test_two_possible_currents_are_named_with_the_flag_that_chooses(read):
         "time,current,time,voltage",
     ],
 )
-def test_columns_with_an_equal_claim_are_never_chosen_between(read, header):
+def test_columns_with_an_equal_claim_and_equal_evidence_are_never_chosen_between(read, header):
+    second = header.split(",")[2].lower()
     with pytest.raises(PacktwinError, match=r"two columns could be .* --column"):
-        read(export(header, lambda t, i, v, c: f"{t},{i},{c},{v}"))
+        read(
+            export(header, lambda t, i, v, c: f"{t},{v * 2},{i},{v}" if second == "current" else f"{t},{i},{i / 2},{v}")
+        )
 
 
 def test_the_same_current_in_two_units_is_no_ambiguity(read):

@@ -68,3 +68,11 @@ def test_the_flag_overrules_the_evidence(read):
     content = export("time,current,voltage", lambda t, i, v, c: f"{t},{-i},{v}")
     assert list(read(content)[0].current_a) == list(CURRENT_A)
     assert list(read(content, current_sign="charge-positive")[0].current_a) == list(-CURRENT_A)
+
+
+@pytest.mark.parametrize("rows_late", [1, -1])
+def test_a_voltage_that_is_logged_a_row_apart_does_not_turn_the_sign(rows_late):
+    for seed in range(20):
+        current_a = np.random.default_rng(seed).normal(-20, 30, 200)
+        voltage_v = np.roll(380 + 0.1 * current_a, rows_late)
+        assert np.array_equal(settled(np.arange(200.0), current_a, voltage_v, defined=False)[0], current_a)

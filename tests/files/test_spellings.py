@@ -46,6 +46,12 @@ FORMS = {
         'remark,"Time\n(s)",Current,Voltage,Temp', lambda t, i, v, c: f'"so,\n""far""",{t},{i},{v},{c}'
     ),
     "stray quotes": export("remark,Time,Current,Voltage,Temp", lambda t, i, v, c: f'"big,{t},{i},{v},{c}'),
+    "whole lines in quotes": re.sub(r"(?m)^.+$", r'"\g<0>";;', CLEAN),
+    "a field that the header lacks": re.sub(r"(\d)\n", r"\1,7\n", CLEAN),
+    "fields that are added midway": re.sub(r"(?m)^(\d{4}\..*)$", r"\1,0,on,00", CLEAN),
+    "row numbers that the header lacks": export(
+        "time_s,current_a,voltage_v,temperature_c", lambda t, i, v, c: f'"{t / 30 + 1:.0f}",{t},{i},{v},{c}'
+    ),
     "index column": export(",time_s,current_a,voltage_v,temperature_c", lambda t, i, v, c: f"7,{t},{i},{v},{c}"),
 }
 
@@ -86,6 +92,7 @@ def dated(*stamps):
         (["01.02.2024 10:00:00,25", "01.03.2024 10:00:00,5"], 29 * 86400 + 0.25),
         (["Jan 31, 2024 10:00", "Feb 1, 2024 10:00"], 86400),
         (["Wed, 31 Jan 2024 10:00:00 GMT", "1 February 2024 10:00:00"], 86400),
+        (["31-Okt.-2024 23:59:59.5", "01-nov.-2024 00:00:01.0"], 1.5),
         (["23:59:58", "00:00:01"], 3),
         (["0 days 23:59:58", "1 days 00:00:01"], 3),
         (["0:23:59:58", "1:00:00:01"], 3),
@@ -137,5 +144,7 @@ def test_a_damaged_file_gives_a_sound_log_or_a_plain_error(read, text, damage):
         log, _ = read(text)
     except PacktwinError:
         return
-    assert np.isfinite([log.time_s, log.current_a, log.voltage_v]).all()
+    assert np.isfinite([log.time_s, log.current_a]).all()
+    assert np.isfinite(log.voltage_v).any()
+    assert not np.isinf(log.voltage_v).any()
     assert (log.dt_s >= 0).all()

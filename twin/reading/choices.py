@@ -26,6 +26,7 @@ class Choices:
     date_order: DateOrder | None = None
     time_backwards: TimeBackwards | None = None
     table: str | None = None
+    layout: str | None = None
 
     def __post_init__(self) -> None:
         kinds = {

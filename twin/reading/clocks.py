@@ -25,12 +25,14 @@ _CLOCK = re.compile(
 _DATE = re.compile(
     r"(?:[a-z]{3,9},? (?=\d\d? [a-z]|[a-z]))?"
     r"(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?|"
-    r"(?:\d\d?|[a-z]{3,9})(?:[-/ ]|\. ?)(?:\d\d?|[a-z]{3,9})(?:[-/ ]|[.,] ?)(?:\d{4}|\d\d))"
+    r"(?:\d\d?|[a-z]{3,9})(?:[-/ ]|\. ?)(?:\d\d?|[a-zäéû]{3,9}\.?)(?:[-/ ]|[.,] ?)(?:\d{4}|\d\d))"
     r"(?:(?:[t_]|,? +)(?P<clock>.+))?",
     re.IGNORECASE,
 )
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?", re.ASCII)
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
+# How the months' names begin in English, German, French, Spanish, Italian and Dutch, as phones write them.
+_MONTHS = "jan|ene|gen f[eé] m[aä]r|mr a[pvb]r ma[yig]|mei jun|juin|giu "
+_MONTHS += "jul|juil|lug aug|ao|ago se[pt] o[ckt]t nov d[eéi][cz]"
 
 
 def is_date(cell: str) -> bool:
@@ -101,7 +103,11 @@ def _midnights(text: str) -> tuple[float, float]:
 def _midnight(year: str, month: str, day: str) -> float:
     try:
         full_year = int(year) + (2000 if len(year) == 2 else 0)
-        number = int(month) if month.isdigit() else _MONTHS.split().index(month[:3]) + 1
+        number = (
+            int(month)
+            if month.isdigit()
+            else [bool(re.match(start, month)) for start in _MONTHS.split()].index(True) + 1
+        )
         return calendar.timegm(date(full_year, number, int(day)).timetuple())
     except ValueError:
         return math.nan

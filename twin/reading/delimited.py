@@ -13,6 +13,7 @@ from twin.errors import PacktwinError
 from twin.reading.choices import DecimalMark
 from twin.reading.header import Header, Row, find_header
 from twin.reading.numerals import decimal_mark
+from twin.reading.records import REMEMBERED_ROWS, Records, is_totals
 from twin.reading.selection import Search
 from twin.reading.source import Source
 from twin.reading.table import Block, Cells, Table
@@ -23,6 +24,7 @@ _LONGEST_RECORD_LINES = 5
 
 # Where spaces separate fields, a date keeps its time of day and a name keeps its unit.
 _SPACED_FIELD = re.compile(r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[][^\d\s]+[)\]])?)')
+_WRAPPED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t ]*')
 
 
 def delimited_table(source: Source, search: Search) -> Table:
@@ -32,6 +34,8 @@ def delimited_table(source: Source, search: Search) -> Table:
     found: list[tuple[Header, str]] = []
     for separator in _SEPARATORS:
         if separator in head and (header := find_header(_first_rows(lines, separator), search)):
+            if found and header.preview and max(map(len, header.preview)) < 2:
+                continue  # it stands in the names, and not in the rows
             found.append((header, separator))
             if header.score[0] >= search.needed:
                 break
@@ -39,26 +43,31 @@ def delimited_table(source: Source, search: Search) -> Table:
         raise PacktwinError("there is no table in it: no line has several names or numbers with separators between.")
     header, separator = max(found, key=lambda pair: (pair[0].score[0], pair[1] != " ", len(pair[0].headings)))
     decimal = search.choices.decimal or decimal_mark(cell for row in header.preview for cell in row[:50])
-    layout = _Layout(source, separator, header, decimal)
-    return Table(header.headings, header.preview, layout.blocks, decimal)
+    body = _Body(source, separator, header, decimal, search)
+    return Table(header.headings, header.preview, body.blocks, decimal, layout=header.layout)
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Body:
     source: Source
     separator: str
     header: Header
     decimal: DecimalMark | None
+    search: Search
 
     def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
+        records = Records(self.header, self.search, commas_separate=self.separator == ",")
         for first_line, text, done in self.source.text_blocks(skip_lines=self.header.last_line):
             lines = text.removesuffix("\n").split("\n")
-            columns = self._plain_numbers(text, len(lines), indices)
+            may_be_cut = not text.endswith("\n")
+            needs_a_look = may_be_cut or is_totals(lines[-1].partition(self.separator)[0])
+            columns = None if needs_a_look else self._plain_numbers(text, len(lines), indices)
             if columns is not None:
+                records.remember([line.split(self.separator) for line in lines[-REMEMBERED_ROWS:]])
                 yield Block(np.arange(first_line, first_line + len(lines)), columns, done)
             else:
                 rows = _rows(lines, self.separator, first_line)
-                yield block_of_rows(rows, self.header, indices, done, may_be_cut=not text.endswith("\n"))
+                yield records.block(rows, indices, done, may_be_cut=may_be_cut)
 
     def _plain_numbers(self, text: str, lines: int, indices: Sequence[int]) -> list[Cells] | None:
         """The fast way, through numpy's parser: for a block of even rows whose wanted cells are all plain numbers."""
@@ -79,27 +88,6 @@ class _Layout:
         return [values[name].copy() for name, _ in fields[:-1]] if len(values) == lines else None
 
 
-def block_of_rows(
-    rows: Sequence[Row], header: Header, indices: Sequence[int], done: float, *, may_be_cut: bool = False
-) -> Block:
-    """The wanted columns of some rows. A row that does not line up with the header is left out as broken."""
-    width, indent = len(header.headings), header.indent
-    places, kept, broken = [], [], []
-    for line, cells in rows:
-        if not (cells and cells[0].strip()) and not "".join(cells).strip():
-            continue
-        overflows = len(cells) > width and "".join(cells[width:]).strip()
-        cut_off = may_be_cut and line == rows[-1][0] and len(cells) < min([width, *map(len, header.preview[:2])])
-        if overflows or cut_off or (indent and "".join(cells[:indent]).strip()):
-            broken.append(line)
-            continue
-        places.append(line)
-        kept.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
-    return Block(
-        np.array(places, dtype=np.int64), [[cells[index] for cells in kept] for index in indices], done, broken
-    )
-
-
 def _first_rows(lines: list[str], separator: str) -> Iterator[Row]:
     """Rows for the search of the header, which seldom needs more than the first hundred."""
     return itertools.chain.from_iterable(
@@ -113,6 +101,7 @@ def _rows(lines: list[str], separator: str, first_line: int) -> list[Row]:
         return list(enumerate(split, first_line))
     if not any('"' in line for line in lines):
         return list(enumerate((line.split(separator) for line in lines), first_line))
+    lines = [_unwrapped(line, separator) for line in lines]
     rows: list[Row] = []
     start = 0
     while start < len(lines):
@@ -120,6 +109,12 @@ def _rows(lines: list[str], separator: str, first_line: int) -> list[Row]:
         start += count
         rows.append((first_line + start - 1, cells))
     return rows
+
+
+def _unwrapped(line: str, separator: str) -> str:
+    """A line without the quotes that a spreadsheet puts round it when it has taken the whole for one cell."""
+    whole = _WRAPPED_LINE.fullmatch(line)
+    return whole[1].replace('""', '"') if whole and separator in whole[1] else line
 
 
 def _quoted_record(lines: list[str], separator: str) -> tuple[int, list[str]]:

@@ -1,5 +1,6 @@
 """Tell a file's format from its content. Its name plays no part."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from twin.errors import PacktwinError
@@ -13,7 +14,6 @@ from twin.reading.table import Table
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NOT_READ = {
-    b"PAR1": "a Parquet file",
     b"\x89HDF": "an HDF5 file",
     b"MDF ": "an MDF recording",
     b"LOGG": "a BLF trace of CAN frames, which `packtwin bridge can` reads",
@@ -26,11 +26,13 @@ _NOT_READ = {
 
 def open_table(path: Path, search: Search, progress: Progress) -> Table:
     """The table in a file, with a column for each signal."""
-    return with_a_column_for_each_signal(_table(Source(path), search, progress), search, progress)
+    table = _table(Source(path), search, progress)
+    table = replace(table, layout=table.layout or search.layout_of(table.headings))
+    return with_a_column_for_each_signal(table, search, progress)
 
 
 def _table(source: Source, search: Search, progress: Progress) -> Table:
-    """The libraries for MATLAB files and workbooks are imported only when one is met."""
+    """The libraries for MATLAB, workbooks and Parquet are imported only when one is met."""
     if source.head.startswith(b"MATLAB") and source.head[126:128] in (b"IM", b"MI"):
         from twin.reading.matlab import matlab_table
 
@@ -39,6 +41,10 @@ def _table(source: Source, search: Search, progress: Progress) -> Table:
         from twin.reading.workbook import workbook_table
 
         return workbook_table(source, search)
+    if source.head.startswith(b"PAR1"):
+        from twin.reading.parquet import parquet_table
+
+        return parquet_table(source)
     for signature, kind in _NOT_READ.items():
         if source.head.startswith(signature):
             raise PacktwinError(f"this is {kind}. Export the measurements as CSV.")
@@ -47,5 +53,5 @@ def _table(source: Source, search: Search, progress: Progress) -> Table:
         raise PacktwinError("the file is empty.")
     start = text[:4096]
     if sum(letter < " " and letter not in "\t\n" for letter in start) > len(start) / 50:
-        raise PacktwinError("this is not text, a workbook or a MATLAB file. Export the measurements as CSV.")
+        raise PacktwinError("this is not text, a workbook, Parquet or a MATLAB file. Export the measurements as CSV.")
     return json_table(source, progress) if looks_like_json(text) else delimited_table(source, search)

@@ -1,13 +1,20 @@
 """Find the header among a table's first rows, below any title block, and the row of units under it."""
 
+import collections
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from twin.reading.clocks import is_clock, is_date
 from twin.reading.headings import Heading, parse_heading
 from twin.reading.numerals import is_number
+from twin.reading.quantities import CURRENT, TIME, VOLTAGE
 from twin.reading.selection import Search
 from twin.reading.units import is_unit
+
+if TYPE_CHECKING:
+    from twin.reading.layout import Layout
 
 PREVIEW_ROWS = 60
 
@@ -24,6 +31,7 @@ class Header:
     last_line: int
     preview: list[list[str]]
     score: tuple[int, int]
+    layout: "Layout | None"
 
     @property
     def indent(self) -> int:
@@ -50,12 +58,12 @@ def find_header(rows: Iterable[Row], search: Search) -> Header | None:
             score = search.score(_headings(cells))
             if best is None or score > best[0] or (score == best[0] and not data_rows and not _is_units(cells)):
                 best, data_rows = (score, len(seen) - 1), 0
-    if best is None:
-        if not data_rows:
+    if best is None or best[0][0] < search.needed:
+        data = [(line, cells) for line, cells in seen if _is_data(cells)]
+        if data and (unnamed := _without_header(data, search)) and (best is None or unnamed.layout):
+            return unnamed
+        if best is None:
             return None
-        preview = [cells for _, cells in seen if _is_data(cells)]
-        numbers = _headings([str(number + 1) for number in range(len(preview[0]))])
-        return Header(numbers, 0, 0, preview, search.score(numbers))
 
     score, position = best
     (line, names), *below = seen[position:]
@@ -63,11 +71,50 @@ def find_header(rows: Iterable[Row], search: Search) -> Header | None:
     if below and _is_units(below[0][1]):
         (last_line, units), *below = below
     preview = [cells for _, cells in below[:PREVIEW_ROWS]]
-    return Header(_headings(_rejoined(names, preview), units), line, last_line, preview, score)
+    names = _rejoined(names, preview)
+    if _rows_are_numbered(names, preview):
+        names, units = ["", *names], ["", *units]
+    headings = _headings(names, units, _devices(names, seen[position - 1][1]) if position else ())
+    return Header(headings, line, last_line, preview, max(score, search.score(headings)), search.layout_of(headings))
 
 
-def _headings(names: Sequence[str], units: Sequence[str] = ()) -> list[Heading]:
-    return [parse_heading(index, name, units[index] if index < len(units) else "") for index, name in enumerate(names)]
+def _without_header(data: Sequence[Row], search: Search) -> Header:
+    """Columns named by a layout that knows such rows, or else by their numbers."""
+    preview = [cells for _, cells in data]
+    [(width, _)] = collections.Counter(map(len, preview)).most_common(1)
+    usual = [cells for cells in preview if len(cells) == width]
+    if layout := search.layout_of_row(usual[0]):
+        return Header(_headings(layout.names(width)), 0, data[0][0] - 1, usual, (search.needed, 0), layout)
+    numbers = _headings([str(number + 1) for number in range(len(preview[0]))])
+    return Header(numbers, 0, 0, preview, search.score(numbers), search.layout_of(numbers))
+
+
+def _devices(names: Sequence[str], above: Sequence[str]) -> list[str]:
+    """The row above the header, if it tells apart currents or voltages of one name. A blank repeats its neighbour."""
+    cells = [" ".join(cell.split()) for cell in [*above, *[""] * len(names)][: len(names)]]
+    devices: list[str] = []
+    for cell in cells:
+        devices.append(cell or "".join(devices[-1:]))
+    electric = [
+        each.index for each in _headings(names) if CURRENT.fit(each) is not None or VOLTAGE.fit(each) is not None
+    ]
+    apart = len({(devices[index], names[index]) for index in electric}) > len({names[index] for index in electric})
+    return devices if apart and not _is_data(above) else []
+
+
+def _rows_are_numbered(names: Sequence[str], preview: Sequence[Sequence[str]]) -> bool:
+    """Whether each row starts with its number, for which the header has no name, as R writes them."""
+    if len(preview) < 3 or any(len(row) != len(names) + 1 or not row[-1].strip() for row in preview):
+        return False
+    if [row[0] for row in preview] != [str(number + 1) for number in range(len(preview))]:
+        return False
+    seconds = [(len(row[1].partition(".")[0]), row[1]) for row in preview]
+    return TIME.fit(parse_heading(0, names[0])) is not None and all(a < b for a, b in itertools.pairwise(seconds))
+
+
+def _headings(names: Sequence[str], units: Sequence[str] = (), devices: Sequence[str] = ()) -> list[Heading]:
+    cells = itertools.zip_longest(names, units[: len(names)], devices, fillvalue="")
+    return [parse_heading(index, *column) for index, column in enumerate(cells)]
 
 
 def _is_data(cells: Sequence[str]) -> bool:

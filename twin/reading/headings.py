@@ -16,6 +16,10 @@ _PHRASES = {
     re.compile(r"(?i)state[ _-]?of[ _-]?charge"): " soc ",
     re.compile(r"(?i)\bewe-ece\b"): "ecell",  # BioLogic: working less counter electrode
     re.compile(r"(?i)\bper cent\b"): "percent",
+    re.compile(r"(?i)(?<![a-z])(m?)amp(?:ere)?[ _-]?(?:hours?|hrs?)(?![a-z])"): r" \1ah ",
+    re.compile(r"(?<![A-Za-z])([mM]?) ?A\.?[hH]\b"): r" \1ah",
+    # A difference of temperatures, with its delta in whatever code page.
+    re.compile(r"(?<!\w)[?\x80-\u2fff\ufffd]{1,3}T(?![A-Za-z0-9])"): " delta t ",
     re.compile(r"(?<=[/#_ ])[^\x00-\x7f]{1,3}(?=[CFcf]$)"): "",  # a degree sign, in whatever code page
 }
 
@@ -30,13 +34,13 @@ class Heading:
     unit: str | None
 
 
-def parse_heading(index: int, name: str, unit_below: str = "") -> Heading:
-    """Take a name apart. `unit_below` is the column's cell in a row of units."""
+def parse_heading(index: int, name: str, unit_below: str = "", device: str = "") -> Heading:
+    """Take a name apart. `unit_below` is the column's cell in a row of units, and `device` that in a row above."""
     name = " ".join(name.replace("\ufeff", "").split())
     words, unit = _words_and_unit(name[:_LONGEST_NAME])
     if re.search(r"[^\W\d_]|%", unit_below):
         unit = unit_below.strip()
-    return Heading(index, name, words, unit)
+    return Heading(index, f"{device}: {name}" if device else name, words, unit)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,14 +1,17 @@
 """Tables with a row for each reading (a time, a signal's name, a value), as CAN decoders and databases export them."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from twin.progress import Progress
+from twin.reading import vocabulary
 from twin.reading.clocks import is_date
 from twin.reading.headings import Heading, parse_heading
-from twin.reading.quantities import OF_A_LOG, TIME
-from twin.reading.selection import Search, column_named, long_form_columns, matching, missing, ranked
+from twin.reading.quantities import CURRENT, OF_A_LOG, POWER, TIME, VOLTAGE
+from twin.reading.selection import Search, claims, column_named, long_form_columns, missing
 from twin.reading.table import Cells, Table, check_size, table_of_columns
 
 
@@ -32,7 +35,7 @@ def with_a_column_for_each_signal(table: Table, search: Search, progress: Progre
             moment, signal, value, *units = (str(cell).strip() for cell in cells)
             name = f"{signal} [{units[0]}]" if any(units) else signal
             if name not in signals:
-                signals[name] = {} if _is_of_use(parse_heading(-1, name), search) else None
+                signals[name] = {} if signal and _is_of_use(parse_heading(-1, name), table, search) else None
                 check_size(0, len(signals))
             if (readings := signals[name]) is not None:
                 if moment not in row_at or row_at[moment] in readings:
@@ -48,19 +51,39 @@ def with_a_column_for_each_signal(table: Table, search: Search, progress: Progre
     for name, readings in signals.items():
         columns.setdefault(name, [readings.get(row, "") for row in range(len(times))] if readings else blank)
     turned = table_of_columns(columns, np.array(places, dtype=np.int64), broken)
-    return replace(turned, decimal=table.decimal, place=table.place, remarks=table.remarks)
+    if table.layout and table.layout.device_prefix:
+        turned = replace(turned, headings=_without_device(turned.headings))
+    return replace(
+        turned, decimal=table.decimal, place=table.place, remarks=table.remarks, layout=table.layout, was_long=True
+    )
 
 
 def _time_column(table: Table, search: Search) -> Heading:
-    found = matching(table.headings, name) if (name := search.choices.columns.get(TIME.name)) else []
-    found += [heading for _, heading in ranked(TIME, table.headings)]
+    found = [heading for _, heading in claims(TIME, table.headings, search.choices, table.layout)]
     found += [heading for heading in table.headings if any(map(is_date, table.first_cells(heading)))]
     if not found:
         raise missing(TIME, table.headings)
     return found[0]
 
 
-def _is_of_use(heading: Heading, search: Search) -> bool:
-    if any(matching([heading], name) for name in search.choices.columns.values()):
+def _is_of_use(heading: Heading, table: Table, search: Search) -> bool:
+    rules = [table.layout.rule(quantity) for quantity in OF_A_LOG] if table.layout else []
+    if any(rule and rule.place_of(heading) is not None for rule in rules):
         return True
-    return any(quantity.fit(heading) is not None for quantity in {*OF_A_LOG, *search.quantities} - {TIME})
+    starts = range(len(heading.words) if table.layout and table.layout.device_prefix else 1)
+    names = (replace(heading, words=heading.words[start:]) for start in starts)
+    return any(map(search.may_use, names)) and TIME.fit(heading) is None
+
+
+def _without_device(headings: Sequence[Heading]) -> list[Heading]:
+    """Headings without the words with which all currents and voltages begin, such as sensor.shed_bms."""
+    electric = vocabulary.CURRENT | vocabulary.VOLTAGE | vocabulary.POWER | vocabulary.CELL
+    names = [each.words for each in headings if any(flow.fit(each) is not None for flow in (CURRENT, POWER, VOLTAGE))]
+    shared = itertools.takewhile(
+        lambda words: len(set(words)) == 1 and words[0] not in electric, zip(*names, strict=False)
+    )
+    prefix = tuple(words[0] for words in shared)
+    return [
+        replace(each, words=each.words[len(prefix) :]) if each.words[: len(prefix)] == prefix else each
+        for each in headings
+    ]

@@ -1,8 +1,12 @@
 """MATLAB files up to version 7: vectors of one length, loose or as the fields of a struct at any depth."""
 
+import contextlib
 import io
+import struct
 import warnings
+import zlib
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,19 +15,23 @@ import scipy.io
 
 from twin.errors import PacktwinError
 from twin.reading.choices import quoted
+from twin.reading.expansion import check_expansion
 from twin.reading.selection import Search
 from twin.reading.source import Source
 from twin.reading.table import Cells, Table, best_tables, several_tables, table_of_columns
+
+_COMPRESSED = 15
 
 
 def matlab_table(source: Source, search: Search) -> Table:
     """The struct whose fields fit the search best."""
     if source.head.startswith(b"MATLAB 7.3"):
         raise PacktwinError("packtwin does not read MATLAB 7.3 files. In MATLAB, save it again with the -v7 option.")
-    content = io.BytesIO(source.content())
+    content = source.content()
+    check_expansion(len(content), _unpacked_sizes(content))
     try:
         with warnings.catch_warnings(action="ignore"):
-            variables = scipy.io.loadmat(content, simplify_cells=True)  # type: ignore[arg-type]
+            variables = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)  # type: ignore[arg-type]
     except Exception as error:  # scipy raises a dozen kinds for a damaged file
         raise PacktwinError(f"the MATLAB file is damaged or cut short ({error}).") from error
     tables = _tables("", {name: value for name, value in variables.items() if not name.startswith("__")})
@@ -39,10 +47,23 @@ def matlab_table(source: Source, search: Search) -> Table:
     return replace(table, remarks=[f"read the struct {quoted(name)}."] if len(tables) > 1 and name else [])
 
 
-def _tables(path: str, struct: dict[str, Any]) -> dict[str, Table]:
+def _unpacked_sizes(content: bytes) -> Iterator[int]:
+    """The sizes of the compressed variables, a part at a time. Damage is left for the loader to report."""
+    tag, start = struct.Struct("<II" if content[126:128] == b"IM" else ">II"), 128
+    while start + tag.size <= len(content):
+        kind, length = tag.unpack_from(content, start)
+        start += tag.size + length
+        if kind == _COMPRESSED:
+            stream, end = zlib.decompressobj(), min(start, len(content))
+            with contextlib.suppress(zlib.error):
+                for first in range(start - length, end, 2**12):
+                    yield len(stream.decompress(content[first : min(first + 2**12, end)]))
+
+
+def _tables(path: str, fields: dict[str, Any]) -> dict[str, Table]:
     tables: dict[str, Table] = {}
     by_length: dict[int, dict[str, Cells]] = defaultdict(dict)
-    for name, value in struct.items():
+    for name, value in fields.items():
         inner = f"{path}.{name}".lstrip(".")
         if isinstance(value, dict):
             tables |= _tables(inner, value)

@@ -8,6 +8,7 @@ from enum import IntEnum
 from twin.errors import PacktwinError
 from twin.reading import units
 from twin.reading import vocabulary as words
+from twin.reading.choices import quoted
 from twin.reading.headings import Heading
 from twin.reading.units import Unit, Units, find_unit
 
@@ -98,7 +99,27 @@ def _whole_battery(names: frozenset[str], symbols: set[str]) -> Callable[[frozen
     return judge
 
 
+_any_current = _whole_battery(words.CURRENT, {"i"})
+_any_power = _whole_battery(words.POWER, {"p"})
 _any_voltage = _whole_battery(words.VOLTAGE, {"u", "v", "ewe"})
+
+
+def _says_watts(name: frozenset[str]) -> bool:
+    return bool(name & {*units.POWER} or (name & words.POWER and "supply" not in name))
+
+
+def _current(name: frozenset[str], has_unit: bool) -> Fit | None:
+    return None if _says_watts(name) and not has_unit else _any_current(name, has_unit)
+
+
+def _power(name: frozenset[str], has_unit: bool) -> Fit | None:
+    return _any_power(name - {"current"}, has_unit)  # as in "current power"
+
+
+def _counter(name: frozenset[str], has_unit: bool) -> Fit | None:
+    if name & (words.NOT_COUNTED | words.ANOTHER_DEVICE | words.TIME | words.VOLTAGE | {"v"}):
+        return None
+    return Fit.GOOD if has_unit else Fit.WEAK if name & words.COUNTER else None
 
 
 def _voltage(name: frozenset[str], has_unit: bool) -> Fit | None:
@@ -150,17 +171,40 @@ def _mode(name: frozenset[str], has_unit: bool) -> Fit | None:
 
 
 TIME = Quantity("time", "time_s", units.TIME, _time)
-CURRENT = Quantity("current", "current_a", units.CURRENT, _whole_battery(words.CURRENT, {"i"}))
+CURRENT = Quantity("current", "current_a", units.CURRENT, _current)
 VOLTAGE = Quantity("voltage", "voltage_v", units.VOLTAGE, _voltage)
 TEMPERATURE = Quantity("temperature", "temperature_c", units.TEMPERATURE, _temperature)
 SOC = Quantity("soc", "soc_ref", units.SHARE, _soc)
 CELLS = Quantity("cells", "cell_N_v", units.VOLTAGE, _cell)
 SPEED = Quantity("speed", "speed_kmh", units.SPEED, _speed)
-POWER = Quantity("power", "power_w", units.POWER, _whole_battery(words.POWER, {"p"}))
+POWER = Quantity("power", "power_w", units.POWER, _power)
+COUNTER = Quantity("counter", "counter_ah", units.CHARGE, _counter)
+"""A running count of charge. It is not kept, but bears the current out."""
 MODE = Quantity("mode", "mode", {}, _mode)
 """A cycler's word for what it is doing, which gives an unsigned current its sign."""
 
-OF_A_LOG = (TIME, CURRENT, VOLTAGE, TEMPERATURE, SOC, CELLS)
+OF_A_LOG = (TIME, CURRENT, VOLTAGE, TEMPERATURE, SOC, CELLS, POWER, COUNTER)
+
+
+def is_power(heading: Heading) -> bool:
+    """Whether a heading says that its column holds watts, whoever's they are."""
+    in_watts = POWER.unit_of(heading) is not None or _says_watts(frozenset(heading.words))
+    return in_watts and CURRENT.unit_of(heading) is None
+
+
+def is_some_voltage(heading: Heading) -> bool:
+    """Whether a column is in volts under a name that says nothing, so that only evidence could make it the voltage."""
+    refused = words.NOT_A_MEASUREMENT | words.ANOTHER_DEVICE | words.CELL
+    return VOLTAGE.unit_of(heading) is not None and VOLTAGE.fit(heading) is None and not refused & set(heading.words)
+
+
+def unit_named(quantity: Quantity, text: str) -> Unit:
+    """The unit of a quantity that a user or a layout names."""
+    if (unit := find_unit(text, quantity.units)) is None:
+        known = {unit: spelling for spelling, unit in reversed(quantity.units.items())}
+        symbols = [unit.symbol if find_unit(unit.symbol, quantity.units) else known[unit] for unit in reversed(known)]
+        raise PacktwinError(f"{quoted(text)} is not a unit of {quantity.name}. The units are {', '.join(symbols)}.")
+    return unit
 
 
 def quantity_named(name: str, among: tuple[Quantity, ...] = OF_A_LOG) -> Quantity:

@@ -1,7 +1,8 @@
 """Read a log, or any table of measurements, from a file in whatever form it was exported.
 
-The steps: find the table (`formats`), choose columns by their names (`selection`), load them (`loading`), bring
-them to packtwin's units (`times`, `measures`), keep the usable rows (`rows`), and settle the current's sign (`sign`).
+The steps: find the table and its layout (`formats`), list the columns that could hold each quantity (`columns`), load
+them (`loading`), choose among them and settle their units by the evidence (`times`, `terminals`), keep the usable rows
+(`rows`), and settle the current's sign (`sign`).
 """
 
 import logging
@@ -29,13 +30,17 @@ from twin.reading.choices import (
     listed,
     printable,
 )
+from twin.reading.columns import check_given_layout, columns_to_load, with_watts_as_power
 from twin.reading.formats import open_table
-from twin.reading.loading import Column, load, number_column
+from twin.reading.hints import missing_with_hint
+from twin.reading.loading import Column, load
 from twin.reading.measures import Measure
 from twin.reading.quantities import (
     CELLS,
+    COUNTER,
     CURRENT,
     MODE,
+    OF_A_LOG,
     POWER,
     SOC,
     SPEED,
@@ -46,15 +51,14 @@ from twin.reading.quantities import (
     Quantity,
     quantity_named,
 )
-from twin.reading.rows import select_rows
-from twin.reading.selection import Search, candidates, missing, ranked
+from twin.reading.rows import check_readable, select_rows
+from twin.reading.selection import Search, ranked
+from twin.reading.signals import Signals
 from twin.reading.table import Table
+from twin.reading.terminals import LackingError, Terminals, settle_terminals
 from twin.reading.times import TimeColumns
 
 _logger = logging.getLogger("packtwin")
-
-# Battery Data Format defines the sign as packtwin does. Its "Current / A" is told from others' by its time column.
-_BDF_TIMES = {"test_time_second", "test_time_millisecond", "unix_time_second", "test time / s", "unix time / s"}
 
 
 def read_log(
@@ -67,10 +71,11 @@ def read_log(
     date_order: DateOrder | None = None,
     time_backwards: TimeBackwards | None = None,
     table: str | None = None,
+    layout: Path | str | None = None,
     note: Note | None = None,
     progress: Progress = silent,
 ) -> Log:
-    """Read a battery's measurements from CSV or other text, JSON Lines, a workbook or a MATLAB file.
+    """Read a battery's measurements from CSV or other text, JSON Lines, a workbook, Parquet or MATLAB.
 
     The options settle what a file leaves open, as the flags of the same names do: for example
     `columns={"current": "I_pack"}` and `units={"current": "mA"}`. `note` is told what each column was taken for, and
@@ -79,10 +84,14 @@ def read_log(
     Raises PacktwinError if the file cannot be read or is ambiguous.
     """
     path = as_path(path)
-    choices = Choices(_by_name(columns), _by_name(units), current_sign, decimal, date_order, time_backwards, table)
+    check_type("layout", layout, Path | str | None, "a layout's name or a file's path")
+    named = None if layout is None else str(layout)
+    choices = Choices(
+        _by_name(columns), _by_name(units), current_sign, decimal, date_order, time_backwards, table, named
+    )
     with _reporting(path, note, progress) as report:
         found = open_table(path, Search((TIME, CURRENT, VOLTAGE), choices, needed=3), report.progress)
-        values = _read_log(found, choices, report)
+        values = _read_log(found, with_watts_as_power(found, choices), report)
     return Log(
         values[TIME],
         values[CURRENT],
@@ -102,11 +111,11 @@ def read_table(path: Path | str, quantities: Sequence[str], *, note: Note | None
         try:
             table = open_table(Path(path), Search((TIME, *wanted), choices, needed=2), silent)
             times = TimeColumns(table, choices, silent)
-            columns = _columns(table, wanted, times, choices)
+            columns = columns_to_load(table, wanted, times, choices, rivals=())
             rows = load(table, [*times.first, *(column for group in columns.values() for column in group)], silent)
             found = {TIME: times.settle(report.warn)}
             found |= {quantity: measures.only_measure(quantity, group) for quantity, group in columns.items() if group}
-            values, kept = select_rows(table, rows, found, list(found), choices, report.warn)
+            values, kept = select_rows(table, rows, Signals(found, table), list(found), choices, report.warn)
         except UnsettledError as error:  # no flags apply to these files
             names = ", ".join(quantity.column for quantity in wanted)
             raise PacktwinError(f"{error.cause} Give it a rising time_s and one of {names}.") from error
@@ -116,73 +125,67 @@ def read_table(path: Path | str, quantities: Sequence[str], *, note: Note | None
 
 def _read_log(table: Table, choices: Choices, report: "_Report") -> dict[Quantity, Floats]:
     warn = report.warn
+    check_given_layout(table, choices)
     times = TimeColumns(table, choices, report.progress)
-    columns = _columns(table, (CURRENT, VOLTAGE, TEMPERATURE, SOC, CELLS), times, choices)
-    if not columns[CURRENT]:
-        raise missing(CURRENT, table.headings)
-    if not columns[VOLTAGE] and not columns[CELLS]:
-        raise missing(VOLTAGE, table.headings)
+    columns = columns_to_load(table, OF_A_LOG[1:], times, choices, rivals=(CURRENT, VOLTAGE, POWER, COUNTER))
     rows = load(table, [*times.first, *(column for group in columns.values() for column in group)], report.progress)
 
     time = times.settle(warn)
+    check_readable(table, TIME, time)
     for column in (*columns[TEMPERATURE], *columns[SOC]):
         column.values[np.isnan(time.values)] = np.nan  # a row of totals must not spoil the checks on these
-    current = measures.only_measure(CURRENT, columns[CURRENT])
-    voltage = measures.only_measure(VOLTAGE, columns[VOLTAGE]) if columns[VOLTAGE] else None
-    cells = measures.cell_voltages(columns[CELLS], voltage, CELLS.name in choices.columns, warn)
-    if voltage is None:
-        if cells is None:
-            raise missing(VOLTAGE, table.headings)
-        voltage = Measure(np.round(cells.values.sum(axis=1), 12), cells.columns, "the sum of the cells")
-    if VOLTAGE.name not in choices.units and cells is None:  # a long string's cells bear its voltage out
-        measures.check_voltage(voltage)
-    measures.check_current(current, voltage)
+    try:
+        terminals = settle_terminals(time, columns, choices, warn)
+    except LackingError as error:
+        raise missing_with_hint(error.quantity, table, time, columns, choices) from None
     optional = {
         TEMPERATURE: measures.mean_temperature(columns[TEMPERATURE], TEMPERATURE.name in choices.columns, warn),
         SOC: measures.reference_soc(columns[SOC], SOC.name in choices.columns, warn),
-        CELLS: cells,
+        CELLS: terminals.cells,
     }
-    found = {TIME: time, CURRENT: current, VOLTAGE: voltage} | {key: item for key, item in optional.items() if item}
+    found = {TIME: terminals.time, CURRENT: terminals.current, VOLTAGE: terminals.voltage}
+    found |= {quantity: item for quantity, item in optional.items() if item}
 
-    values, kept = select_rows(table, rows, found, (TIME, CURRENT, VOLTAGE), choices, warn)
-    values[CURRENT] = _signed_current(table, current, values, kept, choices, report)
-    report.summary = _summary(table, found, len(kept))
+    signals = Signals(found, table)
+    values, kept = select_rows(table, rows, signals, (TIME, CURRENT), choices, warn)
+    values[CURRENT] = _signed_current(table, terminals, values, kept, choices, report)
+    values = signals.with_ends_of_holds(values)
+    report.summary = _summary(table, found, len(values[TIME]))
     return values
 
 
-def _columns(
-    table: Table, quantities: Sequence[Quantity], times: TimeColumns, choices: Choices
-) -> dict[Quantity, list[Column]]:
-    """The columns to load for each quantity. No column serves two, unless the user says so."""
-    taken = {times.heading}
-    columns = {}
-    for quantity in quantities:
-        named = quantity.name in choices.columns
-        free = [heading for heading in table.headings if named or heading not in taken]
-        headings = candidates(quantity, free, choices)
-        taken.update(headings)
-        columns[quantity] = [number_column(table, heading, quantity, choices) for heading in headings]
-    return columns
-
-
 def _signed_current(
-    table: Table, current: Measure, values: dict[Quantity, Floats], kept: Integers, choices: Choices, report: "_Report"
+    table: Table,
+    terminals: Terminals,
+    values: dict[Quantity, Floats],
+    kept: Integers,
+    choices: Choices,
+    report: "_Report",
 ) -> Floats:
-    current_a = values[CURRENT]
+    time_s, current_a, voltage_v = values[TIME], values[CURRENT], values[VOLTAGE]
+    if not (known := np.isfinite(voltage_v)).all():
+        if not known.any():
+            raise PacktwinError("the current and the voltage were never logged at the same time.")
+        voltage_v = voltage_v[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
+    votes, warn = terminals.witnesses.sign_votes(), report.warn
     if choices.current_sign:
-        return current_a if choices.current_sign == "charge-positive" else sign.reversed_sign(current_a)
-    # Maccor and others write the current's size, and its direction in a column of words.
-    modes = [Column(heading, sign.parse_modes) for _, heading in ranked(MODE, table.headings)]
-    if modes and current_a.min() >= -0.01 * current_a.max():
-        load(table, modes, report.progress)
+        told = 1 if choices.current_sign == "charge-positive" else -1
+        return sign.as_told(time_s, current_a, voltage_v, told, votes, warn)
+    layout, heading = table.layout, terminals.current.columns[0].heading
+    usual = {"charge": 1, "discharge": -1, None: 0}[layout.positive_on if layout else None]
+    defined = layout.sign_is_fixed if layout and usual else Fit.OWN in (CURRENT.fit(heading), POWER.fit(heading))
+    if sign.has_no_sign(current_a):
+        # Maccor and others write the current's size, and its direction in a column of words.
+        if modes := [Column(heading, sign.parse_modes) for _, heading in ranked(MODE, table.headings)]:
+            load(table, modes, report.progress)
         for mode in modes:
-            if (discharging := (mode.values[kept] < 0) & (current_a > 0.01 * current_a.max())).any():
-                count = counted(int(discharging.sum()), "row")
-                report.warn(f"made the current negative in {count}, where {mode.name} says discharge.")
-                return np.where(mode.values[kept] < 0, sign.reversed_sign(np.abs(current_a)), current_a)
-    is_own = CURRENT.fit(current.columns[0].heading) == Fit.OWN
-    defined = is_own or any(heading.name.lower() in _BDF_TIMES for heading in table.headings)
-    return sign.charge_positive(values[TIME], current_a, values[VOLTAGE], defined=defined, warn=report.warn)
+            if (signed := sign.by_modes(current_a, mode.values[kept], mode.name, warn)) is not None:
+                return signed
+        if turning := [counter for counter, found in terminals.witnesses.counters.items() if found.turns]:
+            current_a, votes = sign.by_counter(current_a, turning[0].values[kept], turning[0].name, warn), []
+        elif not (defined or usual) and (signed := sign.by_runs(time_s, current_a, voltage_v, warn)) is not None:
+            return signed
+    return sign.charge_positive(time_s, current_a, voltage_v, defined=defined, warn=warn, votes=votes, usual=usual)
 
 
 def _summary(table: Table, found: Mapping[Quantity, Measure], rows: int) -> list[str]:
@@ -194,10 +197,15 @@ def _summary(table: Table, found: Mapping[Quantity, Measure], rows: int) -> list
         lines = [*table.remarks, "\n  ".join([f"{counted(rows, 'row')}, with", *parts])]
     else:
         lines = [*table.remarks, f"{counted(rows, 'row')} of {', '.join(parts)}."]
+    if table.layout:
+        sign_said = (
+            f", whose current is usually positive on {table.layout.positive_on}" if table.layout.positive_on else ""
+        )
+        lines.insert(0, f"read in the {printable(table.layout.name)} layout{sign_said}.")
     used = {column.heading for measure in found.values() for column in measure.columns}
     for quantity in (CURRENT, VOLTAGE):
         others = [heading.name for _, heading in ranked(quantity, table.headings) if heading not in used]
-        if others and quantity in found:
+        if others and quantity in found and not table.layout:
             lines.append(f"did not take {listed(others, 4)} for the {quantity.name}.")
     return lines
 

@@ -11,13 +11,14 @@ from typing import IO, cast
 
 from twin.encoding import detect_encoding
 from twin.errors import PacktwinError
+from twin.reading.expansion import check_expansion
 
 HEAD_BYTES = 2**18
 """The header must lie within this much of a file's start."""
 
 LONGEST_LINE = 2**20
 LARGEST_IN_MEMORY = 2**30
-"""The limit for what cannot be read a block at a time: pipes, workbooks, MATLAB files and JSON documents."""
+"""The limit for what cannot be read a block at a time: pipes, binary formats and JSON documents."""
 
 _BLOCK_CHARACTERS = 2**19
 _CHINESE_VOLTAGE = "电压".encode("gbk")
@@ -36,6 +37,8 @@ class Source:
             self._gzipped = file.read(2) == b"\x1f\x8b"
         with self._open() as (file, _):
             self.head = file.read(HEAD_BYTES)
+            if self._gzipped:
+                check_expansion(self._size, map(len, iter(lambda: file.read(2**20), b"")))
         self.encoding = detect_encoding(self.head)
         if self.encoding in ("cp1252", "latin-1") and _CHINESE_VOLTAGE in self.head:
             self.encoding = "gb18030"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from twin.errors import PacktwinError
 from twin.reading.choices import DecimalMark, UnsettledError, listed, quoted
 from twin.reading.headings import Heading, parse_heading
 from twin.reading.selection import Search
+
+if TYPE_CHECKING:
+    from twin.reading.layout import Layout
 
 Cells = Floats | Sequence[str]
 """A column's values: floats where the format could give them at once, or else text."""
@@ -39,6 +43,8 @@ class Table:
     decimal: DecimalMark | None = None
     place: Callable[[int], str] = "line {}".format
     remarks: list[str] = field(default_factory=list)
+    layout: "Layout | None" = None
+    was_long: bool = False
 
     def first_cells(self, heading: Heading) -> list[str]:
         """The first values of a column, without the blanks."""

@@ -70,6 +70,8 @@ SPEED = _spelt(
 )
 POWER = _spelt((Unit("W"), "w watt watts"), (Unit("kW", 1e3), "kw"), (Unit("mW", 1e-3), "mw"))
 
+CHARGE = _spelt((Unit("Ah"), "ah"), (Unit("mAh", 1e-3), "mah"))
+
 OTHER_SPELLINGS = frozenset(["ah", "mah", "wh", "mwh", "kwh", "ohm", "ohms", "mohm", "hz", "rpm", "nm"])
 """Units of what a log does not hold. A column in one of them is no current or voltage, whatever its name."""
 

@@ -34,12 +34,24 @@ REFERENCE = _words("ref reference true truth real")
 CHARGE = _words("charge charging chg chrg cha")
 DISCHARGE = _words("discharge discharging dchg dischg dsg dch dis")
 
+COUNTER = _words("capacity capa cap kapazität ladung 容量")
+FILLS = _words("charged remaining remain left")
+DRAINS = DISCHARGE | _words("discharged used consumed drawn")
+NOT_COUNTED = _words(
+    "full design nominal rated installed soh health max min limit set last g kg cm spec specific dq load"
+)
+"""Words that make a capacity something other than a running count of the battery's charge."""
+
 NOT_A_MEASUREMENT = EXTREME | _words(
     "limit lim set setpoint target requested request demand control cmd nominal rated range cutoff end start delta "
     "diff difference offset error err fault alarm flag status state mode step cycle index id count density cm rate "
-    "dt dq dv di ocv open estimated predicted allowed available gassing break hour hours hr capacity energy std"
+    "dt dq dv di ocv open estimated predicted allowed available gassing break hour hours hr capacity energy std "
+    "grenzwert sollwert"
 )
 ANOTHER_DEVICE = _words("motor heater heating aircon inverter phase fan pump solar pv grid ac lv aux auxiliary ece")
+ANOTHER_DEVICE |= _words("auxillary")  # as lists of PIDs spell it
+TOTALS = _words("total totals sum summe gesamt average mean")
+"""How a spreadsheet's last row begins."""
 
 KNOWN = frozenset[str]().union(
     *(TIME, CURRENT, VOLTAGE, TEMPERATURE, SOC, SPEED, POWER, CELL, MODE, NEUTRAL, BATTERY, WHOLE_TEST, CALENDAR, STEP),
