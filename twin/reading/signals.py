@@ -29,7 +29,7 @@ class Signals:
         if CURRENT not in measures or VOLTAGE not in measures:
             return measures, None
         has_current, has_voltage = (np.isfinite(measures[quantity].values) for quantity in (CURRENT, VOLTAGE))
-        if has_current.all() and has_voltage.all():
+        if has_current.all() and (has_voltage.all() or not measures[VOLTAGE].source):
             return measures, None
         apart = self._was_long or 2 * (has_current & has_voltage).sum() <= has_current.sum()
         steady = [quantity for quantity, found in measures.items() if quantity is not TIME and self._holds(found)]
