@@ -22,9 +22,8 @@ from twin.reading.selection import NAMED, ambiguous, claims, missing
 from twin.reading.table import Table
 from twin.reading.timeline import runs_forward
 from twin.reading.units import Unit
+from twin.unix_time import MOST_SECONDS, unix_unit
 
-# Unix time passed 1e9 s in 2001 and reaches 1e11 s in the year 5138, so its size gives its unit.
-_UNIX_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))
 _SERIAL_DAYS = ((25_000, 75_000), (719_000, 770_000))  # 1970 to 2100, as spreadsheets and MATLAB count days
 _OVERNIGHT_S = 6 * 3600.0
 _CLOCK_WRAPS = ((3600.0, "the full hour"), (DAY_S, "midnight"))
@@ -169,7 +168,7 @@ class TimeColumns:
         unit, how = column.unit, ""
         if unit is None:
             unit, how = by_size or self._likely_unit(column, known, size), "taken as "
-        elif size * unit.scale > _UNIX_UNITS[-1][0]:
+        elif size * unit.scale > MOST_SECONDS:
             cause = f"{column.name} reaches {known.max():.4g} {unit.symbol}, which is thousands of years."
             if by_size is None or TIME.name in self._choices.units:
                 raise UnsettledError(
@@ -252,7 +251,7 @@ def _words(heading: Heading) -> list[str]:
 
 
 def _unix_unit(size: float) -> Unit | None:
-    return next((units.TIME[spelling] for least, spelling in _UNIX_UNITS if size > least), None)
+    return units.TIME[unix_unit(size).name] if size >= MOST_SECONDS else None
 
 
 def _span_s(time_s: Floats) -> float:
