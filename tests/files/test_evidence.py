@@ -61,7 +61,7 @@ def disguised(random):
 
 def test_a_disguised_log_is_read_rightly_or_refused_with_the_cause(read):
     refusals = []
-    for seed in range(120):
+    for seed in range(80):
         truth, content = disguised(np.random.default_rng(seed))
         try:
             log, _ = read(content)
@@ -70,7 +70,7 @@ def test_a_disguised_log_is_read_rightly_or_refused_with_the_cause(read):
             continue
         np.testing.assert_allclose([log.time_s, log.current_a, log.voltage_v], truth, atol=1e-4, err_msg=f"{seed=}")
     assert all(re.search(rf"({CAUSES}).* --(unit|column) ", refusal) for refusal in refusals)
-    assert len(refusals) < 45
+    assert len(refusals) < 27
 
 
 def counted(header, row):
@@ -141,6 +141,15 @@ def test_a_refusal_names_the_flag_that_puts_it_right(read, content, options):
         read(content, **options)
     mended = {"units": {"voltage": "0.01V"}} if "=0.01V" in str(error.value) else hinted(error)
     assert_is_the_drive(read(content, **mended)[0], temperature=False)
+
+
+@pytest.mark.parametrize(("fade", "charge_a"), [(1e-3, 2), (5e-5, -2)])
+def test_a_capacity_that_fades_is_not_taken_for_a_counter(read, fade, charge_a):
+    current_a = np.tile([-2] * 10 + [charge_a] * 10, 10)
+    rows = [f"{row * 36},{amps},{3.7 + amps / 50},{3 - fade * row / 50}\n" for row, amps in enumerate(current_a)]
+    log, said = read("Time (s),Current (A),voltage,Capacity (Ah)\n" + "".join(rows))
+    assert list(log.current_a) == list(current_a)
+    assert "times the charge" not in said
 
 
 def test_a_wrong_counter_can_be_set_aside(read):

@@ -93,7 +93,11 @@ def tally(time_s: Floats, current_a: Floats, counter: Floats, *, is_net: bool) -
     # Stretches run from tick to tick, where even a coarse counter is exact.
     stretches = min(_MOST_STRETCHES, max(len(ticks) // _TICKS_A_STRETCH, min(len(ticks) - 1, 3)))
     ends = ticks[np.linspace(0, len(ticks) - 1, stretches + 1).astype(int)]
-    views = [charge_ah] if is_net else [charge_ah, np.abs(charge_ah), charge_ah.clip(0), charge_ah.clip(None, 0)]
+    # What counts one direction grows. What shrinks is a remainder, or else a capacity that fades with use.
+    shrinks = np.diff(np.abs(counter))[ticks].sum() < -_ONE_WAY_SHARE * np.abs(moves).sum()
+    views = (
+        [charge_ah] if is_net or shrinks else [charge_ah, np.abs(charge_ah), charge_ah.clip(0), charge_ah.clip(None, 0)]
+    )
     misfit, ah_per_count = min(_follow(moves, view, ends) for view in views)
     if not is_net and current_a.min() >= 0 and abs(moves.sum()) < _ONE_WAY_SHARE * np.abs(moves).sum():
         unsigned = _follow(np.abs(moves), charge_ah, ends)

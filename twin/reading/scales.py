@@ -24,6 +24,7 @@ _SAME = 0.2  # in the logarithm of a ratio: sensors and sampling differ by less,
 _DOUBT = 0.05  # what it costs a column, in the same measure, if its label has to be wrong
 _SOME_TICKS, _MANY_TICKS = 6, 24
 _SAMPLING = 1.5  # a current that is read now and then may add up to this much more, or less
+_FASTEST_FADE = 0.01
 _MOST_STRINGS = 5  # a counter may be that of a few strings in parallel, or of one of them
 
 _INTERVALS_S = (0.005, 7200.0)
@@ -186,6 +187,12 @@ def _reading_by_counter(
     off_by = max(abs(found.scale), 1 / abs(found.scale))
     if (found.ticks < _SOME_TICKS and not likely) or off_by < _SAMPLING:
         return None
+    if (
+        not fitting
+        and abs(found.scale) < _FASTEST_FADE
+        and np.ptp(witnesses.beside(counter)) < 0.1 * typical(counter.values)
+    ):
+        return None  # the battery's capacity, and no count
 
     cause = (
         f"{counter.name} counts {abs(found.scale):.3g} times the charge that {current.name} and {time.name} add up to."

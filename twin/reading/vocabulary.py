@@ -40,6 +40,7 @@ DRAINS = DISCHARGE | _words("discharged used consumed drawn")
 NOT_COUNTED = _words(
     "full design nominal rated installed soh health max min limit set last g kg cm spec specific dq load"
 )
+NOT_COUNTED |= _words("true estimated learned usable low high")
 """Words that make a capacity something other than a running count of the battery's charge."""
 
 NOT_A_MEASUREMENT = EXTREME | _words(
