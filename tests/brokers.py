@@ -24,7 +24,7 @@ from packtwin.broker.listener import free_port
 from packtwin.broker.mosquitto import find_mosquitto
 from twin.bus import Bus, BusSettings
 
-PATIENCE_S = 120  # a first node compiles its filter, perhaps on a busy machine
+PATIENCE_S = 120  # for a busy machine. What a node needs is compiled before the tests, in precompile.py
 
 
 def wait_until(condition, what="the condition", timeout_s=PATIENCE_S):

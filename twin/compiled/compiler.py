@@ -16,7 +16,6 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import llvmlite
 import numba
 import numpy as np
 from numba import extending
@@ -66,7 +65,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
     def _load_or_build(self, arguments: _Types) -> Any:
         self.targetctx.refresh()
-        versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
+        versions = sys.implementation.cache_tag, numba.__version__, np.__version__
         key = self._source, versions, self.targetctx.codegen().magic_tuple(), [*map(_describe, arguments)]
         entry = Entry(f"{self.__module__}.{self.__name__}", repr((self.func_code.co_firstlineno, key)))
         if (stored := entry.read()) is None:

@@ -1,0 +1,51 @@
+"""Compiles the kernels before the first test, so that no test's patience is spent on the compiler.
+
+Two workers go through the jobs from opposite ends, and each loads from the cache what the other has compiled.
+"""
+
+import os
+
+import pytest
+
+import packtwin
+
+
+def _node():
+    from estimator.node.library import Library
+    from estimator.node.settings import NodeSettings
+
+    Library(NodeSettings(), print).warm_up()
+
+
+def _filters():
+    from estimator.battery import warm_up
+    from estimator.filters.catalogue import NAMES
+
+    for name in reversed(NAMES):
+        warm_up(packtwin.load_model("panasonic-18650pf"), name)
+
+
+def _fits():
+    logs = [packtwin.simulate("cell", duration_s=200)[0].log]
+    packtwin.fit(logs, capacity_ah=3.0)
+    packtwin.fit(logs, capacity_ah=3.0, kind="linear", method="mcem")
+
+
+def _simulator():
+    packtwin.simulate("module", duration_s=1)
+
+
+_JOBS = (_node, _filters, _fits, _simulator)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtestloop(session):
+    """Tests that wait for no other process compile only what they use, when they use it."""
+    if not session.config.option.collectonly and any(map(_starts_processes, session.items)):
+        backwards = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 2
+        for job in reversed(_JOBS) if backwards else _JOBS:
+            job()
+
+
+def _starts_processes(test):
+    return {"cleanup", "packtwin"} & set(test.fixturenames) or hasattr(test.module, "Process")
