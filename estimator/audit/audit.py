@@ -1,6 +1,9 @@
 """`Audit`: the arrays on which the intake runs the audit, and what the estimator asks of it between samples."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from estimator.audit.contest import SCALE_THROUGHPUT
 from estimator.audit.gauge import GAUGE_ROWS, Column
@@ -24,7 +27,7 @@ _CALM_GAIN, _QUIET_THROUGHPUT = 2.5, 2.0
 _OWN_CURVE_EVIDENCE = 0.7  # the errors of a close fit have heavier tails than those of a family
 _TOP_OF_PLATEAU, _WALL_V = 85, 0.03  # a fitted curve that is flat ends in a wall, this far above that row
 _FIRST_CAPACITY_SD = 0.1
-_NO_GAUGE = np.zeros((GAUGE_ROWS, len(Column)), np.float32)
+_NO_GAUGE: NDArray[Any] = np.zeros((GAUGE_ROWS, len(Column)), np.float32)
 
 
 class Audit:
@@ -33,7 +36,8 @@ class Audit:
     __slots__ = ("_bank", "_record", "arrays", "mode")
 
     def __init__(self) -> None:
-        self._record, self._bank = np.zeros(1, AUDIT), np.zeros((BANK_ROWS, len(RECIPES)), np.float32)
+        self._record = np.zeros(1, AUDIT)
+        self._bank: NDArray[Any] = np.zeros((BANK_ROWS, len(RECIPES)), np.float32)
         self._record["temperature_c"] = self._record["window_c"] = ROOM_C
         self.arrays, self.mode = (self._record, self._bank, _NO_GAUGE), Mode.SOUND
         self.keep(None)

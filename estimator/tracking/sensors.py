@@ -57,7 +57,8 @@ SENSORS = np.dtype(
 # What is kept about the other signal while one stands still.
 _SAMPLES, _SECONDS, _SWINGS, _DIRECTION, _EXTREME = range(5)
 
-_follow_polarity = inline(polarity.follow)
+_remember, _significance = inline(polarity.remember), inline(polarity.significance)
+_is_reversed = inline(polarity.is_reversed)
 
 
 def new_sensors() -> Records:
@@ -160,7 +161,9 @@ def _learn(sensors: Record, step: float, answer_v: float) -> None:
     unexplained_v = abs(answer_v - step_resistance(sensors) * step)
     sensors["noise_v"] += (unexplained_v - sensors["noise_v"]) / sensors["changes"]
     if abs(step) >= _SMALLEST_STEP_C_RATE:
-        _follow_polarity(sensors["polarity"], step, sensors["step"], answer_v)
+        evidence = sensors["polarity"]
+        _remember(evidence, step, sensors["step"], answer_v)
+        _is_reversed(evidence, _significance(evidence[0], evidence[1], evidence[2], evidence[3]))
 
 
 @inline

@@ -29,7 +29,8 @@ class PolarityCheck:
         if not (abs(self._change_a) > least_a and abs(change_v) > _MIN_VOLTAGE_STEP * sample.voltage_v):
             return False
         with np.errstate(all="ignore"):
-            found = polarity.follow(self._evidence, self._change_a, before_a, change_v)
+            polarity.remember(self._evidence, self._change_a, before_a, change_v)
+            found = polarity.is_reversed(self._evidence, polarity.significance(*self._evidence[:4]))
         if found or not np.isfinite(self._evidence).all():
             self._previous, self._evidence[:] = None, 0.0
         return found

@@ -170,9 +170,8 @@ class Config:
             self.bus = document.settings(folder, _nearby_url(self.listener), password)
             for battery in (battery for battery in document.battery if battery.bridge):
                 place = f"battery {battery.id}: "
-                self.bridges.append(
-                    (battery.bridge_settings(folder), battery.source and battery.source.settings(folder, ""))
-                )
+                source = battery.source.settings(folder, "") if battery.source else None
+                self.bridges.append((battery.bridge_settings(folder), source))
         except PacktwinError as error:
             raise PacktwinError(f"{path}: {place}{error}") from error
 

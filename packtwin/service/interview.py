@@ -56,7 +56,7 @@ def battery_table(logger: Found, given: dict[str, Any], taken_ids: Collection[st
         table["model"] = family if is_sure else ask(question, "--model", _family, family)
     if table["model"].lower() in FAMILIES:
         series, is_sure = proposal()[2:]
-        table["series"] = series if is_sure else ask("Cells in series", "--series", _count, series and str(series))
+        table["series"] = series if is_sure else ask("Cells in series", "--series", _count, str(series or "") or None)
         table.setdefault("capacity_ah", logger.capacity_ah)
         table["capacity_ah"] = table["capacity_ah"] or ask("Its rated capacity, in Ah", "--capacity-ah", _size)
     if table["model"].lower() == "other":

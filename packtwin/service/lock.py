@@ -28,6 +28,6 @@ def only_copy(folder: Path) -> Iterator[None]:
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
                 raise PacktwinError(f"{path}: cannot be written: {error}. Name another state_dir.") from error
             raise PacktwinError(
-                f"packtwin is already running with the state in {folder}. Stop that one first, or name another state_dir."
+                f"packtwin is already running with the state in {folder}. Stop that one, or name another state_dir."
             ) from None
         yield

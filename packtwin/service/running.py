@@ -11,7 +11,8 @@ from estimator.node.refits import OwnThread
 from estimator.node.settings import NodeSettings
 from packtwin.bridges.running import run_announcer, run_bridge
 from packtwin.bridges.settings import BridgeSettings
-from packtwin.broker.launching import run_broker
+from packtwin.broker.listener import Listener
+from packtwin.broker.running import run_broker
 from packtwin.service.config import BatteryTable, Config
 from packtwin.service.lock import only_copy
 from packtwin.service.parts import Part, run_parts
@@ -23,6 +24,7 @@ from twin.topics import topic
 
 _PROFILE = "bms-1s"  # owners' loggers are no faster, and a refit shares the node's process
 _DRAINING_S = 0.5  # for the bridges' last samples to reach the node, and its last answers the dashboard
+_PORT_TRIES = 30
 
 Note = Callable[[str], None]
 
@@ -41,7 +43,7 @@ def run_all(config: Config, stop: threading.Event, note: Note) -> None:
     """Run until `stop` is set. Raises PacktwinError only at the start: for a second copy, or a busy port."""
     with only_copy(config.state_dir):
         if config.listener:
-            config.listener.check_free()
+            _check_port(config.listener, stop)
         else:
             try:
                 probe(config.bus)  # so that a wrong password is known before the wait for the compiler
@@ -53,18 +55,32 @@ def run_all(config: Config, stop: threading.Event, note: Note) -> None:
             run_parts(_stages(config, note), stop)
 
 
+def _check_port(listener: Listener, stop: threading.Event) -> None:
+    for _ in range(_PORT_TRIES):  # the broker of a copy that was killed may still be on its way out
+        with contextlib.suppress(PacktwinError):
+            return listener.check_free()
+        stop.wait(0.1)
+    raise PacktwinError(
+        f"no broker can be started on {listener.url}. If one runs there already, name it as broker in the file. "
+        "If not, give [own_broker] another port."
+    )
+
+
 def _stages(config: Config, note: Note) -> list[list[Part]]:
     document, bus, listening, online = config.document, config.bus, threading.Event(), threading.Event()
     brokers, viewers = [], []
     if listener := config.listener:
-        brokers.append(Part("broker", lambda stop: run_broker(listener, stop, listening.set, note), note))
+        brokers.append(Part("broker", lambda stop: run_broker(listener, stop, note, ready=listening.set), note))
     else:
         listening.set()
     if page := document.dashboard:
-        from packtwin.dashboard.server import run_dashboard
+        from packtwin.dashboard.running import run_dashboard
+
+        def tell(address: str) -> None:
+            note(f"The dashboard is at {address}")
 
         serve = functools.partial(
-            run_dashboard, bus, note=note, host=page.host, port=page.port, state_dir=config.state_dir
+            run_dashboard, bus, ready=tell, note=note, host=page.host, port=page.port, state_dir=config.state_dir
         )
         viewers.append(Part("dashboard", serve, note, listening))
     if home := document.homeassistant:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin.arrays import Floats, Integers
+from twin.polarity import significance
 from twin.reading.gaps import pauses
 
 # A change counts as a step from this share of the peak current. Smaller ones include the drift of a constant-power
@@ -159,7 +160,7 @@ def _response(current_a: Floats, voltage_v: Floats) -> Response:
         return Response(steps=steps)
     if steps == 0 and np.abs(voltage_step[current_step != 0]).max() < _LONE_STEP_SHARE * level:
         return Response()
-    correlation = cosine(current_step, voltage_step)
-    t = correlation * np.sqrt((len(votes) - 1) / max(1 - correlation**2, 0.02))
-    resistance_ohm = (current_step * voltage_step).sum() / np.square(current_step).sum()
+    step_square, step_answer = np.square(current_step).sum(), (current_step * voltage_step).sum()
+    t = significance(len(votes), step_square, np.square(voltage_step).sum(), step_answer)
+    correlation, resistance_ohm = cosine(current_step, voltage_step), step_answer / step_square
     return Response(t, votes.sum() / np.abs(votes).sum(), steps, correlation, resistance_ohm)

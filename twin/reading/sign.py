@@ -9,13 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from twin.arrays import Floats
+from twin.polarity import CLEAR_T
 from twin.reading import evidence, vocabulary
 from twin.reading.choices import Note, UnsettledError, counted
 from twin.reading.gaps import pauses
 
 # Set on pieces of the public training drives, of 6 to 3,000 rows, clean and with noisy sensors: the limits lie
 # beyond the worst piece that points the wrong way. tests/files/test_sign.py repeats this on the other drives.
-_CLEAR_T, _CLEAR_AGREEMENT = 6.0, 0.5
+_CLEAR_AGREEMENT = 0.5
 _OVERWHELMING_T, _OVERWHELMING_AGREEMENT, _OVERWHELMING_STEPS = 12.0, 0.8, 10
 
 # Relaxation after a load can move the voltage against a small current, but not this far for this long.
@@ -168,7 +169,7 @@ def _voltage_vote(
 ) -> tuple[evidence.Response, list[Vote]]:
     responses = evidence.responses(current_a, voltage_v)
     response = max(responses, key=lambda response: abs(response.t) * response.exceeds(0, _CLEAR_AGREEMENT))
-    if response.exceeds(_CLEAR_T, _CLEAR_AGREEMENT):
+    if response.exceeds(CLEAR_T, _CLEAR_AGREEMENT):
         direction, when = int(np.sign(response.t)), "when it rises"
     else:
         direction, when = 0 if steps_only else _trend(time_s, current_a, voltage_v), "as it adds up"

@@ -1,0 +1,85 @@
+import shutil
+import subprocess
+import threading
+from pathlib import Path
+
+import pytest
+
+from packtwin.service.config import Config
+from packtwin.service.lock import only_copy
+from packtwin.service.parts import Part, run_parts
+from packtwin.service.running import check_batteries
+from packtwin.service.systemd import unit_for
+from twin.errors import PacktwinError
+
+FIXTURE = Path(__file__).parent / "format_1" / "packtwin.toml"
+
+
+def test_a_file_of_format_1_opens_whole():
+    config = Config(FIXTURE)
+    check_batteries(config)
+    assert (config.bus.url, config.bus.username) == ("mqtt://127.0.0.1:1883", "packtwin")
+    assert (config.state_dir, config.document.dashboard.port) == (FIXTURE.parent / "state", 8080)
+    (house, no_source), (boat, source) = config.bridges
+    assert (house.bridge, house.prefix, house.capacity_ah, no_source) == ("esphome", "jk", 280, None)
+    assert (boat.group, boat.full_v, source.port) == ("water", 14.1, 1884)
+    assert config.document.battery[2].info.model == "panasonic-18650pf"
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "cause"),
+    [
+        ("capacity_ah = 280", "capacity = 280", "capacity_ah"),
+        ("[dashboard]", "[dashbord]", "dashboard"),
+        ("state_dir", "statedir", "state_dir"),
+        ('"esphome"', '"esp-home"', 'Did you mean "esphome"'),
+        ('"lfp"', '"lifepo4"', "no model 'lifepo4'"),
+        ("capacity_ah = 280", "", "battery house: .*capacity"),
+        ("format = 1", "format = 2", "its format is 2"),
+        ('username = "packtwin"', 'password = "hunter2"', "password_file"),
+        ('id = "bench"', 'id = "house"', "two batteries"),
+        ('id = "bench"', 'id = "bench"\nprefix = "jk"', "prefix goes with a bridge"),
+        ('id = "house"', 'id = "my/house"', "cannot name a battery"),
+        ("[homeassistant]", "[own_broker]", "none is named"),
+    ],
+)
+def test_a_mistake_is_refused_with_its_cause(right, wrong, cause, tmp_path):
+    path = tmp_path / "packtwin.toml"
+    path.write_text(FIXTURE.read_text().replace(right, wrong))
+    with pytest.raises(PacktwinError, match=f"packtwin.toml.*{cause}") as refusal:
+        check_batteries(Config(path))
+    assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("folder", ["plain", 'my "100%" $HOME'])
+def test_systemd_accepts_the_unit(folder, need, tmp_path):
+    need(shutil.which("systemd-analyze"), "needs systemd")
+    unit = tmp_path / "packtwin.service"
+    unit.write_text(unit_for(tmp_path / folder / "packtwin.toml"))
+    done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert (done.returncode, "packtwin" in done.stderr) == (0, False), done.stderr
+
+
+def test_a_state_folder_serves_one_copy_at_a_time(tmp_path):
+    with only_copy(tmp_path), pytest.raises(PacktwinError, match="already running"), only_copy(tmp_path):
+        pass
+    with only_copy(tmp_path):
+        assert (tmp_path / "run.lock").exists()
+
+
+def test_a_part_that_fails_is_started_again_and_the_last_stage_stops_first():
+    stop, log, faults = threading.Event(), [], [ZeroDivisionError("a bug"), PacktwinError("no broker")]
+
+    def failing(own_stop):
+        if faults:
+            raise faults.pop()
+        stop.set()
+        own_stop.wait()
+        log.append("second")
+
+    def steady(own_stop):
+        own_stop.wait()
+        log.append("first")
+
+    run_parts([[Part("broker", steady, log.append)], [Part("node", failing, log.append)]], stop)
+    assert [line.rpartition(": ")[2] for line in log] == ["no broker", "a bug", "second", "first"]

@@ -1,0 +1,83 @@
+import contextlib
+import tomllib
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from packtwin.cli import main
+from packtwin.service.proposal import propose
+from twin.bus import Bus
+
+JK = {"current": -5.5, "total_voltage": 52.8} | {f"cell_voltage_{n}": 3.3 for n in range(1, 17)}
+
+
+@pytest.fixture
+def init(tmp_path):
+    def run(*arguments, answers=""):
+        with contextlib.chdir(tmp_path):
+            result = CliRunner().invoke(main, ["init", *map(str, arguments)], input=answers)
+            path = Path("packtwin.toml")
+            return result, tomllib.loads(path.read_text()) if path.exists() else None
+
+    return run
+
+
+def publish_jk(broker, readings):
+    with Bus(broker.settings) as bus:
+        for name, value in readings.items():
+            bus.publish(f"jk/sensor/{name}/state", str(value), retain=True)
+        bus.flush()
+
+
+def test_a_logger_is_recognised_and_only_its_capacity_is_asked(any_broker, init):
+    publish_jk(any_broker, JK)
+    result, written = init("--broker", any_broker.url, "--listen", 1, answers="lots\n280 Ah\n")
+    assert result.exit_code == 0, result.output
+    assert "Cells in series" not in result.output
+    assert written["battery"] == [
+        {"id": "jk", "bridge": "esphome", "prefix": "jk", "model": "lfp", "series": 16, "capacity_ah": 280}
+    ]
+    assert (written["broker"], written["homeassistant"]) == (any_broker.url, {})
+
+
+def test_with_nobody_to_ask_the_missing_flag_is_named(any_broker, init):
+    result, written = init("--broker", any_broker.url, "--listen", 0.2)
+    assert (result.exit_code, written) == (1, None)
+    assert "no logger" in result.output
+    publish_jk(any_broker, {"current": 1, "total_voltage": 52.8})
+    result, written = init("--broker", any_broker.url, "--listen", 1)
+    assert (result.exit_code, written) == (1, None)
+    assert "16, which is a guess" in result.output
+    assert "--capacity-ah is needed" in result.output
+
+
+def test_flags_alone_serve_and_the_password_stays_out_of_the_file(init, tmp_path):
+    flags = ["--bridge", "esphome", "--prefix", 'a "b"', "--model", "lfp", "--series", 16, "--capacity-ah", 280]
+    flags += ["--broker", "mqtt://me:hunter2@127.0.0.1:1"]
+    result, written = init(*flags)
+    assert result.exit_code == 0, result.output
+    assert "hunter2" not in (tmp_path / "packtwin.toml").read_text() + result.output
+    secret = tmp_path / written["password_file"]
+    assert (secret.read_text(), secret.stat().st_mode & 0o777, written["username"]) == ("hunter2\n", 0o600, "me")
+    assert written["battery"][0]["prefix"] == 'a "b"'
+    assert "exists already" in init(*flags)[0].output
+    assert init(*flags, "--force", "--full-v", 5)[1] == written
+
+
+@pytest.mark.parametrize(
+    ("voltage_v", "cells_v", "expected"),
+    [
+        (52.8, [3.3] * 16, ("lfp", True, 16, True)),
+        (54.6, [3.9] * 14, ("nmc", True, 14, True)),
+        (56.0, [3.5] * 16, ("nmc", False, 16, True)),
+        (52.8, [3.3] * 2, ("lfp", True, 16, False)),
+        (52.8, [], ("lfp", False, 16, False)),
+        (13.2, [], ("lfp", False, 4, False)),
+        (371.0, [], ("nmc", False, 96, False)),
+        (12.6, [2.1] * 6, (None, False, 6, True)),
+        (None, [], (None, False, None, False)),
+    ],
+)
+def test_the_voltages_propose_a_family_and_a_series(voltage_v, cells_v, expected):
+    assert propose(voltage_v, cells_v) == expected
