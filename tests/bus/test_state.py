@@ -92,7 +92,11 @@ class Withholding:
                 body = stream.read(size)
                 if head[0] == 0x82:
                     named.add(body[4:-1])
-                if head[0] & 0xF1 != 0x31 or source.getsockname() == self.listener.getsockname() or body[2 : 2 + int.from_bytes(body[:2])] in named:
+                if (
+                    head[0] & 0xF1 != 0x31
+                    or source.getsockname() == self.listener.getsockname()
+                    or body[2 : 2 + int.from_bytes(body[:2])] in named
+                ):
                     sink.sendall(head + body)
         sink.close()
 
