@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from amqtt.broker import Broker
+from amqtt.errors import BrokerError
 
 from packtwin.broker.listener import Listener
 from packtwin.broker.passwords import Passwords
@@ -26,10 +27,17 @@ def serve(listener: Listener, stop: threading.Event, ready: Callable[[], None]) 
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
 
     async def run() -> None:
-        await _Broker(listener).start()
-        ready()
-        while not stop.is_set():
-            await asyncio.sleep(0.1)
+        broker = _Broker(listener)
+        try:
+            await broker.start()
+        except BrokerError as error:
+            raise PacktwinError(f"The embedded broker cannot start on {listener.url}: {error.__cause__}.") from error
+        try:
+            ready()
+            while not stop.is_set():
+                await asyncio.sleep(0.1)
+        finally:
+            broker.hang_up()
 
     asyncio.run(run())
 
@@ -40,13 +48,30 @@ class _Broker(Broker):  # type: ignore[misc]
     def __init__(self, listener: Listener) -> None:
         super().__init__({"listeners": {"default": {"type": "tcp", "bind": str(listener.port)}}, "plugins": {}})
         self._listener = listener
+        self._server: asyncio.Server | None = None
+        self._clients: set[asyncio.StreamWriter] = set()
         self._passwords = Passwords(listener.password_file) if listener.password_file else None
 
     async def _create_server_instance(self, name: str, kind: Any, *unused: Any) -> Any:
         ours, context = self._listener, None
         if ours.cert_file:
             context = load_certificates(ssl.Purpose.CLIENT_AUTH, None, ours.cert_file, ours.key_file)
-        return await super()._create_server_instance(name, kind, ours.host, ours.port, context)
+        self._server = await super()._create_server_instance(name, kind, ours.host, ours.port, context)
+        return self._server
+
+    async def stream_connected(self, reader: Any, writer: asyncio.StreamWriter, listener_name: str) -> None:
+        self._clients.add(writer)
+        try:
+            await super().stream_connected(reader, writer, listener_name)
+        finally:
+            self._clients.discard(writer)
+
+    def hang_up(self) -> None:
+        """Free the port and drop the clients, as the process may live on. amqtt's own shutdown waits for each."""
+        if self._server is not None:
+            self._server.close()
+        for client in self._clients:
+            client.transport.abort()
 
     async def _authenticate(self, session: Any, listener: Any) -> bool:
         session.is_anonymous = True  # or amqtt queues without limit for an absent client, and marks it all retained
