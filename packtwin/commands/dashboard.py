@@ -1,31 +1,28 @@
 """`packtwin dashboard`."""
 
+from pathlib import Path
+from typing import Any
+
 import click
 
 from packtwin.broker.listener import LOOPBACK
 from packtwin.commands.bus_options import bus_options
-from packtwin.dashboard.server import is_loopback, listen, serve
-from packtwin.fleet.follow import follow
-from packtwin.fleet.view import Fleet
+from packtwin.dashboard.running import PORT, run_dashboard
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
-from twin.bus import Bus, BusSettings
+from twin.bus import BusSettings
 
 
 @click.command()
 @bus_options
 @click.option("--group", "groups", multiple=True, metavar="NAME", help="Show only this group. Repeat it for more.")
-@click.option("--port", type=click.IntRange(0, 65535), default=8050, help="The page's port. 0 takes a free one.")
+@click.option("--port", type=click.IntRange(0, 65535), default=PORT, help="The page's port. 0 takes a free one.")
 @click.option("--host", default=LOOPBACK, help="The address to listen on. The page has no login.")
-def command(settings: BusSettings, groups: tuple[str, ...], port: int, host: str) -> None:
+@click.option(
+    "--state-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Keep the history in this folder, through restarts. Without it, a day is kept in memory.",
+)
+def command(settings: BusSettings, **options: Any) -> None:
     """Serve a live web page of the batteries on the bus, until Ctrl-C. It only subscribes."""
-    fleet = Fleet(curves=True)
-    with listen(host, port) as listener, Bus(settings, note=say) as bus:
-        follow(bus, fleet, groups)
-        stop = stop_on_signals()
-        with serve(listener, fleet, lambda: bus.connected) as address:
-            if not is_loopback(listener.getsockname()[0]):
-                say("The page has no login: anyone who can reach this port can see the batteries.")
-            say(f"Dashboard: {address}")
-            while not stop.wait(0.5):
-                pass
+    run_dashboard(settings, stop_on_signals(), say, ready=lambda address: say(f"Dashboard: {address}"), **options)

@@ -1,21 +1,24 @@
-"""The HTTP server: the page's files, and the fleet view as JSON. Every route only reads."""
+"""The HTTP server: the page's files, and the fleet view as JSON, and the history as CSV. Every route only reads."""
 
 import asyncio
-import functools
-import gzip
+import importlib.util
 import ipaddress
+import math
 import os
+import re
 import socket
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import orjson
-import plotly.offline
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from packtwin.dashboard.history.archive import Archive
+from packtwin.dashboard.history.curves import LONG_SPANS_S, detail
+from packtwin.dashboard.history.export import events_csv, history_csv
 from packtwin.fleet.history import SPANS_S
 from packtwin.fleet.view import Fleet
 from twin.errors import PacktwinError
@@ -23,6 +26,7 @@ from twin.errors import PacktwinError
 _STATIC = Path(__file__).with_name("static")
 # Some systems map .js to text/plain, which a browser refuses to run as a module.
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_EXPORTS = {"history": history_csv, "events": events_csv}
 _HEADERS = {
     # Plotly styles its charts inline. Scripts and requests may come from this server alone.
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; base-uri 'none'",
@@ -50,11 +54,14 @@ def is_loopback(host: str) -> bool:
 
 
 @contextmanager
-def serve(listener: socket.socket, fleet: Fleet, connected: Callable[[], bool]) -> Iterator[str]:
+def serve(
+    listener: socket.socket, fleet: Fleet, connected: Callable[[], bool], archive: Archive | None = None
+) -> Iterator[str]:
     """Serve the page from a thread while the block runs, and give its address."""
     host, port = listener.getsockname()[:2]
     loop = asyncio.new_event_loop()
-    runner = web.AppRunner(_application(fleet, connected, is_loopback(host)), access_log=None, shutdown_timeout=0.5)
+    application = _application(fleet, connected, archive, is_loopback(host))
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.5)
     loop.run_until_complete(runner.setup())
     loop.run_until_complete(web.SockSite(runner, listener).start())
     thread = threading.Thread(target=loop.run_forever, name="dashboard", daemon=True)
@@ -65,10 +72,13 @@ def serve(listener: socket.socket, fleet: Fleet, connected: Callable[[], bool]) 
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.run_until_complete(runner.cleanup())
+        loop.run_until_complete(loop.shutdown_default_executor())
         loop.close()
 
 
-def _application(fleet: Fleet, connected: Callable[[], bool], loopback: bool) -> web.Application:
+def _application(
+    fleet: Fleet, connected: Callable[[], bool], archive: Archive | None, loopback: bool
+) -> web.Application:
     files = {path.name: path for path in _STATIC.iterdir() if path.suffix in _TYPES}
 
     @web.middleware
@@ -76,10 +86,11 @@ def _application(fleet: Fleet, connected: Callable[[], bool], loopback: bool) ->
         # Without this, a foreign site could point its own name at 127.0.0.1 and read the fleet through the browser.
         if loopback and not is_loopback(_host_of(request)):
             raise web.HTTPForbidden(text="This dashboard answers to localhost only. See its --host option.")
-        response = await handler(request)
+        return await handler(request)
+
+    async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
         response.headers.setdefault("Cache-Control", "no-cache")
-        return response
 
     async def static(request: web.Request) -> web.Response:
         path = files.get(request.match_info.get("name", "index.html"))
@@ -89,16 +100,25 @@ def _application(fleet: Fleet, connected: Callable[[], bool], loopback: bool) ->
 
     async def overview(request: web.Request) -> web.Response:
         state = fleet.overview(trends="trends" in request.query)
-        return _json(state | {"connected": connected()}, compress=not loopback)
+        history = {"trouble": archive.trouble} if archive else None
+        return _json(state | {"connected": connected(), "history": history}, compress=not loopback)
 
     async def battery(request: web.Request) -> web.Response:
         query = request.query
-        span_s = next((span_s for span_s in SPANS_S if str(span_s) == query.get("span_s")), SPANS_S[-1])
-        return _json(fleet.detail(query.get("group", ""), query.get("name", ""), span_s), compress=not loopback)
+        key, spans_s = (query.get("group", ""), query.get("name", "")), SPANS_S + (LONG_SPANS_S if archive else ())
+        span_s = next((span_s for span_s in spans_s if str(span_s) == query.get("span_s")), SPANS_S[-1])
+        found = await asyncio.to_thread(detail, fleet, archive, key, span_s) if archive else fleet.detail(*key, span_s)
+        return _json(found, compress=not loopback)
+
+    async def export(request: web.Request) -> web.StreamResponse:
+        if archive is None:
+            raise web.HTTPNotFound(text="This dashboard keeps no history. Start it with --state-dir.")
+        return await _export(request, archive)
 
     application = web.Application(middlewares=[guard])
-    routes = {"/": static, "/static/{name}": static, "/plotly.js": _plotly}
-    routes |= {"/_page/fleet": overview, "/_page/battery": battery}
+    application.on_response_prepare.append(add_headers)
+    routes: dict[str, Handler] = {"/": static, "/static/{name}": static, "/plotly.js": _plotly}
+    routes |= {"/_page/fleet": overview, "/_page/battery": battery, "/{table:history|events}.csv": export}
     application.add_routes(web.get(path, handler) for path, handler in routes.items())
     return application
 
@@ -117,16 +137,41 @@ def _json(value: object, *, compress: bool) -> web.Response:
     return response
 
 
-async def _plotly(request: web.Request) -> web.Response:
-    packed = "gzip" in request.headers.get("Accept-Encoding", "")
-    headers = {"Cache-Control": "max-age=86400", "Vary": "Accept-Encoding"}
-    if packed:
-        headers["Content-Encoding"] = "gzip"
-    body = await asyncio.to_thread(_plotly_source, packed)
-    return web.Response(body=body, headers=headers, content_type=_TYPES[".js"], charset="utf-8")
+async def _export(request: web.Request, archive: Archive) -> web.StreamResponse:
+    table, key = request.match_info["table"], (request.query.get("group", "default"), request.query.get("name", ""))
+    try:
+        span_s = float(request.query.get("span_s", math.inf))
+    except ValueError:
+        span_s = math.nan
+    if not span_s > 0:
+        raise web.HTTPBadRequest(text="span_s must be a number of seconds above 0. Leave it out for all the history.")
+    if await asyncio.to_thread(archive.timeline, key) is None:
+        raise web.HTTPNotFound(
+            text=f"There is no history of {key[1]!r} in the group {key[0]!r}. Give name= and group=."
+        )
+    name = re.sub("[^A-Za-z0-9-]+", "_", key[1])
+    response = web.StreamResponse(headers={"Content-Disposition": f'attachment; filename="{name}-{table}.csv"'})
+    response.content_type, response.charset = "text/csv", "utf-8"
+    pieces = _EXPORTS[table](archive, key, span_s)
+    with suppress(ConnectionError):  # the download was cancelled
+        await response.prepare(request)
+        while (piece := await asyncio.to_thread(lambda: next(pieces, None))) is not None:
+            await response.write(piece)
+    return response
 
 
-@functools.cache
-def _plotly_source(packed: bool) -> bytes:
-    source: bytes = plotly.offline.get_plotlyjs().encode()
-    return gzip.compress(source, compresslevel=4) if packed else source
+async def _plotly(request: web.Request) -> web.StreamResponse:
+    """The script from the installed package, which is found and not imported, and is never in memory whole."""
+    package = importlib.util.find_spec("plotly")
+    if package is None or package.origin is None:
+        raise web.HTTPNotFound(text="The charts need the plotly package.")
+    response = web.StreamResponse(headers={"Cache-Control": "max-age=86400", "Vary": "Accept-Encoding"})
+    response.content_type, response.charset = _TYPES[".js"], "utf-8"
+    if not is_loopback(request.remote or ""):
+        response.enable_compression()
+    path = Path(package.origin).with_name("package_data") / "plotly.min.js"
+    with path.open("rb") as script, suppress(ConnectionError):
+        await response.prepare(request)
+        while piece := script.read(2**16):
+            await response.write(piece)
+    return response

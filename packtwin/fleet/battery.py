@@ -4,9 +4,9 @@ import math
 import time
 from bisect import bisect_left, bisect_right
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
+from packtwin.fleet.events import FAULTS, Event
 from packtwin.fleet.history import SPANS_S, History
 from packtwin.fleet.payloads import Fields, fraction, number, text
 from twin.model import MAX_SERIES
@@ -16,7 +16,7 @@ STALE_AFTER_S = 15.0
 MAX_EVENTS = 30
 
 _NODE_STATUSES = ("converging", "ok", "degraded", "stale")
-_TROUBLE = {"stale": 3, "degraded": 2, "unknown": 1, "waiting": 1}  # outranks events, which outrank misses
+_TROUBLE = {"stale": 3, "degraded": 2, "unknown": 1, "waiting": 1}  # outranks faults, then events, then misses
 _STAGES = ("off", "family", "learning", "learned")
 _CAPACITY = ("capacity_ah", "capacity_low_ah", "capacity_high_ah")
 _MOST_OCV_POINTS = 201
@@ -29,31 +29,9 @@ _NUMBERS = (
 )
 _TREND = ("time_s", "soc", "soc_low", "soc_high")
 _TREND_POINTS = 60
+_FAULT_SHOWN_S = 86_400.0  # no event says that a fault has ended
 _NEAR_S = 30.0  # a truth further than this from an estimate says little about it
 _TRUTHS = 64  # the truth is published before its estimate, and can run this far ahead of it
-
-
-@dataclass(eq=False)
-class Event:
-    """An `event` message. `count` is how often it came in a row, and `heard_s` when it last did."""
-
-    group: str
-    name: str
-    kind: str
-    message: str
-    heard_s: float
-    count: int = 1
-
-    def row(self, now_s: float) -> dict[str, Any]:
-        """The event as plain values."""
-        return {
-            "group": self.group,
-            "name": self.name,
-            "kind": self.kind,
-            "message": self.message,
-            "count": self.count,
-            "age_s": round(now_s - self.heard_s, 1),
-        }
 
 
 class Battery:
@@ -67,6 +45,7 @@ class Battery:
         self._status = "waiting"
         self._stale_after_s = STALE_AFTER_S
         self._answers = self._misses = self._event_count = 0
+        self._faults: dict[str, Event] = {}
         self._model = ""
         self._cells: dict[str, Any] | None = None
         self._learning = self._advice = ""
@@ -135,8 +114,14 @@ class Battery:
         if last and (last.kind, last.message) == (kind, message):
             last.count, last.heard_s = last.count + 1, now_s
             return last
-        self.events.append(Event(self.group, self.name, kind, message, now_s))
-        return self.events[-1]
+        return self.add_event(Event(self.group, self.name, kind, message, now_s))
+
+    def add_event(self, event: Event) -> Event:
+        """List an event without counting it. The latest fault of each kind outlasts the list."""
+        self.events.append(event)
+        if event.kind in FAULTS:
+            self._faults[event.kind] = event
+        return event
 
     def is_silent(self, now_s: float) -> bool:
         """Whether an estimate is overdue."""
@@ -145,6 +130,8 @@ class Battery:
     def row(self, now_s: float) -> dict[str, Any]:
         """The battery's present state as plain values, with None for what is not known."""
         status = "stale" if self.is_silent(now_s) and self._status != "waiting" else self._status
+        faults = sorted(self._faults.values(), key=lambda fault: -fault.heard_s)
+        faults = [fault for fault in faults if status == "degraded" or now_s - fault.heard_s < _FAULT_SHOWN_S]
         return self._latest | {
             "group": self.group,
             "name": self.name,
@@ -152,7 +139,11 @@ class Battery:
             "status": status,
             "learning": self._learning,
             "learning_advice": self._advice,
-            "trouble": _TROUBLE.get(status, 0) * 4 + bool(self._event_count) * 2 + bool(self._misses),
+            "trouble": _TROUBLE.get(status, 0) * 8
+            + bool(faults) * 4
+            + bool(self._event_count) * 2
+            + bool(self._misses),
+            "faults": [fault.row(now_s) for fault in faults],
             "truth": self._truth(),
             "answers": self._answers,
             "misses": self._misses,

@@ -6,7 +6,8 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from packtwin.fleet.battery import Battery, Event
+from packtwin.fleet.battery import Battery
+from packtwin.fleet.events import Event
 from packtwin.fleet.history import SPANS_S
 from packtwin.fleet.payloads import Fields, fraction, number, text
 
@@ -73,6 +74,13 @@ class Fleet:
                 if event in self._events:
                     self._events.remove(event)
                 self._events.appendleft(event)
+
+    def recall_event(self, group: str, name: str, kind: str, message: str, count: int, age_s: float) -> None:
+        """List an event from before the view began, if its battery is in the fleet. Give the oldest first."""
+        with self._lock:
+            if battery := self._batteries.get((group, name)):
+                event = Event(group, name, kind, message, self._clock() - age_s, count)
+                self._events.appendleft(battery.add_event(event))
 
     def take_node(self, name: str, fields: Fields | None) -> None:
         """Take a node's status. Clearing it removes the node."""

@@ -6,6 +6,7 @@ import pytest
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
+from benchmarks.history import fill_history
 from tests.brokers import start_node, wait_until
 from twin.bus import Bus
 
@@ -186,3 +187,27 @@ def test_the_page_says_when_the_broker_or_its_server_is_gone(page, any_broker):
     page.sees("#link", "Live")
     assert page.dashboard.stop() == 0
     page.sees("#link", "Disconnected")
+
+
+def test_a_saved_month_is_drawn_with_its_gap_and_a_fault_is_plain(chromium, any_broker, start_dashboard, tmp_path):
+    end_s = 1.79e9
+    for days_ago in (20.1, 20, 0.1, 0):
+        fill_history(tmp_path, days=0.1, name="van", end_s=end_s - days_ago * 86_400)
+    page = Page(chromium, start_dashboard(any_broker, "--state-dir", tmp_path))
+    page.resize(360, 740)
+    page.complaints()
+    chromium.get(f"{page.dashboard.address}#group=default&name=van")
+    page.sees(".identity .status", "stale")
+    page.sees("#spans", "Month")
+    page.run("document.querySelector('#spans [value=\"2678400\"]').click()")
+    wait_until(lambda: (page.curve("Estimate") or []).count(None) == 1, "a line that is broken once")
+    assert "span_s=2678400" in page.find('[data-table="history"]').get_dom_attribute("href")
+
+    any_broker.publish(f"{VAN}/event", {"kind": "one_way_current", "message": "Have the logger <b>send</b> its sign."})
+    any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": end_s + 60, "status": "degraded"})
+    page.sees("#faults", "Degraded: do not rely on this estimate")
+    page.sees("#faults .fault", "Have the logger <b>send</b> its sign.")
+    wait_until(lambda: page.curve("Fault") and page.curve("Degraded"), "the marks on the chart")
+    assert page.run("return document.documentElement.scrollWidth") <= 360
+    assert page.complaints() == []
+    chromium.get("about:blank")

@@ -42,6 +42,7 @@ async function refresh() {
     if (!answers) return;
     fleet = answers[0];
     drawFleet();
+    showKept(named);
     if (named) await showBattery(named, answers[1]);
   } finally {
     // Rest for longer than the work took, so that a slow device stays responsive. A hidden tab asks nothing.
@@ -53,6 +54,14 @@ async function refresh() {
 function drawFleet() {
   const named = opened();
   if (fleet) showFleet(fleet, named && address(named));
+}
+
+/** The long spans and the exports are there only if the server keeps a history. */
+function showKept(named) {
+  for (const part of document.querySelectorAll(".kept")) part.hidden = !fleet.history;
+  for (const link of document.querySelectorAll("[data-table]")) {
+    link.setAttribute("href", `${link.dataset.table}.csv?${new URLSearchParams({ ...named, span_s: span() })}`);
+  }
 }
 
 function showLink(state) {
@@ -68,6 +77,7 @@ function showLink(state) {
 function noticeOf(state) {
   if (!state) return "The dashboard's server does not answer. This is the last that it sent; the page keeps trying.";
   if (!state.connected) return "The connection to the broker is lost. The dashboard keeps trying.";
+  if (state.history?.trouble) return `The history cannot be saved: ${state.history.trouble}. The dashboard keeps trying.`;
   if (state.turned_away) {
     const shown = counted(state.batteries.length, "battery", "batteries");
     return `The view is full at ${shown}. Start the dashboard with --group to see the others.`;

@@ -2,7 +2,7 @@
 
 import { showCells } from "./cells.js";
 import { showChart } from "./chart.js";
-import { byId, show, showList } from "./dom.js";
+import { byId, setText, show, showList } from "./dom.js";
 import { showEvents } from "./events.js";
 import * as format from "./format.js";
 import { showLearning } from "./learning.js";
@@ -13,7 +13,7 @@ const NOTHING = { curves: { time_s: [] }, truth: { time_s: [] }, cells: null, ev
 /** Show a battery. Without `found`, the bus has not mentioned one of that name. */
 export function showBattery(named, found) {
   const battery = found?.battery ?? { ...named, status: "not on the bus" };
-  const { curves, truth, cells, events, ocv, capacity } = found ?? NOTHING;
+  const { curves, truth, cells, events, ocv, capacity, slot_s } = found ?? NOTHING;
   const headline = document.querySelector(".headline");
   headline.dataset.status = battery.status;
   show(headline, {
@@ -27,9 +27,20 @@ export function showBattery(named, found) {
   showList(byId("readings"), "reading", found ? readings(battery) : [], (item, [label, value, remark = ""]) => {
     show(item, { label, value, remark });
   });
+  showFaults(battery);
+  const slot = slot_s === 86_400 ? "a day" : format.duration(slot_s).replace(" 0 min", "");
+  setText(byId("thinning"), slot_s ? `Each point is the mean of ${slot}. The shading spans all intervals and extremes in it.` : "");
   showCells(cells);
   showEvents(byId("events"), events, { named: false });
-  return Promise.all([showChart(curves, truth), showLearning(battery, ocv, capacity)]);
+  return Promise.all([showChart(curves, truth, events), showLearning(battery, ocv, capacity)]);
+}
+
+function showFaults({ status, faults = [] }) {
+  const degraded = status === "degraded";
+  const cause = faults.length ? "" : " A reading may be missing or impossible, or outside what the model knows.";
+  byId("faults").hidden = !degraded && faults.length === 0;
+  show(byId("faults"), { verdict: degraded ? `Degraded: do not rely on this estimate.${cause}` : "Faults in the last day" });
+  showEvents(byId("faults").querySelector("ul"), faults, { named: false });
 }
 
 function about({ model, samples, status, silent_s }) {

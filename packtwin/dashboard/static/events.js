@@ -5,6 +5,7 @@ import { address, duration, joined, title, whole } from "./format.js";
 
 export function showEvents(list, events, { named }) {
   showList(list, "event", events, (item, event) => {
+    item.classList.toggle("fault", event.fault);
     show(item, {
       kind: event.kind.replaceAll("_", " "),
       battery: title(event),

@@ -113,6 +113,7 @@ function fillCard(card, battery) {
       known(battery.temperature_c) && withUnit(battery.temperature_c, 0, "°C"),
     ),
     trouble: joined(
+      ...battery.faults.map(({ kind }) => kind.replaceAll("_", " ")),
       battery.events && counted(battery.events, "event"),
       battery.misses && counted(battery.misses, "deadline miss", "deadline misses"),
     ),

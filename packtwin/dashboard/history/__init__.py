@@ -1,0 +1,1 @@
+"""Each battery's estimates and events over years, in `history.sqlite`."""

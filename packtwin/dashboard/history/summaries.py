@@ -1,0 +1,96 @@
+"""A summary stands for the estimates in a slot of time. Merging summaries keeps their extremes, means and gaps."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+QUANTITIES = (
+    *("soc", "soc_low", "soc_high", "bms_soc", "current_a", "voltage_v", "temperature_c", "regime", "soh"),
+    *("capacity_ah", "capacity_low_ah", "capacity_high_ah", "degraded"),
+)
+_EACH = ("<f4", len(QUANTITIES))
+SUMMARY = np.dtype(
+    [
+        ("first_s", "<f8"),
+        ("last_s", "<f8"),
+        ("estimates", "<u4"),
+        ("gap_s", "<f4"),  # the silences that ended in the slot
+        ("after_gap", "u1"),  # whether its first estimate ended one
+        ("weight_s", *_EACH),  # for how long each quantity was known
+        ("mean", *_EACH),
+        ("min", *_EACH),
+        ("max", *_EACH),
+    ]
+)
+"""These bytes are in the file, so a change here is a new format."""
+
+Summaries = NDArray[np.void]
+
+# The columns of a chart or an export. An interval is the envelope of those in the slot, so it never looks surer.
+_COLUMNS = {
+    "soc": ("soc", "mean"),
+    "soc_min": ("soc", "min"),
+    "soc_max": ("soc", "max"),
+    "soc_low": ("soc_low", "min"),
+    "soc_high": ("soc_high", "max"),
+    "bms_soc": ("bms_soc", "mean"),
+    "current_a": ("current_a", "mean"),
+    "current_min_a": ("current_a", "min"),
+    "current_max_a": ("current_a", "max"),
+    "voltage_v": ("voltage_v", "mean"),
+    "voltage_min_v": ("voltage_v", "min"),
+    "voltage_max_v": ("voltage_v", "max"),
+    "temperature_c": ("temperature_c", "mean"),
+    "temperature_min_c": ("temperature_c", "min"),
+    "temperature_max_c": ("temperature_c", "max"),
+    "capacity_ah": ("capacity_ah", "mean"),
+    "capacity_low_ah": ("capacity_low_ah", "min"),
+    "capacity_high_ah": ("capacity_high_ah", "max"),
+    "soh": ("soh", "mean"),
+    "regime": ("regime", "max"),
+    "degraded_share": ("degraded", "mean"),
+}
+
+
+class DamagedRow(Exception):
+    """What a row of the file holds cannot be read. SQLite itself does not check that."""
+
+
+def unpack(content: bytes = b"") -> Summaries:
+    """Summaries from their bytes. Raises DamagedRow if these are cut short."""
+    if len(content) % SUMMARY.itemsize:
+        raise DamagedRow("a summary is cut short")
+    return np.frombuffer(content, SUMMARY)
+
+
+def summarise(table: NDArray[np.float64]) -> Summaries:
+    """One summary for each row of: a time, the time that it stands for, the gap before it, and the `QUANTITIES`."""
+    rows, values = np.zeros(len(table), SUMMARY), table[:, 3:]
+    rows["first_s"] = rows["last_s"] = table[:, 0]
+    rows["estimates"], rows["gap_s"], rows["after_gap"] = 1, table[:, 2], table[:, 2] > 0
+    rows["weight_s"] = np.where(np.isnan(values), 0.0, table[:, 1:2])
+    rows["mean"] = rows["min"] = rows["max"] = values
+    return rows
+
+
+def merge(slot_s: float, *parts: Summaries) -> Summaries:
+    """One summary for each slot that has any, in order of time."""
+    rows = unpack(b"".join(part.tobytes() for part in parts))
+    if not len(rows):
+        return rows
+    rows = rows[np.argsort(rows["first_s"], kind="stable")]
+    starts = np.flatnonzero(np.diff(rows["first_s"] // slot_s, prepend=-np.inf))
+    merged = rows[starts]
+    for name, combine in (("last_s", np.fmax), ("min", np.fmin), ("max", np.fmax)):
+        merged[name] = combine.reduceat(rows[name], starts)
+    for name in ("estimates", "gap_s"):
+        merged[name] = np.add.reduceat(rows[name], starts)
+    weights = rows["weight_s"].astype(float)
+    merged["weight_s"] = totals = np.add.reduceat(weights, starts)
+    with np.errstate(invalid="ignore"):  # a quantity that was never known stays NaN
+        merged["mean"] = np.add.reduceat(weights * np.nan_to_num(rows["mean"]), starts) / totals
+    return merged
+
+
+def columns(rows: Summaries) -> dict[str, NDArray[np.float32]]:
+    """What summaries say of each quantity, by name. NaN marks what was not known."""
+    return {name: rows[figure][:, QUANTITIES.index(quantity)] for name, (quantity, figure) in _COLUMNS.items()}
