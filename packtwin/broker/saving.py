@@ -19,11 +19,14 @@ class Saving:
         self._asked_at_s = now_s
         self._period_s: float | None = None
         self._queues: Backlog | None = None
+        self._arrivals: set[str] = set()  # between a save and the look at it
         self._noted = False
 
     def see_subscriber(self, client: str) -> None:
         """Take note that a client is here. If the long queue is its own, that is about to go."""
-        if self._queues and client == self._queues.client:
+        if self._period_s is None:
+            self._arrivals.add(client)
+        elif self._queues and client == self._queues.client:
             self._period_s = PERIOD_S
 
     def is_due(self, now_s: float) -> bool:
@@ -38,8 +41,8 @@ class Saving:
 
     def _choose_period(self) -> float:
         before, queues = self._queues, backlog(self._database)
-        self._queues = queues
-        if before and queues and queues.size < before.size:
+        self._queues, arrivals, self._arrivals = queues, self._arrivals, set()
+        if queues and (queues.client in arrivals or (before and queues.size < before.size)):
             return PERIOD_S  # it is being read
         period_s = min(max(PERIOD_S, queues.size / _QUEUE_BYTES_PER_S if queues else 0), _LONGEST_PERIOD_S)
         if queues and period_s >= _NOTED_PERIOD_S and not self._noted:

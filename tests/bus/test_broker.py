@@ -134,6 +134,9 @@ def test_a_queue_slows_the_saves_and_is_kept_whole_until_its_client_returns(savi
     assert saves_in_an_hour() == 6
     [note] = notes
     assert "for 'gone'" in note
+    back_at_once = saving.Saving(tmp_path / "mosquitto.db", pytest.fail, 0)
+    back_at_once.see_subscriber("gone")
+    assert back_at_once.is_due(saving.PERIOD_S)
 
     monkeypatch.setattr(saving, "PERIOD_S", 0.1)
     with saving_mosquitto(notes := []) as settings:
