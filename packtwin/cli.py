@@ -41,6 +41,7 @@ class _Commands(click.Group):
         command: click.Command = importlib.import_module(f"packtwin.commands.{cmd_name}").command
         if "numba" in sys.modules:
             importlib.import_module("packtwin.compiling").announce_compiling()
+            importlib.import_module("packtwin.second_core").compile_filter_on_second_core()
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
