@@ -20,6 +20,8 @@ NAMES = (
     "learning",
     "online",
     "start",
+    "history",
+    "running",
 )
 
 

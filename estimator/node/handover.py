@@ -17,7 +17,7 @@ from twin.messages import decode_map, encode_json
 OFFLINE = encode_json({"online": False})
 STATUS_PERIOD_S = 1.0
 _QUIET_S = 0.05
-_SURE_COUNT = 800  # brokers queue 1,000 messages for a client, and drop the rest in silence
+SURE_COUNT = 800  # brokers queue 1,000 messages for a client, and drop the rest in silence
 _AT_ONCE = 100  # topics that are asked for by name
 
 
@@ -63,7 +63,7 @@ class Handover:
             self.is_complete = bool(statuses)
             for kind in KINDS:
                 filters = [topics.topic_filter(kind, group) for group in self._node.groups or (None,)]
-                self.is_complete &= self._read(connection, filters, kept) < _SURE_COUNT
+                self.is_complete &= self._read(connection, filters, kept) < SURE_COUNT
             if not self.is_complete:
                 self._read_missing(connection, {*known, *kept}, kept)
             return kept

@@ -17,7 +17,7 @@ from dataclasses import replace
 
 from estimator.node.battery import TURN_S, Battery, Shared
 from estimator.node.governor import Governor
-from estimator.node.handover import OFFLINE, STATUS_PERIOD_S, Handover, NameTakenError, newer
+from estimator.node.handover import OFFLINE, STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
 from estimator.node.inbox import Inbox, Job
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
@@ -121,8 +121,10 @@ class Node:
         on_disk = self._store.read(settings.owns) if self._store else {}
         self._inherit(self._handover.read_all(on_disk), on_disk)
         for kind in _KINDS:
+            # Each retained info comes once more. At QoS 1, a large fleet's would fill the queue that samples need.
+            qos = int(kind != "info" or len(self._batteries) < SURE_COUNT)
             for group in settings.groups or (None,):
-                connection.subscribe(topics.topic_filter(kind, group))
+                connection.subscribe(topics.topic_filter(kind, group), qos)
 
     def _inherit(self, on_broker: Kept, on_disk: Kept) -> None:
         now = time.perf_counter()

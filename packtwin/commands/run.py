@@ -1,5 +1,6 @@
 """`packtwin run`."""
 
+import re
 from pathlib import Path
 
 import click
@@ -9,6 +10,9 @@ from packtwin.service.running import check_batteries, run_all
 from packtwin.service.systemd import unit_for
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
+from twin.errors import PacktwinError
+
+_FLAG = re.compile(r"(?<= )--([a-z][a-z-]*)")
 
 
 @click.command()
@@ -19,8 +23,11 @@ def command(file: Path, systemd: bool) -> None:
 
     It waits for a broker that is not up yet, and starts again any part that fails.
     """
-    config = Config(file)
-    check_batteries(config)
+    try:
+        config = Config(file)
+        check_batteries(config)
+    except PacktwinError as error:  # the parts speak of their flags, which are keys here
+        raise PacktwinError(_FLAG.sub(lambda flag: flag[1].replace("-", "_"), str(error))) from error
     if systemd:
         click.echo(unit_for(file), nl=False)
     else:

@@ -16,7 +16,7 @@ _COMMENTS = {
     "id": "its name in topics, on the dashboard and in Home Assistant",
     "bridge": "the kind of logger",
     "prefix": "what the logger's topics begin with",
-    "device": "which of the devices under that prefix",
+    "device": "the name in front of its sensors' own, if any",
     "entities": "the sensors of Home Assistant that measure it",
     "invert_current": "true if the logger counts discharge as positive",
     "model": "lfp, nmc (any cell of about 4.2 V) or other",

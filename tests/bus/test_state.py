@@ -7,7 +7,7 @@ import socket
 import sqlite3
 import subprocess
 import threading
-import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -20,7 +20,7 @@ from estimator.node.store import FILE_NAME, Store
 from estimator.node.track import Track
 from packtwin.broker.listener import free_port
 from packtwin.broker.mosquitto import find_mosquitto
-from tests.brokers import Broker, wait_until
+from tests.brokers import PATIENCE_S, Broker, wait_until
 from twin.bus import Bus, BusSettings
 from twin.errors import PacktwinError
 from twin.messages import Info
@@ -92,12 +92,11 @@ class Withholding:
                 body = stream.read(size)
                 if head[0] == 0x82:
                     named.add(body[4:-1])
-                if (
-                    head[0] & 0xF1 != 0x31
-                    or source.getsockname() == self.listener.getsockname()
-                    or body[2 : 2 + int.from_bytes(body[:2])] in named
-                ):
-                    sink.sendall(head + body)
+                if head[0] & 0xF1 == 0x31 and source.getpeername()[1] == self._port:
+                    if (topic := body[2 : 2 + int.from_bytes(body[:2])]) not in named:
+                        continue
+                    named.remove(topic)
+                sink.sendall(head + body)
         sink.close()
 
 
@@ -195,26 +194,21 @@ def test_a_second_node_with_the_same_id_is_refused(any_broker, node_thread):
         assert not any("lost" in note for note in notes)
 
 
-def test_a_node_that_is_displaced_by_a_namesake_does_not_come_back(mosquitto, node_thread):
-    late = Node(mosquitto.settings, NodeSettings(), print)
-    late.prepare()  # at a time when there is no other
-    stop = threading.Event()
-    serving = threading.Thread(target=late.serve, args=(stop,))
-
-    def displace():
-        with node_thread(mosquitto) as notes:
-            serving.start()
-            wait_until(lambda: any("lost" in note for note in notes))
-
-    with pytest.raises(PacktwinError, match="a node with the id node is running"):
-        displace()
-    assert serving.is_alive()
-    stop.set()
-    serving.join()
+def test_a_node_that_is_displaced_by_a_namesake_does_not_come_back(mosquitto, cleanup):
+    notes, stop, threads = [], threading.Event(), cleanup.enter_context(ThreadPoolExecutor(2))
+    cleanup.callback(stop.set)
+    nodes = [Node(mosquitto.settings, NodeSettings(), notes.append) for _ in range(2)]
+    for node in nodes:
+        node.prepare()  # at a time when there is no other
+    first = threads.submit(nodes[0].serve, stop)
+    wait_until(lambda: notes)
+    second = threads.submit(nodes[1].serve, stop)
+    assert "a node with the id node is running" in str(first.exception(PATIENCE_S))
+    assert not second.done()
 
 
 def test_a_status_that_a_power_cut_left_online_is_no_rival(any_broker, node_thread):
-    status = {"online": True, "groups": None, "host": socket.gethostname(), "at": time.time()}
+    status = {"online": True, "groups": None, "host": socket.gethostname()}
     any_broker.publish("packtwin/v1/_nodes/node", status, retain=True)
     with node_thread(any_broker) as notes:
         assert [note for note in notes if "is online" not in note] == []

@@ -35,9 +35,8 @@ def test_a_logger_is_recognised_and_only_its_capacity_is_asked(any_broker, init)
     result, written = init("--broker", any_broker.url, "--listen", 1, answers="lots\n280 Ah\n")
     assert result.exit_code == 0, result.output
     assert "Cells in series" not in result.output
-    assert written["battery"] == [
-        {"id": "jk", "bridge": "esphome", "prefix": "jk", "model": "lfp", "series": 16, "capacity_ah": 280}
-    ]
+    logger = {"id": "jk", "bridge": "esphome", "prefix": "jk", "device": ""}
+    assert written["battery"] == [logger | {"model": "lfp", "series": 16, "capacity_ah": 280}]
     assert (written["broker"], written["homeassistant"]) == (any_broker.url, {})
 
 

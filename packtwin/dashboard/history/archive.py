@@ -25,6 +25,7 @@ FILE_NAME = "history.sqlite"
 SAVE_PERIOD_S = 50.0
 """Under a minute, with time to spare for a slow card."""
 
+_MOST_UNSAVED_S = 60.0
 _MOST_WAITING = 50_000
 _RECALLED_EVENTS_S = 7 * 86_400
 
@@ -46,6 +47,7 @@ class Archive:
         self._unread: set[Key] = set()  # begun while the file could not say whether it has them
         self._file: sqlite3.Connection | None = None
         self._saved_at_s = clock()
+        self._saved_to_s: dict[Key, float] = {}
         try:
             self._open()
         except PacktwinError as error:
@@ -72,14 +74,21 @@ class Archive:
         """Work in what was taken, and save if that is due. Call it about once a second."""
         with self._lock:
             self._work_in()
-            if not 0 <= self._clock() - self._saved_at_s < SAVE_PERIOD_S:  # the clock may have been set back
+            is_late = not 0 <= self._clock() - self._saved_at_s < SAVE_PERIOD_S  # the clock may have been set back
+            if is_late or (not self.trouble and any(map(self._runs_ahead, self._tracks))):
                 self.save()
+
+    def _runs_ahead(self, key: Key) -> bool:
+        """Whether a battery whose clock is faster than ours, as in a replay, has a minute that is not saved."""
+        latest_s = self._tracks[key].timeline.latest_s or 0.0
+        return latest_s - self._saved_to_s.setdefault(key, latest_s) > _MOST_UNSAVED_S
 
     def save(self, *, file_all: bool = False) -> None:
         """Write all that was taken, in one transaction."""
         with self._lock:
             self._work_in()
             self._saved_at_s = self._clock()
+            self._saved_to_s = {key: track.timeline.latest_s or 0.0 for key, track in self._tracks.items()}
             with self._surviving():
                 file = self._file or self._open()
                 for key in list(self._unread):
