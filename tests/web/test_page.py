@@ -196,18 +196,19 @@ def test_a_saved_month_is_drawn_with_its_gap_and_a_fault_is_plain(chromium, any_
     page = Page(chromium, start_dashboard(any_broker, "--state-dir", tmp_path))
     page.resize(360, 740)
     page.complaints()
-    chromium.get(f"{page.dashboard.address}#group=default&name=van")
-    page.sees(".identity .status", "stale")
-    page.sees("#spans", "Month")
-    page.run("document.querySelector('#spans [value=\"2678400\"]').click()")
-    wait_until(lambda: (page.curve("Estimate") or []).count(None) == 1, "a line that is broken once")
-    assert "span_s=2678400" in page.find('[data-table="history"]').get_dom_attribute("href")
+    chromium.get(page.dashboard.address)
+    page.sees(".card .status", "stale")
 
     any_broker.publish(f"{VAN}/event", {"kind": "one_way_current", "message": "Have the logger <b>send</b> its sign."})
     any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": end_s + 60, "status": "degraded"})
+    page.sees(".card .trouble", "one way current")
+    page.run("document.querySelector('#spans [value=\"2678400\"]').click(); document.querySelector('.card').click()")
+    page.sees("#spans .kept", "Month")
+    assert "span_s=2678400" in page.find('[data-table="history"]').get_dom_attribute("href")
     page.sees("#faults", "Degraded: do not rely on this estimate")
     page.sees("#faults .fault", "Have the logger <b>send</b> its sign.")
     wait_until(lambda: page.curve("Fault") and page.curve("Degraded"), "the marks on the chart")
+    assert page.curve("Estimate").count(None) == 1
     assert page.run("return document.documentElement.scrollWidth") <= 360
     assert page.complaints() == []
     chromium.get("about:blank")

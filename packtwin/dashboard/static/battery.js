@@ -30,6 +30,7 @@ export function showBattery(named, found) {
   showFaults(battery);
   const slot = slot_s === 86_400 ? "a day" : format.duration(slot_s).replace(" 0 min", "");
   setText(byId("thinning"), slot_s ? `Each point is the mean of ${slot}. The shading spans all intervals and extremes in it.` : "");
+  setText(document.querySelector("#legend .band"), slot_s ? "Range of the 90 % intervals" : "90 % interval");
   showCells(cells);
   showEvents(byId("events"), events, { named: false });
   return Promise.all([showChart(curves, truth, events), showLearning(battery, ocv, capacity)]);
