@@ -89,7 +89,8 @@ def _measure(run: psutil.Process, settings: BusSettings) -> tuple[float, float]:
             memory = max(memory, sum(process.memory_info().rss for process in processes))
             time.sleep(1.0 - time.time() % 1.0)
         written = sum(process.io_counters().write_bytes for process in processes) - before
-    assert answers[-1]["learning"] != "family" and answers[-1]["samples"] > len(samples) + 0.9 * LIVE_S, answers[-1]
+    assert answers[-1]["learning"] != "family", answers[-1]
+    assert answers[-1]["samples"] > len(samples) + 0.9 * LIVE_S, answers[-1]
     one_history = 2 * histories[-1]  # uncompressed, into the log and again into the file
     return memory, max(
         written - one_history * (len(histories) - told), 0

@@ -150,7 +150,7 @@ class Estimator:
         self._conclude(block, cells_v, table, cell_soc)
 
     def _change_mode(self, wrapped_s: float) -> None:
-        """A fault has begun or ended. The filter that saw it gives way to a new one, at the audit's SoC."""
+        """A fault has begun or ended. The filter that saw it gives way to a new one."""
         audit, spoilt = self._audit, wrapped_s > 0.0
         if spoilt:
             audit.start_again(wrapped_s)
@@ -160,9 +160,9 @@ class Estimator:
         audit.settle()
         if audit.mode != Mode.FALLBACK:
             self._filter = self._new_filter(None)
-            if isinstance(self._filter, CircuitFilter):
-                self._filter.set_capacity(*audit.kept)
-            if not spoilt:
+            if isinstance(self._filter, CircuitFilter) and (kept := audit.kept):
+                self._filter.set_capacity(*kept)
+            if not spoilt and (curves_of(self._model).is_flat or not audit.has_curve):  # or the voltage says more
                 self._set_soc(*audit.soc)
             drift.forget(self._outlook)
 

@@ -125,16 +125,17 @@ class Received(NamedTuple):
 class Collector:
     """Every message that matches a filter, in `messages`, read by a plain paho client that reconnects.
 
-    It is durable, so with Mosquitto it also gets what was published while it was reconnecting.
+    It is durable, so with Mosquitto it also gets what was published while it was reconnecting. The event
+    `cold_start`, which every new battery gets, goes into `cold_starts` instead.
     """
 
     def __init__(self, broker, topic_filter):
-        self.messages = []
+        self.messages, self.cold_starts = [], []
         self.subscriptions = 0
         client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, uuid.uuid4().hex[:20], clean_session=False)
         client.on_connect = lambda *_: client.subscribe(topic_filter, 1)
         client.on_subscribe = lambda *_: setattr(self, "subscriptions", self.subscriptions + 1)
-        client.on_message = lambda _, __, got: self.messages.append(Received(got.topic, got.payload, got.retain))
+        client.on_message = self._take
         client.username_pw_set(broker.settings.username, broker.settings.password)
         if context := broker.settings.tls_context():
             client.tls_set_context(context)
@@ -143,6 +144,10 @@ class Collector:
         client.loop_start()
         self._client = client
         wait_until(lambda: self.subscriptions, "the subscription")
+
+    def _take(self, _, __, got):
+        is_cold = got.topic.endswith("/event") and b'"cold_start"' in got.payload
+        (self.cold_starts if is_cold else self.messages).append(Received(got.topic, got.payload, got.retain))
 
     def wait_for(self, count):
         """All the messages, once there are at least this many."""

@@ -46,8 +46,8 @@ def write_table(path: Path | str, columns: Mapping[str, ArrayLike], *, progress:
     """Write columns of numbers, flags or text, all of one length. The file appears whole or not at all."""
     path = as_path(path)
     with _replacing(path) as file:
-        file.write(_header(list(columns)))
-        for done, block in _blocks(columns):
+        file.write(header_line(list(columns)))
+        for done, block in row_blocks(columns):
             file.write(block)
             progress(f"Writing {path.name}", done)
 
@@ -69,13 +69,15 @@ class TableWriter:
         if not self._names:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("xb") as file:
-                file.write(_header(list(columns)))
+                file.write(header_line(list(columns)))
             self._names = list(columns)
         elif new := [name for name in columns if name not in self._names]:
             self._widen(new)
         self._file = self._file or self.path.open("ab")
         blank = np.full(np.shape(next(iter(columns.values()))), np.nan)
-        self._file.writelines(block for _, block in _blocks({name: columns.get(name, blank) for name in self._names}))
+        self._file.writelines(
+            block for _, block in row_blocks({name: columns.get(name, blank) for name in self._names})
+        )
         self._file.flush()
 
     def close(self) -> None:
@@ -92,9 +94,9 @@ class TableWriter:
     def _widen(self, names: list[str]) -> None:
         self.close()
         with _replacing(self.path) as wider, self.path.open("rb") as narrow:
-            narrow.seek(len(_header(self._names)))
+            narrow.seek(len(header_line(self._names)))
             self._names += names
-            wider.write(_header(self._names))
+            wider.write(header_line(self._names))
             in_quotes = False
             for line in narrow:
                 in_quotes ^= line.count(b'"') % 2 == 1
@@ -121,11 +123,11 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         raise PacktwinError(f"{path}: cannot write it: {error.strerror or error}.") from error
 
 
-def _header(names: Sequence[str]) -> bytes:
+def header_line(names: Sequence[str]) -> bytes:
     return b",".join(map(_text_field, names)) + b"\n"
 
 
-def _blocks(columns: Mapping[str, ArrayLike]) -> Iterator[tuple[float, bytes]]:
+def row_blocks(columns: Mapping[str, ArrayLike]) -> Iterator[tuple[float, bytes]]:
     """The rows as text, a block at a time, each with the share of all rows that it completes."""
     arrays = [np.asarray(column) for column in columns.values()]
     if any(array.ndim != 1 for array in arrays) or len({len(array) for array in arrays}) != 1:

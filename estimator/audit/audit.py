@@ -26,7 +26,7 @@ _ONSET_MARGIN_S = 7200.0  # a fault may have begun this long before the time tha
 _CALM_GAIN, _QUIET_THROUGHPUT = 2.5, 2.0
 _OWN_CURVE_EVIDENCE = 0.7  # the errors of a close fit have heavier tails than those of a family
 _TOP_OF_PLATEAU, _WALL_V = 85, 0.03  # a fitted curve that is flat ends in a wall, this far above that row
-_FIRST_CAPACITY_SD = 0.1
+_FIRST_CAPACITY_SD = 0.12
 _NO_GAUGE: NDArray[Any] = np.zeros((GAUGE_ROWS, len(Column)), np.float32)
 
 
@@ -88,6 +88,11 @@ class Audit:
         return bool(self._record["capacity_ah"][0])
 
     @property
+    def has_curve(self) -> bool:
+        """Whether its gauge is near enough to the battery for the voltage to contradict the count."""
+        return bool(self._record["evidence"][0])
+
+    @property
     def elapsed_s(self) -> float:
         """The time that the samples so far have covered."""
         return float(self._record["elapsed_s"][0])
@@ -135,15 +140,15 @@ class Audit:
         record["started"] = NOT_YET
 
     def keep(self, past: Floats | None) -> None:
-        """Hold the filter's `Past` from before a fault."""
-        kept = (1.0, _FIRST_CAPACITY_SD, 0.0) if past is None else past[1:]
+        """Hold the filter's `Past` from before a fault. One from its first hours is only its prior."""
+        kept = (1.0, _FIRST_CAPACITY_SD, 0.0) if past is None or past[0] < _ONSET_MARGIN_S else past[1:]
         self._record["capacity"], self._record["capacity_sd"], self._record["offset"] = kept
 
     @property
-    def kept(self) -> tuple[float, float, float]:
-        """The capacity, its share of doubt and the sensor's offset, for the filter that follows a fault."""
+    def kept(self) -> tuple[float, float, float] | None:
+        """The capacity, its share of doubt and the sensor's offset, if the next filter is to have them."""
         capacity, deviation, offset = (float(self._record[name][0]) for name in ("capacity", "capacity_sd", "offset"))
-        return capacity, deviation, offset
+        return None if deviation == _FIRST_CAPACITY_SD else (capacity, deviation, offset)
 
     def settle(self) -> None:
         """Let the mode follow the verdict."""

@@ -12,9 +12,8 @@ from twin import topics
 from twin.bus_settings import BusSettings
 from twin.connection import ANSWER_TIMEOUT_S, Connection, Message
 from twin.errors import PacktwinError
-from twin.messages import decode_map, encode_json
+from twin.messages import decode_map
 
-OFFLINE = encode_json({"online": False})
 STATUS_PERIOD_S = 1.0
 _QUIET_S = 0.05
 SURE_COUNT = 800  # brokers queue 1,000 messages for a client, and drop the rest in silence
@@ -32,6 +31,7 @@ class Handover:
         """Whether `read_all` has seen every battery. If not, `read_named` must be asked about each new one."""
         self._bus, self._node, self._note = bus, node, note
         self._status_topic = topics.node_topic(node.name)
+        self._may_withhold = False
         self._refused: set[str] = set()
 
     def check_alone(self, *, always_listen: bool = False) -> None:
@@ -55,18 +55,24 @@ class Handover:
     def read_all(self, known: Collection[Key]) -> Kept:
         """The retained state of our batteries. Those `known` from the disk are asked for by name if need be."""
         with self._connect() as connection:
-            connection.publish(self._status_topic, OFFLINE, retain=True)  # so that there is one to be found
-            _gather(connection, [self._status_topic])
-            statuses = {message.topic: message.payload for message in _gather(connection, [topics.NODES])}
+            statuses = {message.topic: message.payload for message in _retained(connection, [topics.NODES])}
             self._tell_rivals(statuses)
             kept: Kept = {}
-            self.is_complete = bool(statuses)
+            counts = []
             for kind in KINDS:
                 filters = [topics.topic_filter(kind, group) for group in self._node.groups or (None,)]
-                self.is_complete &= self._read(connection, filters, kept) < SURE_COUNT
+                counts.append(self._read(connection, filters, kept))
+            self._may_withhold = not (statuses or kept)
+            self.is_complete = not self._may_withhold and max(counts) < SURE_COUNT
             if not self.is_complete:
                 self._read_missing(connection, {*known, *kept}, kept)
             return kept
+
+    def try_wildcards(self) -> None:
+        """Once our status is retained: a broker that had nothing to give can now be told from one that withholds."""
+        if self._may_withhold:
+            with contextlib.suppress(PacktwinError), self._connect() as connection:
+                self.is_complete = bool(_retained(connection, [topics.NODES]))
 
     def read_named(self, keys: Collection[Key]) -> Kept:
         """The retained state of these batteries, asked for without wildcards."""
@@ -81,7 +87,7 @@ class Handover:
             self._read(connection, wanted[first : first + _AT_ONCE], kept)
 
     def _read(self, connection: Connection, filters: list[str], kept: Kept) -> int:
-        retained = [message for message in _gather(connection, filters) if message.retained and message.payload]
+        retained = _retained(connection, filters)
         for message in retained:
             if (address := topics.parse(message.topic)) and address.kind in KINDS:
                 kept.setdefault((address.group, address.battery), {})[address.kind] = message.payload
@@ -122,7 +128,7 @@ def _gather(connection: Connection, filters: list[str]) -> list[Message]:
     heard: list[Message] = []
     news_at, was_subscribed = time.monotonic(), False
     while True:
-        quiet_s, answered = time.monotonic() - news_at, connection.subscribed and not connection.unconfirmed
+        quiet_s, answered = time.monotonic() - news_at, connection.subscribed
         if answered and quiet_s > (ANSWER_TIMEOUT_S / 4 if connection.is_receiving else _QUIET_S):
             return heard
         if quiet_s > ANSWER_TIMEOUT_S:
@@ -132,6 +138,10 @@ def _gather(connection: Connection, filters: list[str]) -> list[Message]:
         if any(message.retained for message in new) or connection.subscribed != was_subscribed:
             news_at, was_subscribed = time.monotonic(), connection.subscribed
         heard += new
+
+
+def _retained(connection: Connection, filters: list[str]) -> list[Message]:
+    return [message for message in _gather(connection, filters) if message.retained and message.payload]
 
 
 def _is_online(status: bytes) -> bool:

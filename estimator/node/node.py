@@ -17,7 +17,7 @@ from dataclasses import replace
 
 from estimator.node.battery import TURN_S, Battery, Shared
 from estimator.node.governor import Governor
-from estimator.node.handover import OFFLINE, STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
+from estimator.node.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
 from estimator.node.inbox import Inbox, Job
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
@@ -39,6 +39,7 @@ _READING_S = 2 * TURN_S  # reading gets the larger share, so that a backlog is h
 _MAX_UNSENT_BYTES = 1_000_000
 _FINISHING_S, _SAVING_S = 2.0, 30.0
 _KINDS = ("info", "telemetry", "sync")
+_OFFLINE = encode_json({"online": False})
 
 
 class Node:
@@ -60,7 +61,7 @@ class Node:
         self._settings, self._note = settings, note
         self._status_topic = topics.node_topic(settings.name)
         self._connection = Connection(
-            bus, note=note, durable_id=f"packtwin-{settings.name}", will=(self._status_topic, OFFLINE)
+            bus, note=note, durable_id=f"packtwin-{settings.name}", will=(self._status_topic, _OFFLINE)
         )
         now = time.perf_counter()
         governor = Governor(now, fixed_particles=settings.particles is not None)
@@ -285,6 +286,7 @@ class Node:
         self._publish_status(now)
         connection.send()
         if first:
+            self._handover.try_wildcards()
             groups = f"the groups {', '.join(self._settings.groups)}" if self._settings.groups else "every group"
             self._note(f"The node {self._settings.name} is online at {connection.settings.url}, for {groups}.")
             self._online.set()
@@ -340,6 +342,6 @@ class Node:
             if wait_for(lambda: self._can_publish) or self._store:
                 battery.put_away_learning(time.perf_counter())
         if connection.connected:
-            connection.publish(self._status_topic, OFFLINE, retain=True)
+            connection.publish(self._status_topic, _OFFLINE, retain=True)
         if not wait_for(lambda: not connection.unconfirmed) and not self._store:
             self._note(f"{connection.settings.url}: the broker is away, so the last checkpoints were not saved.")

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from estimator.node.checkpoint import MAX_BYTES
+from estimator.node import checkpoint
 from estimator.node.store import Store
 from estimator.results import Event
 from twin.connection import Connection
@@ -77,7 +77,7 @@ class Outlet:
         """Publish at QoS 1. Waiting for a broker that is far behind could deadlock, so that one gets QoS 0."""
         if self._store and retain:
             self._store.put(key, kind, payload)
-        if len(payload) > min(MAX_BYTES, self._connection.most_bytes) and kind != "event":
+        if len(payload) > min(checkpoint.MAX_BYTES, self._connection.most_bytes) and kind not in ("soc", "event"):
             self._tell_too_large(key, kind, len(payload))
             return
         qos = int(self._connection.unconfirmed < _MAX_UNCONFIRMED)

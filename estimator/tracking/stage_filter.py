@@ -44,10 +44,12 @@ _CURVE_ERROR = 0.05
 _LASTING_SOC = 0.05  # the charge over which the curve's error changes
 _KNOWN_SD, _KNOWN_H = 0.015, 3.0  # an offset that was known this well, this lately, can be seen to change
 _APART_SOC = 0.15  # stages this far apart share none of the curve's error
+_NEAR = 0.5  # of that
 _LEAN_UPDATES, _LARGEST_LEAN, _LEAN_MARGIN = 20.0, 0.4, 16.0
+_PLATEAU_SOC = 0.3  # above which such a curve is flat
 _WALL_ERROR = 0.5
-_LEAN_FLOOR_V, _PLATEAU_LEAN_FLOOR_V = 0.003, 0.02  # the steps in a plateau are seldom where the model has them
-_STEEP_V = 0.5  # a curve with this slope shows a capacity. On a flatter one its own errors pass for that
+_LEAN_FLOOR_V, _PLATEAU_LEAN_FLOOR_V = 0.001, 0.02  # the steps in a plateau are seldom where the model has them
+_STEEP_V = 0.5  # a curve with this slope shows a capacity. A plateau's errors come back in each cycle, and pass for one
 _FOOT_SOC, _WALL_V = 0.94, 0.08  # no model has the shape of a wall that rises this much from here to full
 
 # Single precision, as a pack of a hundred stages would otherwise outweigh its particle filter.
@@ -155,6 +157,7 @@ class MeanStage(NamedTuple):
     slope_error: float  # and of its slope's, as a share
     repeats: float  # how many updates make the same error of the curve
     has_wall: bool
+    rough_pace_sd: float  # how well a plateau may show a stage's capacity
 
 
 @inline
@@ -188,6 +191,7 @@ def mean_stage(
         pack["slope_error"],
         max(_LASTING_SOC / passed, 1.0) if pack["started"] else _CORRELATED_UPDATES,
         rise_v > _WALL_V,
+        pack["rough_pace_sd"],
     )
 
 
@@ -222,7 +226,8 @@ def correct(
     knee_v = slopes[OFFSET] * typical.place_sd - 0.5 * (typical.above_v - typical.below_v)
     lasting = (fuller_v + emptier_v - 2.0 * voltage_v) ** 2 / 18.0 + knee_v**2 + (apart * typical.curve_v) ** 2
     lasting += typical.slope_error**2 * max(deviation_v**2, expected_v**2)
-    lean_floor_v = _PLATEAU_LEAN_FLOOR_V if typical.has_wall else _LEAN_FLOOR_V
+    on_plateau = typical.has_wall and soc > _PLATEAU_SOC
+    lean_floor_v = _PLATEAU_LEAN_FLOOR_V if on_plateau else _LEAN_FLOOR_V
     surprise = min(max(innovation_v / math.sqrt(variance + _LEAN_MARGIN * lasting + lean_floor_v**2), -3.0), 3.0)
     if on_wall := typical.has_wall and max(soc, typical.place) > _FOOT_SOC:
         surprise, lasting = 0.0, lasting + (_WALL_ERROR * max(abs(deviation_v), abs(expected_v))) ** 2
@@ -242,7 +247,9 @@ def correct(
             shared[j] += covariance[j, k] * slopes[k]
         total += slopes[j] * shared[j]
     total = max(total, variance, abs(shared[OFFSET] * innovation_v) / _LARGEST_STEP)
-    withheld = 1.0 if on_wall else 1.0 - min(slopes[OFFSET] / _STEEP_V, 1.0) ** 4
+    is_rough = covariance[PACE, PACE] > typical.rough_pace_sd**2 and apart < _NEAR
+    withheld = (on_plateau and not is_rough) * (1.0 - min(slopes[OFFSET] / _STEEP_V, 1.0) ** 4)
+    withheld = 1.0 if on_wall else withheld
     for j in range(STATES):
         slopes[j] = withheld * (j == PACE)  # the partial update of `gaussians.condition`
         mean[j] += (1.0 - slopes[j]) * shared[j] * innovation_v / total

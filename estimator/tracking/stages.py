@@ -39,13 +39,13 @@ from twin.model import Model
 UPDATE_EVERY_S = 10.0
 _SKEW_LASTS_S = 130.0
 _FIRST_NOISE_V = 0.002
-# For a model fitted to a reference, one learned without, and a family. A fitted curve that is flat is doubted as a
-# learned one is: a millivolt of its error is worth points.
+# For a model fitted to a reference, such a one that is flat, one learned without a reference, and a family.
 _DOUBTS = {
-    "place_sd": (0.007, 0.008, 0.017),  # how far the model may misplace a knee
-    "slope_error": (0.0, 0.15, 0.3),  # of the curve, as a share
-    "curve_share": (0.25, 0.7, 1.0),  # of the model's noise, the part that differs from stage to stage
-    "idle_c_rate": (0.1, 0.003, 0.003),  # at rest, the curve's error changes as it would at this current
+    "place_sd": (0.007, 0.007, 0.008, 0.017),  # how far the model may misplace a knee
+    "slope_error": (0.0, 0.1, 0.15, 0.3),  # of the curve, as a share
+    "curve_share": (0.25, 0.7, 0.7, 1.0),  # of the model's noise, the part that differs from stage to stage
+    "idle_c_rate": (0.1, 0.003, 0.003, 0.003),  # at rest, the curve's error changes as it would at this current
+    "rough_pace_sd": (0.0, 0.02, 1.0, 1.0),  # how well a plateau may show a stage's capacity
 }
 _SPIKE_V, _SPIKE_V_PER_S = 0.15, 0.005
 _DOUBTED_V, _STUCK_V, _STUCK_SAMPLES = 0.005, 0.04, 10
@@ -99,9 +99,9 @@ class Stages:
         self._circuit = tuple(curves_of(model).circuit)
         self._pack["lowest_v"], self._pack["highest_v"] = possible_voltages(model)
         spread = model.spread if isinstance(model, CircuitModel) else None
-        for name, (fitted, learned, family) in _DOUBTS.items():
+        for name, (fitted, flat, learned, family) in _DOUBTS.items():
             if spread is None:
-                self._pack[name] = learned if curves_of(model).is_flat else fitted
+                self._pack[name] = flat if curves_of(model).is_flat else fitted
             else:
                 self._pack[name] = learned if spread.learned_soc else family
         self._pack["sum_residual_v"] = 0.0

@@ -51,7 +51,9 @@ def test_the_wait_before_stale_follows_the_source(silences_s, period_s, stale_af
 
 def test_events_are_limited_for_each_kind_and_overall_and_the_next_says_how_many_were_held_back():
     sent = []
-    connection = SimpleNamespace(unconfirmed=0, publish=lambda _, payload, **__: sent.append(json.loads(payload)))
+    connection = SimpleNamespace(
+        unconfirmed=0, most_bytes=10**6, publish=lambda _, payload, **__: sent.append(json.loads(payload))
+    )
     outlet = Outlet(connection, lambda _: None)
     for kind in ["rejected"] * 100 + ["gap"]:
         outlet.report(("g", "van"), Event(kind, ""), now=0.0)

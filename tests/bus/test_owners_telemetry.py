@@ -117,7 +117,7 @@ class Bench:
 
     def __init__(self, library, kept=None):
         self.kept, self.answers, self.events = {}, [], []
-        outlet = Outlet(SimpleNamespace(unconfirmed=0, publish=self._publish), lambda _: None)
+        outlet = Outlet(SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=self._publish), lambda _: None)
         settings, governor = NodeSettings(model=MODEL, profile="600s"), Governor(0.0, fixed_particles=False)
         self.battery = Battery(("default", "van"), Shared(settings, library, outlet, governor, Statistics(0), None), 0)
         for kind in ("checkpoint", "soc") if kept else ():
@@ -125,7 +125,7 @@ class Bench:
 
     def _publish(self, topic, payload, **_):
         self.kept[kind := topic.rpartition("/")[2]] = payload
-        if kind in ("soc", "event"):
+        if kind in ("soc", "event") and b"cold_start" not in payload:
             (self.answers if kind == "soc" else self.events).append(json.loads(payload))
 
     def hear(self, samples, stamps, arrivals_s, **first):

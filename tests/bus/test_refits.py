@@ -71,7 +71,7 @@ def test_the_worker_gives_the_same_lesson_at_low_priority_and_survives_a_fault_a
 @pytest.mark.parametrize(("speed", "most"), [(1, 12), (120, 1 + 12 * 3600 / 120 / LEAST_PAUSE_S)])
 def test_a_history_is_published_each_hour_and_less_often_in_a_fast_replay(speed, most):
     sent, track, samples = [], new_track(), life().samples()
-    connection = SimpleNamespace(unconfirmed=0, publish=lambda topic, *_, **__: sent.append(topic))
+    connection = SimpleNamespace(unconfirmed=0, most_bytes=10**7, publish=lambda topic, *_, **__: sent.append(topic))
     learned = Learned(("g", "van"), Outlet(connection, print))
     for first in range(0, len(samples), 3):
         track.estimator.feed(samples[first : first + 3])

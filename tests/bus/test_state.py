@@ -139,7 +139,7 @@ def test_a_node_goes_on_from_its_state_file_on_a_new_broker(start_broker, node_t
         with node_thread(broker, state_dir=tmp_path):
             broker.publish(at("van", "telemetry"), *map(sample, times_s))
             answer = answers.first(lambda message, last=times_s[-1]: message.json["time_s"] == last).json
-        assert [event.json["kind"] for event in events.messages] == ["cold_start"] * (broker is first)
+        assert (events.messages, len(events.cold_starts)) == ([], broker is first)
     assert (answer["samples"], answer["soc"]) == (40, pytest.approx(track_after(40).estimator.latest()["soc"]))
 
 

@@ -11,13 +11,13 @@ from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.summaries import Summaries, columns, unpack
 from packtwin.dashboard.history.tables import COARSEST_S, KEPT, Key
 from packtwin.dashboard.history.timeline import is_date
-from twin.writing import _blocks, _header
+from twin.writing import header_line, row_blocks
 
 
 def history_csv(archive: Archive, key: Key, span_s: float) -> Iterator[bytes]:
     """A row for each slot of the span, as fine as it is still kept."""
     from_s = _start_s(archive, key, span_s)
-    yield _header(list(_table(key, unpack())))
+    yield header_line(list(_table(key, unpack())))
     coarse = archive.summaries(key, COARSEST_S, from_s - COARSEST_S, math.inf)
     for start_s, estimates in zip(coarse["first_s"] // COARSEST_S * COARSEST_S, coarse["estimates"], strict=True):
         for slot_s in sorted(KEPT):
@@ -35,7 +35,7 @@ def events_csv(archive: Archive, key: Key, span_s: float) -> Iterator[bytes]:
         "count": [event.repeats for event in events],
         "message": [event.message for event in events],
     }
-    yield _header(list(table)) + _lines(table)
+    yield header_line(list(table)) + _lines(table)
 
 
 def _start_s(archive: Archive, key: Key, span_s: float) -> float:
@@ -56,4 +56,4 @@ def _places(key: Key, times_s: list[float]) -> dict[str, Any]:
 
 
 def _lines(table: Mapping[str, Any]) -> bytes:
-    return b"".join(block for _, block in _blocks(table))
+    return b"".join(block for _, block in row_blocks(table))
