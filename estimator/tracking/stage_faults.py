@@ -14,7 +14,8 @@ from twin.compiled import inline, kernel
 
 SMALL_BY = 0.06
 RESISTIVE_BY = 0.5
-LEAKS_A_DAY = 0.01
+LEAKS_A_PER_OFFSET = 8.0  # a stage on another part of the curve seems to have another resistance
+_DAY = 0.01
 LEAKED = 0.02  # balancing also drains a stage, but only one that is above the others
 _OWN_SDS = 1.5  # at 2, a stage at 90 % went untold on 3 of 24 simulated drives to cut-off
 _SPREADS = 3.5
@@ -67,7 +68,8 @@ def review(stages: Records, notes: Floats) -> None:
                 continue
             spread = math.sqrt(max((squares - own * own) / (len(stages) - 1) - others * others, 0.0))
             sure = excess - _OWN_SDS * math.sqrt(covariance_of(stage, state, state))
-            if excess < max(limit, _SPREADS * spread) or sure < 0.5 * limit:
+            apart = _PER_OFFSET * abs(stage["mean"][OFFSET] - mean_offset) * (state == RESISTANCE)
+            if excess < max(limit, apart, _SPREADS * spread) or sure < 0.5 * limit:
                 continue
             if state == PACE:
                 tell(stage, index + 1, note, (1.0 + others) / (1.0 + own), notes)
