@@ -41,7 +41,7 @@ class Handover:
             if not (always_listen or any(_is_online(message.payload) for message in heard)):
                 return
             until = time.monotonic() + 2.5 * STATUS_PERIOD_S
-            while time.monotonic() < until:
+            while connection.connected and time.monotonic() < until:
                 for message in heard:
                     if not message.retained and _is_online(message.payload):
                         status = decode_map(message.payload)
@@ -131,7 +131,7 @@ def _gather(connection: Connection, filters: list[str]) -> list[Message]:
         quiet_s, answered = time.monotonic() - news_at, connection.subscribed
         if answered and quiet_s > (ANSWER_TIMEOUT_S / 4 if connection.is_receiving else _QUIET_S):
             return heard
-        if quiet_s > ANSWER_TIMEOUT_S:
+        if quiet_s > ANSWER_TIMEOUT_S or not connection.connected:
             raise PacktwinError(f"{connection.settings.url}: the broker does not answer our subscription.")
         connection.wait(_QUIET_S / 5)
         new = connection.receive()

@@ -14,11 +14,11 @@ from twin.compiled import inline, kernel
 
 SMALL_BY = 0.06
 RESISTIVE_BY = 0.5
-LEAKS_A_PER_OFFSET = 8.0  # a stage on another part of the curve seems to have another resistance
-_DAY = 0.01
+LEAKS_A_DAY = 0.01
 LEAKED = 0.02  # balancing also drains a stage, but only one that is above the others
 _OWN_SDS = 1.5  # at 2, a stage at 90 % went untold on 3 of 24 simulated drives to cut-off
 _SPREADS = 3.5
+_PER_OFFSET = 8.0  # a stage on another part of the curve seems to have another resistance
 _DAY = 86400.0 / LEAK_UNIT_S
 
 
