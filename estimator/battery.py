@@ -40,7 +40,7 @@ from twin.progress import Progress, silent
 from twin.unix_time import MOST_SECONDS, SECONDS, unix_unit
 
 _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
-_SYNC_SD = 0.005
+SYNC_SD = 0.005
 _NO_CELLS = np.empty((0, 0))
 
 
@@ -254,9 +254,9 @@ class Estimator:
             raise PacktwinError(f"soc is {soc!r}, and must be a number from 0 to 1.")
         window = outlook.WHOLE_WINDOW if self._stages is None else self._stages.window
         mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : outlook.Window.FULL + 1])))
-        self._set_soc(mean_soc, _SYNC_SD)
-        self._audit.set_soc(mean_soc, _SYNC_SD)
-        outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * _SYNC_SD)
+        self._set_soc(mean_soc, SYNC_SD)
+        self._audit.set_soc(mean_soc, SYNC_SD)
+        outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * SYNC_SD)
         block = Block(1)
         block.samples[0, Sample.TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
         self._report(block, window, self._latest)
@@ -267,7 +267,7 @@ class Estimator:
             return
         # Any other filter is told the SoC, and then left for the gap that brings as much doubt.
         self._filter = self._new_filter(soc)
-        if deviation > _SYNC_SD:
+        if deviation > SYNC_SD:
             gap = [3600.0 * deviation / UNSEEN_C_RATE, math.nan, math.nan, math.nan]
             self._filter.run(np.array([gap]), Block(1).outputs)
 
@@ -350,7 +350,7 @@ class Estimator:
         except PacktwinError:
             soc, low, high = self._outlook[["soc", "soc_low", "soc_high"]].item()
             self._filter = self._new_filter(None)
-            self._set_soc(soc, max(abs(high - low) / (2.0 * NORMAL_95), _SYNC_SD))
+            self._set_soc(soc, max(abs(high - low) / (2.0 * NORMAL_95), SYNC_SD))
         self._audit = Audit()
         self._change_model(model)
 

@@ -145,6 +145,10 @@ class History:
             _close(self.tally[0], self._open[0], self._recent)
         self._open["gap_s"], self.tally["trusted_s"] = _UNKNOWN_GAP_S, 0.0
 
+    def note_full(self, soc: float, deviation: float) -> None:
+        """End the open row at its next sample, with this SoC as its sighting."""
+        self._open["end_soc"], self._open["end_sd"], self.tally["full_seen"] = soc, deviation, 1.0
+
     def drop(self, seconds: float) -> None:
         """Forget the last so many seconds. What comes next does not follow on."""
         self.break_off()

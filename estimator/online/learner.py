@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator.battery import Estimator
+from estimator.battery import SYNC_SD, Estimator
 from estimator.filters.circuit.filter import CircuitFilter
 from estimator.online.history import RECENT_ROWS, History
 from estimator.online.prior import as_prior
@@ -27,6 +27,7 @@ REVIEW_PERIOD_S = 1800.0
 # A refit is due after this much charge, in capacities: at first, then as a share of all so far, and at the most.
 _FIRST_THROUGHPUT, _THROUGHPUT_SHARE, _MOST_THROUGHPUT = 0.4, 0.2, 20.0
 _NEWS_THROUGHPUT = 0.1  # or after this much, with a first full or empty, a new temperature, or drift
+_FULL_SOC = 0.95
 _NEW_TEMPERATURE_K = 8.0
 _MOST_CORRECTION = 0.25  # of the SoC. Labels that differ more from the filter are more likely lost than right
 
@@ -118,8 +119,12 @@ class LearningEstimator(Estimator):
             self._audit.adopt(self.family)
 
     def sync(self, soc: float) -> None:
+        """As for any estimator. A battery that is said to be full anchors the labels, as one that is seen full does."""
         super().sync(soc)
-        self.history.break_off()
+        if soc >= _FULL_SOC:
+            self.history.note_full(soc, SYNC_SD)
+        else:
+            self.history.break_off()
         self._answer_is_stale = self._waiting is not None
 
     def _review(self, period: float) -> None:

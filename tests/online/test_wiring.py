@@ -157,6 +157,18 @@ def test_sync_sets_the_soc_each_time_and_keeps_the_capacity(learn):
         estimator.sync(42)
 
 
+def test_a_battery_that_is_never_seen_full_is_anchored_by_a_sync_through_later_refits():
+    cycles = [(-0.1, ("soc", 0.5)), (0.15, ("soc", 0.85))]
+    log = run(Cell("nmc"), 0.85, cycles * 6)
+    top = int(np.argmax(log.soc_ref[:1500]))
+    estimator = packtwin.Estimator("nmc", series=1, capacity_ah=RATED_AH)
+    estimator.feed(log[: top + 1])
+    estimator.sync(1.0)  # this owner calls the charger's limit full
+    later = estimator.feed(log[top + 1 :])
+    assert estimator.learning()["learning_advice"] != "not yet seen full"
+    assert later.soc[-1] == pytest.approx(1.0, abs=0.03)
+
+
 @pytest.mark.parametrize("per_second", [1e3, 1e6, 1e9])
 def test_times_since_1970_in_a_finer_unit_count_the_same_charge(per_second):
     log = house("nmc", 0)[:300]
