@@ -12,7 +12,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from twin.database import discard_database, is_damage, open_database
-
 from twin.errors import PacktwinError
 
 FILE_NAME, FORMAT = "state.sqlite", 1
