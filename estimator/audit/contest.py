@@ -2,7 +2,7 @@
 
 from estimator.audit import hypotheses
 from estimator.audit.hypotheses import FLIPPED, OUT, RESISTIVE
-from estimator.audit.state import STEADY, Cause, Trait, traits_of
+from estimator.audit.state import Cause, Trait, traits_of
 from estimator.records import Record
 from twin.arrays import Floats
 from twin.compiled import inline
@@ -32,8 +32,8 @@ def decide(audit: Record, bank: Floats) -> None:
                 rate *= _LARGER_SHARE
             most = rate * traits[Trait.APART, slot] + 1.0 - hypotheses.handicap(bank, slot)
             traits[Trait.SCORE, slot] = min(traits[Trait.SCORE, slot] - toll, most)
-        # A blind sensor is seen to recover, and a cell that rebounds from its knee is not being charged unseen.
-        rebounds = audit["rebound_s"] and cause >= Cause.OFFSET.value and cause != held and bank[STEADY, slot] > 0.0
+        # A blind sensor is seen to recover, and no model says what a voltage should do on the knee, or after it.
+        rebounds = audit["rebound_s"] and cause >= Cause.OFFSET.value and cause != held
         if rebounds or held == Cause.BLIND.value != cause:
             traits[Trait.SCORE, slot] = OUT
         best = slot if traits[Trait.SCORE, slot] > traits[Trait.SCORE, best] else best

@@ -18,7 +18,8 @@ LEAKS_A_DAY = 0.01
 LEAKED = 0.02  # balancing also drains a stage, but only one that is above the others
 _OWN_SDS = 1.5  # at 2, a stage at 90 % went untold on 3 of 24 simulated drives to cut-off
 _SPREADS = 3.5
-_PER_OFFSET = 8.0  # a stage on another part of the curve seems to have another resistance
+_LEAKED_SHARE = 0.4  # of how far a stage lies below the rest. Less may be its filter still finding that out
+_PER_OFFSET = 20.0  # a stage on another part of the curve seems to have another resistance
 _DAY = 86400.0 / LEAK_UNIT_S
 
 
@@ -75,7 +76,9 @@ def review(stages: Records, notes: Floats) -> None:
                 tell(stage, index + 1, note, (1.0 + others) / (1.0 + own), notes)
             elif state == RESISTANCE:
                 tell(stage, index + 1, note, (1.0 + own) / (1.0 + others), notes)
-            elif stage["leaked"] > LEAKED and stage["mean"][OFFSET] < mean_offset - LEAKED:
+            elif (below := mean_offset - stage["mean"][OFFSET]) > LEAKED and stage["leaked"] > max(
+                LEAKED, _LEAKED_SHARE * below
+            ):
                 tell(stage, index + 1, note, excess * _DAY, notes)
 
 

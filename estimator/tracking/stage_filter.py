@@ -25,7 +25,7 @@ from estimator.records import Record, Records
 from twin.arrays import Floats
 from twin.charge import soc_change
 from twin.compiled import inline
-from twin.equations import NOISE, OCV, Circuit, combine, locate, locate_surface, read
+from twin.equations import NOISE, Circuit, combine, locate, locate_surface, read
 
 STATE_NAMES = ("offset", "pace", "resistance", "leak", "bias")
 STATES = len(STATE_NAMES)
@@ -44,13 +44,13 @@ _CURVE_ERROR = 0.05
 _LASTING_SOC = 0.05  # the charge over which the curve's error changes
 _KNOWN_SD, _KNOWN_H = 0.015, 3.0  # an offset that was known this well, this lately, can be seen to change
 _APART_SOC = 0.15  # stages this far apart share none of the curve's error
-_NEAR = 0.5  # of that
+_NEAR, _ROUGH_BELOW_SOC = 0.5, 0.8  # a share of that; and well clear of a wall
+_UNFITTED_V = 0.5  # the error of a curve for each unit of SoC below the range that it was fitted on
 _LEAN_UPDATES, _LARGEST_LEAN, _LEAN_MARGIN = 20.0, 0.4, 16.0
 _PLATEAU_SOC = 0.3  # above which such a curve is flat
 _WALL_ERROR = 0.5
 _LEAN_FLOOR_V, _PLATEAU_LEAN_FLOOR_V = 0.001, 0.02  # the steps in a plateau are seldom where the model has them
-_STEEP_V = 0.5  # a curve with this slope shows a capacity. A plateau's errors come back in each cycle, and pass for one
-_FOOT_SOC, _WALL_V = 0.94, 0.08  # no model has the shape of a wall that rises this much from here to full
+_FOOT_SOC = 0.94  # a flat curve ends in a wall from here, whose shape no model has
 
 # Single precision, as a pack of a hundred stages would otherwise outweigh its particle filter.
 STAGE = np.dtype(
@@ -157,6 +157,7 @@ class MeanStage(NamedTuple):
     slope_error: float  # and of its slope's, as a share
     repeats: float  # how many updates make the same error of the curve
     has_wall: bool
+    lowest_soc: float  # that the model was fitted on
     rough_pace_sd: float  # how well a plateau may show a stage's capacity
 
 
@@ -176,8 +177,6 @@ def mean_stage(
         total, first, second = total + weight, first + weight * k, second + weight * k * k
     place += step * first / total
     place_sd = step * math.sqrt(max(second / total - (first / total) ** 2, 0.0) + 0.1)
-    full = locate(circuit, 1.0, temperature_c)
-    rise_v = read(circuit, full, OCV) - read(circuit, locate(circuit, _FOOT_SOC + 0.02, temperature_c), OCV)
     passed = abs(moved) + soc_change(pack["idle_c_rate"], max(dt_s, 1.0))
     return MeanStage(
         place,
@@ -190,7 +189,8 @@ def mean_stage(
         pack["curve_share"] * noise_v,
         pack["slope_error"],
         max(_LASTING_SOC / passed, 1.0) if pack["started"] else _CORRELATED_UPDATES,
-        rise_v > _WALL_V,
+        pack["is_flat"] > 0.0,
+        pack["lowest_soc"],
         pack["rough_pace_sd"],
     )
 
@@ -225,6 +225,7 @@ def correct(
     apart = min(abs(mean[OFFSET]) / _APART_SOC, 1.0)
     knee_v = slopes[OFFSET] * typical.place_sd - 0.5 * (typical.above_v - typical.below_v)
     lasting = (fuller_v + emptier_v - 2.0 * voltage_v) ** 2 / 18.0 + knee_v**2 + (apart * typical.curve_v) ** 2
+    lasting += (_UNFITTED_V * apart * max(typical.lowest_soc - soc, 0.0)) ** 2
     lasting += typical.slope_error**2 * max(deviation_v**2, expected_v**2)
     on_plateau = typical.has_wall and soc > _PLATEAU_SOC
     lean_floor_v = _PLATEAU_LEAN_FLOOR_V if on_plateau else _LEAN_FLOOR_V
@@ -236,7 +237,7 @@ def correct(
     if abs(stage["lean"]) > _LARGEST_LEAN:
         # The stage keeps drawing away from its filter: something has happened to it, as when a short begins.
         # If its offset was not known before, there is no sign of more than that being wrong.
-        for k in range(STATES if stage["known_h"] > 0.0 else 1):
+        for k in range(STATES if stage["known_h"] > 0.0 and not on_plateau else 1):
             covariance[k, k] += _SD_OF_A_CHANGE[k] ** 2
     elif covariance[OFFSET, OFFSET] < _KNOWN_SD**2:
         stage["known_h"] = _KNOWN_H
@@ -247,9 +248,9 @@ def correct(
             shared[j] += covariance[j, k] * slopes[k]
         total += slopes[j] * shared[j]
     total = max(total, variance, abs(shared[OFFSET] * innovation_v) / _LARGEST_STEP)
-    is_rough = covariance[PACE, PACE] > typical.rough_pace_sd**2 and apart < _NEAR
-    withheld = (on_plateau and not is_rough) * (1.0 - min(slopes[OFFSET] / _STEEP_V, 1.0) ** 4)
-    withheld = 1.0 if on_wall else withheld
+    is_rough = covariance[PACE, PACE] > typical.rough_pace_sd**2 and apart < _NEAR and soc < _ROUGH_BELOW_SOC
+    is_rough &= mean[PACE] + shared[PACE] * innovation_v / total > 0.0  # a larger stage is no news
+    withheld = 1.0 * (on_wall or (on_plateau and not is_rough))  # a plateau's errors come back in each cycle
     for j in range(STATES):
         slopes[j] = withheld * (j == PACE)  # the partial update of `gaussians.condition`
         mean[j] += (1.0 - slopes[j]) * shared[j] * innovation_v / total

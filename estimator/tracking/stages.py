@@ -57,6 +57,8 @@ PACK = np.dtype(
         for name in (
             "lowest_v",
             "highest_v",
+            "lowest_soc",
+            "is_flat",
             *_DOUBTS,
             "started",
             "soc",  # the mean stage's, and its other factors, as the filter last gave them
@@ -98,6 +100,7 @@ class Stages:
         # A plain tuple, which numba takes several times faster than a named one.
         self._circuit = tuple(curves_of(model).circuit)
         self._pack["lowest_v"], self._pack["highest_v"] = possible_voltages(model)
+        self._pack["lowest_soc"], self._pack["is_flat"] = model.soc_range[0], curves_of(model).is_flat
         spread = model.spread if isinstance(model, CircuitModel) else None
         for name, (fitted, flat, learned, family) in _DOUBTS.items():
             if spread is None:
@@ -150,9 +153,10 @@ class Stages:
         if not {"mean", "covariance"} <= set(saved.dtype.names or ()):
             raise PacktwinError("the saved stages do not fit.")
         gaussians = stages["mean"].T.copy(), stages["covariance"].T.copy()
-        doubts = self._pack[list(_DOUBTS)].copy()
+        of_model = [*_DOUBTS, "lowest_soc", "is_flat"]
+        doubts = self._pack[of_model].copy()
         take("pack", self._pack, state.get("pack"))
-        self._pack[list(_DOUBTS)] = doubts
+        self._pack[of_model] = doubts
         take("stages", stages, saved)
         saved_names = names_in(state.get("stage_states"))
         take_gaussians(gaussians, STATE_NAMES, (saved["mean"].T, saved["covariance"].T), saved_names)

@@ -163,7 +163,7 @@ def statistics_of(model: CircuitModel, prior: Prior | None) -> Statistics:
     prior = prior or (FAMILY_PRIOR if spread else Prior())
     shares, none = np.ones(len(state_names(model))), np.zeros(0)
     if spread:
-        shares[FADE] = shares[COUNTED_SOC] = shares[KNEE] = shares[DRAIN] = 0.0
+        shares[FADE] = shares[COUNTED_SOC] = shares[KNEE] = 0.0
         if spread.learned_soc:  # what is left of the shift is doubt about level and scale, which no voltage can end
             unseen = np.maximum(spread.learned_soc[0] - spread.shift_soc, spread.shift_soc - spread.learned_soc[1])
             shares[FIRST_KNOT : FIRST_KNOT + len(unseen)] = unseen > _SEEN_SOC
