@@ -176,7 +176,7 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     added = NORMAL_95**2 * (variance + gap_variance(step[Step.COMING_GAP_S]))
     below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
     above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
-    below, above = below + max(-step[Step.DOUBT], 0.0), above + max(step[Step.DOUBT], 0.0)
+    below, above = math.hypot(below, min(step[Step.DOUBT], 0.0)), math.hypot(above, max(step[Step.DOUBT], 0.0))
     out[Field.SOC], out[Field.SOC_LOW], out[Field.SOC_HIGH] = soc, clip(soc - below), clip(soc + above)
 
     soh = outlook["capacity"] * span

@@ -19,6 +19,7 @@ LEAKED = 0.02  # balancing also drains a stage, but only one that is above the o
 _OWN_SDS = 1.5  # at 2, a stage at 90 % went untold on 3 of 24 simulated drives to cut-off
 _SPREADS = 3.5
 _LEAKED_SHARE = 0.4  # of how far a stage lies below the rest. Less may be its filter still finding that out
+_FIRST_PASSED = 0.3  # until then, a low stage on a plateau looks like a resistive one
 _PER_OFFSET = 20.0  # a stage on another part of the curve seems to have another resistance
 _DAY = 86400.0 / LEAK_UNIT_S
 
@@ -49,8 +50,9 @@ def forgive(stage: Record, note: int) -> None:
 
 
 @kernel
-def review(stages: Records, notes: Floats) -> None:
-    """Look for faults after an update."""
+def review(stages: Records, is_flat: bool, passed: float, notes: Floats) -> None:
+    """Look for faults after an update. `passed` is the charge, in capacities, that the stages have been watched over."""
+    least_leaked = 2.0 * LEAKED if is_flat else LEAKED  # a plateau leaves an offset in doubt by as much
     mean_offset = _moments(stages, OFFSET)[0] / len(stages)
     for note, state, limit in (
         (Note.LEAKING_CELL.value, LEAK, LEAKS_A_DAY / _DAY),
@@ -69,16 +71,16 @@ def review(stages: Records, notes: Floats) -> None:
                 continue
             spread = math.sqrt(max((squares - own * own) / (len(stages) - 1) - others * others, 0.0))
             sure = excess - _OWN_SDS * math.sqrt(covariance_of(stage, state, state))
-            apart = _PER_OFFSET * abs(stage["mean"][OFFSET] - mean_offset) * (state == RESISTANCE)
+            below = mean_offset - stage["mean"][OFFSET]
+            apart = _PER_OFFSET * abs(below) * (state == RESISTANCE)
             if excess < max(limit, apart, _SPREADS * spread) or sure < 0.5 * limit:
                 continue
             if state == PACE:
                 tell(stage, index + 1, note, (1.0 + others) / (1.0 + own), notes)
             elif state == RESISTANCE:
-                tell(stage, index + 1, note, (1.0 + own) / (1.0 + others), notes)
-            elif (below := mean_offset - stage["mean"][OFFSET]) > LEAKED and stage["leaked"] > max(
-                LEAKED, _LEAKED_SHARE * below
-            ):
+                if passed > _FIRST_PASSED or not is_flat:
+                    tell(stage, index + 1, note, (1.0 + own) / (1.0 + others), notes)
+            elif below > LEAKED and stage["leaked"] > max(least_leaked, _LEAKED_SHARE * below):
                 tell(stage, index + 1, note, excess * _DAY, notes)
 
 

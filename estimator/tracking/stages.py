@@ -59,6 +59,7 @@ PACK = np.dtype(
             "highest_v",
             "lowest_soc",
             "is_flat",
+            "passed",
             *_DOUBTS,
             "started",
             "soc",  # the mean stage's, and its other factors, as the filter last gave them
@@ -223,7 +224,7 @@ def _track(
             if not pack["started"] or pack["since_update_s"] >= UPDATE_EVERY_S:
                 _update(pack, stages, circuit, factors)
                 if not steps[n, Step.FAULTY]:
-                    review(stages, notes[n])
+                    review(stages, pack["is_flat"] > 0.0, pack["passed"], notes[n])
         for k in range(windows.shape[1]):
             windows[n, k] = pack["window"][k]
         if len(socs) > 0 and pack["started"]:
@@ -308,7 +309,7 @@ def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) ->
         store(stage, covariance)
         stage["sum_v"] = stage["readings"] = 0.0
     pack["noise_v2"] += 0.05 * (unexplained_v2 / corrected - pack["noise_v2"])
-    pack["started"], pack["updated_soc"] = 1.0, soc
+    pack["started"], pack["updated_soc"], pack["passed"] = 1.0, soc, pack["passed"] + abs(moved)
     pack["moved"] = pack["since_update_s"] = pack["readings"] = pack["sum_moved"] = 0.0
     _find_window(stages, soc, pack["window"])
 

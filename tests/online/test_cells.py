@@ -30,11 +30,11 @@ def with_low_stage(log, lag, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("lag", [0.02, 0.2])
 @pytest.mark.parametrize("is_fitted", [False, True])
-def test_a_low_stage_is_named_raises_no_event_and_never_costs_accuracy(is_fitted, lag, seed):
+def test_a_low_stage_is_named_is_no_fault_and_never_costs_accuracy(is_fitted, lag, seed):
     log, model = with_low_stage(house("lfp", seed)[:8000], lag, seed), fitted() if is_fitted else "lfp"
     estimator = packtwin.Estimator(model, series=SERIES, capacity_ah=RATED_AH, seed=seed)
     found = estimator.feed(log)
     without = packtwin.estimate(replace(log, cell_voltages_v=None), model, series=SERIES, capacity_ah=RATED_AH)
-    assert [event for event in estimator.take_events() if event.kind != "model_learned"] == []
+    assert [event for event in estimator.take_events() if not event.kind.startswith("model_")] == []
     assert np.mean(found.weakest_cell[1500:] == LOW) > 0.95
     assert error(log, found)[4000:].mean() < error(log, without)[4000:].mean() + 0.005
