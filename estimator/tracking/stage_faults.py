@@ -51,7 +51,7 @@ def forgive(stage: Record, note: int) -> None:
 
 @kernel
 def review(stages: Records, is_flat: bool, passed: float, notes: Floats) -> None:
-    """Look for faults after an update. `passed` is the charge, in capacities, that the stages have been watched over."""
+    """Look for faults after an update. `passed` is the charge, in capacities, since the first."""
     least_leaked = 2.0 * LEAKED if is_flat else LEAKED  # a plateau leaves an offset in doubt by as much
     mean_offset = _moments(stages, OFFSET)[0] / len(stages)
     for note, state, limit in (
