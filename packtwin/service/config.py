@@ -135,7 +135,7 @@ class Document(Login):
     @model_validator(mode="before")
     @classmethod
     def _is_of_this_format(cls, table: Any) -> Any:
-        if isinstance(table, dict) and table.get("format", FORMAT) != FORMAT:
+        if isinstance(table, dict) and str(table.get("format", FORMAT)) != str(FORMAT):
             raise ValueError(f"its format is {table['format']!r:.20}, and this packtwin reads format {FORMAT}")
         return table
 
