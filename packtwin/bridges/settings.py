@@ -13,14 +13,14 @@ from twin.spelling import nearest_key
 from twin.topics import DEFAULT_GROUP, check_name
 
 
-class BridgeSettings(BaseModel):
-    """Making one checks all but the mapping and what fills it in, which `filled_mapping` checks."""
+class BatteryKeys(BaseModel):
+    """What can be said of a battery and its logger."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     id: str
     group: str = DEFAULT_GROUP
-    bridge: str
+    bridge: str | None = None
     """A built-in logger's name, or `custom` with a `mapping`."""
     mapping: Path | None = None
     prefix: str | None = None
@@ -36,6 +36,22 @@ class BridgeSettings(BaseModel):
     empty_v: float | None = None
     learn: bool | None = None
 
+    @property
+    def info(self) -> Info:
+        """What a node is told of the battery. Raises PacktwinError for a value that none would take."""
+        return Info.checked(**self.model_dump(include=set(Info.model_fields)))
+
+    def battery(self) -> Battery:
+        """The battery's name, `info` and sign."""
+        info = self.info
+        return Battery(check_name(self.id), check_name(self.group, "group"), info, self.invert_current, self.fixed_sign)
+
+
+class BridgeSettings(BatteryKeys):
+    """Making one checks all but the mapping and what fills it in, which `filled_mapping` checks."""
+
+    bridge: str
+
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
         names = [*built_in_names(), "custom"]
@@ -47,11 +63,6 @@ class BridgeSettings(BaseModel):
             raise PacktwinError('the bridge "custom" needs a mapping file, and no other takes one.')
         self.battery()
         return self
-
-    def battery(self) -> Battery:
-        """The battery's name, `info` and sign."""
-        info = Info.checked(**self.model_dump(include=set(Info.model_fields)))
-        return Battery(check_name(self.id), check_name(self.group, "group"), info, self.invert_current, self.fixed_sign)
 
     def filled_mapping(self) -> Mapping:
         """Raises PacktwinError if the file is not valid, or the prefix, device or entities do not fit it."""

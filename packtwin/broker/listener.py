@@ -4,6 +4,8 @@ import ipaddress
 import os
 import socket
 import ssl
+import threading
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from twin.bus_settings import load_certificates
 from twin.errors import PacktwinError
 
 LOOPBACK = "127.0.0.1"
+_PORT_PATIENCE_S = 3.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,18 @@ class Listener:
         except OSError as error:
             reason = os.strerror(error.errno or 0).lower()
             raise PacktwinError(f"Cannot listen on {self.url}: {reason}. Choose another port with --port.") from error
+
+    def await_free(self, stop: threading.Event) -> None:
+        """As `check_free`, unless `stop` is set first. It allows a killed parent's Mosquitto a moment to leave."""
+        give_up_at = time.monotonic() + _PORT_PATIENCE_S
+        while True:
+            try:
+                return self.check_free()
+            except PacktwinError:
+                if time.monotonic() > give_up_at:
+                    raise
+                if stop.wait(0.1):
+                    return None
 
 
 def free_port() -> int:

@@ -1,14 +1,11 @@
 """A broker that keeps nothing on disk, in one call, for a thread of a program that has its own state."""
 
 import threading
-import time
 from collections.abc import Callable
 
 from packtwin.broker import mosquitto
 from packtwin.broker.listener import Listener
 from twin.errors import PacktwinError
-
-_PORT_PATIENCE_S = 3.0
 
 
 def run_broker(
@@ -24,16 +21,9 @@ def run_broker(
     It returns only when `stop` is set. Raises PacktwinError if the broker cannot start or has died, and can then be
     called again. On Linux, Mosquitto ends with the calling thread, even if the process is killed.
     """
-    give_up_at = time.monotonic() + _PORT_PATIENCE_S
-    while True:
-        try:
-            listener.check_free()
-            break
-        except PacktwinError:  # the Mosquitto of a killed parent may still be on its way out
-            if time.monotonic() > give_up_at:
-                raise
-            if stop.wait(0.1):
-                return
+    listener.await_free(stop)
+    if stop.is_set():
+        return
     if program := None if embedded else mosquitto.find_mosquitto():
         mosquitto.serve(program, listener, None, stop, ready, note)
     else:

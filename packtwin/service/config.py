@@ -9,12 +9,11 @@ import platformdirs
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from packtwin.bridges.running import DISCOVERY_PREFIX
-from packtwin.bridges.settings import BridgeSettings
+from packtwin.bridges.settings import BatteryKeys, BridgeSettings
 from packtwin.broker.listener import LOOPBACK, Listener
 from twin.bus_settings import BusSettings
 from twin.errors import PacktwinError
 from twin.messages import Info
-from twin.topics import DEFAULT_GROUP, check_name
 from twin.user_text import check_table, read_password, read_toml
 
 FILE_NAME, FORMAT = "packtwin.toml", 1
@@ -74,43 +73,21 @@ class HomeAssistant(_Table):
     discovery_prefix: str = DISCOVERY_PREFIX
 
 
-class BatteryTable(_Table):
+class BatteryTable(BatteryKeys):
     """One battery. Without a `bridge`, its logger publishes packtwin's telemetry itself."""
 
-    id: str
-    group: str = DEFAULT_GROUP
-    bridge: str | None = None
-    mapping: Path | None = None
-    prefix: str | None = None
-    device: str | None = None
-    entities: dict[str, str] = Field(default_factory=dict)
-    invert_current: bool = False
-    fixed_sign: bool = False
+    model: str
     source: Login | None = None
     """The logger's broker, if that is another."""
 
-    model: str
-    series: int | None = None
-    capacity_ah: float | None = None
-    full_v: float | None = None
-    empty_v: float | None = None
-    learn: bool | None = None
-
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
-        check_name(self.id)
-        check_name(self.group, "group")
-        self.info.encode()
+        self.battery()
         if stray := self.bridge is None and sorted(self.model_fields_set - {"id", "group", *Info.model_fields}):
             raise ValueError(f"{stray[0]} goes with a bridge. Name one, or leave it out")
         if self.source and not self.source.broker:
             raise ValueError("source needs the address of the logger's broker")
         return self
-
-    @property
-    def info(self) -> Info:
-        """What a node is told of the battery."""
-        return Info.checked(**self.model_dump(include=set(Info.model_fields)))
 
     def bridge_settings(self, folder: Path) -> BridgeSettings:
         """Raises PacktwinError if the keys do not suit the bridge."""

@@ -24,7 +24,6 @@ from twin.topics import topic
 
 _PROFILE = "bms-1s"  # owners' loggers are no faster, and a refit shares the node's process
 _DRAINING_S = 0.5  # for the bridges' last samples to reach the node, and its last answers the dashboard
-_PORT_TRIES = 30
 
 Note = Callable[[str], None]
 
@@ -56,14 +55,13 @@ def run_all(config: Config, stop: threading.Event, note: Note) -> None:
 
 
 def _check_port(listener: Listener, stop: threading.Event) -> None:
-    for _ in range(_PORT_TRIES):  # the broker of a copy that was killed may still be on its way out
-        with contextlib.suppress(PacktwinError):
-            return listener.check_free()
-        stop.wait(0.1)
-    raise PacktwinError(
-        f"no broker can be started on {listener.url}. If one runs there already, name it as broker in the file. "
-        "If not, give [own_broker] another port."
-    )
+    try:
+        listener.await_free(stop)
+    except PacktwinError as error:
+        raise PacktwinError(
+            f"no broker can be started on {listener.url}. If one runs there already, name it as broker in the file. "
+            "If not, give [own_broker] another port."
+        ) from error
 
 
 def _stages(config: Config, note: Note) -> list[list[Part]]:
