@@ -27,10 +27,10 @@ from estimator.learning.two_rc import fit_two_rc
 from estimator.scoring import Figures, cases, overall, score
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model import Model
+from twin.logs.log import Log
+from twin.logs.reading.reader import read_log
+from twin.models.model import Model
 from twin.progress import Progress
-from twin.reading.reader import read_log
 
 PAGE = Path(__file__).parents[1] / "docs" / "filters.md"
 CAPACITY_AH = 2.997

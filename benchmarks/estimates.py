@@ -14,8 +14,8 @@ from estimator.filters.catalogue import make_filter
 from simulator.plan import make_plan
 from simulator.recording import simulate
 from twin.arrays import Floats
-from twin.log import Samples
-from twin.model import Model
+from twin.logs.log import Samples
+from twin.models.model import Model
 
 _PROPORTIONAL = 12.0  # ten times the size may cost so many times as much
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.row import Row
-from twin.writing import write_table
+from twin.logs.writing import write_table
 
 _ROWS = 1_000_000
 _NUMPY = """

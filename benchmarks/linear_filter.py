@@ -11,7 +11,7 @@ from benchmarks.row import Row, best_seconds
 from estimator.filters.base import Output
 from estimator.filters.catalogue import make_filter
 from twin.arrays import Floats
-from twin.linear import LinearModel
+from twin.models.linear import LinearModel
 
 PARTICLES = 100
 SAMPLES = 2000

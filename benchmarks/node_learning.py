@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks.row import Row
 from benchmarks.traffic import MODEL, Run, bench
 from simulator.recording import simulate_current
-from twin.log import Samples
-from twin.messages import encode_telemetry
+from twin.bus.messages import encode_telemetry
+from twin.logs.log import Samples
 
 _SECONDS = 25
 _WITH_HISTORY = 60  # batteries. Their refits outlast the measurement

@@ -18,10 +18,10 @@ import psutil
 from benchmarks.history import fill_history
 from benchmarks.row import Row
 from packtwin.broker.listener import free_port
-from twin.bus import Bus, BusSettings
-from twin.log import Samples
-from twin.messages import encode_telemetry
-from twin.model_file import load_model
+from twin.bus.client import Bus, BusSettings
+from twin.bus.messages import encode_telemetry
+from twin.logs.log import Samples
+from twin.models.model_file import load_model
 
 LIVE_S, PAST_S, PAST_STEP_S, CELLS = 900, 10 * 86_400, 60, 16
 HISTORIES_A_DAY = 24 + 2 * 3  # each hour's, and those before and after three refits

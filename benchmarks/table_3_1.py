@@ -8,8 +8,8 @@ C-rate at which the mean of its three gains counts charge exactly.
 import numpy as np
 
 from twin.arrays import Floats
-from twin.linear import LinearModel
-from twin.log import Log
+from twin.logs.log import Log
+from twin.models.linear import LinearModel
 
 SERIES = 96
 CAPACITY_AH = 1.0

@@ -13,9 +13,9 @@ from benchmarks.thesis_study import print_table
 from estimator.battery import Estimator
 from estimator.learning.catalogue import fit
 from estimator.scoring import CONDITIONS, cases, overall, score
-from twin.log import Log
-from twin.model import Model
-from twin.reading.reader import read_log
+from twin.logs.log import Log
+from twin.logs.reading.reader import read_log
+from twin.models.model import Model
 
 CAPACITY_AH = 2.997
 TEMPERATURES = ("0c", "10c", "25c", "minus10c", "minus20c")

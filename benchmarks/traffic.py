@@ -18,13 +18,13 @@ from packtwin.broker.listener import free_port
 from packtwin.broker.mosquitto import find_mosquitto
 from simulator.recording import simulate_current
 from twin.arrays import Floats
-from twin.bus_settings import BusSettings
-from twin.connection import Connection
+from twin.bus.connection import Connection
+from twin.bus.messages import encode_telemetry
+from twin.bus.settings import BusSettings
+from twin.bus.topics import NODES, parse_node, topic, topic_filter
 from twin.errors import PacktwinError
-from twin.log import Samples
-from twin.messages import encode_telemetry
-from twin.model_file import load_model
-from twin.topics import NODES, parse_node, topic, topic_filter
+from twin.logs.log import Samples
+from twin.models.model_file import load_model
 
 MODEL = "panasonic-18650pf"
 _PATIENCE_S = 60.0

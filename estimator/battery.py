@@ -34,10 +34,10 @@ from estimator.tracking.sensors import new_sensors
 from estimator.tracking.stages import Stages
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.log import Samples
-from twin.model import Model
+from twin.logs.log import Samples
+from twin.logs.unix_time import MOST_SECONDS, SECONDS, unix_unit
+from twin.models.model import Model
 from twin.progress import Progress, silent
-from twin.unix_time import MOST_SECONDS, SECONDS, unix_unit
 
 _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
 SYNC_SD = 0.005

@@ -13,8 +13,8 @@ from estimator.online.learner import make_estimator
 from estimator.results import Estimates
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model import Model
+from twin.logs.log import Log
+from twin.models.model import Model
 from twin.progress import Progress, silent
 
 

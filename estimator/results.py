@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twin.arrays import Floats, Integers
-from twin.model import MAX_SERIES
+from twin.models.model import MAX_SERIES
 
 STATUSES = ("converging", "ok", "degraded")
 CONVERGING, OK, DEGRADED = range(3)

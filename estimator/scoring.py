@@ -12,7 +12,7 @@ import numpy as np
 
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.log import Log, Samples
+from twin.logs.log import Log, Samples
 
 CONDITIONS = ("known", "cold", "field")
 SETTLING_S = 300.0

@@ -22,9 +22,9 @@ from estimator.filters.cdkf import sigma_points, sigma_weights
 from estimator.filters.cell import follow, make_cell
 from packtwin.terminal import progress_bar
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
 from twin.errors import PacktwinError
-from twin.model_file import load_model
+from twin.models.circuit import CircuitModel
+from twin.models.model_file import load_model
 
 SOCS = np.arange(2, 100, 4) / 100
 

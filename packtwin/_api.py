@@ -15,13 +15,13 @@ from estimator.online.learner import make_estimator
 from estimator.results import Estimate, Estimates, Event
 from twin.arguments import check_type
 from twin.arrays import Floats
-from twin.log import Log, Samples, as_floats
-from twin.model import Model
-from twin.model_file import ModelSource, as_model
+from twin.logs.log import Log, Samples, as_floats
+from twin.logs.reading.gaps import where_voltage_is_known
+from twin.models.model import Model
+from twin.models.model_file import ModelSource, as_model
+from twin.models.series import first_usable
+from twin.models.tailoring import Nameplate, Tailored, tailor
 from twin.progress import Progress, silent
-from twin.reading.gaps import where_voltage_is_known
-from twin.series import first_usable
-from twin.tailoring import Nameplate, Tailored, tailor
 
 _LOG = logging.getLogger("packtwin")
 _MOST_EARLY_CALLS = 10_000  # whose samples wait for the first voltage. Earlier ones are forgotten

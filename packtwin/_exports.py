@@ -4,11 +4,11 @@ from estimator.results import Estimate, Estimates, Event
 from simulator.recording import Recording, simulate, simulate_current
 from simulator.rig import Incident
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model import Model
-from twin.model_file import load_model, save_model
-from twin.reading.reader import read_log
-from twin.writing import write_log
+from twin.logs.log import Log
+from twin.logs.reading.reader import read_log
+from twin.logs.writing import write_log
+from twin.models.model import Model
+from twin.models.model_file import load_model, save_model
 
 __all__ = [
     "Estimate",

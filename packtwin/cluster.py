@@ -13,7 +13,7 @@ from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
 from packtwin.compiling import announce_compiling
 from packtwin.terminal import say
-from twin.bus_settings import BusSettings
+from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
 
 _POLL_S = 0.2

@@ -11,8 +11,8 @@ from estimator.battery import Estimator
 from estimator.results import Estimate
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.writing import write_table
+from twin.logs.log import Log
+from twin.logs.writing import write_table
 
 _OUR_HEADER = ",".join(Estimate._fields[:4]).encode()
 _EVENTS_SHOWN = 3  # of each kind, for each log

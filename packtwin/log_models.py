@@ -7,9 +7,9 @@ import numpy as np
 from estimator.tracking.intake import possible_voltages
 from packtwin.terminal import say
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model import Model
-from twin.tailoring import Nameplate, Tailored, TailoringError, tailor
+from twin.logs.log import Log
+from twin.models.model import Model
+from twin.models.tailoring import Nameplate, Tailored, TailoringError, tailor
 
 
 def tailor_aloud(model: Model, nameplate: Nameplate, filter: str) -> Tailored:

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from twin.arrays import Floats
-from twin.bus import Message
+from twin.bus.client import Message
+from twin.bus.messages import decode_map, decode_telemetry
+from twin.bus.topics import DEFAULT_GROUP, parse
 from twin.errors import PacktwinError
-from twin.messages import decode_map, decode_telemetry
-from twin.topics import DEFAULT_GROUP, parse
-from twin.writing import TableWriter, log_columns
+from twin.logs.writing import TableWriter, log_columns
 
 MOST_BATTERIES = 10_000
 _REMEMBERED = 256  # more messages than a source sends again after a reconnect

@@ -3,11 +3,11 @@
 import math
 import time
 
-from twin.bus import Bus
-from twin.log import Log
-from twin.messages import encode_json, encode_telemetry
+from twin.bus.client import Bus
+from twin.bus.messages import encode_json, encode_telemetry
+from twin.bus.topics import topic
+from twin.logs.log import Log
 from twin.progress import Progress, silent
-from twin.topics import topic
 
 _LONGEST_SLEEP_S = 1.0  # keeps the progress moving through a long rest
 

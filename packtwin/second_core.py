@@ -45,7 +45,7 @@ class _Starter(event.Listener):  # type: ignore[misc]
 def _compile_filter() -> None:
     from estimator.filters.base import Output
     from estimator.filters.catalogue import make_filter
-    from twin.model_file import load_model
+    from twin.models.model_file import load_model
 
     model = load_model("panasonic-18650pf")  # every circuit model has the same kernels
     rbpf = make_filter("rbpf", model)

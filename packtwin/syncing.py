@@ -6,10 +6,10 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
-from twin.bus import Bus, BusSettings, Message
+from twin.bus.client import Bus, BusSettings, Message
+from twin.bus.messages import Sync, decode_map
+from twin.bus.topics import topic
 from twin.errors import PacktwinError
-from twin.messages import Sync, decode_map
-from twin.topics import topic
 
 
 def send_sync(

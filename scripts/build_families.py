@@ -11,9 +11,9 @@ import numpy as np
 
 from estimator.online.tables import smooth_covariance
 from twin.arrays import Floats
-from twin.circuit import CircuitModel, Ends, Errors, Spread, Usage
-from twin.equations import HYSTERESIS, OCV, RESISTANCE
-from twin.model_file import BUNDLED, bundled_names, load_model, save_model
+from twin.models.circuit import CircuitModel, Ends, Errors, Spread, Usage
+from twin.models.equations import HYSTERESIS, OCV, RESISTANCE
+from twin.models.model_file import BUNDLED, bundled_names, load_model, save_model
 
 SOC = np.linspace(0, 1, 201)
 TEMPERATURES_C = np.array([-20.0, -10.0, 0.0, 10.0, 25.0, 45.0])
@@ -165,7 +165,7 @@ def lfp(tuned: dict[str, float]) -> CircuitModel:
 
 
 def other(tuned: dict[str, float]) -> CircuitModel:
-    """A straight line that may be far off anywhere, for a cell of 3 to 4 V. `twin.voltage_ends` rescales it."""
+    """A straight line that may be far off anywhere, for a cell of 3 to 4 V. `twin.models.voltage_ends` rescales it."""
     knots = np.linspace(0, 1, 6)
     # It may lose charge as it takes it, or hold less at a higher current, and the circuit has neither.
     errors = common(tuned, 1.0, 1.0)["errors"].changed(interval_scale=1.8)

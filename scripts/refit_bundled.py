@@ -9,7 +9,7 @@ from pathlib import Path
 
 import packtwin
 from packtwin.terminal import progress_bar
-from twin.model_file import BUNDLED
+from twin.models.model_file import BUNDLED
 
 BATTERIES = {
     "panasonic-18650pf": (

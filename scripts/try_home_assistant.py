@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from packtwin.broker.mosquitto import find_mosquitto
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
 
 HOME, PORT, USER, PASSWORD = "http://127.0.0.1:8123", 18832, "owner", "a password"

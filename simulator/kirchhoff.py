@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 from simulator.cells import Records
-from twin.charge import soc_change
-from twin.compiled import inline
-from twin.equations import Circuit, Response, kinetic_drive, resistance, voltage
+from twin.kernels import inline
+from twin.models.charge import soc_change
+from twin.models.equations import Circuit, Response, kinetic_drive, resistance, voltage
 
 TOLERANCE_V = 2e-5
 LEAST_OHM_AH = 1e-4  # ideal sources in parallel have no solution

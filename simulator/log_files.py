@@ -7,8 +7,8 @@ from simulator.fleet import Fleet
 from simulator.recording import Recording
 from simulator.trace import Trace
 from twin.errors import PacktwinError
+from twin.logs.writing import TableWriter
 from twin.progress import Progress, silent
-from twin.writing import TableWriter
 
 _VALUES_HELD = 250_000  # for each vehicle: enough to write in long columns
 _OUR_HEADER_ENDS = b",true_capacity_ah\n"

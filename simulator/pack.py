@@ -11,12 +11,12 @@ from simulator.kirchhoff import LEAST_OHM_AH, Limits
 from simulator.scenario import Fault, Scenario, draw
 from simulator.trace import CAPACITY, CURRENT, SOC, TIME, TRUE_CURRENT, Trace
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.draws import stream
-from twin.equations import memory_size, open_circuit_voltage
-from twin.linear import LinearModel
-from twin.model import Model
-from twin.regimes import stationary
+from twin.kernels.draws import stream
+from twin.models.circuit import CircuitModel
+from twin.models.equations import memory_size, open_circuit_voltage
+from twin.models.linear import LinearModel
+from twin.models.model import Model
+from twin.models.regimes import stationary
 
 # Stands where the compiled loop expects a circuit, for a model that has none.
 _NO_CIRCUIT = CircuitModel(

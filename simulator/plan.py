@@ -14,11 +14,11 @@ from simulator.scenario import MAX_CELLS, MAX_DURATION_S, Activity, Battery, Sce
 from twin.arguments import check_type
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.model import Model
-from twin.model_file import ModelSource, as_model, bundled_names, load_family, load_model, names_family
-from twin.reading.reader import read_table
-from twin.tailoring import Nameplate, family_of, tailor
-from twin.user_text import check_table, read_toml
+from twin.logs.reading.reader import read_table
+from twin.models.model import Model
+from twin.models.model_file import ModelSource, as_model, bundled_names, load_family, load_model, names_family
+from twin.models.tailoring import Nameplate, family_of, tailor
+from twin.text.user_text import check_table, read_toml
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 """A preset's name, the path of a TOML file, or that file's tables as a mapping."""

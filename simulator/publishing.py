@@ -10,13 +10,13 @@ from simulator.fleet import Fleet
 from simulator.plan import Plan
 from simulator.recording import measured
 from simulator.trace import CAPACITY, SOC, TIME, TRUE_CURRENT
-from twin.bus import Bus
+from twin.bus.client import Bus
+from twin.bus.messages import Info, encode_telemetry, longest_batch
+from twin.bus.topics import topic
 from twin.errors import PacktwinError
-from twin.messages import Info, encode_telemetry, longest_batch
-from twin.model_file import BUNDLED_FAMILIES
+from twin.models.model_file import BUNDLED_FAMILIES
+from twin.models.tailoring import Nameplate, family_of, tailor
 from twin.progress import Progress, silent
-from twin.tailoring import Nameplate, family_of, tailor
-from twin.topics import topic
 
 
 def publish(

@@ -14,10 +14,10 @@ from simulator.stepping import GOING
 from simulator.trace import CAPACITY, CURRENT, SOC, TEMPERATURE, TIME, TRUE_CURRENT, VOLTAGE, Trace
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.log import Log, Samples, as_floats
-from twin.model_file import ModelSource
+from twin.logs.log import Log, Samples, as_floats
+from twin.logs.writing import log_columns
+from twin.models.model_file import ModelSource
 from twin.progress import Progress, silent
-from twin.writing import log_columns
 
 MAX_VALUES = 1e9  # 8 GB
 _TRUTH_DECIMALS = 6

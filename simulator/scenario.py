@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, field_validator, model_validator
 
-from twin.model import MAX_SERIES
+from twin.models.model import MAX_SERIES
 
 MAX_VEHICLES = 10_000
 MAX_CELLS = 2_000_000

@@ -5,7 +5,7 @@ import numpy as np
 from simulator.scenario import Fault, Scenario, Sensors
 from simulator.trace import CURRENT, STAGES, TEMPERATURE, TIME, VOLTAGE, Trace
 from twin.arrays import Floats
-from twin.model import Model
+from twin.models.model import Model
 
 # Where a scenario gives none: 0.12 A of offset and 0.2 A of noise on a 60 Ah pack, and 50 mV of noise on 96 stages.
 _OFFSET_C_RATE = 0.002

@@ -17,12 +17,12 @@ from simulator.cells import Records
 from simulator.kirchhoff import Limits, share_current
 from simulator.trace import CAPACITY, CURRENT, SOC, STAGES, TEMPERATURE, TRUE_CURRENT, VOLTAGE
 from twin.arrays import Floats, Words
-from twin.charge import soc_change
-from twin.compiled import inline, kernel
-from twin.draws import normal, uniform
-from twin.equations import OCV, Circuit, advance, decays, hysteresis_after, locate, moved, read, respond
-from twin.linear import linear_voltage
-from twin.regimes import pick, transition_over
+from twin.kernels import inline, kernel
+from twin.kernels.draws import normal, uniform
+from twin.models.charge import soc_change
+from twin.models.equations import OCV, Circuit, advance, decays, hysteresis_after, locate, moved, read, respond
+from twin.models.linear import linear_voltage
+from twin.models.regimes import pick, transition_over
 
 GOING, EMPTY, FULL, ARRIVED = range(4)
 """Why a run of steps ended."""

@@ -22,7 +22,7 @@ from paho.mqtt import client as mqtt
 
 from packtwin.broker.listener import free_port
 from packtwin.broker.mosquitto import find_mosquitto
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
 
 PATIENCE_S = 120  # for a busy machine. What a node needs is compiled before the tests, in precompile.py
 

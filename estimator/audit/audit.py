@@ -16,10 +16,10 @@ from estimator.filters.circuit.gaussians import Gaussians, evolve, reset
 from estimator.records import State, as_numbers, take
 from estimator.tracking.curves import curves_of
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.equations import ROOM_C
 from twin.errors import PacktwinError
-from twin.model import Model
+from twin.models.circuit import CircuitModel
+from twin.models.equations import ROOM_C
+from twin.models.model import Model
 
 _FAMILY_OFFSET, _FITTED_OFFSET = 0.005, 0.05  # the most that the filter learns in good time, as C-rates
 _ONSET_MARGIN_S = 7200.0  # a fault may have begun this long before the time that the bank gives it

@@ -5,7 +5,7 @@ from estimator.audit.hypotheses import FLIPPED, OUT, RESISTIVE
 from estimator.audit.state import Cause, Trait, traits_of
 from estimator.records import Record
 from twin.arrays import Floats
-from twin.compiled import inline
+from twin.kernels import inline
 
 # The same error of the curve comes back in every cycle, and must not add up. So a fault's score pays this for each
 # capacity of charge, and for each day.

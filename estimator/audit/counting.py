@@ -23,8 +23,8 @@ from estimator.audit.state import (
 from estimator.filters.circuit.gaussians import Gaussians, accumulate, at
 from estimator.records import Record
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
-from twin.equations import ROOM_C
+from twin.kernels import inline, kernel
+from twin.models.equations import ROOM_C
 
 _PER_K = 0.03  # how fast a resistance rises in the cold
 _HYSTERESIS_RATE, _FOOT_OF_WALL, _IDLE_C_RATE = 20.0, 0.96, 0.02

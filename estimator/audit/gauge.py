@@ -6,9 +6,9 @@ from enum import IntEnum
 import numpy as np
 
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.compiled import inline
-from twin.equations import HYSTERESIS, NOISE, OCV, RESISTANCE, ROOM_C
+from twin.kernels import inline
+from twin.models.circuit import CircuitModel
+from twin.models.equations import HYSTERESIS, NOISE, OCV, RESISTANCE, ROOM_C
 
 GAUGE_ROWS = 101
 SLOW_S = 900.0  # the one time constant that stands for all the slow branches

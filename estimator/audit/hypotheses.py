@@ -23,7 +23,7 @@ from estimator.audit.state import (
 from estimator.filters.circuit.gaussians import at, reset
 from estimator.records import Record
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
 
 HANDICAP = 10.0
 """The logarithm of the odds against a fault beginning at any one time."""

@@ -28,8 +28,8 @@ from estimator.filters.mixture import NORMAL_95
 from estimator.records import Record, Records
 from estimator.tracking.intake import Step
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
+from twin.models.charge import soc_change
 
 _FIRST_FADE, _FIRST_FADE_SD = 1.03, 0.08
 _FALLBACK_MARGIN, _FALLBACK_SD = 1.25, 0.025

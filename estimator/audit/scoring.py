@@ -25,7 +25,7 @@ from estimator.filters.circuit.correction import heavy_tailed
 from estimator.filters.circuit.gaussians import at, condition, project
 from estimator.records import Record
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
 
 HEALTH = (0.55, 1.15)
 """What the capacity of a battery with a sound sensor may be, over the rated one."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator.filters.circuit.gaussians import Gaussians
 from twin.arrays import Floats
-from twin.compiled import inline
+from twin.kernels import inline
 
 SOC = 0
 FADE = 1  # the change in SoC for each rated capacity that is counted

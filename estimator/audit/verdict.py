@@ -11,7 +11,7 @@ from estimator.filters.circuit.gaussians import at
 from estimator.records import Record
 from estimator.tracking.events import Note
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
 
 _MATTERS_SOC = 0.02  # a fault that has cost less is not yet declared
 _SURE_LEAD, _SOONEST_S, _LATEST_S = 5.0, 3600.0, 14_400.0  # it is named when no other is as likely, or at last

@@ -4,8 +4,8 @@ import math
 
 from estimator.audit.state import Cause
 from estimator.records import Record
-from twin.charge import soc_change
-from twin.compiled import inline
+from twin.kernels import inline
+from twin.models.charge import soc_change
 
 WINDOW_S = 120.0
 _WINDOW_SOC, _SHORTEST_WINDOW_S = 0.01, 20.0

@@ -18,7 +18,7 @@ import numpy as np
 from estimator.records import State, take
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.model import Model
+from twin.models.model import Model
 
 
 class Input(IntEnum):

@@ -9,8 +9,8 @@ import math
 from estimator.filters.base import Input, Output
 from estimator.filters.mixture import NORMAL_95
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import inline
+from twin.kernels import inline
+from twin.models.charge import soc_change
 
 UNKNOWN_VARIANCE = 1.0 / 12.0  # of a SoC that is anywhere from empty to full
 TOLD_VARIANCE = 0.005**2  # a start that is given is taken to be good to half a point

@@ -5,7 +5,7 @@ from numbers import Integral, Real
 
 from estimator.filters.base import Filter
 from twin.errors import PacktwinError
-from twin.model import Model
+from twin.models.model import Model
 
 MAX_PARTICLES = 100_000
 

@@ -16,7 +16,7 @@ from estimator.filters.comparison import ComparisonFilter
 from estimator.filters.joint import CAPACITY, SERIES, SOC, TUNING, Tuning
 from estimator.records import State
 from twin.arrays import Floats
-from twin.compiled import kernel
+from twin.kernels import kernel
 
 STEP = math.sqrt(3.0)  # the distance of the sigma points that matches a Gaussian's kurtosis
 

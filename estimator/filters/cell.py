@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.belief import LONG_AGO_S, UNSEEN_C_RATE
-from twin import equations
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.compiled import inline, kernel
-from twin.equations import Circuit, Place
-from twin.regimes import stationary
+from twin.kernels import inline, kernel
+from twin.models import equations
+from twin.models.circuit import CircuitModel
+from twin.models.equations import Circuit, Place
+from twin.models.regimes import stationary
 
 # How far into its usual use a battery is taken to be. The best of 0, 0.1, 0.25 and 0.5 for `ekf` in the field
 # condition, on the Panasonic training logs.

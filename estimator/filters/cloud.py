@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.resampling import systematic
-from twin import draws
 from twin.arrays import Floats, Integers, Words
-from twin.compiled import kernel
-from twin.vector_math import exp
+from twin.kernels import draws, kernel
+from twin.kernels.vector_math import exp
 
 _BINS = 256
 _REACH = 4.5  # standard deviations. By Cantelli's inequality the 5 and 95 % points lie within 4.36.

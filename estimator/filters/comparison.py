@@ -11,11 +11,11 @@ from estimator.filters.cell import Cell, make_cell
 from estimator.filters.first_voltage import circuit_likelihood, linear_likelihood, posterior
 from estimator.records import State
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.circuit import CircuitModel
-from twin.compiled import kernel
-from twin.linear import LinearModel
-from twin.model import Model
+from twin.kernels import kernel
+from twin.models.charge import soc_change
+from twin.models.circuit import CircuitModel
+from twin.models.linear import LinearModel
+from twin.models.model import Model
 
 _RESTING_C_RATE = 0.05  # more than a poor sensor reads at rest
 

@@ -13,8 +13,8 @@ from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, pass_time, re
 from estimator.filters.comparison import ComparisonFilter
 from estimator.records import State
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import kernel
+from twin.kernels import kernel
+from twin.models.charge import soc_change
 
 # Standard deviations assumed of an inexpensive current sensor.
 _OFFSET_C_RATE = 0.01

@@ -1,6 +1,6 @@
 """The extended Kalman filter on a scaled SoC (Ahmed 2019, section 2.5).
 
-Its one state is the scaled SoC of `twin.scaled_ocv`. Where the model has the combined+3 formula, the filter
+Its one state is the scaled SoC of `twin.models.scaled_ocv`. Where the model has the combined+3 formula, the filter
 reads the open-circuit voltage and its derivative from that, with the noise that EM learned. With any other circuit
 model it reads the table, which needs no scaling. The rest of the voltage is the circuit's.
 """
@@ -16,11 +16,11 @@ from estimator.filters.cell import Cell, expect, follow, mean_and_variance, slop
 from estimator.filters.comparison import ComparisonFilter
 from estimator.filters.scalar_kalman import NOISE, Noise, correct
 from estimator.records import State
-from twin import equations
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.compiled import inline, kernel
-from twin.scaled_ocv import scale, unscale, voltage_and_slope
+from twin.kernels import inline, kernel
+from twin.models import equations
+from twin.models.circuit import CircuitModel
+from twin.models.scaled_ocv import scale, unscale, voltage_and_slope
 
 
 class _Curve(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 from estimator.filters.belief import UNKNOWN_VARIANCE
 from estimator.filters.cell import Cell, expect, follow, mean_and_variance
 from twin.arrays import Floats
-from twin.compiled import kernel
-from twin.linear import LinearModel, linear_voltage
-from twin.regimes import stationary
+from twin.kernels import kernel
+from twin.models.linear import LinearModel, linear_voltage
+from twin.models.regimes import stationary
 
 _GRID = np.linspace(0.0, 1.0, 401)
 

@@ -16,11 +16,11 @@ from estimator.filters.linear_particles import KNOWN_VARIANCE
 from estimator.filters.scalar_kalman import NOISE, Noise, correct
 from estimator.records import State
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.compiled import kernel
-from twin.linear import LinearModel, linear_voltage
-from twin.model import Model
-from twin.regimes import stationary, transition_over
+from twin.kernels import kernel
+from twin.models.circuit import CircuitModel
+from twin.models.linear import LinearModel, linear_voltage
+from twin.models.model import Model
+from twin.models.regimes import stationary, transition_over
 
 # The rows of `_Bank.belief` and `_Bank.voltage`, which have a column for each regime.
 _CHANCE, _MEAN, _VARIANCE = range(3)

@@ -18,11 +18,11 @@ from estimator.filters.base import Output
 from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
 from estimator.filters.cell import Cell, expect, mean_and_variance, parts
 from estimator.filters.scalar_kalman import NOISE
-from twin import equations
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
-from twin.equations import HYSTERESIS, RESISTANCE, relax
-from twin.vector_math import exp
+from twin.kernels import inline, kernel
+from twin.kernels.vector_math import exp
+from twin.models import equations
+from twin.models.equations import HYSTERESIS, RESISTANCE, relax
 
 SOC, CAPACITY, SERIES, BRANCHES = range(4)
 CURRENT, BRANCH_RESISTANCE, CAPACITANCE, PER_BRANCH = range(4)

@@ -18,10 +18,9 @@ from estimator.filters.comparison import ComparisonFilter
 from estimator.filters.joint import CAPACITY, SERIES, SOC, TUNING, Tuning
 from estimator.filters.resampling import effective_sample_size
 from estimator.records import State
-from twin import draws
 from twin.arrays import Floats
-from twin.compiled import kernel
-from twin.model import Model
+from twin.kernels import draws, kernel
+from twin.models.model import Model
 
 
 class _Variant(NamedTuple):

@@ -22,12 +22,12 @@ from estimator.filters.mixture import summarise
 from estimator.filters.resampling import systematic
 from estimator.records import State
 from twin.arrays import Floats, Integers, Words
-from twin.compiled import inline, kernel
-from twin.draws import stream, uniform
 from twin.errors import PacktwinError
-from twin.linear import LinearModel, innovate, regime_of
-from twin.model import Model
-from twin.regimes import transition_over
+from twin.kernels import inline, kernel
+from twin.kernels.draws import stream, uniform
+from twin.models.linear import LinearModel, innovate, regime_of
+from twin.models.model import Model
+from twin.models.regimes import transition_over
 
 _SOC_MARGIN = 0.05
 _TEMPERATURE_MARGIN_C = 5.0

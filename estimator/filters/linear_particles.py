@@ -12,10 +12,10 @@ import numpy as np
 
 from estimator.filters.resampling import effective_sample_size, systematic
 from twin.arrays import Floats, Integers, Words
-from twin.compiled import inline, kernel
-from twin.draws import reserve, uniform, uniform_at
-from twin.linear import correct, innovate, predict, regime_of
-from twin.vector_math import exp
+from twin.kernels import inline, kernel
+from twin.kernels.draws import reserve, uniform, uniform_at
+from twin.kernels.vector_math import exp
+from twin.models.linear import correct, innovate, predict, regime_of
 
 WEIGHT, MEAN, VARIANCE = range(3)
 """The rows of a cloud, which has a column for each particle."""

@@ -3,8 +3,8 @@
 import math
 
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
-from twin.vector_math import exp
+from twin.kernels import inline, kernel
+from twin.kernels.vector_math import exp
 
 NORMAL_95 = 1.6448536269514722
 """The 95 % point of the standard normal distribution."""

@@ -1,7 +1,7 @@
 """Resampling, for every particle filter. Weights need not add up to one."""
 
 from twin.arrays import Floats, Integers
-from twin.compiled import inline
+from twin.kernels import inline
 
 
 @inline

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from twin.compiled import inline
+from twin.kernels import inline
 
 
 class Noise(NamedTuple):

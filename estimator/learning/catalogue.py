@@ -17,14 +17,14 @@ from estimator.learning.relearning import recent, relearn, with_estimated_refere
 from estimator.learning.selection import CRITERIA, FEWEST_FOR_SLOPE, fit_best
 from estimator.learning.task import Fitted, Training
 from twin.arguments import check_type
-from twin.circuit import CircuitModel
 from twin.errors import PacktwinError
-from twin.linear import LinearModel
-from twin.log import Log
-from twin.model import MAX_REGIMES, MAX_SERIES, Model
-from twin.model_file import ModelSource, as_model
+from twin.logs.log import Log
+from twin.models.circuit import CircuitModel
+from twin.models.linear import LinearModel
+from twin.models.model import MAX_REGIMES, MAX_SERIES, Model
+from twin.models.model_file import ModelSource, as_model
+from twin.models.tailoring import family_of
 from twin.progress import Progress, silent
-from twin.tailoring import family_of
 
 METHODS = {"circuit": ("reference", "2rc"), "linear": ("reference", "mcem", "mcem-map", "gibbs")}
 """The methods for each kind of model, the default first."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from estimator.learning.task import Trace
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
 from twin.errors import PacktwinError
-from twin.regimes import transition_over
+from twin.kernels import inline, kernel
+from twin.models.regimes import transition_over
 
 
 def usual_step_s(traces: Sequence[Trace]) -> float:

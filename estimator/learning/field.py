@@ -10,9 +10,9 @@ from estimator.online.learner import LearningEstimator
 from estimator.online.lesson import Doubt, doubt_of, spread_of
 from estimator.online.smoothing import smooth
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.log import Log
-from twin.model_file import load_family
+from twin.logs.log import Log
+from twin.models.circuit import CircuitModel
+from twin.models.model_file import load_family
 from twin.progress import Progress
 
 _PHOSPHATE_V, _OXIDE_V = (3.0, 3.4, 3.9), (3.3, 4.25, 4.5)  # limits of a cell's median voltage, and of its highest

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from twin.arrays import Flags
-from twin.log import POSSIBLE_TEMPERATURES_C, Log
+from twin.logs.log import POSSIBLE_TEMPERATURES_C, Log
 
 # Shares of a log's median voltage. A lithium-ion cell's whole range lies within 0.55 and 1.4 of any voltage in use.
 _VOLTAGE_SHARES = (0.4, 1.5)

@@ -10,10 +10,10 @@ from estimator.learning.circuit import fit as circuit
 from estimator.learning.scaled_ocv import fit_with_scaled_ocv
 from estimator.learning.task import Fitted, Trace, Training
 from estimator.learning.two_rc import fit_two_rc
-from twin.circuit import CircuitModel
-from twin.model import Model
+from twin.models.circuit import CircuitModel
+from twin.models.model import Model
+from twin.models.scaled_ocv import ScaledOcv
 from twin.progress import Progress, silent
-from twin.scaled_ocv import ScaledOcv
 
 OCV_MODELS = ("table", "combined+3")
 

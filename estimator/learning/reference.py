@@ -10,7 +10,7 @@ from estimator.learning.glitches import without_glitches
 from estimator.learning.task import Trace, Training
 from twin.arrays import Flags, Floats
 from twin.errors import PacktwinError
-from twin.log import Log
+from twin.logs.log import Log
 from twin.progress import Progress, silent
 
 MIN_SAMPLES = 100

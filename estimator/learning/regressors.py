@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.learning.task import Trace
-from twin import equations
 from twin.arrays import Flags, Floats, Integers
-from twin.compiled import kernel
-from twin.equations import Circuit
+from twin.kernels import kernel
+from twin.models import equations
+from twin.models.equations import Circuit
 
 # A log that starts this close to full or empty got there by charging or by discharging.
 _NEAR_END = 0.05

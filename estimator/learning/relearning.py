@@ -9,8 +9,8 @@ from estimator.learning.learner import Learner
 from estimator.learning.reference import MIN_SAMPLES
 from estimator.learning.task import Fitted, Trace, Training
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model import Model
+from twin.logs.log import Log
+from twin.models.model import Model
 from twin.progress import Progress
 
 _ANCHOR_S = 3600.0

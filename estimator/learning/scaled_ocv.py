@@ -15,9 +15,9 @@ from estimator.learning.slow_tests import GRID, Sweep, sweeps
 from estimator.learning.state_space import StateSpace, fit_state_space
 from estimator.learning.task import Fitted, Trace, Training
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
+from twin.models.circuit import CircuitModel
+from twin.models.scaled_ocv import TERMS, ScaledOcv, basis
 from twin.progress import Progress, silent
-from twin.scaled_ocv import TERMS, ScaledOcv, basis
 
 UNSCALED = 0.001
 """The least scaling that keeps the formula finite, which the thesis takes for none."""

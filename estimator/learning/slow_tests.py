@@ -8,9 +8,9 @@ from scipy.optimize import isotonic_regression
 from estimator.learning.circuit.fit import fit_circuit
 from estimator.learning.task import Trace, Training
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.equations import open_circuit_voltage
 from twin.errors import PacktwinError
+from twin.models.circuit import CircuitModel
+from twin.models.equations import open_circuit_voltage
 
 GRID = np.linspace(0.0, 1.0, 201)
 

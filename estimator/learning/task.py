@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.learning.field import FieldLabels
 from twin.arrays import Floats
-from twin.model import Model
+from twin.models.model import Model
 
 
 @dataclass(frozen=True, eq=False)

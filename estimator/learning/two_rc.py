@@ -17,8 +17,8 @@ from estimator.learning.regressors import Rows, joined, predict, rows_of
 from estimator.learning.slow_tests import GRID, sweeps
 from estimator.learning.task import Fitted, Training
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.equations import RESISTANCE
+from twin.models.circuit import CircuitModel
+from twin.models.equations import RESISTANCE
 from twin.progress import Progress, silent
 
 _FIRST_GUESS_S = (10.0, 300.0)

@@ -20,12 +20,12 @@ from estimator.node.uptime import Uptime
 from estimator.node.worker import Outcome
 from estimator.online.request import Request
 from estimator.results import Event
-from twin.connection import Message
+from twin.bus.connection import Message
+from twin.bus.messages import MAX_INFO_BYTES, Frame, Info, Sync, decode_map, encode_json
+from twin.bus.profiles import period_s
 from twin.errors import PacktwinError
-from twin.messages import MAX_INFO_BYTES, Frame, Info, Sync, decode_map, encode_json
-from twin.model import MAX_SERIES
-from twin.profiles import period_s
-from twin.series import DROPOUT_V
+from twin.models.model import MAX_SERIES
+from twin.models.series import DROPOUT_V
 
 TURN_S = 0.001
 """About how long one battery may keep the others waiting."""

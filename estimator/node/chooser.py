@@ -5,10 +5,10 @@ import numpy as np
 from estimator.node.library import Choice, Library
 from estimator.node.outlet import Outlet
 from estimator.results import Event
+from twin.bus.messages import Frame, Info
 from twin.errors import PacktwinError
-from twin.log import Samples
-from twin.messages import Frame, Info
-from twin.tailoring import Notice, TailoringError
+from twin.logs.log import Samples
+from twin.models.tailoring import Notice, TailoringError
 
 _NO_VOLTAGE = "there is no voltage yet that tells the number of cells in series. Give series in the battery's info."
 

@@ -1,8 +1,8 @@
 """A battery's `info` as a node follows it. Where the newest one is at fault, the one before still holds."""
 
 from estimator.results import Event
-from twin.messages import Info
-from twin.spelling import key_advice, nearest_key
+from twin.bus.messages import Info
+from twin.text.spelling import key_advice, nearest_key
 
 _KEYS = tuple(Info.model_fields)
 _MOST_NAMED = 5

@@ -8,11 +8,11 @@ from contextlib import closing
 from estimator.node.checkpoint import read_label
 from estimator.node.settings import NodeSettings
 from estimator.node.store import KINDS, Kept, Key
-from twin import topics
-from twin.bus_settings import BusSettings
-from twin.connection import ANSWER_TIMEOUT_S, Connection, Message
+from twin.bus import topics
+from twin.bus.connection import ANSWER_TIMEOUT_S, Connection, Message
+from twin.bus.messages import decode_map
+from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
-from twin.messages import decode_map
 
 STATUS_PERIOD_S = 1.0
 _QUIET_S = 0.05

@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from twin.connection import Message
-from twin.messages import Frame
-from twin.topics import Address
+from twin.bus.connection import Message
+from twin.bus.messages import Frame
+from twin.bus.topics import Address
 
 # Past either, the node stops reading, and messages wait at the broker. The first is above the broker's window in
 # broker_config/mosquitto.conf.

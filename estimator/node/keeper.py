@@ -17,9 +17,9 @@ from estimator.node.settings import NodeSettings
 from estimator.node.shelf import Saved, Shelf
 from estimator.node.track import Track
 from estimator.results import Event
+from twin.bus.messages import Frame, Info, decode_map
 from twin.errors import PacktwinError
-from twin.messages import Frame, Info, decode_map
-from twin.unix_time import SECONDS
+from twin.logs.unix_time import SECONDS
 
 _REMEMBERED_SYNCS = 32
 _SET_ASIDE = "The state before is set aside, and comes back if the battery is described as it was."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 
-from twin.messages import Info
+from twin.bus.messages import Info
 
 
 class Odometer(NamedTuple):

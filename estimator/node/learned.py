@@ -11,11 +11,11 @@ import numpy as np
 from estimator.node.outlet import Outlet
 from estimator.node.track import Track
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.equations import OCV, ROOM_C
-from twin.messages import encode_json
-from twin.model import Model
-from twin.model_file import model_bytes
+from twin.bus.messages import encode_json
+from twin.models.circuit import CircuitModel
+from twin.models.equations import OCV, ROOM_C
+from twin.models.model import Model
+from twin.models.model_file import model_bytes
 
 HISTORY_PERIOD_S = 3600.0
 """Of the battery's clock."""

@@ -15,13 +15,13 @@ from estimator.battery import Estimator, warm_up
 from estimator.filters.catalogue import filter_class, names_for
 from estimator.node.settings import NodeSettings
 from estimator.online.learner import LearningEstimator
-from twin.circuit import CircuitModel
+from twin.bus.messages import Info
 from twin.errors import PacktwinError
-from twin.log import Samples
-from twin.messages import Info
-from twin.model import Model
-from twin.model_file import FAMILIES, bundled_names, load_family, load_model, names_family
-from twin.tailoring import Nameplate, Notice, Tailored, family_of, tailor
+from twin.logs.log import Samples
+from twin.models.circuit import CircuitModel
+from twin.models.model import Model
+from twin.models.model_file import FAMILIES, bundled_names, load_family, load_model, names_family
+from twin.models.tailoring import Nameplate, Notice, Tailored, family_of, tailor
 
 _TIMED_SAMPLES = 20
 

@@ -27,11 +27,11 @@ from estimator.node.statistics import Statistics
 from estimator.node.store import Kept, Store
 from estimator.node.worker import Worker
 from estimator.results import Event
-from twin import topics
-from twin.bus_settings import BusSettings
-from twin.connection import Connection, Message, probe
+from twin.bus import topics
+from twin.bus.connection import Connection, Message, probe
+from twin.bus.messages import Info, Sync, decode_frame, encode_json
+from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
-from twin.messages import Info, Sync, decode_frame, encode_json
 
 _ROUND_PERIOD_S = 0.5  # how often each battery is tended
 _LONGEST_SLEEP_S = 0.1

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from estimator.node import checkpoint
 from estimator.node.store import Store
 from estimator.results import Event
-from twin.connection import Connection
-from twin.messages import encode_json
-from twin.topics import ROOT
+from twin.bus.connection import Connection
+from twin.bus.messages import encode_json
+from twin.bus.topics import ROOT
 
 EVENT_BURST, EVENTS_PER_S = 30, 1.0  # of one kind, for one battery
 NODE_EVENT_BURST, NODE_EVENTS_PER_S = 1000, 100.0

@@ -8,9 +8,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from twin.charge import soc_change
-from twin.messages import Frame
-from twin.unix_time import MICROSECONDS, MILLISECONDS, SECONDS, TimeUnit
+from twin.bus.messages import Frame
+from twin.logs.unix_time import MICROSECONDS, MILLISECONDS, SECONDS, TimeUnit
+from twin.models.charge import soc_change
 
 _FEWEST_STEPS, _SHORTEST_S = 3, 1.0
 _TOLERANCE = 0.1  # of the pace over a run

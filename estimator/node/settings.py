@@ -4,11 +4,11 @@ import hashlib
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from twin.bus.messages import Info
+from twin.bus.profiles import DEFAULT_PROFILE, period_s
+from twin.bus.topics import MAX_NAME, check_name
 from twin.errors import PacktwinError
-from twin.messages import Info
-from twin.profiles import DEFAULT_PROFILE, period_s
-from twin.tailoring import Nameplate
-from twin.topics import MAX_NAME, check_name
+from twin.models.tailoring import Nameplate
 
 MAX_BATTERIES = 10_000
 REFIT_SHARE = 0.25

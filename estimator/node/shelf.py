@@ -13,8 +13,8 @@ from estimator.node.checkpoint import read_label
 from estimator.node.label import Label
 from estimator.node.library import Choice
 from estimator.node.outlet import Outlet
+from twin.bus.messages import Info
 from twin.errors import PacktwinError
-from twin.messages import Info
 
 FORMAT = 1
 MOST_STATES = 3

@@ -11,8 +11,8 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from twin.database import discard_database, is_damage, open_database
 from twin.errors import PacktwinError
+from twin.storage.database import discard_database, is_damage, open_database
 
 FILE_NAME, FORMAT = "state.sqlite", 1
 KINDS = ("info", "checkpoint", "soc", "learning", "shelf")

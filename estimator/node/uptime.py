@@ -8,8 +8,8 @@ from estimator.node.pace import Pace
 from estimator.node.shelf import Saved
 from estimator.node.track import Track
 from estimator.results import Event
-from twin.messages import Frame
-from twin.unix_time import SECONDS, UNITS
+from twin.bus.messages import Frame
+from twin.logs.unix_time import SECONDS, UNITS
 
 _KEPT_S = 60.0  # how long the state from before a suspicion outlasts it, as a slow link or a reboot breaks a run
 _REMEDY = "Send time_s in seconds, such as millis() / 1000.0."

@@ -15,13 +15,13 @@ from estimator.filters.circuit.ends import knee_sd
 from estimator.filters.circuit.gaps import LONG_GAP_S
 from estimator.records import Record, Records, State, take
 from estimator.tracking.intake import Step
-from twin import equations
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.circuit import CircuitModel
-from twin.compiled import inline, kernel
-from twin.equations import RESISTANCE, ROOM_C, Circuit
 from twin.errors import PacktwinError
+from twin.kernels import inline, kernel
+from twin.models import equations
+from twin.models.charge import soc_change
+from twin.models.circuit import CircuitModel
+from twin.models.equations import RESISTANCE, ROOM_C, Circuit
 
 RECENT_ROWS, SPARE_ROWS, RARE_ROWS = 2000, 256, 800
 HYSTERESIS_RATES = (8.0, 20.0, 50.0)

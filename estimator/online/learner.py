@@ -16,10 +16,10 @@ from estimator.records import State, named, take
 from estimator.results import Estimate, Event
 from estimator.tracking.block import Block
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
 from twin.errors import PacktwinError
-from twin.model import Model
-from twin.model_file import model_bytes, parse_model
+from twin.models.circuit import CircuitModel
+from twin.models.model import Model
+from twin.models.model_file import model_bytes, parse_model
 
 REVIEW_PERIOD_S = 1800.0
 """Whether to refit is decided at the first sample of each such period of the battery's clock."""

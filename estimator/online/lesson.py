@@ -13,8 +13,8 @@ from estimator.online.request import Lesson, Request
 from estimator.online.smoothing import Labels, smooth
 from estimator.online.tables import GRID, OCV_KNOTS, hats, slope_of, smooth_covariance
 from twin.arrays import Floats
-from twin.circuit import CircuitModel, Spread
-from twin.equations import HYSTERESIS, OCV, RESISTANCE
+from twin.models.circuit import CircuitModel, Spread
+from twin.models.equations import HYSTERESIS, OCV, RESISTANCE
 
 LEAST_SPAN = 0.2  # of the SoC
 _LEAST_ROWS, _SHORT_ROWS = 30, 64

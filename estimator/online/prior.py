@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from twin.circuit import CircuitModel, Ends, Spread
-from twin.equations import OCV, ROOM_C
+from twin.models.circuit import CircuitModel, Ends, Spread
+from twin.models.equations import OCV, ROOM_C
 
 _SHIFT_SD, _LEVEL_V, _CORRELATED_SOC = 0.015, 0.004, 0.35
 _TAPER_SOC, _FULL_SOC, _KNEE_SOC = 0.97, 0.99, 0.03

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from estimator.filters.circuit.filter import Correction
 from estimator.records import Records
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
+from twin.models.circuit import CircuitModel
 
 MEASURED_EMPTY_SD = 0.025
 """An empty that is this sure, with a full, measures the capacity."""

@@ -18,7 +18,7 @@ from estimator.online.request import MEASURED_EMPTY_SD
 from estimator.online.tables import OCV_KNOTS, Tables, slope_of, surface_lead
 from estimator.records import Records
 from twin.arrays import Flags, Floats
-from twin.circuit import KNEE_SOC, CircuitModel
+from twin.models.circuit import KNEE_SOC, CircuitModel
 
 ROUNDS = 8
 _CHOOSING_ROUND = 3  # in which the rate of hysteresis is chosen

@@ -10,8 +10,8 @@ from scipy import linalg
 from estimator.learning.bounded import solve_bounded
 from estimator.records import Records
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.equations import HYSTERESIS, OCV, RESISTANCE
+from twin.models.circuit import CircuitModel
+from twin.models.equations import HYSTERESIS, OCV, RESISTANCE
 
 GRID = np.linspace(0.0, 1.0, 201)
 OCV_KNOTS = GRID[np.r_[0:4, 4:12:2, 12:24:4, 25:186:5, 190:196:3, 196:201]]

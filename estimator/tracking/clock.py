@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from estimator.records import Record, Records
-from twin.charge import soc_change
-from twin.compiled import inline
+from twin.kernels import inline
+from twin.models.charge import soc_change
 
 ALWAYS_ORDINARY_S = 15.0
 NEVER_ORDINARY_S = 7200.0

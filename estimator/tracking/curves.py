@@ -7,11 +7,11 @@ import numpy as np
 
 from estimator.audit.gauge import Column, gauge_of
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.equations import Circuit, open_circuit_voltage
-from twin.linear import LinearModel, linear_voltage
-from twin.model import Model
-from twin.regimes import stationary
+from twin.models.circuit import CircuitModel
+from twin.models.equations import Circuit, open_circuit_voltage
+from twin.models.linear import LinearModel, linear_voltage
+from twin.models.model import Model
+from twin.models.regimes import stationary
 
 _ROOM_C = 25.0
 _PLATEAU, _PLATEAU_V = slice(35, 86), 0.1

@@ -11,7 +11,7 @@ from estimator.filters.base import Input, Output
 from estimator.records import Record, Records
 from estimator.tracking.events import Note
 from twin.arrays import Floats
-from twin.compiled import inline
+from twin.kernels import inline
 
 NOISE_RATIO = 4.0
 RESISTANCE_RATIO = 1.7

@@ -16,10 +16,10 @@ from estimator.tracking import sensors as sensing
 from estimator.tracking.events import Note
 from estimator.tracking.wrap import unwrap
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import inline, kernel
-from twin.log import POSSIBLE_TEMPERATURES_C
-from twin.model import Model
+from twin.kernels import inline, kernel
+from twin.logs.log import POSSIBLE_TEMPERATURES_C
+from twin.models.charge import soc_change
+from twin.models.model import Model
 
 MAX_C_RATE = 100.0
 MAX_TIME_S = 1e18

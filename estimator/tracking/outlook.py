@@ -18,10 +18,10 @@ from estimator.tracking import drift, unlogged
 from estimator.tracking.events import NOTES
 from estimator.tracking.intake import Sample, Step
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.circuit import CircuitModel
-from twin.compiled import inline, kernel
-from twin.model import Model
+from twin.kernels import inline, kernel
+from twin.models.charge import soc_change
+from twin.models.circuit import CircuitModel
+from twin.models.model import Model
 
 # `ok` promises an error under 5 points. It begins and ends where the 90 % interval reaches this far to either side.
 SETTLED_REACH, UNSETTLED_REACH = 0.035, 0.04

@@ -13,11 +13,11 @@ from estimator.records import Record, Records
 from estimator.tracking import wrap
 from estimator.tracking.clock import SLOW_LOGGER_S
 from estimator.tracking.events import Note
-from twin import polarity
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import inline
-from twin.polarity import Evidence
+from twin.kernels import inline
+from twin.logs import polarity
+from twin.logs.polarity import Evidence
+from twin.models.charge import soc_change
 
 _FIRST_OHM_AH = 0.05  # what a step in current does to the voltage, until steps have been seen
 _COLD_OHM_AH = 0.5  # and what it might do

@@ -10,7 +10,7 @@ from estimator.records import Record, Records
 from estimator.tracking.events import Note
 from estimator.tracking.stage_filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RESISTANCE, covariance_of
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
 
 SMALL_BY = 0.06
 RESISTIVE_BY = 0.5

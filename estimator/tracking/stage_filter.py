@@ -23,9 +23,9 @@ import numpy as np
 
 from estimator.records import Record, Records
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import inline
-from twin.equations import NOISE, Circuit, combine, locate, locate_surface, read
+from twin.kernels import inline
+from twin.models.charge import soc_change
+from twin.models.equations import NOISE, Circuit, combine, locate, locate_surface, read
 
 STATE_NAMES = ("offset", "pace", "resistance", "leak", "bias")
 STATES = len(STATE_NAMES)

@@ -29,12 +29,12 @@ from estimator.tracking.stage_filter import (
 )
 from estimator.tracking.typical import skew
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.circuit import MAX_BRANCHES, CircuitModel
-from twin.compiled import inline, kernel
-from twin.equations import RESISTANCE, Circuit, advance, decays, kinetic_drive, terms
 from twin.errors import PacktwinError
-from twin.model import Model
+from twin.kernels import inline, kernel
+from twin.models.charge import soc_change
+from twin.models.circuit import MAX_BRANCHES, CircuitModel
+from twin.models.equations import RESISTANCE, Circuit, advance, decays, kinetic_drive, terms
+from twin.models.model import Model
 
 UPDATE_EVERY_S = 10.0
 _SKEW_LASTS_S = 130.0

@@ -7,7 +7,7 @@ would take that for lost capacity. The median voltage has no such bias: it is th
 import math
 
 from twin.arrays import Floats
-from twin.compiled import kernel
+from twin.kernels import kernel
 
 _PRECISION_V = 0.0002
 

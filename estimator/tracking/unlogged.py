@@ -7,8 +7,8 @@ from estimator.filters.circuit.gaps import LONG_GAP_S
 from estimator.records import Record
 from estimator.tracking.events import Note
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import inline
+from twin.kernels import inline
+from twin.models.charge import soc_change
 
 _WATCH_S, _SETTLING_S, _LEAST_SOC = 1800.0, 300.0, 0.05
 

@@ -9,8 +9,8 @@ import math
 from estimator.records import Record
 from estimator.tracking.events import Note
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import inline
+from twin.kernels import inline
+from twin.models.charge import soc_change
 
 _MODULI_A = tuple(2.0**bits / 10**decimals for bits in (16, 32) for decimals in (3, 2, 1, 0))
 _NEAR = 0.3  # of the modulus

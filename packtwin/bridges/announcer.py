@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from packtwin.bridges.discovery import EXPIRES_AFTER_S, STATUS_TOPIC, availability_topic, configurations, state_topic
-from twin.bus import Bus, BusSettings, Message
+from twin.bus.client import Bus, BusSettings, Message
+from twin.bus.messages import Sync, decode_map, encode_json
+from twin.bus.topics import Address, parse, topic_filter
 from twin.errors import PacktwinError
-from twin.messages import Sync, decode_map, encode_json
-from twin.topics import Address, parse, topic_filter
 
 MAX_BATTERIES = 1000
 _STALE_AFTER_S = 60.0  # for an answer that does not say

@@ -16,7 +16,7 @@ from cantools.database.errors import DecodeError, Error
 
 from packtwin.bridges.readings import Quantity, Reading
 from twin.errors import PacktwinError
-from twin.user_text import read_text
+from twin.text.user_text import read_text
 
 _KEYS = {
     "current": Quantity.CURRENT,

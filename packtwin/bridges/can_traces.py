@@ -9,9 +9,9 @@ from typing import BinaryIO, TextIO
 import can
 from can.io.generic import MessageReader
 
-from twin.encoding import detect_encoding
 from twin.errors import PacktwinError
 from twin.progress import Progress
+from twin.text.encoding import detect_encoding
 
 _TEXT_READERS: dict[str, Callable[[TextIO], MessageReader]] = {
     ".asc": can.ASCReader,

@@ -4,7 +4,7 @@ import re
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
-from twin.topics import topic
+from twin.bus.topics import topic
 
 STATUS_TOPIC = "packtwin/homeassistant/status"
 """Whether the announcer is running: its last will makes every battery unavailable."""

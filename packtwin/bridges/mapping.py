@@ -10,8 +10,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from packtwin.bridges.joining import Timing
 from packtwin.bridges.readings import Habits, Quantity
 from twin.errors import PacktwinError
-from twin.spelling import key_advice
-from twin.user_text import read_toml
+from twin.text.spelling import key_advice
+from twin.text.user_text import read_toml
 
 BUILT_IN = Path(__file__).with_name("mappings")
 PLACEHOLDER = re.compile(r"\{(\w+)\}")

@@ -13,7 +13,7 @@ from packtwin.bridges.outlet import Outlet
 from packtwin.bridges.payloads import Decoder
 from packtwin.bridges.readings import Quantity, Reading
 from packtwin.bridges.relay import Relay
-from twin.bus import Bus, BusSettings, Message
+from twin.bus.client import Bus, BusSettings, Message
 from twin.errors import PacktwinError
 
 _MAX_WAITING = 100_000

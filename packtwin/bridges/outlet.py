@@ -9,10 +9,10 @@ import numpy as np
 from packtwin.bridges.polarity import PolarityCheck
 from packtwin.bridges.readings import Sample
 from packtwin.bridges.soc_trend import SocTrend
-from twin.bus import Bus
-from twin.log import Samples
-from twin.messages import Info, encode_telemetry
-from twin.topics import DEFAULT_GROUP, topic
+from twin.bus.client import Bus
+from twin.bus.messages import Info, encode_telemetry
+from twin.bus.topics import DEFAULT_GROUP, topic
+from twin.logs.log import Samples
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from paho.mqtt.client import topic_matches_sub
 from packtwin.bridges.mapping import DEVICE, NUMBER, CurrentSource, Mapping, Source
 from packtwin.bridges.readings import Quantity, Reading
 from twin.errors import PacktwinError
-from twin.model import MAX_SERIES
+from twin.models.model import MAX_SERIES
 
 MAX_PAYLOAD_BYTES = 2**18  # a list of 2,000 cells takes a twentieth of this
 

@@ -1,9 +1,9 @@
-"""Picks out a logger's steps in current, for `twin.polarity` to judge their sign."""
+"""Picks out a logger's steps in current, for `twin.logs.polarity` to judge their sign."""
 
 import numpy as np
 
 from packtwin.bridges.readings import Sample
-from twin import polarity
+from twin.logs import polarity
 
 _MAX_INTERVAL_S = 60.0  # over longer, the change in charge moves the voltage more than the resistance does
 _MIN_VOLTAGE_STEP = 0.0005  # of the voltage: 2 mV a cell

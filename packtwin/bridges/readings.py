@@ -6,7 +6,7 @@ from enum import StrEnum
 from statistics import fmean
 from typing import NamedTuple
 
-from twin.telemetry_columns import LEAST_DIVISOR_V, MAX_MAGNITUDE
+from twin.bus.telemetry_columns import LEAST_DIVISOR_V, MAX_MAGNITUDE
 
 PLAUSIBLE_C = (-60.0, 150.0)  # a BMS reports an unplugged probe as a temperature far outside this
 SLOW_TIMEOUT_S = 3600.0  # for temperatures and the like, which many loggers report far less often than the current

@@ -13,9 +13,9 @@ from packtwin.bridges.mapping import shown
 from packtwin.bridges.mqtt import MqttBridge
 from packtwin.bridges.outlet import Outlet
 from packtwin.bridges.settings import BridgeSettings
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
+from twin.bus.topics import topic_filter
 from twin.errors import PacktwinError
-from twin.topics import topic_filter
 
 DISCOVERY_PREFIX = "homeassistant"
 _STEP_S = 0.5

@@ -7,10 +7,10 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from packtwin.bridges.mapping import BUILT_IN, Mapping, built_in_names, load_mapping
 from packtwin.bridges.outlet import Battery
+from twin.bus.messages import Info
+from twin.bus.topics import DEFAULT_GROUP, check_name
 from twin.errors import PacktwinError
-from twin.messages import Info
-from twin.spelling import nearest_key
-from twin.topics import DEFAULT_GROUP, check_name
+from twin.text.spelling import nearest_key
 
 
 class BatteryKeys(BaseModel):

@@ -12,7 +12,7 @@ from amqtt.errors import BrokerError
 
 from packtwin.broker.listener import Listener
 from packtwin.broker.passwords import Passwords
-from twin.bus_settings import load_certificates
+from twin.bus.settings import load_certificates
 from twin.errors import PacktwinError
 
 

@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from twin.bus_settings import load_certificates
+from twin.bus.settings import load_certificates
 from twin.errors import PacktwinError
 
 LOOPBACK = "127.0.0.1"

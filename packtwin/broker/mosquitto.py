@@ -18,8 +18,8 @@ from packtwin.broker.listener import Listener
 from packtwin.broker.saved_state import damage
 from packtwin.broker.saving import PERIOD_S, Saving
 from twin.errors import PacktwinError
-from twin.set_aside import set_aside
-from twin.user_text import read_text
+from twin.storage.set_aside import set_aside
+from twin.text.user_text import read_text
 
 # Packages put it where an ordinary user's PATH does not look.
 _USUAL_PLACES = ("/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin", r"C:\Program Files\mosquitto")

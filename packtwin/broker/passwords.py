@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from twin.errors import PacktwinError
-from twin.user_text import read_text
+from twin.text.user_text import read_text
 
 _BASE64 = r"(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?"
 _ENTRY = re.compile(rf"([^:]+):\$7\$([1-9][0-9]{{0,6}})\$({_BASE64})\$({_BASE64})")

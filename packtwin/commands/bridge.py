@@ -16,9 +16,9 @@ from packtwin.commands.nameplate_options import FAMILIES_HELP, info_of, nameplat
 from packtwin.commands.speed_option import speed_option
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
+from twin.bus.topics import DEFAULT_GROUP, check_name
 from twin.errors import PacktwinError
-from twin.topics import DEFAULT_GROUP, check_name
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _LOGGERS = {

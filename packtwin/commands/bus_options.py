@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from twin.bus_settings import BusSettings
-from twin.user_text import read_password
+from twin.bus.settings import BusSettings
+from twin.text.user_text import read_password
 
 Command = Callable[..., Any]
 

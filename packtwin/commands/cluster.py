@@ -12,9 +12,9 @@ from packtwin.commands.bus_options import bus_options
 from packtwin.commands.node_options import node_options
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
-from twin.bus_settings import BusSettings
-from twin.connection import probe
-from twin.model_file import bundled_names, names_family
+from twin.bus.connection import probe
+from twin.bus.settings import BusSettings
+from twin.models.model_file import bundled_names, names_family
 
 
 @click.command()

@@ -11,10 +11,10 @@ from packtwin.commands.log_options import log_options
 from packtwin.terminal import progress_bar, say
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.reading.choices import counted
-from twin.reading.gaps import gaps
-from twin.writing import log_columns, write_log
+from twin.logs.log import Log
+from twin.logs.reading.choices import counted
+from twin.logs.reading.gaps import gaps
+from twin.logs.writing import log_columns, write_log
 
 _GAPS_NAMED = 3
 

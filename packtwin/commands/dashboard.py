@@ -10,7 +10,7 @@ from packtwin.commands.bus_options import bus_options
 from packtwin.dashboard.running import PORT, run_dashboard
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
-from twin.bus import BusSettings
+from twin.bus.client import BusSettings
 
 
 @click.command()

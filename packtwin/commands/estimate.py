@@ -15,10 +15,10 @@ from packtwin.estimate_files import estimate_files
 from packtwin.log_models import settled_for, tailor_aloud
 from packtwin.terminal import say
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model import Model
-from twin.model_file import load_model, save_model
-from twin.tailoring import Nameplate
+from twin.logs.log import Log
+from twin.models.model import Model
+from twin.models.model_file import load_model, save_model
+from twin.models.tailoring import Nameplate
 
 
 @click.command()

@@ -21,10 +21,10 @@ from packtwin.commands.model_options import model_options
 from packtwin.log_models import settled_for, tailor_aloud
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model import Model
-from twin.reading.choices import printable
-from twin.tailoring import Nameplate, Tailored
+from twin.logs.log import Log
+from twin.logs.reading.choices import printable
+from twin.models.model import Model
+from twin.models.tailoring import Nameplate, Tailored
 
 _HEADINGS = {
     "mae": "mean\nerror",

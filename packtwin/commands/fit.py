@@ -17,9 +17,9 @@ from packtwin.commands.log_options import log_options
 from packtwin.fit_report import PLOT_FORMATS, print_report, selection_plot
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model_file import bundled_names, load_model, save_model
-from twin.reading.gaps import where_voltage_is_known
+from twin.logs.log import Log
+from twin.logs.reading.gaps import where_voltage_is_known
+from twin.models.model_file import bundled_names, load_model, save_model
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 

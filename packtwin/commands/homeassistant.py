@@ -6,7 +6,7 @@ from packtwin.bridges.running import DISCOVERY_PREFIX, run_announcer
 from packtwin.commands.bus_options import bus_options, bus_options_for
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
-from twin.bus import BusSettings
+from twin.bus.client import BusSettings
 
 
 @click.command()

@@ -18,10 +18,10 @@ from packtwin.service.listening import listen
 from packtwin.service.running import check_batteries
 from packtwin.service.writing import config_text
 from packtwin.terminal import say
-from twin.bus_settings import BusSettings
-from twin.connection import RefusedError
+from twin.bus.connection import RefusedError
+from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
-from twin.tailoring import Nameplate
+from twin.models.tailoring import Nameplate
 
 _LISTEN_S = 15.0
 

@@ -8,9 +8,9 @@ from typing import Any, get_args
 import click
 
 from packtwin.terminal import progress_bar, say
-from twin.log import Log
-from twin.reading.choices import CurrentSign, DateOrder, DecimalMark, TimeBackwards
-from twin.reading.reader import read_log
+from twin.logs.log import Log
+from twin.logs.reading.choices import CurrentSign, DateOrder, DecimalMark, TimeBackwards
+from twin.logs.reading.reader import read_log
 
 
 def _pairs(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from packtwin.commands.nameplate_options import FAMILIES_HELP, nameplate_options
-from twin.model_file import load_model
+from twin.models.model_file import load_model
 
 
 def model_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,9 +8,9 @@ import click
 
 from packtwin.commands.bus_options import Command
 from packtwin.terminal import say
-from twin.messages import Info
-from twin.model_file import FAMILIES, load_family
-from twin.tailoring import Nameplate, TailoringError, tailor
+from twin.bus.messages import Info
+from twin.models.model_file import FAMILIES, load_family
+from twin.models.tailoring import Nameplate, TailoringError, tailor
 
 FAMILIES_HELP = "A family (lfp, nmc or other; nca and lco mean nmc)"
 

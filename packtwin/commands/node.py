@@ -10,7 +10,7 @@ from packtwin.commands.bus_options import bus_options
 from packtwin.commands.node_options import node_options
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
-from twin.bus_settings import BusSettings
+from twin.bus.settings import BusSettings
 
 
 @click.command()

@@ -8,7 +8,7 @@ from estimator.filters.catalogue import MAX_PARTICLES, NAMES
 from estimator.node.settings import MAX_BATTERIES, REFIT_SHARE
 from packtwin.commands.bus_options import Command
 from packtwin.commands.nameplate_options import FAMILIES_HELP, nameplate_options
-from twin.profiles import DEFAULT_PROFILE, PROFILES
+from twin.bus.profiles import DEFAULT_PROFILE, PROFILES
 
 _OPTIONS = (
     click.option(

@@ -13,9 +13,9 @@ from packtwin.commands.bus_options import bus_options
 from packtwin.recording import Recorder
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
+from twin.bus.topics import topic_filter
 from twin.errors import PacktwinError
-from twin.topics import topic_filter
 
 _FLUSH_PERIOD_S = 0.5
 

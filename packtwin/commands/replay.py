@@ -14,11 +14,11 @@ from packtwin.commands.nameplate_options import FAMILIES_HELP, info_of, nameplat
 from packtwin.commands.speed_option import speed_option
 from packtwin.replaying import replay
 from packtwin.terminal import progress_bar, say
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
+from twin.bus.messages import Info, longest_batch
+from twin.bus.topics import DEFAULT_GROUP, topic
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.messages import Info, longest_batch
-from twin.topics import DEFAULT_GROUP, topic
+from twin.logs.log import Log
 
 
 @click.command()

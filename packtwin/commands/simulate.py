@@ -16,8 +16,8 @@ from simulator.log_files import write_logs
 from simulator.plan import PRESETS, make_plan
 from simulator.publishing import publish
 from simulator.scenario import MAX_VEHICLES
-from twin.bus import Bus, BusSettings
-from twin.topics import DEFAULT_GROUP, check_name
+from twin.bus.client import Bus, BusSettings
+from twin.bus.topics import DEFAULT_GROUP, check_name
 
 _INCIDENTS_SHOWN = 10
 

@@ -5,8 +5,8 @@ import click
 from packtwin.commands.bus_options import bus_options
 from packtwin.syncing import send_sync
 from packtwin.terminal import say
-from twin.bus import BusSettings
-from twin.topics import DEFAULT_GROUP
+from twin.bus.client import BusSettings
+from twin.bus.topics import DEFAULT_GROUP
 
 
 @click.command()

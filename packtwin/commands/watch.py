@@ -9,7 +9,7 @@ from packtwin.fleet.table import live_table
 from packtwin.fleet.view import Fleet
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
 
 
 @click.command()

@@ -10,8 +10,8 @@ from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.server import is_loopback, listen, serve
 from packtwin.fleet.follow import follow
 from packtwin.fleet.view import Fleet
-from twin import topics
-from twin.bus import Bus, BusSettings
+from twin.bus import topics
+from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
 
 PORT = 8050

@@ -20,7 +20,7 @@ from packtwin.fleet.payloads import read_fields
 from packtwin.fleet.table import live_table
 from packtwin.fleet.view import Fleet
 from packtwin.terminal import progress_bar, say
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
 
 _UNKNOWN_CAR = Path(__file__).with_name("unknown.toml")

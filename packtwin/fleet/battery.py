@@ -9,7 +9,7 @@ from typing import Any
 from packtwin.fleet.events import FAULTS, Event
 from packtwin.fleet.history import SPANS_S, History
 from packtwin.fleet.payloads import Fields, fraction, number, text
-from twin.model import MAX_SERIES
+from twin.models.model import MAX_SERIES
 
 STALE_AFTER_S = 15.0
 """The silence after which a battery is stale, unless its estimate says: three periods of the slowest profile."""

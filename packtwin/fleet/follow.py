@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from packtwin.fleet.payloads import read_fields
 from packtwin.fleet.view import Fleet, Report
-from twin import topics
-from twin.bus import Bus, Message
+from twin.bus import topics
+from twin.bus.client import Bus, Message
 
 _KINDS = ("info", "soc", "cells", "curve", "truth", "event")
 

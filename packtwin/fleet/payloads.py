@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from twin.bus.messages import decode_map
+from twin.bus.telemetry_columns import MAX_MAGNITUDE
 from twin.errors import PacktwinError
-from twin.messages import decode_map
-from twin.reading.choices import printable
-from twin.telemetry_columns import MAX_MAGNITUDE
+from twin.logs.reading.choices import printable
 
 MAX_TEXT = 300
 

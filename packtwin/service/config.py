@@ -11,10 +11,10 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from packtwin.bridges.running import DISCOVERY_PREFIX
 from packtwin.bridges.settings import BatteryKeys, BridgeSettings
 from packtwin.broker.listener import LOOPBACK, Listener
-from twin.bus_settings import BusSettings
+from twin.bus.messages import Info
+from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
-from twin.messages import Info
-from twin.user_text import check_table, read_password, read_toml
+from twin.text.user_text import check_table, read_password, read_toml
 
 FILE_NAME, FORMAT = "packtwin.toml", 1
 DASHBOARD_PORT = 8080

@@ -9,8 +9,8 @@ from packtwin.bridges.recognition import Found
 from packtwin.service.proposal import Proposal, propose
 from packtwin.terminal import say
 from twin.errors import PacktwinError
-from twin.model import MAX_SERIES
-from twin.model_file import FAMILIES
+from twin.models.model import MAX_SERIES
+from twin.models.model_file import FAMILIES
 
 _Value = TypeVar("_Value")
 _CLEAR_CURRENT_A = 1.0  # the owner can tell whether so much is flowing in or out

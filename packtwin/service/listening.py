@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable
 
 from packtwin.bridges.recognition import Found, Heard, recognise, wake_up_calls
-from twin.bus import Bus, BusSettings, Message
-from twin.topics import ROOT
+from twin.bus.client import Bus, BusSettings, Message
+from twin.bus.topics import ROOT
 
 _MOST_TOPICS, _MOST_BYTES = 100_000, 65_536  # a camera's pictures are on the same broker
 _LOOK_S, _SETTLED_S = 0.5, 3.0

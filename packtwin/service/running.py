@@ -17,10 +17,10 @@ from packtwin.service.config import BatteryTable, Config
 from packtwin.service.lock import only_copy
 from packtwin.service.parts import Part, run_parts
 from packtwin.service.warming import compile_apart
-from twin.bus import Bus, BusSettings
-from twin.connection import probe
+from twin.bus.client import Bus, BusSettings
+from twin.bus.connection import probe
+from twin.bus.topics import topic
 from twin.errors import PacktwinError
-from twin.topics import topic
 
 _PROFILE = "bms-1s"  # owners' loggers are no faster, and a refit shares the node's process
 _DRAINING_S = 0.5  # for the bridges' last samples to reach the node, and its last answers the dashboard

@@ -12,9 +12,9 @@ from packtwin.bridges.mapping import BUILT_IN, load_mapping
 from packtwin.bridges.mqtt import MqttBridge
 from packtwin.bridges.outlet import Battery, Outlet
 from tests.brokers import wait_until
-from twin.bus import Bus
-from twin.log import Samples
-from twin.messages import decode_telemetry
+from twin.bus.client import Bus
+from twin.bus.messages import decode_telemetry
+from twin.logs.log import Samples
 
 EPOCH_S = 1_800_000_000.0
 

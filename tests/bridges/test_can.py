@@ -8,9 +8,9 @@ import pytest
 
 from packtwin.bridges.outlet import Battery, Outlet
 from tests.brokers import wait_until
-from twin.bus import Bus
+from twin.bus.client import Bus
+from twin.bus.messages import decode_telemetry
 from twin.errors import PacktwinError
-from twin.messages import decode_telemetry
 
 can = pytest.importorskip("can", reason="needs the extra packtwin[can]")
 

@@ -17,10 +17,10 @@ from packtwin.cli import main
 from tests.bridges.emulated import Batmon, Esphome, HomeAssistant, OpenDtu, Ovms, Rig, samples_of
 from tests.bridges.test_faults import ampere_hours
 from tests.brokers import Broker, wait_until
-from twin.bus import BusSettings
+from twin.bus.client import BusSettings
+from twin.bus.messages import decode_telemetry
 from twin.errors import PacktwinError
-from twin.messages import decode_telemetry
-from twin.user_text import check_table
+from twin.text.user_text import check_table
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from packtwin.bridges.announcer import Announcer
 from packtwin.bridges.discovery import configurations
 from tests.brokers import wait_until
-from twin.bus import Message
+from twin.bus.client import Message
 
 SOC = "packtwin/v1/default/van/soc"
 STATE = "packtwin/homeassistant/default/van/state"

@@ -9,8 +9,8 @@ import pytest
 from packtwin.broker.listener import free_port
 from tests.bridges.emulated import LOGGERS, BatteryEmulator
 from tests.brokers import wait_until
-from twin.bus import Bus
-from twin.messages import decode_telemetry
+from twin.bus.client import Bus
+from twin.bus.messages import decode_telemetry
 
 TELEMETRY = "packtwin/v1/default/van/telemetry"
 

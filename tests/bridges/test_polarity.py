@@ -3,7 +3,7 @@ import pytest
 
 from packtwin.bridges.polarity import PolarityCheck
 from packtwin.bridges.readings import Sample
-from twin.reading.reader import read_log
+from twin.logs.reading.reader import read_log
 
 
 def first_found_s(time_s, current_a, voltage_v):

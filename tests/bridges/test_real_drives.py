@@ -11,8 +11,8 @@ from packtwin.broker.mosquitto import find_mosquitto
 from tests.bridges.emulated import EPOCH_S, LOGGERS, BatteryEmulator, Ovms, Rig
 from tests.bridges.test_homeassistant import shown
 from tests.brokers import Broker, Process, wait_until
-from twin.messages import encode_telemetry
-from twin.reading.reader import read_log
+from twin.bus.messages import encode_telemetry
+from twin.logs.reading.reader import read_log
 
 POINT = 0.01
 

@@ -13,7 +13,7 @@ from estimator.online.lesson import teach
 from tests.brokers import wait_until
 from tests.bus.drives import SO_FAR, STEADY
 from tests.families.lives import FAMILY, life
-from twin.messages import Info
+from twin.bus.messages import Info
 
 
 @pytest.fixture

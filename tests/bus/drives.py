@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from estimator.battery import Estimator
-from twin.log import Samples
-from twin.messages import encode_telemetry
-from twin.model_file import load_model
-from twin.topics import topic
+from twin.bus.messages import encode_telemetry
+from twin.bus.topics import topic
+from twin.logs.log import Samples
+from twin.models.model_file import load_model
 
 MODEL = "panasonic-18650pf"
 ANSWERS, EVENTS, STATUS = "packtwin/v1/+/+/soc", "packtwin/v1/+/+/event", "packtwin/v1/_nodes/+"

@@ -11,8 +11,8 @@ from estimator.node.settings import NodeSettings
 from estimator.node.track import Track
 from estimator.online.lesson import teach
 from tests.families.lives import life
-from twin.messages import Info, encode_json
-from twin.model_file import load_model, save_model
+from twin.bus.messages import Info, encode_json
+from twin.models.model_file import load_model, save_model
 
 FOLDER = Path(__file__).with_name("format_2")
 _HOURS, _PARTICLES = 4, 8  # few of both keep the files small

@@ -15,7 +15,7 @@ from packtwin.broker.mosquitto import find_mosquitto
 from packtwin.broker.running import run_broker
 from packtwin.broker.saved_state import backlog
 from tests.brokers import PATIENCE_S, wait_until
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from packtwin.broker.listener import free_port
 from tests.brokers import wait_until
-from twin import bus as bus_module
-from twin.bus import Bus, BusSettings
-from twin.connection import probe
+from twin.bus import client as bus_module
+from twin.bus.client import Bus, BusSettings
+from twin.bus.connection import probe
 from twin.errors import PacktwinError
 
 

@@ -14,7 +14,7 @@ from estimator.node.settings import NodeSettings
 from packtwin.cluster import share
 from tests.bus.drives import ANSWERS, MODEL, STATUS, answer_at, assert_all_answered_as_if_undisturbed, drive, send
 from twin.errors import PacktwinError
-from twin.model_file import load_model
+from twin.models.model_file import load_model
 
 HEAD = """
 import sys

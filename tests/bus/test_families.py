@@ -10,8 +10,8 @@ from estimator.node.settings import NodeSettings
 from tests.brokers import start_node
 from tests.bus.drives import ANSWERS, EVENTS, MODEL, about, answer_at, describe, same, send
 from tests.families.logs import house
-from twin.messages import Info
-from twin.model_file import load_model, save_model
+from twin.bus.messages import Info
+from twin.models.model_file import load_model, save_model
 
 SLOW = "telematics-5s"  # so that a busy machine takes no particles away
 

@@ -27,9 +27,9 @@ from tests.bus.drives import (
     undisturbed,
 )
 from tests.bus.malformed import malformed
-from twin.bus import Bus
-from twin.model_file import load_model
-from twin.topics import topic
+from twin.bus.client import Bus
+from twin.bus.topics import topic
+from twin.models.model_file import load_model
 
 TELEMETRY, CHECKPOINT = topic("default", "van", "telemetry"), topic("default", "van", "checkpoint")
 

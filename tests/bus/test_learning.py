@@ -10,9 +10,9 @@ from estimator.node.settings import NodeSettings
 from tests.brokers import start_node, wait_until
 from tests.bus.drives import ANSWERS, EVENTS, SO_FAR, STATUS, STEADY, about, answer_at, describe, same, send
 from tests.families.lives import FAMILY, life
-from twin.messages import Info, encode_telemetry
-from twin.model_file import load_model, parse_model, save_model
-from twin.topics import topic
+from twin.bus.messages import Info, encode_telemetry
+from twin.bus.topics import topic
+from twin.models.model_file import load_model, parse_model, save_model
 
 
 def on(kind, battery="van"):

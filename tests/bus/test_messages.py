@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.bus.malformed import malformed
-from twin import topics
+from twin.bus import topics
+from twin.bus.messages import MAX_MESSAGE_BYTES, Info, decode_frame, decode_telemetry, encode_telemetry, longest_batch
+from twin.bus.profiles import period_s
 from twin.errors import PacktwinError
-from twin.log import Samples
-from twin.messages import MAX_MESSAGE_BYTES, Info, decode_frame, decode_telemetry, encode_telemetry, longest_batch
-from twin.profiles import period_s
+from twin.logs.log import Samples
 
 SAMPLE = {"time_s": 1, "current_a": -2.5, "voltage_v": 3.7}
 ANYTHING = st.recursive(

@@ -13,11 +13,11 @@ from estimator.filters.catalogue import NAMES, names_for
 from packtwin.broker.listener import free_port
 from tests.brokers import start_node, wait_until
 from tests.bus.drives import ANSWERS, EVENTS, MODEL, STATUS, about, answer_at, describe, drive, same, send, undisturbed
-from twin.linear import LinearModel
-from twin.log import Samples
-from twin.model_file import load_model, save_model
-from twin.reading.reader import read_log
-from twin.writing import log_columns, write_table
+from twin.logs.log import Samples
+from twin.logs.reading.reader import read_log
+from twin.logs.writing import log_columns, write_table
+from twin.models.linear import LinearModel
+from twin.models.model_file import load_model, save_model
 
 
 def test_each_message_gets_one_answer_with_the_numbers_of_a_file(broker, spawn, collect):
@@ -154,7 +154,7 @@ from numba.core.dispatcher import Dispatcher
 from estimator.node.library import Library
 from estimator.node.settings import NodeSettings
 from estimator.node.track import Track
-from twin.messages import Info
+from twin.bus.messages import Info
 
 def kernels():
     return sum(len(item.signatures) for item in gc.get_objects() if isinstance(item, Dispatcher))

@@ -11,8 +11,8 @@ from estimator.node.inbox import Inbox
 from estimator.node.outlet import EVENT_BURST, NODE_EVENT_BURST, Outlet
 from estimator.node.rhythm import Rhythm
 from estimator.results import Event
-from twin.connection import Message
-from twin.topics import Address
+from twin.bus.connection import Message
+from twin.bus.topics import Address
 
 
 @given(st.lists(st.sampled_from("abc"), max_size=30))

@@ -24,7 +24,7 @@ from tests.bus.drives import (
     send,
     undisturbed,
 )
-from twin.topics import topic
+from twin.bus.topics import topic
 
 FULL = Effort(1.0, 1)
 RBPF = filter_class("rbpf", "circuit")

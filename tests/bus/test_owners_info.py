@@ -11,8 +11,8 @@ from tests.bus.drives import ANSWERS, EVENTS, SO_FAR, STEADY, about, answer_at, 
 from tests.bus.test_learning import kinds, leave, on, step
 from tests.families.lives import FAMILY, life
 from tests.families.logs import house
-from twin.bus import Bus
-from twin.messages import Info, encode_telemetry
+from twin.bus.client import Bus
+from twin.bus.messages import Info, encode_telemetry
 
 GOOD = FAMILY | {"initial_soc": 0.8}
 HARMLESS = {

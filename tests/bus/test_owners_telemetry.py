@@ -17,10 +17,10 @@ from estimator.node.outlet import Outlet
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Statistics
 from tests.bus.drives import ANSWERS, EVENTS, MODEL, about, answer_at, drive, same, undisturbed
-from twin.connection import Message
+from twin.bus.connection import Message
+from twin.bus.messages import Sync, decode_frame
+from twin.bus.topics import Address, topic
 from twin.errors import PacktwinError
-from twin.messages import Sync, decode_frame
-from twin.topics import Address, topic
 
 NOON_S = 1_798_113_600  # 2026-12-24 12:00 UTC
 SAMPLE = {"time_s": NOON_S, "current_a": -2.5, "voltage_v": 3.7}

@@ -18,8 +18,8 @@ from estimator.node.worker import Outcome, Worker
 from estimator.online.lesson import teach
 from tests.brokers import wait_until
 from tests.families.lives import FAMILY, life
+from twin.bus.messages import Info
 from twin.errors import PacktwinError
-from twin.messages import Info
 
 
 def new_track():

@@ -13,8 +13,8 @@ from packtwin.broker.listener import Listener
 from packtwin.syncing import send_sync
 from tests.brokers import PATIENCE_S, start_node
 from tests.bus.drives import ANSWERS, MODEL, answer_at, drive, send
-from twin.bus import Bus
-from twin.connection import probe
+from twin.bus.client import Bus
+from twin.bus.connection import probe
 from twin.errors import PacktwinError
 
 KINDS = pytest.mark.parametrize("kind", ["mosquitto", "embedded"])

@@ -21,9 +21,9 @@ from estimator.node.track import Track
 from packtwin.broker.listener import free_port
 from packtwin.broker.mosquitto import find_mosquitto
 from tests.brokers import PATIENCE_S, Broker, wait_until
-from twin.bus import Bus, BusSettings
+from twin.bus.client import Bus, BusSettings
+from twin.bus.messages import Info
 from twin.errors import PacktwinError
-from twin.messages import Info
 
 INFO = {"model": "nmc", "series": 96, "capacity_ah": 100.0}
 FIXTURE = Path(__file__).parent / "format_1" / FILE_NAME

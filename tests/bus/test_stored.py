@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from tests.bus.drives import ANSWERS, EVENTS, about, answer_at, describe, drive, send
-from twin.model_file import load_model, save_model
-from twin.topics import topic
+from twin.bus.topics import topic
+from twin.models.model_file import load_model, save_model
 
 FORMAT_1, FORMAT_2 = Path(__file__).with_name("format_1"), Path(__file__).with_name("format_2")
 TELEMETRY = topic("default", "van", "telemetry")

@@ -15,7 +15,7 @@ from estimator.filters.circuit.filter import CircuitFilter
 from estimator.filters.circuit.prior import Prior
 from estimator.filters.mixture import summarise
 from tests.circuit.batteries import estimate, string, unlike
-from twin.circuit import CircuitModel, Errors
+from twin.models.circuit import CircuitModel, Errors
 
 NAME = "panasonic-18650pf"
 DRIVE = [{"do": "drive"}]

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 import packtwin
 from estimator.learning.bounded import solve_bounded
 from estimator.learning.reference import prepare
-from twin.equations import HYSTERESIS, OCV, locate, read
+from twin.models.equations import HYSTERESIS, OCV, locate, read
 
 TRUE = packtwin.load_model("panasonic-18650pf")
 

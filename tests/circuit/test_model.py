@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import packtwin
-from twin import draws, equations, vector_math
-from twin.model_file import BUNDLED, MAX_BYTES, bundled_names
-from twin.regimes import stationary, transition_over
+from twin.kernels import draws, vector_math
+from twin.models import equations
+from twin.models.model_file import BUNDLED, MAX_BYTES, bundled_names
+from twin.models.regimes import stationary, transition_over
 
 MODEL = packtwin.load_model("panasonic-18650pf")
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from estimator.battery import Estimator
-from twin.circuit import CircuitModel
-from twin.log import Samples
+from twin.logs.log import Samples
+from twin.models.circuit import CircuitModel
 
 PLAIN = CircuitModel(capacity_ah=10.0, voltage_range_v=(3.0, 4.2), ocv_v=[[3.2, 4.2]], resistance_ohm_ah=[[[0.1]]])
 

@@ -5,9 +5,9 @@ from click.testing import CliRunner
 from estimator.battery import Estimator
 from packtwin.cli import main
 from tests.estimates.batteries import PLAIN, changed, drive
-from twin.log import Samples
-from twin.model_file import save_model
-from twin.writing import write_log
+from twin.logs.log import Samples
+from twin.logs.writing import write_log
+from twin.models.model_file import save_model
 
 
 @pytest.fixture

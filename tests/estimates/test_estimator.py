@@ -13,9 +13,9 @@ from estimator.records import as_numbers
 from estimator.results import Estimate
 from tests.estimates.batteries import PLAIN, changed, counter, drive, kinds, plain_log
 from twin.errors import PacktwinError
-from twin.linear import LinearModel
-from twin.log import Samples
-from twin.model_file import load_model
+from twin.logs.log import Samples
+from twin.models.linear import LinearModel
+from twin.models.model_file import load_model
 
 STRING = PLAIN.resized(series=3)
 LINEAR = LinearModel(

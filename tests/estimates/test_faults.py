@@ -3,7 +3,7 @@ import pytest
 
 from estimator.battery import Estimator
 from tests.estimates.batteries import PLAIN, changed, drive, kinds, plain_log
-from twin.log import Samples
+from twin.logs.log import Samples
 
 
 @pytest.mark.parametrize(("column", "sensor"), [("current_a", "current"), ("voltage_v", "voltage")])

@@ -3,8 +3,8 @@ import pytest
 
 from estimator.battery import Estimator
 from tests.estimates.batteries import changed, kinds
-from twin.model_file import bundled_names, load_model
-from twin.reading.reader import read_log
+from twin.logs.reading.reader import read_log
+from twin.models.model_file import bundled_names, load_model
 
 
 @pytest.mark.parametrize("name", bundled_names())

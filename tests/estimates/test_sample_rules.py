@@ -8,7 +8,7 @@ from pytest import approx  # noqa: PT013
 
 from estimator.battery import Estimator
 from tests.estimates.batteries import PLAIN, changed, counter, drive, kinds, plain_log
-from twin.log import Samples
+from twin.logs.log import Samples
 
 SAMPLE_SOC = 15 / 36_000  # the most that one sample of a drive carries
 

@@ -11,7 +11,7 @@ from estimator.filters.catalogue import NAMES
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
 from estimator.records import labels, names_in, take_gaussians
 from tests.estimates.batteries import PLAIN, changed, drive
-from twin.model_file import load_model
+from twin.models.model_file import load_model
 
 FORMAT_1 = Path(__file__).parents[1] / "bus" / "format_1"
 KEPT = ("soc", "soc_low", "soc_high", "capacity_ah", "capacity_low_ah", "capacity_high_ah")

@@ -7,7 +7,7 @@ from estimator.battery import Estimator
 from simulator.plan import make_plan
 from simulator.recording import simulate
 from tests.estimates.batteries import PLAIN, changed, drive, kinds
-from twin.log import Samples
+from twin.logs.log import Samples
 
 WEAK = {"kind": "weak_cell", "stage": 7, "capacity": 0.9}
 TO_CUT_OFF = {"routine": [{"do": "drive", "until_soc": 0}], "repeat": False}

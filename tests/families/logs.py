@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from twin.log import Log
+from twin.logs.log import Log
 
 
 def house(series=4, count=240, *, cells=False):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from twin.errors import PacktwinError
-from twin.log import Samples
-from twin.model_file import BUNDLED_FAMILIES, bundled_names, load_model, save_model
-from twin.tailoring import Nameplate, TailoringError, family_of, tailor
+from twin.logs.log import Samples
+from twin.models.model_file import BUNDLED_FAMILIES, bundled_names, load_model, save_model
+from twin.models.tailoring import Nameplate, TailoringError, family_of, tailor
 
 
 def tailored(name, filter="rbpf", **said):

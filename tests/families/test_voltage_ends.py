@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import packtwin
 from tests.estimates.batteries import PLAIN
 from twin.errors import PacktwinError
-from twin.model_file import load_model, save_model
-from twin.voltage_ends import with_ends
+from twin.models.model_file import load_model, save_model
+from twin.models.voltage_ends import with_ends
 
 
 def family(name, series=4):

@@ -1,6 +1,6 @@
 import pytest
 
-from twin.reading.reader import read_log
+from twin.logs.reading.reader import read_log
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 
 from tests.files.drive import CLEAN, assert_is_the_drive, export
 from twin.errors import PacktwinError
-from twin.reading.reader import read_log
+from twin.logs.reading.reader import read_log
 
 
 def test_two_possible_currents_are_named_with_the_flag_that_chooses(read):

@@ -13,7 +13,7 @@ import scipy.io
 
 from tests.files.drive import CURRENT_A, TEMPERATURE_C, TIME_S, VOLTAGE_V, assert_is_the_drive, mode
 from twin.errors import PacktwinError
-from twin.reading import expansion
+from twin.logs.reading import expansion
 
 
 def parquet(**columns):
@@ -48,7 +48,7 @@ def test_parquet_that_is_damaged_or_lacks_its_extra_is_refused_with_the_way_out(
     content = parquet(time=TIME_S, current=CURRENT_A, voltage=VOLTAGE_V)
     with pytest.raises(PacktwinError, match="damaged or cut short"):
         read(content[:-30])
-    monkeypatch.delitem(sys.modules, "twin.reading.parquet")
+    monkeypatch.delitem(sys.modules, "twin.logs.reading.parquet")
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(PacktwinError, match=r"needs the extra packtwin\[parquet\]"):
         read(content)

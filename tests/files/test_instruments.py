@@ -23,7 +23,7 @@ from tests.files.drive import (
     mode,
 )
 from twin.errors import PacktwinError
-from twin.reading.reader import read_log
+from twin.logs.reading.reader import read_log
 
 RAW = {
     "digatron-lg-hg2-1c.csv": (397, 3921, -2.726, 2.800, 4.193, 3),

@@ -12,8 +12,8 @@ from click.testing import CliRunner
 from packtwin.commands.convert import command as convert
 from tests.files.drive import CURRENT_A, TIME_S, assert_is_the_drive, clock, export
 from twin.errors import PacktwinError
-from twin.reading.layout import BUILT_IN, load_layout
-from twin.reading.reader import read_log
+from twin.logs.reading.layout import BUILT_IN, load_layout
+from twin.logs.reading.reader import read_log
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 

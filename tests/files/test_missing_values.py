@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from packtwin.commands import estimate, replay
-from twin.messages import decode_telemetry
+from twin.bus.messages import decode_telemetry
 
 CURRENT_A = np.where((np.arange(120) >= 40) & (np.arange(120) < 100), -3.0, 0.0)
 

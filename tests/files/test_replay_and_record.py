@@ -9,10 +9,10 @@ import pytest
 
 from packtwin.recording import Recorder
 from tests.brokers import wait_until
-from twin.bus import Message
-from twin.log import Log
-from twin.reading.reader import read_log
-from twin.writing import log_columns, write_log
+from twin.bus.client import Message
+from twin.logs.log import Log
+from twin.logs.reading.reader import read_log
+from twin.logs.writing import log_columns, write_log
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import pytest
 
 from tests.files.drive import CLEAN, CURRENT_A, TIME_S, VOLTAGE_V, assert_is_the_drive, export
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.reading.gaps import gaps, where_voltage_is_known
+from twin.logs.log import Log
+from twin.logs.reading.gaps import gaps, where_voltage_is_known
 
 HEADER, *LINES = CLEAN.splitlines()
 

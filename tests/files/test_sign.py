@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tests.files.drive import CURRENT_A, export
-from twin.reading.reader import read_log
-from twin.reading.sign import charge_positive
+from twin.logs.reading.reader import read_log
+from twin.logs.reading.sign import charge_positive
 
 BATTERIES = {"panasonic-18650pf": (2.997, 1), "a123-lfp": (2.05, 1), "bmw-i3-pack": (61.7, 96)}
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from tests.files.drive import CLEAN, assert_is_the_drive, export
 from twin.errors import PacktwinError
-from twin.reading import source
-from twin.reading.reader import read_table
+from twin.logs.reading import source
+from twin.logs.reading.reader import read_table
 
 FORMS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),

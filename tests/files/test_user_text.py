@@ -4,7 +4,7 @@ import pytest
 from pydantic import BaseModel, Field
 
 from twin.errors import PacktwinError
-from twin.user_text import read_text, read_toml
+from twin.text.user_text import read_text, read_toml
 
 
 class Trip(BaseModel):

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from tests.files.drive import CLEAN, CURRENT_A, VOLTAGE_V, export
-from twin.log import Log
-from twin.reading.reader import read_log
-from twin.writing import TableWriter, log_columns, write_log, write_table
+from twin.logs.log import Log
+from twin.logs.reading.reader import read_log
+from twin.logs.writing import TableWriter, log_columns, write_log, write_table
 
 
 @given(arrays(np.float64, (5, 12), elements=st.floats(-20, 20)), st.floats(0, 2e9))
@@ -80,7 +80,7 @@ def test_convert_never_overwrites_its_input(packtwin, tmp_path):
 
 def test_reading_a_csv_imports_no_heavy_library(tmp_path):
     (tmp_path / "log.csv").write_text(CLEAN)
-    script = "import sys; from twin.reading.reader import read_log; read_log(sys.argv[1]); print(*sys.modules)"
+    script = "import sys; from twin.logs.reading.reader import read_log; read_log(sys.argv[1]); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", script, tmp_path / "log.csv"], capture_output=True, text=True)
     assert "numpy" in done.stdout.split()
     assert not {"scipy", "numba", "pandas", "pydantic", "python_calamine"} & set(done.stdout.split())

@@ -4,8 +4,8 @@ import numpy as np
 
 from estimator.filters.base import Output
 from estimator.learning.task import Trace
-from twin.circuit import CircuitModel
-from twin.linear import LinearModel
+from twin.models.circuit import CircuitModel
+from twin.models.linear import LinearModel
 
 SOC = np.linspace(0, 1, 201)
 OCV_V = 3.3 + 0.7 * SOC + 0.2 * SOC**4 - 0.3 * np.exp(-15 * SOC)

@@ -18,7 +18,7 @@ from estimator.filters.joint import TUNING
 from estimator.filters.linear_particles import KNOWN_VARIANCE
 from estimator.filters.scalar_kalman import NOISE
 from tests.filters.cells import LINEAR, OCV_V, RESISTANCES, SOC, TIME_CONSTANTS_S, TWO_RC, drive, run
-from twin.scaled_ocv import ScaledOcv
+from twin.models.scaled_ocv import ScaledOcv
 
 TOLD = 0.77  # three points below the truth, so that the corrections matter
 STEPS = 600

@@ -12,7 +12,7 @@ from estimator.filters.catalogue import NAMES, filter_class, make_filter, names_
 from estimator.records import as_numbers
 from tests.filters.cells import LINEAR, MODELS, TWO_RC, drive, run
 from twin.errors import PacktwinError
-from twin.model_file import bundled_names, load_model
+from twin.models.model_file import bundled_names, load_model
 
 NAN = np.nan
 every_filter = pytest.mark.parametrize(("name", "kind"), [(name, kind) for kind in MODELS for name in names_for(kind)])

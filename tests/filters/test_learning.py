@@ -14,9 +14,9 @@ from estimator.learning.task import Trace, Training
 from estimator.learning.two_rc import fit_two_rc
 from tests.filters.cells import OCV_V, RESISTANCES, SOC, TIME_CONSTANTS_S, TWO_RC, drive, run
 from twin.errors import PacktwinError
-from twin.log import Log
-from twin.model_file import load_model, save_model
-from twin.scaled_ocv import ScaledOcv, basis
+from twin.logs.log import Log
+from twin.models.model_file import load_model, save_model
+from twin.models.scaled_ocv import ScaledOcv, basis
 
 CURVE = ScaledOcv(epsilon=0.1, coefficients=[3.9, 0.05, -0.02, 0.002, -0.0001, -0.2, 0.45, -0.25])
 

@@ -7,9 +7,9 @@ from click.testing import CliRunner
 
 from benchmarks.table_3_1 import TRUTH, simulate
 from packtwin.cli import main
-from twin.model_file import load_model, save_model
-from twin.reading.reader import read_log
-from twin.writing import write_log
+from twin.logs.reading.reader import read_log
+from twin.logs.writing import write_log
+from twin.models.model_file import load_model, save_model
 
 LINEAR = ("--series", 96, "--kind", "linear")
 

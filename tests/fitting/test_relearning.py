@@ -6,7 +6,7 @@ import pytest
 from benchmarks.table_3_1 import SERIES, TRUTH, simulate
 from estimator.battery import Estimator
 from estimator.learning.catalogue import fit
-from twin.reading.reader import read_log
+from twin.logs.reading.reader import read_log
 
 ADDED_OHM = 0.004
 

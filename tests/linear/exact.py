@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 from estimator.learning.task import Trace
-from twin.linear import LinearModel
+from twin.models.linear import LinearModel
 
 # The regimes overlap and the SoC wanders, so that a few samples leave real doubt about both.
 VAGUE = LinearModel(

@@ -12,7 +12,7 @@ from estimator.learning.linear.guess import guess_of
 from estimator.learning.linear.kalman import draw_soc, filter_along, smooth
 from estimator.learning.linear.paths import particle_log_likelihood
 from tests.linear.exact import SHORT, VAGUE, given_path, log_prior, posterior
-from twin.draws import stream
+from twin.kernels.draws import stream
 
 GUESS, START, PATH = guess_of(VAGUE), SHORT.soc[0], np.array([0, 1, 1, 0, 0, 1, 0])
 

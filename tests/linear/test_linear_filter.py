@@ -11,7 +11,7 @@ from estimator.filters.catalogue import make_filter
 from estimator.filters.linear_particles import KNOWN_VARIANCE
 from tests.linear.exact import SHORT, VAGUE, posterior
 from twin.errors import PacktwinError
-from twin.linear import Regime
+from twin.models.linear import Regime
 
 INTERVAL = [Output.SOC, Output.SOC_LOW, Output.SOC_HIGH]
 SINGLE = VAGUE.changed(transition=[[1.0]], **{name: getattr(VAGUE, name)[:1] for name in Regime._fields})

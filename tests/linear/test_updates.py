@@ -21,7 +21,7 @@ from estimator.learning.linear.moments import add_path, no_moments
 from estimator.learning.reference import prepare
 from estimator.learning.task import Training
 from tests.linear.exact import SHORT, VAGUE, given_path, posterior
-from twin.linear import GAIN, LINE, SOC_VARIANCE, VOLTAGE_VARIANCE, Regime
+from twin.models.linear import GAIN, LINE, SOC_VARIANCE, VOLTAGE_VARIANCE, Regime
 
 GUESS, PATH = guess_of(VAGUE), np.array([1, 1, 1, 0, 1, 1, 1])
 SOC = np.array([0.6, 0.59, 0.61, 0.58, 0.6, 0.55, 0.57])

@@ -10,7 +10,7 @@ import pytest
 import packtwin
 from estimator.online.learner import LearningEstimator
 from tests.online.owners import DAY_S, RATED_AH, Cell, error, held, run
-from twin.tailoring import Nameplate, tailor
+from twin.models.tailoring import Nameplate, tailor
 
 SEEDS = range(int(os.environ.get("PACKTWIN_SEEDS", 1)))
 ONSET_S, END_S = 4.1 * DAY_S, 7.1 * DAY_S

@@ -6,10 +6,10 @@ import sys
 
 import pytest
 
-from twin.compiled.cache import Entry
+from twin.kernels.cache import Entry
 
-RULE = "from twin.compiled import inline\n\n@inline\ndef rule():\n    return {}\n"
-CALLER = "from twin.compiled import kernel\n{}\n\n@kernel\ndef answer():\n    return {}()\n"
+RULE = "from twin.kernels import inline\n\n@inline\ndef rule():\n    return {}\n"
+CALLER = "from twin.kernels import kernel\n{}\n\n@kernel\ndef answer():\n    return {}()\n"
 IMPORTS = {
     "from parts import rules as timing": "timing.rule",
     "import parts.rules as timing": "timing.rule",
@@ -42,7 +42,7 @@ def test_a_changed_rule_reaches_its_callers_however_they_import_it(tmp_path):
 
 DOUBLE = """
 import sys
-from twin.compiled import kernel
+from twin.kernels import kernel
 
 @kernel
 def double(x):

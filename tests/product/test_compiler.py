@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numba.core.runtime import _nrt_python, rtsys
 
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
 
 
 class Column(IntEnum):

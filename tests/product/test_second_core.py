@@ -29,8 +29,8 @@ def test_it_starts_only_if_there_is_compiling_to_do_and_ends_with_the_command(tm
 WARM_UP = """
 import gc, runpy
 from estimator.battery import warm_up
-from twin.compiled.compiler import Kernel
-from twin.model_file import load_model
+from twin.kernels.compiler import Kernel
+from twin.models.model_file import load_model
 
 def loops():
     kernels = (found for found in gc.get_objects() if type(found) is Kernel)

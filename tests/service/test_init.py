@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from packtwin.cli import main
 from packtwin.service.proposal import propose
-from twin.bus import Bus
+from twin.bus.client import Bus
 
 JK = {"current": -5.5, "total_voltage": 52.8} | {f"cell_voltage_{n}": 3.3 for n in range(1, 17)}
 

@@ -10,8 +10,8 @@ import pytest
 from packtwin.broker.listener import free_port
 from tests.brokers import Broker, wait_until
 from tests.families.lives import FAMILY, life
-from twin.bus import Bus
-from twin.messages import encode_telemetry
+from twin.bus.client import Bus
+from twin.bus.messages import encode_telemetry
 
 SOC, TELEMETRY, MODEL = (f"packtwin/v1/default/house/{kind}" for kind in ("soc", "telemetry", "model"))
 

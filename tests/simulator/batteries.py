@@ -4,8 +4,8 @@ import numpy as np
 
 from simulator.pack import Pack
 from simulator.plan import make_plan
-from twin.circuit import CircuitModel
-from twin.linear import LinearModel
+from twin.models.circuit import CircuitModel
+from twin.models.linear import LinearModel
 
 KNOTS = np.linspace(0, 1, 11)
 OCV_V = np.array([3.0, 3.45, 3.55, 3.62, 3.67, 3.72, 3.8, 3.88, 3.97, 4.07, 4.2])

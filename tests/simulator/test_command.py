@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from simulator.recording import simulate
-from twin.reading.reader import read_log
+from twin.logs.reading.reader import read_log
 
 
 def test_files_hold_what_python_gets_and_read_back_as_logs(packtwin, tmp_path):

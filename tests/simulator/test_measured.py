@@ -5,7 +5,7 @@ import pytest
 
 from simulator.recording import simulate_current
 from tests.simulator.batteries import plain
-from twin.reading.reader import read_log
+from twin.logs.reading.reader import read_log
 
 
 def error_mv(path, preset):

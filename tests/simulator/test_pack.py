@@ -10,8 +10,8 @@ from simulator.recording import simulate, simulate_current
 from simulator.scenario import Fault
 from simulator.trace import CURRENT, VOLTAGE
 from tests.simulator.batteries import CIRCUIT, KNOTS, LINEAR, OCV_V, RESISTOR, make_pack, plain, seconds
-from twin.circuit import CircuitModel
-from twin.equations import respond
+from twin.models.circuit import CircuitModel
+from twin.models.equations import respond
 
 UNEQUAL = {"capacity_spread": 0.05, "resistance_spread": 0.2, "soc_spread": 0.02}
 

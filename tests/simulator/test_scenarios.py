@@ -14,7 +14,7 @@ from simulator.plan import make_plan
 from simulator.recording import simulate, simulate_current
 from tests.simulator.batteries import CIRCUIT, LINEAR, RESISTOR
 from twin.errors import PacktwinError
-from twin.model_file import save_model
+from twin.models.model_file import save_model
 
 ROOT = Path(__file__).parents[2]
 

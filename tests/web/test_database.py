@@ -7,8 +7,8 @@ from contextlib import closing
 
 import pytest
 
-from twin.database import discard_database, is_damage, open_database
 from twin.errors import PacktwinError
+from twin.storage.database import discard_database, is_damage, open_database
 
 SCHEMA = "CREATE TABLE things (name TEXT, body BLOB)"
 

@@ -141,7 +141,7 @@ def test_compiling_is_announced_once_and_loading_cached_code_is_not(tmp_path):
     program = tmp_path / "program.py"
     program.write_text(
         "from packtwin.compiling import announce_compiling\n"
-        "from twin.compiled import kernel\n"
+        "from twin.kernels import kernel\n"
         "@kernel\n"
         "def double(x): return 2 * x\n"
         "announce_compiling()\n"

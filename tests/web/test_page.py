@@ -8,7 +8,7 @@ from selenium.webdriver.support.select import Select
 
 from benchmarks.history import fill_history
 from tests.brokers import start_node, wait_until
-from twin.bus import Bus
+from twin.bus.client import Bus
 
 VAN = "packtwin/v1/default/van"
 ESTIMATE = {"time_s": 0, "soc": 0.5, "soc_low": 0.45, "soc_high": 0.55, "status": "ok", "stale_after_s": 600}

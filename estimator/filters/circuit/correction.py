@@ -21,11 +21,10 @@ from estimator.filters.circuit.state import (
     Shared,
     Window,
 )
-from twin import draws
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
-from twin.equations import Circuit
-from twin.regimes import pick, transition_over
+from twin.kernels import draws, inline, kernel
+from twin.models.equations import Circuit
+from twin.models.regimes import pick, transition_over
 
 _FADE_LIMITS, _GROWTH_LIMITS = (0.5, 4.0), (0.1, 10.0)
 _WARM_SHARE = 0.3  # how much a kelvin above the fitted range counts, as a warm cell changes slowly

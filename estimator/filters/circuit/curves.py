@@ -12,10 +12,10 @@ from estimator.filters.circuit import knots, state
 from estimator.filters.circuit.gaussians import Gaussians
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import Belief, Shared, Window
-from twin import equations
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
-from twin.equations import HYSTERESIS, NOISE, RESISTANCE, Circuit, Place
+from twin.kernels import inline, kernel
+from twin.models import equations
+from twin.models.equations import HYSTERESIS, NOISE, RESISTANCE, Circuit, Place
 
 _REST_V, _OVERPOTENTIAL_V, _SLOW_V, _HYSTERESIS_V, _BRANCHES = range(5)
 # The rows of `Curves.past`, for each branch: the share of its first state that is left, and then, for the particle in

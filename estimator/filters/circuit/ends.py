@@ -13,11 +13,11 @@ from estimator.filters.circuit.correction import heavy_tailed, normalise_logs
 from estimator.filters.circuit.gaussians import at
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import COUNTED_SOC, FADE, KNEE, OFFSET, SOC, Belief, Charger, Shared
-from twin import equations
 from twin.arrays import Floats
-from twin.circuit import KNEE_SOC
-from twin.compiled import inline, kernel
-from twin.equations import HYSTERESIS, OCV, ROOM_C, Circuit
+from twin.kernels import inline, kernel
+from twin.models import equations
+from twin.models.circuit import KNEE_SOC
+from twin.models.equations import HYSTERESIS, OCV, ROOM_C, Circuit
 
 _STEADY_V, _STEADY_S = 0.006, 120.0  # how far a charger's voltage wanders, and how long a taper takes at the least
 _TAPER_FALL, _LEAST_FALL_C_RATE = 3.0, 0.02  # a taper is a fall of the current by this factor, and by this much

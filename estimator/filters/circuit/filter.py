@@ -30,13 +30,14 @@ from estimator.filters.circuit.state import (
 )
 from estimator.filters.resampling import systematic
 from estimator.records import State, as_numbers, labels, named, names_in, take, take_gaussians
-from twin import draws, equations
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.equations import ROOM_C
 from twin.errors import PacktwinError
-from twin.model import Model
-from twin.regimes import stationary
+from twin.kernels import draws
+from twin.models import equations
+from twin.models.circuit import CircuitModel
+from twin.models.equations import ROOM_C
+from twin.models.model import Model
+from twin.models.regimes import stationary
 
 _UNMEASURED_K = 12.0  # the standard deviation of a temperature that is not measured
 _OF_THE_BATTERY = {

@@ -12,8 +12,8 @@ from estimator.filters.circuit.prediction import doubt_count
 from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, forget_past
 from estimator.filters.circuit.state import BIAS, HYSTERESIS, LOAD, SURGE, Belief, Shared
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
+from twin.models.charge import soc_change
 
 LONG_GAP_S = 300.0  # after this, little is known of the polarisation
 FIRST_COUNTED_S, LONGEST_COUNTED_S = 600.0, 86_400.0  # the weight of the assumed current, and of the measured one

@@ -7,7 +7,7 @@ as lower triangles in single precision, which quarters what a battery takes in m
 from typing import NamedTuple
 
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
 
 
 class Gaussians(NamedTuple):

@@ -8,7 +8,7 @@ from estimator.filters.circuit.gaussians import Gaussians, at, reset
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import FIRST_KNOT, SOC
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
 
 
 @inline

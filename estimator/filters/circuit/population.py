@@ -28,10 +28,9 @@ from estimator.filters.circuit.state import (
 )
 from estimator.filters.mixture import summarise
 from estimator.filters.resampling import effective_sample_size, systematic
-from twin import draws
 from twin.arrays import Floats
-from twin.compiled import inline, kernel
-from twin.equations import Circuit
+from twin.kernels import draws, inline, kernel
+from twin.models.equations import Circuit
 
 _GRID = 200
 _EDGES = (0.002, 0.1, 0.3, 0.5, 0.7, 0.9, 0.998)  # of the strata, as shares of the first voltage's likelihood

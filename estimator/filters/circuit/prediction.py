@@ -24,9 +24,9 @@ from estimator.filters.circuit.state import (
     Shared,
     Window,
 )
-from twin import equations
-from twin.compiled import inline, kernel
-from twin.equations import Circuit
+from twin.kernels import inline, kernel
+from twin.models import equations
+from twin.models.equations import Circuit
 
 _GAIN_PER_K = 0.015  # about half of how fast the bundled models' resistances change with temperature
 _UNMEASURED_SD, _UNMEASURED_WEAR = 0.035, 0.1

@@ -26,8 +26,8 @@ from estimator.filters.circuit.state import (
     SURGE,
 )
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.compiled import kernel
+from twin.kernels import kernel
+from twin.models.circuit import CircuitModel
 
 STRATA = 6
 """Each hypothesis about the battery starts at this many states of charge."""
@@ -142,7 +142,7 @@ class Statistics(NamedTuple):
     level_soc: Floats
     knot_variances: Floats
     detail: float
-    ends_v: tuple[float, float, float]  # those of `twin.circuit.Ends`, or NaN
+    ends_v: tuple[float, float, float]  # those of `twin.models.circuit.Ends`, or NaN
     knee_ocv_v: Floats
     wall: bool
     shares: Floats  # of the Kalman gain that each state takes from a voltage

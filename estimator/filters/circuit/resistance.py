@@ -14,9 +14,9 @@ from estimator.filters.circuit.curves import Curves, unseen_variance
 from estimator.filters.circuit.gaussians import at
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import GAIN, GROWTH, Belief, Shared, Window
-from twin import equations
-from twin.compiled import kernel
-from twin.equations import NOISE, Circuit
+from twin.kernels import kernel
+from twin.models import equations
+from twin.models.equations import NOISE, Circuit
 
 _WEAKEST_SD = 0.5  # a measurement of the resistance factor that is vaguer than this is not worth its cost
 

@@ -13,11 +13,11 @@ from estimator.filters.circuit.prediction import predict
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.resistance import weigh_resistance
 from estimator.filters.circuit.state import Belief, Shared, Window
-from twin import equations
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import direct, inline, kernel
-from twin.equations import HYSTERESIS, NOISE, Circuit
+from twin.kernels import direct, inline, kernel
+from twin.models import equations
+from twin.models.charge import soc_change
+from twin.models.equations import HYSTERESIS, NOISE, Circuit
 
 _MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
 _SWING_S = 120.0

@@ -7,7 +7,7 @@ import math
 
 from estimator.filters.circuit.state import Shared
 from twin.arrays import Floats
-from twin.compiled import inline
+from twin.kernels import inline
 
 _LEAST = 0.95
 _PER_GROWTH, _USUAL_GROWTH, _PER_FADE, _MOST_SHARE = 11.0, 1.04, 10.0, 0.2

@@ -11,8 +11,8 @@ from estimator.filters.circuit.filter import CircuitFilter
 from estimator.filters.circuit.prior import Prior
 from estimator.learning.task import Trace
 from twin.arrays import Floats
-from twin.log import Log
-from twin.model import Model
+from twin.logs.log import Log
+from twin.models.model import Model
 
 _LONGEST_TRIAL = 40_000  # samples: a longer log is tried as several
 _MOST_SAMPLES = 400_000

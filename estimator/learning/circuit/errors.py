@@ -16,8 +16,8 @@ from scipy.special import softmax
 from estimator.learning.circuit.tables import SOC_KNOTS, Basis, on_grid
 from estimator.learning.regressors import Prediction, Rows, joined
 from twin.arrays import Floats
-from twin.circuit import CircuitModel, Errors
-from twin.compiled import kernel
+from twin.kernels import kernel
+from twin.models.circuit import CircuitModel, Errors
 
 _LIMITS = {"bias": (0.3, 3.0), "bias_s": (1000.0, 20_000.0), "gain": (0.025, 0.2), "gain_s": (100.0, 3000.0)}
 _NOISE_SMOOTHING = 3.0

@@ -24,8 +24,8 @@ from estimator.learning.circuit.tables import OCV_COLUMNS, Basis, on_grid
 from estimator.learning.regressors import Prediction, averaged, predict, rows_of
 from estimator.learning.task import Fitted, Trace, Training
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
-from twin.model import Model
+from twin.models.circuit import CircuitModel
+from twin.models.model import Model
 from twin.progress import Progress, silent
 
 _REGIMES = 3

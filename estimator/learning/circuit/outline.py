@@ -8,8 +8,8 @@ import numpy as np
 from estimator.learning.circuit.tables import Basis
 from estimator.learning.task import Trace, Training
 from twin.arrays import Floats
-from twin.circuit import CircuitModel, Usage
-from twin.equations import RESISTANCE, ROOM_C
+from twin.models.circuit import CircuitModel, Usage
+from twin.models.equations import RESISTANCE, ROOM_C
 
 # With the time constants fixed, the voltage is linear in the tables. These, and the surface lag of a cell of
 # 0.1 ohm Ah in each branch, gave the least error on left-out training logs of the three bundled models together.

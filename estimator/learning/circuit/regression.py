@@ -16,7 +16,7 @@ from estimator.learning.circuit.tables import Basis
 from estimator.learning.regressors import Rows, averaged, joined, predict, rows_of
 from estimator.learning.task import Training
 from twin.arrays import Floats
-from twin.circuit import CircuitModel
+from twin.models.circuit import CircuitModel
 
 _FOLDS = 5
 _BLOCKS = 20  # into which fewer than three logs are cut, to have something to leave out

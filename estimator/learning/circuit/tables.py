@@ -18,8 +18,8 @@ from scipy.sparse.linalg import spsolve
 
 from estimator.learning.regressors import Rows
 from twin.arrays import Flags, Floats, Integers
-from twin.circuit import CircuitModel
-from twin.equations import HYSTERESIS, OCV, RESISTANCE, ROOM_C
+from twin.models.circuit import CircuitModel
+from twin.models.equations import HYSTERESIS, OCV, RESISTANCE, ROOM_C
 
 OCV_COLUMNS, _TABLE_COLUMNS = 201, 41
 OCV_KNOTS = np.r_[0:10, 10:20:2, 20:180:4, 180:190:2, 190:201] / (OCV_COLUMNS - 1)

@@ -25,11 +25,11 @@ from estimator.learning.linear.kalman import sample_at
 from estimator.learning.linear.paths import Lineage, remember, trace_back
 from estimator.learning.task import Trace
 from twin.arrays import Floats, Integers, Words
-from twin.compiled import inline, kernel
-from twin.draws import uniform
-from twin.linear import innovate, predict, regime_of
-from twin.regimes import pick, transition_over
-from twin.vector_math import exp, log
+from twin.kernels import inline, kernel
+from twin.kernels.draws import uniform
+from twin.kernels.vector_math import exp, log
+from twin.models.linear import innovate, predict, regime_of
+from twin.models.regimes import pick, transition_over
 
 
 def redraw_path(guess: Guess, trace: Trace, path: Integers, particles: int, draws: Words) -> Integers:

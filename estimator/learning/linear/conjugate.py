@@ -14,7 +14,7 @@ from scipy.special import gammaincc, gammainccinv, ndtr, ndtri
 from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.moments import Moments, squared_errors
 from twin.arrays import Floats
-from twin.linear import GAIN, LINE, SOC_VARIANCE, VOLTAGE_VARIANCE
+from twin.models.linear import GAIN, LINE, SOC_VARIANCE, VOLTAGE_VARIANCE
 
 
 class Gaussian(NamedTuple):

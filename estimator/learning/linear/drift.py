@@ -9,9 +9,9 @@ from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.priors import GAIN_LIMIT
 from estimator.learning.task import Trace
 from twin.arrays import Floats
-from twin.charge import soc_change
-from twin.compiled import kernel
-from twin.linear import GAIN, SOC_VARIANCE
+from twin.kernels import kernel
+from twin.models.charge import soc_change
+from twin.models.linear import GAIN, SOC_VARIANCE
 
 _LONGEST_WINDOW = 600  # samples
 _FEWEST_WINDOWS = 30

@@ -14,8 +14,8 @@ from estimator.learning.linear.paths import draw_paths, particle_log_likelihood
 from estimator.learning.parallel import Advance
 from estimator.learning.task import Trace
 from twin.arrays import Floats, Words
-from twin.compiled import kernel
-from twin.linear import GAIN, LINE, SOC_VARIANCE, VOLTAGE_VARIANCE, innovate, regime_of
+from twin.kernels import kernel
+from twin.models.linear import GAIN, LINE, SOC_VARIANCE, VOLTAGE_VARIANCE, innovate, regime_of
 
 # Resampling leaves the particles of a long log with one common past, so smoothing them all, as the thesis does,
 # repeats the same work. These few are drawn by weight.

@@ -14,8 +14,8 @@ from estimator.learning.linear.paths import draw_paths
 from estimator.learning.parallel import Advance
 from estimator.learning.task import Trace
 from twin.arrays import Floats, Integers
-from twin.draws import stream
-from twin.linear import GAIN, INTERCEPT, LINE, SLOPE, SOC_VARIANCE, VOLTAGE_VARIANCE
+from twin.kernels.draws import stream
+from twin.models.linear import GAIN, INTERCEPT, LINE, SLOPE, SOC_VARIANCE, VOLTAGE_VARIANCE
 
 _Logs = Sequence[tuple[Floats, float, Integers]]
 """Each log's inputs, start and path."""

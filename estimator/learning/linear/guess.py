@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 from estimator.learning.task import Training
 from twin.arrays import Floats, Integers
-from twin.linear import LinearModel, Regime
+from twin.models.linear import LinearModel, Regime
 
 
 class Guess(NamedTuple):

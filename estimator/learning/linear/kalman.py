@@ -11,8 +11,8 @@ import numpy as np
 from estimator.filters.base import Input
 from estimator.filters.linear_particles import KNOWN_VARIANCE
 from twin.arrays import Floats, Integers
-from twin.compiled import inline, kernel
-from twin.linear import correct, innovate, predict, regime_of
+from twin.kernels import inline, kernel
+from twin.models.linear import correct, innovate, predict, regime_of
 
 
 class SocPath(NamedTuple):

@@ -18,10 +18,10 @@ from estimator.learning.linear.starts import STARTS, resumed
 from estimator.learning.linear.summary import posterior_report, regime_rows
 from estimator.learning.parallel import Advance, side_by_side
 from estimator.learning.task import Fitted, Trace, Training
-from twin.draws import stream
 from twin.errors import PacktwinError
-from twin.linear import RESISTANCE, LinearModel
-from twin.model import Model
+from twin.kernels.draws import stream
+from twin.models.linear import RESISTANCE, LinearModel
+from twin.models.model import Model
 from twin.progress import Progress, silent
 
 DEFAULT_REGIMES = 4

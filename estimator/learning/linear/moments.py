@@ -8,8 +8,8 @@ import numpy as np
 from estimator.learning.chain import is_usual
 from estimator.learning.linear.kalman import SocPath, sample_at
 from twin.arrays import Floats, Integers
-from twin.charge import soc_change
-from twin.compiled import inline, kernel
+from twin.kernels import inline, kernel
+from twin.models.charge import soc_change
 
 
 class Moments(NamedTuple):

@@ -11,9 +11,9 @@ from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.kalman import sample_at
 from estimator.learning.task import Trace
 from twin.arrays import Floats, Integers, Words
-from twin.compiled import inline, kernel
-from twin.draws import uniform
-from twin.regimes import transition_over
+from twin.kernels import inline, kernel
+from twin.kernels.draws import uniform
+from twin.models.regimes import transition_over
 
 Lineage = NDArray[np.int32]
 """[sample, particle]: the particle's ancestor times the number of regimes, plus the regime that it entered."""

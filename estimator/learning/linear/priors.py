@@ -12,7 +12,7 @@ from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.moments import add_voltages, no_moments, squared_errors
 from estimator.learning.task import Trace
 from twin.arrays import Floats
-from twin.linear import GAIN, LINE, Regime
+from twin.models.linear import GAIN, LINE, Regime
 
 # The likelihood does not say that the hidden state is a charge. Left free on real cells, it turns into whatever
 # predicts the voltage best: on two Panasonic training drives a gain went to 1.25. These limits are the nearest round

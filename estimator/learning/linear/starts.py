@@ -17,8 +17,8 @@ from estimator.learning.linear.priors import USUAL_SOC_VARIANCE, Pooled, flat
 from estimator.learning.parallel import Advance
 from estimator.learning.task import Trace
 from twin.arrays import Floats
-from twin.linear import LINE, VOLTAGE_VARIANCE, LinearModel
-from twin.regimes import transition_over
+from twin.models.linear import LINE, VOLTAGE_VARIANCE, LinearModel
+from twin.models.regimes import transition_over
 
 _WARM_UP = 25  # iterations
 _STAY = 0.9

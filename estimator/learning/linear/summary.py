@@ -8,8 +8,8 @@ import numpy as np
 from estimator.learning.convergence import effective_draws, r_hat
 from estimator.learning.linear.guess import Guess
 from twin.arrays import Floats
-from twin.linear import Regime
-from twin.regimes import stationary
+from twin.models.linear import Regime
+from twin.models.regimes import stationary
 
 _MIXED_R_HAT = 1.05
 _ENOUGH_DRAWS = 100

@@ -18,8 +18,8 @@ from packtwin.dashboard.history.timeline import Timeline
 from packtwin.dashboard.history.track import PastEvent, Track
 from packtwin.fleet.payloads import text
 from packtwin.fleet.view import MAX_BATTERIES, Fleet, Report
-from twin.database import discard_database, is_damage, open_database
 from twin.errors import PacktwinError
+from twin.storage.database import discard_database, is_damage, open_database
 
 FILE_NAME = "history.sqlite"
 SAVE_PERIOD_S = 50.0

@@ -11,7 +11,7 @@ from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.summaries import Summaries, columns, unpack
 from packtwin.dashboard.history.tables import COARSEST_S, KEPT, Key
 from packtwin.dashboard.history.timeline import is_date
-from twin.writing import header_line, row_blocks
+from twin.logs.writing import header_line, row_blocks
 
 
 def history_csv(archive: Archive, key: Key, span_s: float) -> Iterator[bytes]:

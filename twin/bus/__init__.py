@@ -1,0 +1,1 @@
+"""MQTT: the client, the topics, the messages and the timing profiles."""

@@ -1,0 +1,312 @@
+"""A connection to a broker that its owner drives from one thread, and that reconnects and resubscribes by itself.
+
+Most programs want `twin.bus.client.Bus`, which runs one of these in the background.
+"""
+
+import contextlib
+import math
+import select
+import socket
+import ssl
+import time
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+from paho.mqtt import client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+from twin.bus.buffered_socket import BufferedSocket
+from twin.bus.settings import BusSettings
+from twin.errors import PacktwinError
+
+ANSWER_TIMEOUT_S = 20.0
+_KEEPALIVE_S = 30
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.05, 2.0
+_STEADY_S = 5.0  # a connection that ends sooner does not reset the wait between attempts
+_UPKEEP_S = 1.0
+_REFUSED = "the broker refused us"
+_STRIKES, _ALWAYS_TAKEN_BYTES, _ALIKE = 3, 2000, 0.95
+_SUCCESS, _NO_PROPERTIES = ReasonCode(PacketTypes.PUBACK), Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
+
+
+class RefusedError(PacktwinError):
+    """The broker is there, and does not take our login."""
+
+
+class Message(NamedTuple):
+    """A message from the broker."""
+
+    topic: str
+    payload: bytes
+    retained: bool
+    """The broker kept it from earlier: it is not news."""
+    repeated: bool = False
+    """The broker sent it before, and got no acknowledgement."""
+    arrived: float = 0.0
+    """By `time.perf_counter`."""
+    receipt: tuple[int, int] | None = None
+    """What `Connection.acknowledge` needs. None if the broker wants no acknowledgement."""
+
+
+class _Client(mqtt.Client):
+    """paho, less two costs that together would be a third of a node's work."""
+
+    def _handle_pubackcomp(self, cmd: Any) -> Any:
+        """paho builds a reason and a table of properties for each acknowledgement. In MQTT 3.1.1 it has neither."""
+        message_id = int.from_bytes(self._in_packet["packet"])
+        if message_id in self._out_messages:
+            return self._do_on_publish(message_id, _SUCCESS, _NO_PROPERTIES)
+        return super()._handle_pubackcomp(cmd)
+
+    def give_up(self, message_id: int) -> None:
+        """Do not send this message again."""
+        self._out_messages.pop(message_id, None)
+
+    @property
+    def is_receiving(self) -> bool:
+        """Whether a packet has begun to arrive, and not ended."""
+        return bool(self._in_packet["command"])
+
+    def _create_socket(self) -> Any:
+        return BufferedSocket(cast(socket.socket, super()._create_socket()))
+
+
+class Connection:
+    """MQTT 3.1.1 at QoS 0 and 1. With a `durable_id`, the broker keeps our messages while we are away.
+
+    `will` is a topic and a payload that the broker publishes, retained, if we vanish. `note` is told of outages.
+    """
+
+    def __init__(
+        self,
+        settings: BusSettings,
+        *,
+        note: Callable[[str], None],
+        durable_id: str | None = None,
+        will: tuple[str, bytes] | None = None,
+    ) -> None:
+        self.settings = settings
+        self.connected = False
+        self.connections = 0
+        """How many times the broker has accepted us."""
+        self.unconfirmed = 0
+        """QoS 1 messages that the broker has not acknowledged. They are sent again after a reconnect."""
+        self.most_bytes: float = math.inf
+        """The largest payload that the broker has not been found to refuse."""
+        self.refused_filters: list[str] = []
+        self._note = note
+        self._suspect, self._strikes = 0, 0  # the largest message at the last loss, and at how many in a row
+        self._filters: dict[str, int] = {}
+        self._requests: dict[int, str] = {}
+        self._unconfirmed: dict[int, tuple[int, str]] = {}  # the size and topic of each
+        self._inbox: list[Message] = []
+        self._socket: BufferedSocket | None = None
+        self._failure = ""
+        self._retry_s, self._retry_at, self._connected_at, self._upkeep_at = _FIRST_RETRY_S, 0.0, 0.0, 0.0
+        client_id = durable_id or f"packtwin{uuid.uuid4().hex[:15]}"
+        client = _Client(CallbackAPIVersion.VERSION2, client_id, clean_session=not durable_id, manual_ack=True)
+        client.max_inflight_messages = 0  # paho would hold back an answer, and let its acknowledgement overtake it
+        client.username_pw_set(settings.username, settings.password)
+        if context := settings.tls_context():
+            client.tls_set_context(context)
+        if will:
+            client.will_set(*will, qos=1, retain=True)
+        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
+        client.on_message, client.on_publish = self._on_message, self._on_publish
+        client.connect_async(settings.host, settings.port, _KEEPALIVE_S)
+        self._client = client
+
+    @property
+    def subscribed(self) -> bool:
+        """Whether the broker has answered every subscription."""
+        return self.connected and not self._requests
+
+    @property
+    def is_receiving(self) -> bool:
+        """Whether a message is on its way in."""
+        return self._client.is_receiving or bool(self._socket and self._socket.unread)
+
+    @property
+    def unsent_bytes(self) -> int:
+        """What has been published, and not yet taken by the network."""
+        return len(self._socket.unsent) if self._socket else 0
+
+    def open(self) -> None:
+        """Connect for the first time. Raises PacktwinError if the broker is absent, untrusted or refuses us."""
+        self._dial()
+        give_up_at = time.monotonic() + ANSWER_TIMEOUT_S
+        while self._socket and not self.connections and time.monotonic() < give_up_at:
+            self.wait(0.1)
+            self._inbox = self.receive()
+        if not self.connections:
+            self.close()
+            kind = RefusedError if self._failure.startswith(_REFUSED) else PacktwinError
+            raise kind(f"{self.settings.url}: {self._failure or 'no answer. Is this an MQTT broker?'}")
+
+    def close(self) -> None:
+        """Leave in good order, so that the will is not published."""
+        self.connected = False
+        if self._socket:
+            self._client.disconnect()
+            self._socket.close()
+            self._socket = None
+
+    def subscribe(self, topic_filter: str, qos: int = 1) -> None:
+        """Subscribe now, and after every reconnect."""
+        self._filters[topic_filter] = qos
+        if self.connected:
+            self._requests[self._client.subscribe(topic_filter, qos)[1] or 0] = topic_filter
+
+    def unsubscribe(self, topic_filter: str) -> None:
+        """End a subscription, which may be one that the broker remembers from an earlier run."""
+        self._filters.pop(topic_filter, None)
+        self._client.unsubscribe(topic_filter)
+
+    def publish(self, topic: str, payload: bytes, *, qos: int = 1, retain: bool = False) -> None:
+        """Queue a message, to leave at the next `send` or `wait`. Call it only while `connected`."""
+        message_id = self._client.publish(topic, payload, qos, retain).mid
+        if qos:
+            self._unconfirmed[message_id] = len(payload), topic
+            self.unconfirmed = len(self._unconfirmed)
+
+    def acknowledge(self, receipt: tuple[int, int] | None) -> None:
+        """Tell the broker that a message is dealt with. A receipt from before a reconnect means nothing now."""
+        if receipt and self.connected and receipt[0] == self.connections:
+            self._client.ack(receipt[1], 1)
+
+    def send(self) -> None:
+        """Hand what is queued to the network."""
+        if self._socket:
+            self._socket.drain()
+
+    def wait(self, timeout_s: float, wake: socket.socket | None = None) -> None:
+        """Send what is queued, then sleep until the broker or `wake` has something, or the time is up."""
+        self.send()
+        link = self._socket
+        if self._inbox or (link and link.unread):
+            return
+        if not link:
+            timeout_s = min(timeout_s, max(0.0, self._retry_at - time.monotonic()))
+        if readers := [source for source in (link, wake) if source]:
+            select.select(readers, [link] if link and link.unsent else [], [], timeout_s)
+        else:
+            time.sleep(timeout_s)
+
+    def receive(self, budget_s: float = 0.01) -> list[Message]:
+        """Read for up to `budget_s` without waiting, and keep the connection up. Returns the messages, in order."""
+        now = time.monotonic()
+        if not self._socket and self.connections and now >= self._retry_at:
+            self._dial()
+        if link := self._socket:
+            known, until = self.connections, time.perf_counter() + budget_s
+            while link.fill() and not self._client.loop_read() and time.perf_counter() < until:
+                pass
+            if self._client.want_write():
+                self._client.loop_write()
+            if now >= self._upkeep_at:
+                self._upkeep_at = now + _UPKEEP_S
+                self._client.loop_misc()
+            if self._client.socket() is None:
+                self._lost(link.error)
+            elif self.connections != known:
+                self._established()
+        messages, self._inbox = self._inbox, []
+        return messages
+
+    def _dial(self) -> None:
+        try:
+            self._client.reconnect()
+        except OSError as error:
+            self._lost(error)
+        else:
+            self._socket = cast(BufferedSocket, self._client.socket())
+            self.send()
+
+    def _established(self) -> None:
+        self.connected, self._connected_at, self._failure = True, time.monotonic(), ""
+        if self.connections > 1:
+            self._note(f"{self.settings.url}: connected again.")
+        for topic_filter, qos in self._filters.items():
+            self.subscribe(topic_filter, qos)
+
+    def _lost(self, error: OSError | None) -> None:
+        now = time.monotonic()
+        if self.connected:
+            steady = now - self._connected_at > _STEADY_S
+            self._note(f"{self.settings.url}: the connection is lost. Trying again.")
+            self._look_for_oversize()
+            if steady:
+                self._retry_s = _FIRST_RETRY_S
+        elif isinstance(error, ConnectionRefusedError):
+            self.most_bytes = math.inf  # the broker is starting again, perhaps with another limit
+        self._failure = self._failure or _explain(error, self.settings)
+        self.connected, self._socket = False, None
+        self._requests.clear()
+        self._retry_at, self._retry_s = now + self._retry_s, min(2 * self._retry_s, _LONGEST_RETRY_S)
+
+    def _look_for_oversize(self) -> None:
+        """A broker can only refuse a packet by closing the connection, and we would send it again for ever."""
+        largest = max(self._unconfirmed, key=self._unconfirmed.__getitem__, default=0)
+        self._suspect, self._strikes = largest, self._strikes + 1 if largest == self._suspect else 1
+        if not largest or self._strikes < _STRIKES or self._unconfirmed[largest][0] < _ALWAYS_TAKEN_BYTES:
+            return
+        size, topic = self._unconfirmed[largest]
+        self.most_bytes = _ALIKE * size
+        for message_id in [key for key, (own, _) in self._unconfirmed.items() if own > self.most_bytes]:
+            self._client.give_up(message_id)
+            del self._unconfirmed[message_id]
+        self.unconfirmed, self._retry_s = len(self._unconfirmed), _FIRST_RETRY_S
+        self._note(
+            f"{self.settings.url}: the broker closes the connection at a message of {size:,} bytes, on {topic}. It is "
+            "too large, and is dropped. Raise the broker's limit on packets (max_packet_size in Mosquitto)."
+        )
+
+    def _on_connect(self, client: Any, userdata: Any, flags: Any, reason: ReasonCode, properties: Any) -> None:
+        if not reason.is_failure:
+            self.connections += 1
+            return
+        failure = f"{_REFUSED} ({str(reason).lower()}). Check the user name, password and certificate."
+        if self.connections and failure != self._failure:
+            self._note(f"{self.settings.url}: {failure}")
+        self._failure = failure
+
+    def _on_subscribe(self, client: Any, userdata: Any, mid: int, reasons: list[ReasonCode], properties: Any) -> None:
+        topic_filter = self._requests.pop(mid, None)
+        if topic_filter and reasons[0].is_failure and topic_filter not in self.refused_filters:
+            self.refused_filters.append(topic_filter)
+
+    def _on_publish(self, client: Any, userdata: Any, mid: int, reason: Any, properties: Any) -> None:
+        self._unconfirmed.pop(mid, None)
+        self.unconfirmed = len(self._unconfirmed)
+
+    def _on_message(self, client: Any, userdata: Any, message: mqtt.MQTTMessage) -> None:
+        receipt = (self.connections, message.mid) if message.qos else None
+        arrived = self._socket.filled_at if self._socket else 0.0
+        topic = ""  # one that is not UTF-8 matches nothing, and is still acknowledged
+        with contextlib.suppress(UnicodeDecodeError):
+            topic = message.topic
+        payload = bytes(message.payload)
+        self._inbox.append(Message(topic, payload, bool(message.retain), bool(message.dup), arrived, receipt))
+
+
+def probe(settings: BusSettings) -> None:
+    """Connect and leave. Raises PacktwinError if the broker is absent, untrusted or refuses us."""
+    connection = Connection(settings, note=lambda _: None)
+    connection.open()
+    connection.close()
+
+
+def _explain(error: OSError | None, settings: BusSettings) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"the broker's certificate is not trusted: {error.verify_message}. Name its authority with --ca-file."
+    if isinstance(error, ConnectionRefusedError):
+        return "no broker is listening there. Start one with `packtwin broker`."
+    if error is None or isinstance(error, ssl.SSLError | ConnectionError):
+        if settings.url.startswith("mqtts:"):
+            return "the broker ended the TLS connection. It may want a client certificate that it trusts, or mqtt://."
+        return "the connection was closed before any answer. Is this an MQTT broker, and does it need mqtts://?"
+    return f"cannot reach the broker: {error.strerror or error}."

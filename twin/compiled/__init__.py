@@ -1,5 +1,0 @@
-"""The decorators that compile inner loops with numba and cache the result."""
-
-from twin.compiled.decorators import direct, inline, kernel
-
-__all__ = ["direct", "inline", "kernel"]

@@ -1,0 +1,48 @@
+"""The ways to declare a compiled function. It stands at the top level of its module, and is not recursive."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from twin.kernels.compiler import Kernel
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Every fast-math licence but those that assume no NaN or infinity: NaN marks a missing measurement.
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function on first use. It releases the GIL, so threads run kernels side by side."""
+    return _declare(function, forceinline=False)
+
+
+def inline(function: _Function) -> _Function:
+    """Compile a small function into its callers, so that their loops can be vectorised."""
+    return _declare(function, forceinline=True)
+
+
+def direct(function: _Function) -> _Function:
+    """A kernel that is always called with the same types, without numba's check of them at each call.
+
+    For named tuples that check costs more than a filter's step. The first call's types are used from then on, so
+    the caller must keep to them, and pass only C-contiguous arrays.
+    """
+    if not isinstance(function, Kernel):
+        return function
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = function.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(_Function, call)
+
+
+def _declare(function: _Function, *, forceinline: bool) -> _Function:
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(_Function, Kernel(function, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline))

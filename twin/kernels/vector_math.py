@@ -1,0 +1,40 @@
+"""exp and log as plain arithmetic, so that loops over particles vectorise. A call into libm would stop that.
+
+Both are accurate to a few parts in 10¹⁴.
+"""
+
+import math
+
+import numpy as np
+
+from twin.kernels import inline
+
+_LN_2 = math.log(2.0)
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(11, -1, -1))
+_ATANH_SERIES = tuple(1.0 / power for power in range(17, 0, -2))
+
+
+@inline
+def exp(x: float) -> float:
+    """e to the power x, with x held to ±700."""
+    x = min(max(x, -700.0), 700.0)
+    twos = np.floor(x * (1.0 / _LN_2) + 0.5)
+    rest = x - twos * _LN_2
+    series = 0.0
+    for coefficient in _EXP_SERIES:
+        series = series * rest + coefficient
+    return float(series * np.int64((np.int64(twos) + 1023) << 52).view(np.float64))
+
+
+@inline
+def log(x: float) -> float:
+    """The natural logarithm of a positive, finite x."""
+    bits = np.float64(x).view(np.int64)
+    twos = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (twos << 52)).view(np.float64)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    series = 0.0
+    for coefficient in _ATANH_SERIES:
+        series = series * ratio * ratio + coefficient
+    return float(2.0 * ratio * series + twos * _LN_2)

@@ -1,0 +1,1 @@
+"""A battery's measurements over time, and the files that hold them."""

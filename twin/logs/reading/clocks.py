@@ -1,0 +1,113 @@
+"""Times written as clocks (02:06:56.735, 1d 04:00:00) and as dates, in seconds."""
+
+import calendar
+import contextlib
+import functools
+import math
+import re
+from collections.abc import Sequence
+from datetime import date
+
+import numpy as np
+
+from twin.arrays import Floats
+from twin.logs.reading.numerals import tidy
+
+DAY_S = 86400.0
+
+_CLOCK = re.compile(
+    r"(?:(?P<days>\d{1,5})(?: ?d(?:ays?)?,? *|[-. ](?=\d+:\d+:)|:(?=\d+:\d+:\d\d?(?!\d))))?"
+    r"(?P<first>\d{1,7}):(?P<second>[0-5]?\d)(?::(?P<third>[0-5]?\d|60))?(?:[.,:](?P<fraction>\d{1,12}))?"
+    r" ?(?:(?P<half>[ap])\.?m\.?)?"
+    r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?: utc)?",
+    re.IGNORECASE,
+)
+_DATE = re.compile(
+    r"(?:[a-z]{3,9},? (?=\d\d? [a-z]|[a-z]))?"
+    r"(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?|"
+    r"(?:\d\d?|[a-z]{3,9})(?:[-/ ]|\. ?)(?:\d\d?|[a-zäéû]{3,9}\.?)(?:[-/ ]|[.,] ?)(?:\d{4}|\d\d))"
+    r"(?:(?:[t_]|,? +)(?P<clock>.+))?",
+    re.IGNORECASE,
+)
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?", re.ASCII)
+# How the months' names begin in English, German, French, Spanish, Italian and Dutch, as phones write them.
+_MONTHS = "jan|ene|gen f[eé] m[aä]r|mr a[pvb]r ma[yig]|mei jun|juin|giu "
+_MONTHS += "jul|juil|lug aug|ao|ago se[pt] o[ckt]t nov d[eéi][cz]"
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell holds a date, with a time of day or without."""
+    return _DATE.fullmatch(tidy(cell)) is not None
+
+
+def is_clock(cell: str) -> bool:
+    """Whether a cell holds a clock's reading and no date."""
+    return _CLOCK.fullmatch(tidy(cell)) is not None
+
+
+def parse_clocks(cells: Sequence[str], *, short_is_hours: bool) -> Floats:
+    """Seconds for each cell, or NaN. `short_is_hours` says whether 12:30 is hours and minutes."""
+    return np.array([_clock_seconds(tidy(cell), short_is_hours) for cell in cells], dtype=np.float64)
+
+
+def parse_dates(cells: Sequence[str]) -> Floats:
+    """Seconds since 1970 for each cell, in two columns: read with the month first, and with the day first.
+
+    A reading that is no date is NaN. A time without an offset is taken as it stands, with no daylight saving.
+    """
+    if all(map(_PLAIN_ISO.fullmatch, cells)):  # numpy reads these many times faster
+        with contextlib.suppress(ValueError):
+            seconds = np.array([cell.removesuffix("Z") for cell in cells], "datetime64[us]").astype(np.int64) / 1e6
+            return np.column_stack([seconds, seconds])
+    return np.array([_date_seconds(tidy(cell)) for cell in cells], dtype=np.float64)
+
+
+def _date_seconds(text: str) -> tuple[float, float]:
+    match = _DATE.fullmatch(text)
+    if match is None:
+        return math.nan, math.nan
+    seconds = _clock_seconds(match["clock"], True) if match["clock"] else 0.0
+    month_first, day_first = _midnights(match["date"])
+    return month_first + seconds, day_first + seconds
+
+
+def _clock_seconds(text: str, short_is_hours: bool) -> float:
+    match = _CLOCK.fullmatch(text)
+    if match is None:
+        return math.nan
+    days, first, second, third, fraction, half, sign, zone_hours, zone_minutes = match.groups()
+    if third is None and (fraction or not short_is_hours):
+        hours, minutes, seconds = 0, int(first), int(second)
+    else:
+        hours, minutes, seconds = int(first), int(second), int(third or 0)
+    if half:
+        hours = hours % 12 + (12 if half in "pP" else 0)
+    whole = ((int(days or 0) * 24 + hours) * 60 + minutes) * 60 + seconds
+    if sign:
+        whole -= int(f"{sign}60") * (int(zone_hours) * 60 + int(zone_minutes or 0))
+    return whole + float(f"0.{fraction}") if fraction else whole
+
+
+@functools.lru_cache(maxsize=1024)
+def _midnights(text: str) -> tuple[float, float]:
+    first, second, third = re.findall(r"\w+", text.lower())
+    if len(first) == 4 and first.isdigit():
+        return (_midnight(first, second, third),) * 2
+    if first.isalpha():
+        return (_midnight(third, first, second),) * 2
+    if second.isalpha():
+        return (_midnight(third, second, first),) * 2
+    return _midnight(third, first, second), _midnight(third, second, first)
+
+
+def _midnight(year: str, month: str, day: str) -> float:
+    try:
+        full_year = int(year) + (2000 if len(year) == 2 else 0)
+        number = (
+            int(month)
+            if month.isdigit()
+            else [bool(re.match(start, month)) for start in _MONTHS.split()].index(True) + 1
+        )
+        return calendar.timegm(date(full_year, number, int(day)).timetuple())
+    except ValueError:
+        return math.nan

@@ -1,0 +1,64 @@
+"""Which of a table's columns are loaded, and for what."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from twin.logs.reading.choices import Choices, UnsettledError, listed
+from twin.logs.reading.loading import Column, number_column
+from twin.logs.reading.quantities import COUNTER, CURRENT, OF_A_LOG, POWER, Quantity, is_power
+from twin.logs.reading.selection import NAMED, NONE, chosen, claims
+from twin.logs.reading.table import Table
+from twin.logs.reading.times import TimeColumns
+from twin.logs.reading.units import find_unit
+
+_MOST_RIVALS = 8
+
+
+def with_watts_as_power(table: Table, choices: Choices) -> Choices:
+    """Watts that are named as the current are a power, and never amperes."""
+    named, unit = chosen(CURRENT, table.headings, choices), choices.units.get(CURRENT.name, "")
+    in_watts = find_unit(unit, POWER.units) is not None
+    if not named or not (in_watts or all(map(is_power, named))):
+        return choices
+    if unit and not in_watts:
+        cause = f"{listed([named[0].name])} is a power, and cannot be in {listed([unit])}."
+        raise UnsettledError(cause, "Leave out --unit current, and it is divided by the voltage.")
+    columns = {**choices.columns, POWER.name: choices.columns[CURRENT.name], CURRENT.name: NONE}
+    units = {POWER.name if name == CURRENT.name else name: text for name, text in choices.units.items()}
+    return replace(choices, columns=columns, units=units)
+
+
+def check_given_layout(table: Table, choices: Choices) -> None:
+    """A layout without `headings` was written for this very file, so what it names must be there."""
+    for quantity in OF_A_LOG if table.layout and not (table.layout.headings or table.layout.fields) else ():
+        rule = table.layout.rule(quantity) if table.layout and quantity.name not in choices.columns else None
+        if rule and all(rule.place_of(heading) is None for heading in table.headings):
+            cause = f"the layout has {listed(rule.column)} for the {quantity.name}, and there is no such column."
+            raise UnsettledError(cause, f"The columns are {listed([heading.name for heading in table.headings], 40)}.")
+
+
+def columns_to_load(
+    table: Table, quantities: Sequence[Quantity], times: TimeColumns, choices: Choices, rivals: Sequence[Quantity]
+) -> dict[Quantity, list[Column]]:
+    """The columns with the best claim to each quantity, and for `rivals` some lesser ones.
+
+    No column serves two, unless the user says so.
+    """
+    taken = {times.heading}
+    found = {}
+    for quantity in quantities:
+        every = claims(quantity, table.headings, choices, table.layout)
+        found[quantity] = [(rank, heading) for rank, heading in every if rank == NAMED or heading not in taken]
+        taken.update(heading for rank, heading in found[quantity] if rank == found[quantity][0][0])
+    columns = {}
+    for quantity, free in found.items():
+        best = [claim for claim in free if claim[0] == free[0][0]]
+        lesser = [claim for claim in free if claim[1] not in taken and quantity in rivals][:_MOST_RIVALS]
+        only_evidence = quantity is COUNTER or (quantity is POWER and quantity in rivals and bool(found[CURRENT]))
+        columns[quantity] = [
+            number_column(
+                table, heading, quantity, choices, rank, spare=rank != NAMED and (only_evidence or rank != best[0][0])
+            )
+            for rank, heading in best + lesser
+        ]
+    return columns

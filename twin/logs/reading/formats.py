@@ -1,0 +1,57 @@
+"""Tell a file's format from its content. Its name plays no part."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from twin.errors import PacktwinError
+from twin.logs.reading.delimited import delimited_table
+from twin.logs.reading.json_lines import json_table, looks_like_json
+from twin.logs.reading.long_form import with_a_column_for_each_signal
+from twin.logs.reading.selection import Search
+from twin.logs.reading.source import Source
+from twin.logs.reading.table import Table
+from twin.progress import Progress
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NOT_READ = {
+    b"\x89HDF": "an HDF5 file",
+    b"MDF ": "an MDF recording",
+    b"LOGG": "a BLF trace of CAN frames, which `packtwin bridge can` reads",
+    b"BIO-LOGIC": "BioLogic's binary format",
+    b"NEWARE": "Neware's binary format",
+    b"\x00\x01\x00\x00Standard": "an Access database",
+    b"version https://git-lfs": "a Git LFS pointer, not the data that it stands for",
+}
+
+
+def open_table(path: Path, search: Search, progress: Progress) -> Table:
+    """The table in a file, with a column for each signal."""
+    table = _table(Source(path), search, progress)
+    table = replace(table, layout=table.layout or search.layout_of(table.headings))
+    return with_a_column_for_each_signal(table, search, progress)
+
+
+def _table(source: Source, search: Search, progress: Progress) -> Table:
+    """The libraries for MATLAB, workbooks and Parquet are imported only when one is met."""
+    if source.head.startswith(b"MATLAB") and source.head[126:128] in (b"IM", b"MI"):
+        from twin.logs.reading.matlab import matlab_table
+
+        return matlab_table(source, search)
+    if source.head.startswith(_WORKBOOKS):
+        from twin.logs.reading.workbook import workbook_table
+
+        return workbook_table(source, search)
+    if source.head.startswith(b"PAR1"):
+        from twin.logs.reading.parquet import parquet_table
+
+        return parquet_table(source)
+    for signature, kind in _NOT_READ.items():
+        if source.head.startswith(signature):
+            raise PacktwinError(f"this is {kind}. Export the measurements as CSV.")
+    text = source.head_text()
+    if not text.strip():
+        raise PacktwinError("the file is empty.")
+    start = text[:4096]
+    if sum(letter < " " and letter not in "\t\n" for letter in start) > len(start) / 50:
+        raise PacktwinError("this is not text, a workbook, Parquet or a MATLAB file. Export the measurements as CSV.")
+    return json_table(source, progress) if looks_like_json(text) else delimited_table(source, search)

@@ -1,0 +1,118 @@
+"""A layout says what the columns of one app's files mean. Built-in ones and users' are alike."""
+
+import difflib
+import functools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from twin.errors import PacktwinError
+from twin.logs.reading.headings import Heading
+from twin.logs.reading.patterns import fits_pattern
+from twin.logs.reading.quantities import OF_A_LOG, Quantity, unit_named
+from twin.text.user_text import read_toml
+
+BUILT_IN = Path(__file__).with_name("layouts")
+
+_ENDING_UNIT = r"[(\[\uff08][^()\[\]]*[)\]\uff09]$"
+
+_Patterns = Annotated[tuple[str, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Rule(_Table):
+    """Where one quantity is. `column` lists patterns, the best first, and `missing` what stands for no reading."""
+
+    column: _Patterns = Field(min_length=1)
+    unit: str | None = None
+    missing: tuple[float, ...] = ()
+    ignore_sign: bool = False
+
+    def place_of(self, heading: Heading) -> int | None:
+        """The number of the first pattern that fits a heading, with or without the unit that ends its name."""
+        names = {heading.name, re.sub(_ENDING_UNIT, "", heading.name)}
+        fitting = (any(fits_pattern(name, pattern) for name in names) for pattern in self.column)
+        return next((number for number, fits in enumerate(fitting) if fits), None)
+
+
+class Layout(_Table):
+    """A layout file. docs/layouts.md explains each key."""
+
+    format: Literal[1] = 1
+    name: str = "given"
+    headings: _Patterns = ()
+    first_field: str | None = None
+    fields: tuple[str, ...] = ()
+    ignore: _Patterns = ()
+    on_change: bool = False
+    device_prefix: bool = False
+    positive_on: Literal["charge", "discharge"] | None = None
+    sign_is_fixed: bool = False
+    time: Rule | None = None
+    current: Rule | None = None
+    power: Rule | None = None
+    voltage: Rule | None = None
+    temperature: Rule | None = None
+    soc: Rule | None = None
+    cells: Rule | None = None
+    counter: Rule | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for quantity in OF_A_LOG:
+            if (rule := self.rule(quantity)) and rule.unit is not None:
+                try:
+                    unit_named(quantity, rule.unit)
+                except PacktwinError as error:
+                    raise ValueError(str(error)) from error
+        if sum("#" in name for name in self.fields) > 1:
+            raise ValueError("only one of the fields can have a #")
+        if self.sign_is_fixed and not self.positive_on:
+            raise ValueError("sign_is_fixed needs positive_on")
+        return self
+
+    def rule(self, quantity: Quantity) -> Rule | None:
+        rule: Rule | None = getattr(self, quantity.name, None)
+        return rule
+
+    def describes(self, headings: Sequence[Heading]) -> bool:
+        """Whether these are the headings by which the layout is known."""
+        return bool(self.headings) and all(
+            any(fits_pattern(heading.name, pattern) for heading in headings) for pattern in self.headings
+        )
+
+    def describes_row(self, cells: Sequence[str]) -> bool:
+        """Whether this is a row of a file that has no header, and whose columns `fields` names."""
+        return 0 < len(self.fields) <= len(cells) and fits_pattern(cells[0].strip(), self.first_field or "*")
+
+    def ignores(self, heading: Heading) -> bool:
+        return any(fits_pattern(heading.name, pattern) for pattern in self.ignore)
+
+    def names(self, width: int) -> list[str]:
+        """A name for each of so many fields. The one with a # is numbered, and repeated to fill the row."""
+        names: list[str] = []
+        for name in self.fields:
+            count = width - len(self.fields) + 1 if "#" in name else 1
+            names += [name.replace("#", str(number + 1)) for number in range(count)]
+        return names + [str(number + 1) for number in range(len(names), width)]
+
+
+@functools.cache
+def built_in_layouts() -> tuple[Layout, ...]:
+    return tuple(read_toml(path, Layout) for path in sorted(BUILT_IN.glob("*.toml")))
+
+
+def load_layout(name_or_path: str) -> Layout:
+    """A built-in layout by its name, or a layout file."""
+    built_in = {path.stem: path for path in sorted(BUILT_IN.glob("*.toml"))}
+    if name_or_path in built_in or Path(name_or_path).exists():
+        return read_toml(built_in.get(name_or_path, name_or_path), Layout)
+    nearest = difflib.get_close_matches(name_or_path.lower(), built_in, n=1)
+    advice = f'Did you mean "{nearest[0]}"?' if nearest else f"The built-in ones are {', '.join(built_in)}."
+    raise PacktwinError(f"the layout {name_or_path!r} is neither a file nor built in. {advice}")

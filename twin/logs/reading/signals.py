@@ -1,0 +1,115 @@
+"""Signals that are not in every row: those with rows of their own, and those written only when they change."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from twin.arrays import Flags, Floats
+from twin.logs.reading.choices import Note
+from twin.logs.reading.measures import Measure
+from twin.logs.reading.quantities import CURRENT, TIME, VOLTAGE, Quantity
+from twin.logs.reading.table import Table
+
+_HELD_PERIODS = 3
+_TOGETHER = 0.1  # of the logger's period: values of one reading are stamped one after the other
+
+
+class Signals:
+    """Fills in each row from the latest readings."""
+
+    def __init__(self, measures: Mapping[Quantity, Measure], table: Table) -> None:
+        self.measures, self._was_long = measures, table.was_long
+        self._on_change = bool(table.layout and table.layout.on_change)
+        self._time_s = measures[TIME].values
+
+    def merged(self, warn: Note) -> tuple[Mapping[Quantity, Measure], Flags | None]:
+        """The measures, and if they were merged, the rows that only carried another signal to a current's row."""
+        measures = self.measures
+        if CURRENT not in measures or VOLTAGE not in measures:
+            return measures, None
+        has_current, has_voltage = (np.isfinite(measures[quantity].values) for quantity in (CURRENT, VOLTAGE))
+        if has_current.all() and (has_voltage.all() or not measures[VOLTAGE].source):
+            return measures, None
+        apart = self._was_long or 2 * (has_current & has_voltage).sum() <= has_current.sum()
+        steady = [quantity for quantity, found in measures.items() if quantity is not TIME and self._holds(found)]
+        if not apart and not steady:
+            return measures, None
+        if apart:
+            warn("the signals are in separate rows, so each current was given the latest reading of the others.")
+        if steady:
+            names = " and ".join(quantity.column for quantity in steady)
+            warn(f"{names}: a value is written only when it changes, so it was held until the next.")
+        held = {
+            quantity: replace(found, values=self._held(found, quantity in steady))
+            for quantity, found in measures.items()
+            if quantity in steady or (apart and quantity not in (TIME, CURRENT))
+        }
+        lost = measures[CURRENT].lost
+        if CURRENT in steady:  # a voltage makes a sample of its own, unless a current was read along with it
+            own_row = has_current | (has_voltage & ~self._near(has_current))
+            held[CURRENT].values[~own_row] = np.nan
+        carriers = np.isnan(held.get(CURRENT, measures[CURRENT]).values) & ~lost & np.isfinite(self._time_s)
+        return {**measures, **held}, carriers
+
+    def with_ends_of_holds(self, values: dict[Quantity, Floats]) -> dict[Quantity, Floats]:
+        """Samples with one more before each change that came late, so that the new current is not counted early."""
+        if not self._on_change or len(values[TIME]) < 2:
+            return values
+        time_s, period_s = values[TIME], self._period_s()
+        late = np.flatnonzero(np.diff(time_s) > 1.5 * period_s)
+        lost_s = np.append(np.sort(self._time_s[self.measures[CURRENT].lost]), np.inf)
+        until_s = np.fmin(time_s[late + 1] - period_s, lost_s[np.searchsorted(lost_s, time_s[late])])
+        added = {quantity: column[late] for quantity, column in values.items()} | {TIME: np.round(until_s, 6)}
+        return {quantity: np.insert(column, late + 1, added[quantity], axis=0) for quantity, column in values.items()}
+
+    def _holds(self, found: Measure) -> bool:
+        """Whether a signal is written on change: it never repeats itself, though it is coarse enough to have."""
+        values = found.values.reshape(len(self._time_s), -1)[:, 0]
+        known = np.isfinite(values)
+        if self._on_change:
+            return True
+        if not found.source:  # under packtwin's own names, a blank was not measured
+            return False
+        steps = np.round(np.abs(np.diff(values[known])), 9)
+        if len(steps) < 8 or not steps.all():
+            return False
+        intervals_s = np.abs(np.diff(self._time_s[known]))
+        skips = (~known & ~found.lost).mean() > 0.1 and np.nanmax(intervals_s) > 1.5 * np.nanquantile(intervals_s, 0.25)
+        recurs = len(np.unique(values[known])) < 0.75 * len(steps) or (steps == steps.min()).mean() > 0.2
+        return bool(skips and recurs)
+
+    def _period_s(self) -> float:
+        """How often the logger reads the battery, whether or not it writes."""
+        periods = [np.inf]
+        for quantity in (CURRENT, VOLTAGE):
+            steps = np.diff(np.unique(self._time_s[np.isfinite(self.measures[quantity].values + self._time_s)]))
+            periods += [float(np.quantile(steps, 0.25, method="lower"))] if len(steps) else []
+        return min(periods)
+
+    def _near(self, rows: Flags) -> Flags:
+        times_s = np.concatenate([[-np.inf], np.sort(self._time_s[rows & np.isfinite(self._time_s)]), [np.inf]])
+        after = np.searchsorted(times_s, self._time_s).clip(1, len(times_s) - 1)
+        return np.asarray(
+            np.fmin(times_s[after] - self._time_s, self._time_s - times_s[after - 1]) < self._period_s() / 2
+        )
+
+    def _held(self, found: Measure, steady: bool) -> Floats:
+        """Readings carried forward: a `steady` signal's until it changes or is lost, others' for a few intervals."""
+        time_s = self._time_s
+        early_s = min(_TOGETHER * self._period_s(), 1.0) if steady else 0.0
+
+        def held(values: Floats) -> Floats:
+            known = (np.isfinite(values) | (found.lost & steady)) & np.isfinite(time_s)
+            if known.sum() < 2 - steady:
+                return values
+            order = np.argsort(time_s[known], kind="stable")
+            read_at_s, readings = time_s[known][order], values[known][order]
+            latest = np.searchsorted(read_at_s, time_s + early_s, side="right") - 1
+            fresh = latest >= 0
+            if not self._on_change:
+                recent = time_s - read_at_s[latest] <= _HELD_PERIODS * np.median(np.diff(read_at_s))
+                fresh &= recent | (steady & (time_s < read_at_s[-1]))
+            return np.where(known, values, np.where(fresh, readings[latest], np.nan))
+
+        return np.apply_along_axis(held, 0, found.values)

@@ -1,0 +1,116 @@
+"""A battery's current and voltage, out of all the columns that could be them, in units that the file bears out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twin.logs.reading import measures, rivals, scales, vocabulary
+from twin.logs.reading.choices import Choices, Note
+from twin.logs.reading.loading import Column, check_unit
+from twin.logs.reading.measures import Measure, measure, typical
+from twin.logs.reading.quantities import CELLS, COUNTER, CURRENT, POWER, SOC, VOLTAGE, Fit, Quantity
+from twin.logs.reading.selection import NAMED
+from twin.logs.reading.witnesses import Witnesses
+
+
+class LackingError(Exception):
+    """No column will do for a quantity."""
+
+    def __init__(self, quantity: Quantity) -> None:
+        self.quantity = quantity
+
+
+@dataclass(frozen=True)
+class Terminals:
+    """The current still has the file's sign. `witnesses` are those of the column that it came from."""
+
+    time: Measure
+    current: Measure
+    voltage: Measure
+    cells: Measure | None
+    witnesses: Witnesses
+
+
+def settle_terminals(
+    time: Measure, columns: Mapping[Quantity, Sequence[Column]], choices: Choices, warn: Note
+) -> Terminals:
+    """Choose among the loaded columns. Raises UnsettledError where the file leaves a choice or a unit open."""
+    cells = measures.string_of(columns[CELLS])
+    voltages = _options(VOLTAGE, columns[VOLTAGE])
+    if not voltages:
+        if cells is None:
+            raise LackingError(VOLTAGE)
+        voltages = [Measure(np.round(cells.values.sum(axis=1), 12), cells.columns, "the sum of the cells")]
+    best_named = [voltage for voltage in voltages if voltage.rank == voltages[0].rank]
+    counters = [measure(COUNTER, column) for column in columns[COUNTER] if not column.is_empty]
+    # A reference is no witness: what is scored against it must not have been read with its help.
+    socs = [measure(SOC, each) for each in columns[SOC] if not each.is_empty and SOC.fit(each.heading) != Fit.OWN]
+
+    def witnesses_of(flow: Measure, voltage: Measure) -> Witnesses:
+        return Witnesses(time, flow if quantity is CURRENT else _over_voltage(time, flow, voltage), counters, socs)
+
+    quantity = _flow(columns)
+    flows = _options(quantity, columns[quantity])
+    heard = [witnesses_of(flow, voltages[0]) for flow in flows]
+    if quantity is POWER:  # most powers in a file are some other device's
+        heard = [each for each in heard if _is_the_batterys(each, best_named)]
+    if not heard:
+        raise LackingError(CURRENT)
+    current = rivals.choose_current(quantity, time, heard, best_named, warn)
+    witnesses = next(each for each in heard if each.current is current)
+    check_unit(current.columns[0], quantity)
+
+    cells_v = measures.typical_sum(cells) if cells is not None and len(cells.columns) > 1 else None
+    chosen = rivals.choose_voltage(voltages, witnesses, cells_v, warn)
+    check_unit(chosen.columns[0], VOLTAGE)
+    voltage = measures.checked_voltage(chosen, cells_v, VOLTAGE.name in choices.units)
+    if cells is not None and voltage.columns is not cells.columns:
+        cells = measures.cells_of(voltage, cells, warn)
+    if quantity is POWER:
+        witnesses = witnesses_of(next(flow for flow in flows if flow.columns is current.columns), voltage)
+    if current.rank != Fit.OWN and rivals.voltage_unanswered(witnesses, voltage):
+        warn(
+            f"{voltage.name} does not answer the steps of {current.name}, so they may not be one battery's. "
+            f"Name the right ones with --column voltage=NAME and --column {quantity.name}=NAME."
+        )
+    powers = [measure(POWER, column) for column in columns[POWER] if quantity is CURRENT and not column.is_empty]
+    time, current = scales.in_true_units(quantity, time, witnesses, voltage, powers, warn)
+    return Terminals(time, current, voltage, cells, witnesses)
+
+
+def _flow(columns: Mapping[Quantity, Sequence[Column]]) -> Quantity:
+    """The current, unless there is none or a power is named in its place."""
+    currents, powers = ([column.rank for column in columns[each] if not column.is_empty] for each in (CURRENT, POWER))
+    if not powers or any(column.rank == NAMED for column in columns[CURRENT]):
+        return CURRENT
+    return POWER if not currents or min(powers) < min(0, *currents) else CURRENT
+
+
+def _options(quantity: Quantity, columns: Sequence[Column]) -> list[Measure]:
+    """The series that could be a quantity, the best names first."""
+    usable = [column for column in columns if column.rank == NAMED or not column.is_empty]
+    if not usable or usable[0].rank > max(columns[0].rank, -1):  # a lesser name does not stand in for an empty column
+        usable = list(columns[:1])
+    # Of equal names, one with a unit of something unknown is the lesser.
+    plain = {column.rank for column in usable if column.unit or not column.heading.unit}
+    found = [measure(quantity, each) for each in usable if each.unit or not each.heading.unit or each.rank not in plain]
+    return found if quantity is VOLTAGE else measures.with_directions_joined(found)
+
+
+def _is_the_batterys(power: Witnesses, voltages: Sequence[Measure]) -> bool:
+    named_so = power.current.rank <= Fit.FAIR or set(power.current.columns[0].heading.words) & vocabulary.BATTERY
+    return bool(named_so) or max(map(power.answer, voltages)) > 0.6
+
+
+def _over_voltage(time: Measure, power: Measure, voltage: Measure) -> Measure:
+    """The current that a power stands for. Where there is no voltage, those around it serve."""
+    known = np.isfinite(time.values) & (voltage.values > 0.1 * typical(voltage.values))
+    voltage_v = voltage.values
+    if known.any() and not known.all():
+        order = np.argsort(time.values[known], kind="stable")
+        voltage_v = np.where(
+            known, voltage_v, np.interp(time.values, time.values[known][order], voltage_v[known][order])
+        )
+    current_a = np.where(voltage_v > 0, power.values / voltage_v, np.nan)
+    return replace(power, values=current_a, source=f"{power.source or power.name} over the voltage")

@@ -1,0 +1,1 @@
+"""Files that are written for years, and may be found damaged."""

@@ -1,0 +1,1 @@
+"""Text that users write: its encoding, TOML files, and misspelt keys."""
