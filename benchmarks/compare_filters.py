@@ -17,14 +17,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.battery import Estimator, warm_up
+from estimator.evaluation.scoring import Figures, cases, overall, score
 from estimator.filters.catalogue import filter_class, names_for
 from estimator.learning.catalogue import fit
 from estimator.learning.reference import prepare
 from estimator.learning.scaled_ocv import UNSCALED, fit_curve, fit_with_scaled_ocv
 from estimator.learning.slow_tests import GRID, Sweep, sweeps
 from estimator.learning.two_rc import fit_two_rc
-from estimator.scoring import Figures, cases, overall, score
+from estimator.pipeline import Estimator, warm_up
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.logs.log import Log

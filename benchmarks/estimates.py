@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from benchmarks.row import Row, best_seconds
-from estimator.battery import Estimator
 from estimator.filters.base import Output
 from estimator.filters.catalogue import make_filter
+from estimator.pipeline import Estimator
 from simulator.plan import make_plan
 from simulator.recording import simulate
 from twin.arrays import Floats

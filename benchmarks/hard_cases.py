@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 import packtwin
-from estimator import scoring
-from estimator.evaluation import outcomes
+from estimator.evaluation import scoring
+from estimator.evaluation.cases import outcomes
 
 NAME = "panasonic-18650pf"
 

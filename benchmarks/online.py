@@ -6,8 +6,8 @@ import numpy as np
 
 import packtwin
 from benchmarks.row import Row, best_seconds
+from estimator.learning.online.learner import LearningEstimator
 from estimator.node.checkpoint import encode_checkpoint
-from estimator.online.learner import LearningEstimator
 
 DAY_S = 86_400
 ROUTINE = [

@@ -17,9 +17,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from estimator.filters import joint
-from estimator.filters.cdkf import sigma_points, sigma_weights
-from estimator.filters.cell import follow, make_cell
+from estimator.filters.comparison import joint
+from estimator.filters.comparison.cdkf import sigma_points, sigma_weights
+from estimator.filters.comparison.cell import follow, make_cell
 from packtwin.terminal import progress_bar
 from twin.arrays import Floats
 from twin.errors import PacktwinError

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from estimator.evaluation import Outcome
+from estimator.evaluation.cases import Outcome
 from twin.arrays import Floats
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from pathlib import Path
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from estimator.results import Estimate
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator.tracking.intake import possible_voltages
+from estimator.intake.screening import possible_voltages
 from packtwin.terminal import say
 from twin.errors import PacktwinError
 from twin.logs.log import Log

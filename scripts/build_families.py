@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator.online.tables import smooth_covariance
+from estimator.learning.online.tables import smooth_covariance
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel, Ends, Errors, Spread, Usage
 from twin.models.equations import HYSTERESIS, OCV, RESISTANCE

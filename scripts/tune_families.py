@@ -13,8 +13,8 @@ from pathlib import Path
 
 import packtwin
 from benchmarks.unseen import Battery, batteries, mean, measure
-from estimator.battery import Estimator
 from estimator.filters.circuit import prior
+from estimator.pipeline import Estimator
 from scripts import build_families
 
 STEP, LEAST_GAIN, SWEEPS, MOST_ROWS = 1.7, 0.01, 2, 40_000

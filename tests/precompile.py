@@ -18,8 +18,8 @@ def _node():
 
 
 def _filters():
-    from estimator.battery import warm_up
     from estimator.filters.catalogue import NAMES
+    from estimator.pipeline import warm_up
 
     for name in reversed(NAMES):
         warm_up(packtwin.load_model("panasonic-18650pf"), name)

@@ -11,14 +11,14 @@ MAX_PARTICLES = 100_000
 
 # For each name, the module and class that serve each kind of model.
 _FILTERS = {
-    "rbpf": {"circuit": "circuit.filter.CircuitFilter", "linear": "linear.LinearFilter"},
-    "coulomb": {"circuit": "coulomb.CoulombCounter", "linear": "coulomb.CoulombCounter"},
-    "imm": {"circuit": "imm.CircuitImm", "linear": "imm.LinearImm"},
-    "ekf": {"circuit": "ekf.ExtendedKalman"},
-    "cdkf": {"circuit": "cdkf.CentralDifferenceKalman"},
-    "bootstrap": {"circuit": "joint_particles.BootstrapFilter"},
-    "imprecise": {"circuit": "joint_particles.ImpreciseFilter"},
-    "auxiliary": {"circuit": "joint_particles.AuxiliaryFilter"},
+    "rbpf": {"circuit": "circuit.filter.CircuitFilter", "linear": "linear.filter.LinearFilter"},
+    "coulomb": {"circuit": "comparison.coulomb.CoulombCounter", "linear": "comparison.coulomb.CoulombCounter"},
+    "imm": {"circuit": "comparison.imm.CircuitImm", "linear": "comparison.imm.LinearImm"},
+    "ekf": {"circuit": "comparison.ekf.ExtendedKalman"},
+    "cdkf": {"circuit": "comparison.cdkf.CentralDifferenceKalman"},
+    "bootstrap": {"circuit": "comparison.joint_particles.BootstrapFilter"},
+    "imprecise": {"circuit": "comparison.joint_particles.ImpreciseFilter"},
+    "auxiliary": {"circuit": "comparison.joint_particles.AuxiliaryFilter"},
 }
 
 NAMES = tuple(_FILTERS)

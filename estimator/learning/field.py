@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.online.learner import LearningEstimator
-from estimator.online.lesson import Doubt, doubt_of, spread_of
-from estimator.online.smoothing import smooth
+from estimator.learning.online.learner import LearningEstimator
+from estimator.learning.online.lesson import Doubt, doubt_of, spread_of
+from estimator.learning.online.smoothing import smooth
 from twin.arrays import Floats
 from twin.logs.log import Log
 from twin.models.circuit import CircuitModel

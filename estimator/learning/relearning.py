@@ -4,10 +4,10 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from estimator.battery import Estimator
 from estimator.learning.learner import Learner
 from estimator.learning.reference import MIN_SAMPLES
 from estimator.learning.task import Fitted, Trace, Training
+from estimator.pipeline import Estimator
 from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.models.model import Model

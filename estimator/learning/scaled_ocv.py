@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from estimator.filters.cell import make_cell, slope
-from estimator.filters.scalar_kalman import NOISE
+from estimator.filters.comparison.cell import make_cell, slope
+from estimator.filters.comparison.scalar_kalman import NOISE
 from estimator.learning.regressors import predict, rows_of
 from estimator.learning.slow_tests import GRID, Sweep, sweeps
 from estimator.learning.state_space import StateSpace, fit_state_space

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+from estimator.learning.online.request import Request
 from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
 from estimator.node.keeper import Keeper
@@ -18,7 +19,6 @@ from estimator.node.statistics import Statistics
 from estimator.node.track import Track
 from estimator.node.uptime import Uptime
 from estimator.node.worker import Outcome
-from estimator.online.request import Request
 from estimator.results import Event
 from twin.bus.connection import Message
 from twin.bus.messages import MAX_INFO_BYTES, Frame, Info, Sync, decode_map, encode_json

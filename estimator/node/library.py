@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from estimator.battery import Estimator, warm_up
 from estimator.filters.catalogue import filter_class, names_for
+from estimator.learning.online.learner import LearningEstimator
 from estimator.node.settings import NodeSettings
-from estimator.online.learner import LearningEstimator
+from estimator.pipeline import Estimator, warm_up
 from twin.bus.messages import Info
 from twin.errors import PacktwinError
 from twin.logs.log import Samples

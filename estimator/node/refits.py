@@ -4,8 +4,8 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, Protocol
 
+from estimator.learning.online.request import Request
 from estimator.node.worker import Outcome
-from estimator.online.request import Request
 
 _PAUSE_AFTER_FAULT_S = 2.0  # so that a worker that cannot run is not started without end
 _PATIENCE_S = 600.0  # a refit takes under a second of a free processor
@@ -39,7 +39,7 @@ class OwnThread:
 
     def teach(self, request: Request) -> Outcome:
         """Run a refit on the calling thread."""
-        from estimator.online.lesson import teach  # scipy takes a while to import
+        from estimator.learning.online.lesson import teach  # scipy takes a while to import
 
         began_s = time.thread_time()
         return Outcome(teach(request), time.thread_time() - began_s)

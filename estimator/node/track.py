@@ -5,16 +5,16 @@ import math
 import zlib
 from typing import Any
 
-from estimator.battery import Estimator
 from estimator.filters.catalogue import filter_class
+from estimator.learning.online.learner import LearningEstimator, make_estimator
+from estimator.learning.online.request import Lesson
 from estimator.node import store
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from estimator.node.governor import Effort
 from estimator.node.label import Label, Odometer
 from estimator.node.library import Choice
 from estimator.node.settings import NodeSettings
-from estimator.online.learner import LearningEstimator, make_estimator
-from estimator.online.request import Lesson
+from estimator.pipeline import Estimator
 from twin.errors import PacktwinError
 
 CHECKPOINT_PERIOD_S = 10.0

@@ -16,7 +16,7 @@ import time
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from estimator.online.request import Lesson, Request
+    from estimator.learning.online.request import Lesson, Request
 
 NICENESS = 10  # a tenth of a core that the node wants too. At the lowest priority, a busy machine would never learn
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -95,7 +95,7 @@ def _serve() -> None:
     os.dup2(2, 1)  # whatever a library prints must not land among the lessons
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_follow_node, args=(requests,), daemon=True).start()
-    from estimator.online.lesson import teach
+    from estimator.learning.online.lesson import teach
 
     while True:
         request, began_s = pickle.loads(requests.get()), time.process_time()

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import click
 
-from estimator.battery import Estimator
 from estimator.filters.catalogue import NAMES
-from estimator.online.learner import LearningEstimator, make_estimator
+from estimator.learning.online.learner import LearningEstimator, make_estimator
+from estimator.pipeline import Estimator
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
 from packtwin.estimate_files import estimate_files

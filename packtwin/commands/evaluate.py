@@ -12,10 +12,10 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from estimator import scoring
-from estimator.battery import Estimator
-from estimator.evaluation import outcomes, residual_v
+from estimator.evaluation import scoring
+from estimator.evaluation.cases import outcomes, residual_v
 from estimator.filters.catalogue import NAMES
+from estimator.pipeline import Estimator
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
 from packtwin.log_models import settled_for, tailor_aloud

@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from estimator.learning.online.lesson import teach
 from estimator.node.library import Library
 from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
 from estimator.node.track import Track
-from estimator.online.lesson import teach
 from tests.brokers import wait_until
 from tests.bus.drives import SO_FAR, STEADY
 from tests.families.lives import FAMILY, life

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from twin.bus.messages import encode_telemetry
 from twin.bus.topics import topic
 from twin.logs.log import Samples

@@ -9,8 +9,8 @@ import threading
 import psutil
 import pytest
 
-from estimator.battery import warm_up
 from estimator.node.settings import NodeSettings
+from estimator.pipeline import warm_up
 from packtwin.cluster import share
 from tests.bus.drives import ANSWERS, MODEL, STATUS, answer_at, assert_all_answered_as_if_undisturbed, drive, send
 from twin.errors import PacktwinError

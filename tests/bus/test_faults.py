@@ -7,9 +7,9 @@ import threading
 import msgpack
 import pytest
 
-from estimator.battery import Estimator
 from estimator.node import checkpoint, outlet, rhythm
 from estimator.node.checkpoint import encode_checkpoint
+from estimator.pipeline import Estimator
 from tests.brokers import start_node, wait_until
 from tests.bus.drives import (
     ANSWERS,

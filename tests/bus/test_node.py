@@ -8,8 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from estimator.battery import Estimator
 from estimator.filters.catalogue import NAMES, names_for
+from estimator.pipeline import Estimator
 from packtwin.broker.listener import free_port
 from tests.brokers import start_node, wait_until
 from tests.bus.drives import ANSWERS, EVENTS, MODEL, STATUS, about, answer_at, describe, drive, same, send, undisturbed

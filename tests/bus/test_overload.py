@@ -5,11 +5,11 @@ import time
 
 import pytest
 
-from estimator.battery import Estimator
 from estimator.filters.catalogue import filter_class
 from estimator.node import inbox
 from estimator.node.governor import Effort, Governor
 from estimator.node.library import Library
+from estimator.pipeline import Estimator
 from tests.brokers import wait_until
 from tests.bus.drives import (
     ANSWERS,

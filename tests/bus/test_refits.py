@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
+from estimator.learning.online.lesson import teach
 from estimator.node import worker
 from estimator.node.learned import LEAST_PAUSE_S, Learned
 from estimator.node.library import Library
@@ -15,7 +16,6 @@ from estimator.node.refits import Refits
 from estimator.node.settings import NodeSettings
 from estimator.node.track import Track
 from estimator.node.worker import Outcome, Worker
-from estimator.online.lesson import teach
 from tests.brokers import wait_until
 from tests.families.lives import FAMILY, life
 from twin.bus.messages import Info

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimator import scoring
+from estimator.evaluation import scoring
 from packtwin import Log, simulate, write_log
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from twin.logs.log import Samples
 from twin.models.circuit import CircuitModel
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from packtwin.cli import main
 from tests.estimates.batteries import PLAIN, changed, drive
 from twin.logs.log import Samples

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from estimator.records import as_numbers
 from estimator.results import Estimate
 from tests.estimates.batteries import PLAIN, changed, counter, drive, kinds, plain_log

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from tests.estimates.batteries import PLAIN, changed, drive, kinds, plain_log
 from twin.logs.log import Samples
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from tests.estimates.batteries import changed, kinds
 from twin.logs.reading.reader import read_log
 from twin.models.model_file import bundled_names, load_model

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx  # noqa: PT013
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from tests.estimates.batteries import PLAIN, changed, counter, drive, kinds, plain_log
 from twin.logs.log import Samples
 

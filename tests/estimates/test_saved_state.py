@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.lib import recfunctions
 
-from estimator.battery import Estimator
 from estimator.filters.catalogue import NAMES
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
+from estimator.pipeline import Estimator
 from estimator.records import labels, names_in, take_gaussians
 from tests.estimates.batteries import PLAIN, changed, drive
 from twin.models.model_file import load_model

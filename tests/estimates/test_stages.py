@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from estimator.battery import Estimator
+from estimator.pipeline import Estimator
 from simulator.plan import make_plan
 from simulator.recording import simulate
 from tests.estimates.batteries import PLAIN, changed, drive, kinds

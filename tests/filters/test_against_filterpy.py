@@ -14,9 +14,9 @@ from scipy.stats import norm
 from estimator.filters.base import Output
 from estimator.filters.belief import TOLD_VARIANCE, UNSEEN_C_RATE
 from estimator.filters.catalogue import make_filter
-from estimator.filters.joint import TUNING
-from estimator.filters.linear_particles import KNOWN_VARIANCE
-from estimator.filters.scalar_kalman import NOISE
+from estimator.filters.comparison.joint import TUNING
+from estimator.filters.comparison.scalar_kalman import NOISE
+from estimator.filters.linear.particles import KNOWN_VARIANCE
 from tests.filters.cells import LINEAR, OCV_V, RESISTANCES, SOC, TIME_CONSTANTS_S, TWO_RC, drive, run
 from twin.models.scaled_ocv import ScaledOcv
 

@@ -9,8 +9,8 @@ from scipy.stats import norm
 
 from estimator.filters.base import Input, Output
 from estimator.filters.catalogue import make_filter
-from estimator.filters.cloud import bounds
-from estimator.filters.joint_particles import imprecise_score
+from estimator.filters.comparison.cloud import bounds
+from estimator.filters.comparison.joint_particles import imprecise_score
 from tests.filters.cells import TWO_RC, drive, run
 
 BELIEF = [Output.SOC, Output.SOC_LOW, Output.SOC_HIGH]

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from estimator.filters.base import Output
 from estimator.filters.catalogue import make_filter
-from estimator.filters.scalar_kalman import NOISE
+from estimator.filters.comparison.scalar_kalman import NOISE
 from estimator.learning.catalogue import fit
 from estimator.learning.scaled_ocv import EPSILONS, fit_curve, fit_with_scaled_ocv, learn_noise
 from estimator.learning.slow_tests import sweeps

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.table_3_1 import SERIES, TRUTH, simulate
-from estimator.battery import Estimator
 from estimator.learning.catalogue import fit
+from estimator.pipeline import Estimator
 from twin.logs.reading.reader import read_log
 
 ADDED_OHM = 0.004

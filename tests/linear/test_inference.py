@@ -5,7 +5,7 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from estimator.filters.linear_particles import KNOWN_VARIANCE
+from estimator.filters.linear.particles import KNOWN_VARIANCE
 from estimator.learning.linear.conditional import redraw_path
 from estimator.learning.linear.em import expect_by_particles, regime_chances
 from estimator.learning.linear.guess import guess_of

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from estimator.filters.base import Output
 from estimator.filters.catalogue import make_filter
-from estimator.filters.linear_particles import KNOWN_VARIANCE
+from estimator.filters.linear.particles import KNOWN_VARIANCE
 from tests.linear.exact import SHORT, VAGUE, posterior
 from twin.errors import PacktwinError
 from twin.models.linear import Regime

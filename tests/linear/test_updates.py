@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from benchmarks.table_3_1 import CAPACITY_AH, SERIES, simulate
-from estimator.filters.linear_particles import KNOWN_VARIANCE
+from estimator.filters.linear.particles import KNOWN_VARIANCE
 from estimator.learning.linear import priors
 from estimator.learning.linear.conjugate import Gaussian, InverseGamma, Prior
 from estimator.learning.linear.em import expect_with_soc, maximise

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import packtwin
+from estimator.learning.online.learner import LearningEstimator
+from estimator.learning.online.lesson import teach
+from estimator.learning.online.smoothing import smooth
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
-from estimator.online.learner import LearningEstimator
-from estimator.online.lesson import teach
-from estimator.online.smoothing import smooth
 from tests.online.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, held, joined, later, run
 
 every_seed = pytest.mark.parametrize("seed", range(int(os.environ.get("PACKTWIN_SEEDS", 2))))

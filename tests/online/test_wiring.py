@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import packtwin
-from estimator.online.learner import LearningEstimator
+from estimator.learning.online.learner import LearningEstimator
 from tests.online.owners import DAY_S, RATED_AH, Cell, error, held, run
 from twin.models.tailoring import Nameplate, tailor
 

@@ -28,7 +28,7 @@ def test_it_starts_only_if_there_is_compiling_to_do_and_ends_with_the_command(tm
 
 WARM_UP = """
 import gc, runpy
-from estimator.battery import warm_up
+from estimator.pipeline import warm_up
 from twin.kernels.compiler import Kernel
 from twin.models.model_file import load_model
 

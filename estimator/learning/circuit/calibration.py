@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator import scoring
+from estimator.evaluation import scoring
 from estimator.filters.base import Output
 from estimator.filters.circuit.filter import CircuitFilter
 from estimator.filters.circuit.prior import Prior

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from estimator.filters.linear_particles import (
+from estimator.filters.linear.particles import (
     KNOWN_VARIANCE,
     MEAN,
     VARIANCE,

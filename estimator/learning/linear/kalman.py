@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.base import Input
-from estimator.filters.linear_particles import KNOWN_VARIANCE
+from estimator.filters.linear.particles import KNOWN_VARIANCE
 from twin.arrays import Floats, Integers
 from twin.kernels import inline, kernel
 from twin.models.linear import correct, innovate, predict, regime_of

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator.filters.linear_particles import KNOWN_VARIANCE, WEIGHT, Work, move, new_cloud, new_work, select, weigh
+from estimator.filters.linear.particles import KNOWN_VARIANCE, WEIGHT, Work, move, new_cloud, new_work, select, weigh
 from estimator.filters.resampling import systematic
 from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.kalman import sample_at

@@ -1,0 +1,63 @@
+"""What the estimator derives from a model once, and shares between all the batteries that use it."""
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.derived.gauge import Column, gauge_of
+from twin.arrays import Floats
+from twin.models.circuit import CircuitModel
+from twin.models.equations import Circuit, open_circuit_voltage
+from twin.models.linear import LinearModel, linear_voltage
+from twin.models.model import Model
+from twin.models.regimes import stationary
+
+_ROOM_C = 25.0
+_PLATEAU, _PLATEAU_V = slice(35, 86), 0.1
+
+
+class Curves(NamedTuple):
+    """A model as a circuit, the energy in a cell of 1 Ah at evenly spaced SoCs, and the audit's gauge."""
+
+    circuit: Circuit
+    energy_wh: Floats
+    gauge: Floats
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the curve is mostly a plateau, as LFP's is."""
+        return bool(np.ptp(self.gauge[_PLATEAU, Column.OCV_V]) < _PLATEAU_V)
+
+
+_known: dict[int, Curves] = {}
+
+
+def curves_of(model: Model) -> Curves:
+    """A model's curves. They are kept for as long as the model is."""
+    if id(model) not in _known:
+        as_circuit = _as_circuit(model)
+        circuit = as_circuit.circuit
+        ocv_v = np.array([open_circuit_voltage(circuit, soc, _ROOM_C) for soc in np.linspace(0.0, 1.0, 101)])
+        _known[id(model)] = Curves(
+            circuit, np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200), gauge_of(as_circuit)
+        )
+        weakref.finalize(model, _known.pop, id(model), None)
+    return _known[id(model)]
+
+
+def _as_circuit(model: Model) -> CircuitModel:
+    """A linear model becomes the long-run mean of its regimes."""
+    if isinstance(model, CircuitModel):
+        return model
+    assert isinstance(model, LinearModel)
+    slope_v, resistance, intercept_v = np.array(
+        [model.slope_v, model.resistance_ohm_ah, model.intercept_v]
+    ) @ stationary(model.transition)
+    ends_v = np.array([linear_voltage(slope_v, resistance, intercept_v, soc, 0.0) for soc in (0.0, 1.0)])
+    return CircuitModel(
+        capacity_ah=model.capacity_ah,
+        voltage_range_v=model.voltage_range_v,
+        ocv_v=np.maximum.accumulate(ends_v.clip(0))[None],
+        resistance_ohm_ah=np.full((1, 1, 1), max(resistance, 0.0)),
+    )

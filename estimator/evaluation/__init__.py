@@ -1,0 +1,1 @@
+"""How well filters do on logs with a reference."""

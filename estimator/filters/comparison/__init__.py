@@ -1,0 +1,1 @@
+"""The papers' other filters, and coulomb counting, to compare the default filter with."""

@@ -1,0 +1,300 @@
+"""Samples as they come, into rows that a filter can trust. docs/estimates.md states each rule.
+
+A sample that ends an unusual interval is held until the next one shows that its time stamp was not wild. Its own
+answer does not wait: that is the last estimate, moved or widened as the filter will move or widen it.
+"""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from estimator.events import Note
+from estimator.filters.base import Input
+from estimator.intake import clock as timing
+from estimator.intake import sensors as sensing
+from estimator.intake.wrap import unwrap
+from estimator.records import Record, Records
+from twin.arrays import Floats
+from twin.kernels import inline, kernel
+from twin.logs.log import POSSIBLE_TEMPERATURES_C
+from twin.models.charge import soc_change
+from twin.models.model import Model
+
+MAX_C_RATE = 100.0
+MAX_TIME_S = 1e18
+_RESTART_S = 60.0  # the outage assumed at a restart that the voltage has come through unchanged
+_UNKNOWN_OUTAGE_S = 86400.0
+_UNCHANGED_V = 0.05
+_CUT_OFF_SHARE = 0.93
+
+
+class Sample(IntEnum):
+    """The columns of the samples, for the whole battery."""
+
+    TIME_S = 0
+    CURRENT_A = 1
+    VOLTAGE_V = 2
+    TEMPERATURE_C = 3
+
+
+class Step(IntEnum):
+    """What became of each sample."""
+
+    ROWS = 0  # how many of the filter's rows have been written, up to and including this sample's
+    TAKEN = 1  # 1 if the last of those rows is this very sample
+    HELD_SOC = 2  # the charge that a held sample will add
+    COMING_GAP_S = 3  # the gap that it will bring
+    FAULTY = 4
+    SAMPLES = 5
+    ELAPSED_S = 6
+    SKEW_V = 7  # what `Stages.typify` has added to the voltage
+    FLAGGED = 8  # the audit's `Cause` that the sensors' own checks have found
+    NOISE_V = 9  # of a cell's voltage
+    WRAPPED_S = 10  # for how long a wrap that has just been found was counted as it was read
+    MISCOUNTED = 11  # from the audit: 1 while a fault of the current is declared
+    DOUBT = 12  # and how far the SoC is off if one that it only suspects is real
+    COUNTED_SOC = 13
+
+
+INTAKE = np.dtype(
+    [
+        (name, "f8")
+        for name in (
+            "capacity_ah",
+            "series",
+            "lowest_v",
+            "highest_v",
+            "cut_off_v",  # above this a BMS may end a charge
+            "samples",
+            "elapsed_s",
+            "counted_soc",  # the net charge in all the rows written
+            "impossible",  # 1 while the voltage is out of range
+            "held_s",  # NaN while no sample is held
+            "held_c_rate",
+            "held_voltage_v",
+            "held_temperature_c",
+            "held_soc",
+            "held_gap_s",
+            "temperature_c",  # the last that was taken
+            "rows",
+        )
+    ]
+)
+
+
+def most_rows(samples: int) -> int:
+    """The most rows that `screen` writes for so many samples."""
+    return 3 * samples + 3
+
+
+def new_intake() -> Records:
+    """An intake that holds no sample. It needs a `set_battery`."""
+    intake = np.zeros(1, INTAKE)
+    intake["held_s"] = math.nan
+    return intake
+
+
+def possible_voltages(model: Model) -> tuple[float, float]:
+    """The range outside which a cell's voltage is taken for a fault. It is wider than any cell survives."""
+    return 0.6 * model.voltage_range_v[0], 1.2 * model.voltage_range_v[1]
+
+
+def set_battery(intake: Records, model: Model) -> None:
+    """Give the intake the battery's size and limits."""
+    for name in ("counted_soc", "held_c_rate", "held_soc"):
+        intake[name] *= intake["capacity_ah"] / model.capacity_ah
+    intake["capacity_ah"], intake["series"] = model.capacity_ah, model.series
+    intake["lowest_v"], intake["highest_v"] = possible_voltages(model)
+    intake["cut_off_v"] = _CUT_OFF_SHARE * model.voltage_range_v[1]
+
+
+@kernel
+def screen(
+    intakes: Records,
+    clocks: Records,
+    all_sensors: Records,
+    correct_every: int,
+    samples: Floats,
+    rows: Floats,
+    steps: Floats,
+    notes: Floats,
+) -> None:
+    """Write the filter's rows, and each sample's step and notes."""
+    intake, clock, sensors = intakes[0], clocks[0], all_sensors[0]
+    intake["rows"] = 0.0
+    for n in range(len(samples)):
+        voltage_v, temperature_c = samples[n, Sample.VOLTAGE_V] / intake["series"], samples[n, Sample.TEMPERATURE_C]
+        time_s, current_a = samples[n, Sample.TIME_S], samples[n, Sample.CURRENT_A]
+        sample, ohm_ah = (time_s, current_a, voltage_v), sensing.step_resistance(sensors)
+        c_rate = unwrap(sensors, sample, intake["capacity_ah"], ohm_ah, notes[n]) / intake["capacity_ah"]
+        if not POSSIBLE_TEMPERATURES_C[0] < temperature_c < POSSIBLE_TEMPERATURES_C[1]:
+            temperature_c = math.nan
+        taken = False
+        if abs(time_s) <= MAX_TIME_S and abs(c_rate) <= MAX_C_RATE:
+            if time_s > intake["held_s"]:
+                _release(intake, clock, sensors, rows, notes[n])
+            dt_s = _place(intake, clock, sensors, time_s, c_rate, voltage_v, temperature_c, rows, notes[n])
+            taken = dt_s >= 0.0
+            if taken:
+                _take(intake, clock, sensors, time_s, dt_s, c_rate, voltage_v, temperature_c, rows, notes[n])
+                if int(intake["samples"] - 1.0) % correct_every:
+                    rows[int(intake["rows"]) - 1, Input.VOLTAGE_V] = math.nan
+        else:
+            notes[n, Note.INVALID] = 1.0
+        _describe(intake, sensors, taken, correct_every > 1, steps[n])
+
+
+@kernel
+def catch_up(
+    intakes: Records,
+    clocks: Records,
+    all_sensors: Records,
+    time_s: float,
+    counted_soc: float,
+    samples: float,
+    rows: Floats,
+    steps: Floats,
+    notes: Floats,
+) -> None:
+    """As `screen`, for samples of which only the last time, the net charge and the number are known."""
+    intake, clock, sensors = intakes[0], clocks[0], all_sensors[0]
+    intake["rows"] = 0.0
+    if time_s >= intake["held_s"]:
+        _release(intake, clock, sensors, rows, notes[0])
+    dt_s = time_s - clock["now_s"]
+    if dt_s > 0.0:
+        c_rate = min(max((counted_soc - intake["counted_soc"]) / soc_change(1.0, dt_s), -MAX_C_RATE), MAX_C_RATE)
+        _write(intake, rows, dt_s, c_rate, math.nan, intake["temperature_c"])
+        # No landmark is left: one with other values would make a repeat of this sample look like a new clock.
+        clock["now_s"], sensors["c_rate"], sensors["voltage_v"] = time_s, c_rate, math.nan
+    intake["samples"], intake["held_s"] = samples, math.nan
+    _describe(intake, sensors, False, False, steps[0])
+
+
+@inline
+def _describe(intake: Record, sensors: Record, taken: bool, thinned: bool, step: Floats) -> None:
+    held = not math.isnan(intake["held_s"])
+    step[Step.ROWS], step[Step.TAKEN] = intake["rows"], taken
+    step[Step.HELD_SOC] = intake["held_soc"] if held else 0.0
+    step[Step.COMING_GAP_S] = intake["held_gap_s"] if held else 0.0
+    step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
+    step[Step.COUNTED_SOC] = intake["counted_soc"]
+    step[Step.FLAGGED], step[Step.NOISE_V] = sensing.flagged(sensors), sensors["noise_v"]
+    step[Step.WRAPPED_S], sensors["wrapped_s"] = sensors["wrapped_s"], 0.0
+    step[Step.SAMPLES], step[Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
+
+
+@inline
+def _place(
+    intake: Record,
+    clock: Record,
+    sensors: Record,
+    time_s: float,
+    c_rate: float,
+    voltage_v: float,
+    temperature_c: float,
+    rows: Floats,
+    notes: Floats,
+) -> float:
+    """The interval to count with a sample, or -1 if the sample is skipped or held."""
+    dt_s: float = time_s - clock["now_s"]
+    if math.isnan(dt_s):
+        return 0.0
+    repeated = dt_s == 0.0 or time_s == intake["held_s"]
+    if repeated or (dt_s < 0.0 and timing.was_taken(clock, time_s, _value(c_rate, voltage_v))):
+        notes[Note.REPEATED] = 1.0
+        return -1.0
+    if dt_s < 0.0:
+        if not timing.proves_new_clock(clock, time_s, c_rate):
+            notes[Note.LATE] = -dt_s
+            return -1.0
+        # The run's samples were skipped as they came, so their charge is counted now.
+        notes[Note.NEW_CLOCK] = clock["run_from_s"] - clock["now_s"]
+        _change_clock(intake, clock, sensors, c_rate, voltage_v, rows)
+        run_s = time_s - clock["run_from_s"]
+        _write(intake, rows, run_s, clock["run_soc"] / soc_change(1.0, run_s), math.nan, temperature_c)
+        intake["samples"] += clock["run_samples"] - 1.0
+        intake["held_s"] = math.nan
+        return 0.0
+    if time_s < intake["held_s"]:
+        notes[Note.WILD_TIME] = intake["held_s"] - time_s
+        intake["held_s"] = math.nan
+    if timing.is_ordinary(clock, dt_s, sensors["c_rate"], c_rate):
+        return dt_s
+    intake["held_s"], intake["held_c_rate"] = time_s, c_rate
+    intake["held_voltage_v"], intake["held_temperature_c"] = voltage_v, temperature_c
+    intake["held_soc"] = soc_change(c_rate, dt_s) if timing.can_bridge(dt_s, sensors["c_rate"], c_rate) else 0.0
+    intake["held_gap_s"] = timing.unknown_s(dt_s, sensors["c_rate"], c_rate) if dt_s <= timing.LONGEST_GAP_S else 0.0
+    if intake["held_gap_s"]:
+        notes[Note.GAP] = dt_s
+    return -1.0
+
+
+@kernel
+def _release(intake: Record, clock: Record, sensors: Record, rows: Floats, notes: Floats) -> None:
+    """Take the held sample, whose time a later one has confirmed."""
+    time_s, c_rate = intake["held_s"], intake["held_c_rate"]
+    voltage_v, temperature_c = intake["held_voltage_v"], intake["held_temperature_c"]
+    dt_s, intake["held_s"] = time_s - clock["now_s"], math.nan
+    if dt_s > timing.LONGEST_GAP_S:
+        notes[Note.NEW_CLOCK] = dt_s
+        _change_clock(intake, clock, sensors, c_rate, voltage_v, rows)
+    elif intake["held_gap_s"]:
+        clock["gap_from_s"], clock["gap_to_s"] = clock["now_s"], time_s
+        _write(intake, rows, intake["held_gap_s"], math.nan, math.nan, temperature_c)
+    counted_s = dt_s if timing.can_bridge(dt_s, sensors["c_rate"], c_rate) else 0.0
+    _take(intake, clock, sensors, time_s, counted_s, c_rate, voltage_v, temperature_c, rows, notes)
+
+
+@inline
+def _change_clock(
+    intake: Record, clock: Record, sensors: Record, c_rate: float, voltage_v: float, rows: Floats
+) -> None:
+    """The two clocks say nothing of how long the logger was off, so the voltage has to."""
+    unchanged = sensing.voltage_follows_on(sensors, c_rate, voltage_v, _UNCHANGED_V)
+    _write(intake, rows, _RESTART_S if unchanged else _UNKNOWN_OUTAGE_S, math.nan, math.nan, math.nan)
+    timing.restart(clock)
+
+
+@kernel
+def _take(
+    intake: Record,
+    clock: Record,
+    sensors: Record,
+    time_s: float,
+    dt_s: float,
+    c_rate: float,
+    voltage_v: float,
+    temperature_c: float,
+    rows: Floats,
+    notes: Floats,
+) -> None:
+    timing.tick(clock, time_s, _value(c_rate, voltage_v))
+    if not math.isnan(voltage_v):
+        intake["impossible"] = not intake["lowest_v"] <= voltage_v <= intake["highest_v"]
+        if intake["impossible"]:
+            notes[Note.IMPOSSIBLE_VOLTAGE] = voltage_v + 1e-300  # so that a reading of zero is a note too
+            voltage_v = math.nan
+    was_charging = sensors["voltage_v"] > intake["cut_off_v"] and sensors["c_rate"] >= 0.0
+    c_rate, voltage_v = sensing.check(sensors, dt_s, c_rate, voltage_v, notes)
+    if was_charging and notes[Note.VOLTAGE_SPIKE] > 0.0:
+        notes[Note.VOLTAGE_SPIKE] = 0.0  # a BMS has ended the charge, and the charger's own voltage showed
+    _write(intake, rows, dt_s, c_rate, voltage_v, temperature_c)
+    intake["samples"], intake["temperature_c"] = intake["samples"] + 1.0, temperature_c
+
+
+@inline
+def _write(intake: Record, rows: Floats, dt_s: float, c_rate: float, voltage_v: float, temperature_c: float) -> None:
+    row = int(intake["rows"])
+    rows[row, Input.DT_S], rows[row, Input.C_RATE] = dt_s, c_rate
+    rows[row, Input.VOLTAGE_V], rows[row, Input.TEMPERATURE_C] = voltage_v, temperature_c
+    intake["rows"] += 1.0
+    intake["elapsed_s"] += dt_s
+    intake["counted_soc"] += 0.0 if math.isnan(c_rate) else soc_change(c_rate, dt_s)
+
+
+@inline
+def _value(c_rate: float, voltage_v: float) -> float:
+    """One number that tells a sample from another with the same time."""
+    return c_rate + (math.pi * voltage_v if abs(voltage_v) < 1e6 else 0.0)

@@ -1,0 +1,267 @@
+"""Labels without a reference: the SoC of every row of a history, from all that came before it and after.
+
+It is a Gauss-Newton smoother. The unknowns are each row's SoC, the sensor's offset, the capacity and the battery's
+tables. Counted charge ties each row to the last, and full and empty pin the level. The voltage adds that the same
+state must give the same voltage at every visit, which is what shows an offset, or a gap that was not parking.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from estimator.filters.circuit.ends import knee_sd
+from estimator.filters.circuit.prior import FAMILY_PRIOR
+from estimator.learning.online.history import HYSTERESIS_RATES
+from estimator.learning.online.request import MEASURED_EMPTY_SD
+from estimator.learning.online.tables import OCV_KNOTS, Tables, slope_of, surface_lead
+from estimator.records import Records
+from twin.arrays import Flags, Floats
+from twin.models.circuit import KNEE_SOC, CircuitModel
+
+ROUNDS = 8
+_CHOOSING_ROUND = 3  # in which the rate of hysteresis is chosen
+_OFFSET_SD, _PER_K_SD = 0.005, 0.012
+_PARKING_SD, _PARKED_C_RATE, _USED_SD = 0.002, 1e-4, 0.3
+_SEEN_USED = 0.06  # a step in the filter's SoC across a gap, by which it has found that the battery was used
+_FIRST_SD = 0.1  # of the filter's SoC, which only sets the first round going
+_SAME_TAPER_V = 0.01
+_LASTING_SOC, _LASTING_S = 0.04, 7200.0  # the charge, and the time at rest, over which the voltage's error changes
+_FIRST_NOISE_V, _LEAST_NOISE_V, _OVERPOTENTIAL_ERROR = 0.02, 0.002, 0.05
+_ROW_SD, _RARE_SD = 0.002, 0.008  # of the SoC at which a recent row's voltage is read, and an old row's
+_RARE_SHARE = 0.3  # the weight of an old row, as the battery has aged since
+_FREEDOM = 4.0  # of the Student distributions that make the fit robust
+_LARGEST_STEP, _FIXED_SD = 0.08, 1e-6
+_OFFSET, _SCALE, _PER_K, _TABLES = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The SoC at the end of each recent row, and what was found with it.
+
+    `soc_sd` holds for the capacity as it was taken. `scale_sd` is the doubt about that, as a share.
+    """
+
+    soc: Floats
+    soc_sd: Floats
+    level_sd: float
+    """Of the mean of the labels."""
+    fade: Floats
+    scale_sd: float
+    offset: float
+    offset_sd: float
+    tables: Tables
+    rate: int
+    per_k: float
+    rows: Records
+    """The rows with a voltage, the rare ones first. The next three arrays are theirs."""
+    surface: Floats
+    weights: Floats
+    shares: Floats
+    """How much of an independent measurement each is."""
+    rare_rows: int
+
+
+def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
+    """Label the recent rows. The rare ones keep their labels, and so carry the level on from an end long ago."""
+    scale_sd, fade_now = float(recent["fade_sd"][-1]), float(recent["fade"][-1])
+    fade, read = _fade_in_hindsight(recent, fade_now, scale_sd), np.flatnonzero(recent["readings"] > 0)
+    rare = rare[rare["anchored"] >= recent["anchored"][-1]]
+    rare_soc = 1.0 - (1.0 - rare["soc"]) * _fade_in_hindsight(rare, fade_now, scale_sd) / rare["fade"]
+    rows = np.concatenate([rare, recent[read]])
+    shares = np.minimum(np.abs(rows["charge"]) / _LASTING_SOC + rows["seconds"] / _LASTING_S, 1.0).astype(float)
+    shares[: len(rare)] *= _RARE_SHARE
+    tables = Tables(family, float(np.average(rows["temperature_c"], weights=shares)), bool(recent["anchored"][-1]))
+    lead = surface_lead(family, rows) - rows["fade"] * (rows["charge"] - rows["charge_so_far"])
+    row_sd = np.r_[np.full(len(rare), _RARE_SD), np.full(len(read), _ROW_SD)]
+
+    ends = _Ends(recent, bool(family.settled_ends and family.settled_ends.wall))
+    mean = np.r_[0.0, 1.0, 0.0, tables.mean]
+    first_sd = [_OFFSET_SD, scale_sd if ends.measure_capacity else _FIXED_SD, _PER_K_SD]
+    prior = linalg.block_diag(np.diag(np.power(first_sd, -2.0)), tables.precision)
+    soc, found, rate, noise_v = recent["soc"].astype(float), mean.copy(), 1, _FIRST_NOISE_V
+    gaps = _Gaps(recent)
+    for round_ in range(ROUNDS + 1):
+        system = _System(len(recent), prior, prior @ (mean - found))
+        _add_counting(system, recent, fade, soc, found, gaps, round_)
+        system.add_rows(ends.rows, 1.0, None, ends.soc - soc[ends.rows], ends.weights(soc, round_))
+        if round_ == 0:
+            share = np.minimum(np.abs(recent["charge"]) + recent["seconds"] / 86_400.0 + 1e-3, 1.0)
+            system.add_rows(np.arange(len(soc)), 1.0, None, np.zeros(len(soc)), share / _FIRST_SD**2)
+        else:
+            surface = np.r_[rare_soc, soc[read]] + lead
+            if round_ in (1, _CHOOSING_ROUND):
+                rate, found[_TABLES:] = _first_tables(tables, rows, surface, shares / noise_v**2, found[_PER_K])
+                system.moment = prior @ (mean - found)
+            design = tables.design(rows, surface, rate, found[_PER_K])
+            overpotential_v = design[:, tables.resistance] @ found[_TABLES:][tables.resistance]
+            misses_v = rows["voltage_v"] - design @ found[_TABLES:]
+            # Through the knots, so that moving all labels and the curve together changes no voltage at all.
+            slope = design[:, tables.ocv] @ slope_of(found[_TABLES:][tables.ocv], OCV_KNOTS)
+            others_v2 = (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (slope * row_sd) ** 2
+            noise_v = max(
+                math.sqrt(np.average(np.minimum(misses_v**2, 9 * noise_v**2), weights=shares)), _LEAST_NOISE_V
+            )
+            weights = shares * _robust(misses_v, noise_v**2 + others_v2)
+            border = np.zeros((len(rows), len(found)))
+            border[:, _TABLES:] = design
+            border[:, _PER_K] = overpotential_v * (rows["temperature_c"] - tables.temperature_c)
+            old, new = slice(0, len(rare)), slice(len(rare), None)
+            slope *= (surface > 0.0) & (surface < 1.0)
+            system.add_rows(read, slope[new], border[new], misses_v[new], weights[new])
+            system.add_border(border[old], misses_v[old], weights[old])
+        step, change = system.solve()
+        damping = 1.0 if round_ == 0 else min(1.0, _LARGEST_STEP / max(np.abs(step).max(), 1e-9))
+        soc, found = soc + damping * step, found + damping * change
+        if round_ == 0:  # the capacity is settled by the ends alone, before any curve can pass for it
+            mean[_SCALE], prior[_SCALE, _SCALE] = found[_SCALE], _FIXED_SD**-2
+
+    soc_variance, level_variance, covariance = system.variances()
+    return Labels(
+        soc,
+        np.sqrt(soc_variance),
+        math.sqrt(level_variance),
+        fade * found[_SCALE],
+        scale_sd,
+        found[_OFFSET],
+        math.sqrt(covariance[_OFFSET, _OFFSET]),
+        tables,
+        rate,
+        found[_PER_K],
+        rows,
+        np.r_[rare_soc, soc[read]] + lead,
+        weights,
+        shares,
+        len(rare),
+    )
+
+
+def _fade_in_hindsight(rows: Records, fade_now: float, sd_now: float) -> Floats:
+    """A capacity that was as well known then as now was the battery's at the time. A vaguer one was a guess."""
+    belief = np.minimum(1.3 * sd_now / np.maximum(rows["fade_sd"], 1e-6), 1.0) ** 4
+    guessed = rows["fade_sd"] > 0.04
+    return np.asarray(fade_now + (rows["fade"] - fade_now) * belief * ~guessed, float)
+
+
+def _robust(misses: Floats, variances: Floats) -> Floats:
+    weights: Floats = (_FREEDOM + 1.0) / (_FREEDOM * variances + misses**2)
+    return weights
+
+
+def _first_tables(tables: Tables, rows: Records, surface: Floats, weights: Floats, per_k: float) -> tuple[int, Floats]:
+    """The rate of hysteresis that fits best at these labels, and its tables."""
+    tried = []
+    for rate in range(len(HYSTERESIS_RATES)):
+        design = tables.design(rows, surface, rate, per_k)
+        unknowns = tables.solve(design, weights, rows["voltage_v"])[0]
+        tried.append((weights @ np.abs(rows["voltage_v"] - design @ unknowns), rate, unknowns))
+    return min(tried, key=lambda one: one[0])[1:]
+
+
+class _Ends:
+    """The sightings of full and empty. Those on the knee share an error, so together they count as one."""
+
+    def __init__(self, recent: Records, wall: bool) -> None:
+        seen, full = recent["end_sd"] > 0, recent["end_soc"] > 0.5
+        tapered = seen & full & (recent["charge"] > 0) & (recent["readings"] > 0)
+        if tapered.any() and not wall:  # a charge that later went higher has shown that a lower one was not full
+            seen &= ~(tapered & (recent["voltage_v"] < np.quantile(recent["voltage_v"][tapered], 0.7) - _SAME_TAPER_V))
+        self.rows = np.flatnonzero(seen)
+        self.soc = recent["end_soc"][self.rows].astype(float)
+        low = self.soc <= KNEE_SOC
+        common = np.array([knee_sd(soc) for soc in self.soc]) * low
+        own = recent["end_sd"][self.rows]
+        self._variances = own**2 + common**2 * low.sum()
+        self.measure_capacity = bool((self.soc > 0.5).any() and (np.hypot(own, common)[low] < MEASURED_EMPTY_SD).any())
+
+    def weights(self, soc: Floats, round_: int) -> Floats:
+        return _robust((self.soc - soc[self.rows]) * (round_ > 1), self._variances)
+
+
+class _Gaps:
+    """The variance of the step across each long gap: small while it looks like parking, and large once it does not."""
+
+    def __init__(self, recent: Records) -> None:
+        self.rows = np.flatnonzero(recent["gap_s"][1:]) + 1
+        gap_s, charge = recent["gap_s"][self.rows], np.cumsum(recent["charge"] * recent["fade"])
+        self._parked: Floats = _PARKING_SD**2 + (_PARKED_C_RATE * gap_s / 3600.0) ** 2
+        self._used: Floats = np.minimum(0.5 * np.abs(gap_s) / 3600.0, _USED_SD) ** 2
+        later, uncounted = np.minimum(self.rows + 5, len(recent) - 1), recent["soc"] - charge
+        self._free: Flags = (gap_s < 0) | (np.abs(uncounted[later] - uncounted[self.rows - 1]) > _SEEN_USED)
+        self._wrong: Flags = gap_s < 0
+
+    def variances(self, steps: Floats, round_: int) -> Floats:
+        if round_ <= 1:
+            return np.where(self._free, self._used, self._parked)
+        return np.where(self._wrong, self._used, np.minimum(self._parked + steps**2, self._used + self._parked))
+
+
+def _add_counting(
+    system: "_System", recent: Records, fade: Floats, soc: Floats, found: Floats, gaps: _Gaps, round_: int
+) -> None:
+    counted = fade * (recent["charge"] - found[_OFFSET] * recent["offset_h"])
+    misses = found[_SCALE] * counted[1:] - np.diff(soc)
+    zero_s = recent["seconds"] - 3600.0 * recent["offset_h"]
+    variances = FAMILY_PRIOR.soc_drift * (recent["seconds"] + np.abs(zero_s)) + recent["uncounted"] + 1e-10
+    variances = (variances + FAMILY_PRIOR.soc_wear * np.abs(recent["charge"])).astype(float)
+    variances[gaps.rows] += gaps.variances(misses[gaps.rows - 1], round_)
+    border = np.zeros((len(misses), _PER_K))
+    border[:, _OFFSET], border[:, _SCALE] = (found[_SCALE] * fade * recent["offset_h"])[1:], -counted[1:]
+    system.add_steps(border, misses, 1.0 / variances[1:])
+
+
+class _System:
+    """Normal equations that are tridiagonal in the rows' SoCs, with a dense border for all else."""
+
+    def __init__(self, rows: int, precision: Floats, moment: Floats) -> None:
+        self._band, self._own = np.zeros((2, rows)), np.zeros(rows)
+        self._cross, self._corner = np.zeros((rows, len(moment))), precision.copy()
+        self.moment, self._moment = moment, np.zeros(len(moment))
+
+    def add_rows(
+        self, rows: np.ndarray, slopes: Floats | float, border: Floats | None, misses: Floats, weights: Floats
+    ) -> None:
+        """Measurements of single rows, at most one of each."""
+        self._band[1, rows] += weights * slopes**2
+        self._own[rows] += weights * slopes * misses
+        if border is not None:
+            self._cross[rows] += (weights * slopes)[:, None] * border
+            self.add_border(border, misses, weights)
+
+    def add_steps(self, border: Floats, misses: Floats, weights: Floats) -> None:
+        """Measurements of the step from each row to the next."""
+        self._band[0, 1:] -= weights
+        for rows, sign in ((slice(1, None), 1.0), (slice(0, -1), -1.0)):
+            self._band[1, rows] += weights
+            self._own[rows] += sign * weights * misses
+            self._cross[rows, : border.shape[1]] += sign * weights[:, None] * border
+        self.add_border(border, misses, weights)
+
+    def add_border(self, border: Floats, misses: Floats, weights: Floats) -> None:
+        """Measurements of the first unknowns of the border alone."""
+        part = slice(0, border.shape[1])
+        self._corner[part, part] += border.T @ (weights[:, None] * border)
+        self._moment[part] += border.T @ (weights * misses)
+
+    def solve(self) -> tuple[Floats, Floats]:
+        """The change of the SoCs, and of the border."""
+        self._band[1] += 1.0 / len(self._own)  # a SoC is between 0 and 1, whatever else is unknown
+        self._factor = linalg.cholesky_banded(self._band)
+        self._through = linalg.cho_solve_banded((self._factor, False), np.column_stack([self._own, self._cross]))
+        self._schur = linalg.cho_factor(self._corner - self._cross.T @ self._through[:, 1:])
+        change = linalg.cho_solve(self._schur, self.moment + self._moment - self._cross.T @ self._through[:, 0])
+        return self._through[:, 0] - self._through[:, 1:] @ change, change
+
+    def variances(self) -> tuple[Floats, float, Floats]:
+        """After `solve`: of each SoC and of their mean, and the border's covariance."""
+        above, diagonal = self._factor.tolist()
+        own = [diagonal[-1] ** -2]
+        for row in range(len(diagonal) - 2, -1, -1):
+            own.append((1.0 + above[row + 1] ** 2 * own[-1]) / diagonal[row] ** 2)
+        covariance, through = linalg.cho_solve(self._schur, np.eye(len(self.moment))), self._through[:, 1:]
+        even = np.full(len(own), 1.0 / len(own))
+        level = even @ linalg.cho_solve_banded((self._factor, False), even) + even @ through @ covariance @ (
+            even @ through
+        )
+        return np.array(own[::-1]) + np.sum(through @ covariance * through, axis=1), float(level), covariance

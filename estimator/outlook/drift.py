@@ -1,0 +1,76 @@
+"""Whether the model still fits its battery.
+
+A filter explains what it can of the voltage by the SoC, the capacity and the resistance. So there are three signs
+of drift: a residual that stays large, and either of the two factors that it has had to move far. The limits leave
+the training logs of the three bundled models without an event.
+"""
+
+import math
+
+from estimator.events import Note
+from estimator.filters.base import Input, Output
+from estimator.records import Record, Records
+from twin.arrays import Floats
+from twin.kernels import inline
+
+NOISE_RATIO = 4.0
+RESISTANCE_RATIO = 1.7
+CAPACITY_RATIO = 1.4
+MEMORY_S = 900.0
+SETTLING_S = 600.0  # joined under load, a filter does not yet know what the RC branches hold
+
+_NOISE_FLOOR_V = 0.005  # a model can be fitted closer than a real sensor reads
+_SLOW_S = 3.0
+_RESIDUAL, _RESISTANCE, _CAPACITY = range(3)
+
+FIELDS = [
+    ("fitted", "f8"),  # 0 for a family, whose resistance is only a guess
+    ("watched_s", "f8"),
+    ("ratio", "f8"),  # of the residual to its expected size
+    ("misfit", "f8", 3),  # the fading mean square of each sign, on a scale where 1 is its limit
+    ("drifted", "f8", 3),
+]
+
+
+def forget(records: Records) -> None:
+    """Start afresh, as with a new model."""
+    records["watched_s"] = records["ratio"] = records["misfit"] = records["drifted"] = 0.0
+
+
+@inline
+def misfits(record: Record) -> bool:
+    """Whether there is drift that the filter cannot take up, so that its estimate is in doubt."""
+    return bool(record["drifted"][_RESIDUAL])
+
+
+@inline
+def watch(record: Record, row: Floats, output: Floats, notes: Floats) -> None:
+    """Follow one of the filter's rows."""
+    dt_s = row[Input.DT_S]
+    record["watched_s"] = 0.0 if math.isnan(row[Input.C_RATE]) else record["watched_s"] + dt_s
+    ratio = output[Output.RESIDUAL_V] / math.sqrt(output[Output.NOISE_V] ** 2 + _NOISE_FLOOR_V**2)
+    if math.isnan(ratio) or record["watched_s"] < SETTLING_S:
+        return
+    share = min(dt_s / MEMORY_S, 0.02)
+    resistance, capacity = output[Output.RESISTANCE], output[Output.CAPACITY]
+    # A slow logger pairs the mean current with the voltage of one instant. That scatters the residual, which is
+    # therefore smoothed, and makes the resistance look low.
+    record["ratio"] += (ratio - record["ratio"]) / min(max(dt_s, 1.0), 8.0)
+    looks_low = resistance < 1.0 and dt_s > _SLOW_S
+    if _crosses(record, _RESIDUAL, record["ratio"] / NOISE_RATIO, share):
+        notes[Note.DRIFT] = NOISE_RATIO * math.sqrt(record["misfit"][_RESIDUAL])
+    size = math.log(max(resistance, 1e-3)) / math.log(RESISTANCE_RATIO)
+    if record["fitted"] and not looks_low and _crosses(record, _RESISTANCE, size, share):
+        notes[Note.RESISTANCE_DRIFT] = resistance
+    if _crosses(record, _CAPACITY, math.log(capacity) / math.log(CAPACITY_RATIO), share):
+        notes[Note.CAPACITY_DRIFT] = capacity
+
+
+@inline
+def _crosses(record: Record, sign: int, size: float, share: float) -> bool:
+    """True when a sign passes its limit. Capping the size keeps a short burst from doing so."""
+    misfit, drifted = record["misfit"], record["drifted"]
+    misfit[sign] += share * (min(size * size, 4.0) - misfit[sign])
+    crosses = misfit[sign] > 1.0 and not drifted[sign]
+    drifted[sign] = misfit[sign] > (0.4 if drifted[sign] else 1.0)
+    return bool(crosses)

@@ -1,0 +1,214 @@
+"""From the filter's belief about the mean stage to what the owner wants: usable charge, energy, time and status.
+
+The pack works inside a window of the mean stage's SoC: it is empty when its weakest stage is, and full when its
+fullest is. The usable SoC is the place in that window, so it has no jump when the current changes sign.
+"""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from estimator.events import NOTES
+from estimator.filters.base import Input, Output
+from estimator.filters.belief import clip, gap_variance
+from estimator.filters.mixture import NORMAL_95
+from estimator.intake.screening import Sample, Step
+from estimator.outlook import drift, unlogged
+from estimator.records import Record, Records
+from estimator.results import CONVERGING, DEGRADED, OK, Field
+from twin.arrays import Floats
+from twin.kernels import inline, kernel
+from twin.models.charge import soc_change
+from twin.models.circuit import CircuitModel
+from twin.models.model import Model
+
+# `ok` promises an error under 5 points. It begins and ends where the 90 % interval reaches this far to either side.
+SETTLED_REACH, UNSETTLED_REACH = 0.035, 0.04
+# Until the capacity has been measured it may be far lower than the interval allows for, as an old battery's is.
+MEASURED_CAPACITY_SD, UNMEASURED_SHARE = 0.045, 0.75
+POSSIBLE_HEALTH = (0.3, 1.25)
+UNESTIMATED_CAPACITY_SD = 0.1  # for the filters that take the capacity as given
+LOAD_MEMORY_S = 120.0
+IDLE_C_RATE = 0.005
+
+
+class Window(IntEnum):
+    """The part of the mean stage's SoC that the pack can use."""
+
+    EMPTY = 0
+    FULL = 1
+    EMPTY_SD = 2
+    FULL_SD = 3
+    WEAKEST_CELL = 4
+
+
+class Past(IntEnum):
+    """What the filter believed at an earlier time, for it to go back to after a fault."""
+
+    ELAPSED_S = 0
+    CAPACITY = 1
+    CAPACITY_SD = 2
+    OFFSET = 3
+
+
+_PASTS, _PAST_S = 10, 43_200.0
+WHOLE_WINDOW = np.array([[0.0, 1.0, 0.0, 0.0, 0.0]])
+
+OUTLOOK = np.dtype(
+    [
+        (name, "f8")
+        for name in (
+            "capacity_ah",
+            "series",
+            "soc",  # the filter's latest
+            "soc_low",
+            "soc_high",
+            "regime",
+            "capacity",
+            "capacity_sd",
+            "outside",
+            "load",  # the fading mean of the C-rate, times load_weight
+            "load_weight",
+            "settled",
+        )
+    ]
+    + [("past", "f8", (_PASTS, len(Past)))]
+    + drift.FIELDS
+    + unlogged.FIELDS
+)
+
+
+def new_outlook(initial_soc: float | None) -> Records:
+    """The outlook before the first sample. It needs a `set_battery`."""
+    outlook = np.zeros(1, OUTLOOK)
+    belief = (0.5, 0.05, 0.95) if initial_soc is None else (initial_soc,) * 3
+    outlook["soc"], outlook["soc_low"], outlook["soc_high"] = belief
+    outlook["capacity"], outlook["capacity_sd"] = 1.0, UNESTIMATED_CAPACITY_SD
+    return outlook
+
+
+def set_battery(outlook: Records, model: Model) -> None:
+    """Give the outlook the battery's size."""
+    outlook["capacity_ah"], outlook["series"] = model.capacity_ah, model.series
+    outlook["fitted"] = not (isinstance(model, CircuitModel) and model.spread)
+
+
+def set_soc(outlook: Records, soc: float, reach: float) -> None:
+    """Report this SoC, and an interval that reaches so far to either side, until the filter's next row."""
+    outlook["soc"], outlook["soc_low"], outlook["soc_high"] = soc, soc - reach, soc + reach
+
+
+@kernel
+def report(
+    outlooks: Records,
+    energy_wh: Floats,
+    samples: Floats,
+    steps: Floats,
+    rows: Floats,
+    outputs: Floats,
+    windows: Floats,
+    notes: Floats,
+    table: Floats,
+) -> bool:
+    """Write a row of `Field`s for each sample. `windows` has a row for each, or one for all. True if any has notes."""
+    outlook, row, noted = outlooks[0], 0, False
+    for n in range(len(samples)):
+        while row < steps[n, Step.ROWS]:
+            if not steps[n, Step.FAULTY]:
+                drift.watch(outlook, rows[row], outputs[row], notes[n])
+                unlogged.watch(outlook, rows[row], outputs[row], notes[n])
+                _remember(outlook, steps[n, Step.ELAPSED_S], outputs[row])
+            _follow(outlook, rows[row], outputs[row])
+            row += 1
+        table[n, Field.TIME_S] = samples[n, Sample.TIME_S] if math.isfinite(samples[n, Sample.TIME_S]) else math.nan
+        _write(outlook, energy_wh, steps[n], windows[min(n, len(windows) - 1)], table[n])
+        for note in range(NOTES):
+            noted |= notes[n, note] != 0.0
+    return noted
+
+
+def belief_before(outlook: Records, elapsed_s: float) -> Floats | None:
+    """The newest `Past` from before a time, or else the oldest. Those after it are forgotten."""
+    past = outlook["past"][0]
+    known = past[past[:, Past.CAPACITY] > 0.0]
+    past[past[:, Past.ELAPSED_S] > elapsed_s] = 0.0
+    if not len(known):
+        return None
+    times_s = known[:, Past.ELAPSED_S]
+    chosen: Floats = known[np.where(times_s <= elapsed_s, times_s, -times_s).argmax()]
+    return chosen
+
+
+@inline
+def _remember(outlook: Record, elapsed_s: float, output: Floats) -> None:
+    past = outlook["past"][int(elapsed_s / _PAST_S) % _PASTS]
+    if not past[Past.CAPACITY] or elapsed_s - past[Past.ELAPSED_S] > _PAST_S:
+        past[Past.ELAPSED_S], past[Past.CAPACITY] = elapsed_s, output[Output.CAPACITY]
+        past[Past.CAPACITY_SD] = (
+            output[Output.CAPACITY_SD] if output[Output.CAPACITY_SD] > 0.0 else UNESTIMATED_CAPACITY_SD
+        )
+        past[Past.OFFSET] = output[Output.OFFSET]
+
+
+@inline
+def _follow(outlook: Record, row: Floats, output: Floats) -> None:
+    outlook["soc"], outlook["regime"] = output[Output.SOC], output[Output.REGIME]
+    outlook["soc_low"], outlook["soc_high"] = output[Output.SOC_LOW], output[Output.SOC_HIGH]
+    outlook["capacity"], outlook["outside"] = output[Output.CAPACITY], output[Output.OUTSIDE]
+    if not math.isnan(output[Output.CAPACITY_SD]):
+        outlook["capacity_sd"] = output[Output.CAPACITY_SD]
+    share = max(1.0 - math.exp(-row[Input.DT_S] / LOAD_MEMORY_S), 1e-9)
+    outlook["load"] *= 1.0 - share
+    outlook["load_weight"] *= 1.0 - share
+    if not math.isnan(row[Input.C_RATE]):
+        # A sensor that reads exactly zero is in its dead band, or switched off, and has no offset.
+        outlook["load"] += share * (row[Input.C_RATE] - output[Output.OFFSET]) * (row[Input.C_RATE] != 0.0)
+        outlook["load_weight"] += share
+
+
+@inline
+def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out: Floats) -> None:
+    empty, span = window[Window.EMPTY], max(window[Window.FULL] - window[Window.EMPTY], 0.01)
+    mean_soc = outlook["soc"] + step[Step.HELD_SOC] / outlook["capacity"]
+    soc = clip((mean_soc - empty) / span)
+    variance = ((1.0 - soc) * window[Window.EMPTY_SD]) ** 2 + (soc * window[Window.FULL_SD]) ** 2
+    added = NORMAL_95**2 * (variance + gap_variance(step[Step.COMING_GAP_S]))
+    below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
+    above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
+    below, above = math.hypot(below, min(step[Step.DOUBT], 0.0)), math.hypot(above, max(step[Step.DOUBT], 0.0))
+    out[Field.SOC], out[Field.SOC_LOW], out[Field.SOC_HIGH] = soc, clip(soc - below), clip(soc + above)
+
+    soh = outlook["capacity"] * span
+    out[Field.SOH], out[Field.CAPACITY_AH] = soh, soh * outlook["capacity_ah"]
+    ends_variance = (window[Window.EMPTY_SD] ** 2 + window[Window.FULL_SD] ** 2) / span**2
+    factor = math.exp(NORMAL_95 * math.sqrt(outlook["capacity_sd"] ** 2 + ends_variance))
+    out[Field.CAPACITY_LOW_AH] = out[Field.CAPACITY_AH] / factor
+    out[Field.CAPACITY_HIGH_AH] = out[Field.CAPACITY_AH] * factor
+    cell_wh = _energy(energy_wh, empty + soc * span) - _energy(energy_wh, empty)
+    out[Field.ENERGY_WH] = cell_wh * outlook["series"] * outlook["capacity"] * outlook["capacity_ah"]
+    c_rate = outlook["load"] / max(outlook["load_weight"], 1e-300)
+    soc_per_s = soc_change(c_rate, 1.0) / soh
+    out[Field.TIME_TO_EMPTY_S] = soc / -soc_per_s if c_rate < -IDLE_C_RATE else math.nan
+    out[Field.TIME_TO_FULL_S] = (1.0 - soc) / soc_per_s if c_rate > IDLE_C_RATE else math.nan
+
+    out[Field.WEAKEST_CELL], out[Field.REGIME] = window[Window.WEAKEST_CELL], outlook["regime"]
+    out[Field.SAMPLES] = step[Step.SAMPLES]
+    reach = max(soc - out[Field.SOC_LOW], out[Field.SOC_HIGH] - soc)
+    if not outlook["fitted"] and outlook["capacity_sd"] > MEASURED_CAPACITY_SD:
+        reach /= UNMEASURED_SHARE
+    settled = reach <= (UNSETTLED_REACH if outlook["settled"] else SETTLED_REACH) and step[Step.SAMPLES] > 0.0
+    if not step[Step.COMING_GAP_S]:  # a gap that is only suspected leaves no trace
+        outlook["settled"] = settled
+    possible = POSSIBLE_HEALTH[0] <= soh <= POSSIBLE_HEALTH[1]
+    if step[Step.FAULTY] or outlook["outside"] or drift.misfits(outlook) or not possible:
+        out[Field.STATUS] = DEGRADED
+    else:
+        out[Field.STATUS] = OK if settled else CONVERGING
+
+
+@inline
+def _energy(energy_wh: Floats, soc: float) -> float:
+    position = soc * (len(energy_wh) - 1)
+    left = int(min(max(position, 0.0), len(energy_wh) - 2.0))
+    return float(energy_wh[left] + (position - left) * (energy_wh[left + 1] - energy_wh[left]))

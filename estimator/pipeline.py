@@ -1,0 +1,398 @@
+"""`Estimator`: one battery's samples in, its estimates out. Files, the bus and the public API all go through it.
+
+    samples → intake → audit → filter → stages → outlook → estimates
+                 └───────┴────────────────┴─────────┴─ notes → events
+
+Each part is one compiled call, for one sample or for thousands.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from estimator.block import SINGLE, Block
+from estimator.derived.curves import curves_of
+from estimator.events import Journal, Note
+from estimator.filters.base import Filter
+from estimator.filters.belief import UNSEEN_C_RATE, clip
+from estimator.filters.catalogue import MAX_PARTICLES, make_filter
+from estimator.filters.circuit.filter import CircuitFilter
+from estimator.filters.mixture import NORMAL_95
+from estimator.intake import screening as intake
+from estimator.intake.audit.audit import Audit
+from estimator.intake.audit.running import run as audit_rows
+from estimator.intake.audit.verdict import Mode
+from estimator.intake.clock import new_clock
+from estimator.intake.screening import Sample, Step
+from estimator.intake.sensors import new_sensors
+from estimator.outlook import drift
+from estimator.outlook import report as outlook
+from estimator.records import State, named, take
+from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimate, as_estimates
+from estimator.stages.stages import Stages
+from twin.arrays import Floats
+from twin.errors import PacktwinError
+from twin.logs.log import Samples
+from twin.logs.unix_time import MOST_SECONDS, SECONDS, unix_unit
+from twin.models.model import Model
+from twin.progress import Progress, silent
+
+_BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
+SYNC_SD = 0.005
+_NO_CELLS = np.empty((0, 0))
+
+
+class Estimator:
+    """One battery's running estimate. The numbers are the same however its samples are split over calls.
+
+    Bad samples raise nothing: each is dealt with by a rule, and reported by `take_events`. An estimator serves
+    one thread at a time, and different estimators run side by side.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        filter: str = "rbpf",
+        initial_soc: float | None = None,
+        particles: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        """Raises PacktwinError for a filter that does not suit the model, or an argument out of range."""
+        self._filter = make_filter(filter, model, initial_soc=initial_soc, particles=particles, seed=seed)
+        self._filter_name, self._seed = filter, seed
+        self._correct_every = 1
+        self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
+        self._outlook, self._audit = outlook.new_outlook(initial_soc), Audit()
+        self._stages: Stages | None = None
+        self._journal = Journal()
+        self._set_model(model)
+        self._latest = np.empty((1, len(Field)))
+        self._report(Block(1), outlook.WHOLE_WINDOW, self._latest)
+
+    def step(
+        self,
+        time_s: float,
+        current_a: float,
+        voltage_v: float,
+        temperature_c: float | None = None,
+        cell_voltages_v: Sequence[float] | Floats | None = None,
+    ) -> Estimate:
+        """Take one sample. Raises PacktwinError only for a value that is not a number at all."""
+        one = SINGLE.block
+        try:
+            one.samples[0] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
+            cells_v = None if cell_voltages_v is None else np.array(cell_voltages_v, dtype=float).reshape(1, -1)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise PacktwinError(f"a sample must hold numbers: {error}.") from error
+        if one.samples[0, Sample.TIME_S] >= MOST_SECONDS:
+            one.samples[:, Sample.TIME_S] = self._in_seconds(one.samples[:, Sample.TIME_S])
+        self._run(one, cells_v, self._latest, _NO_CELLS)
+        return as_estimate(self._latest.tolist()[0])
+
+    def feed(self, samples: Samples, *, progress: Progress = silent) -> Estimates:
+        """Take many samples, and give a row for each."""
+        count, cells_v = len(samples), samples.cell_voltages_v
+        table = np.empty((count, len(Field)))
+        has_stages = self._stages is not None or (cells_v is not None and self._are_stages(cells_v))
+        cell_soc = np.full((count, self._model.series), math.nan) if has_stages else None
+        time_s = self._in_seconds(samples.time_s) if (samples.time_s >= MOST_SECONDS).any() else samples.time_s
+        columns = (time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
+        for part in self._parts(time_s):
+            block = Block(len(table[part]))
+            for place, column in enumerate(columns):
+                if column is not None:
+                    block.samples[:, place] = column[part]
+            own_cells_v = None if cells_v is None else np.require(cells_v[part], requirements="W")
+            self._run(block, own_cells_v, table[part], _NO_CELLS if cell_soc is None else cell_soc[part])
+            self._latest[0] = table[part][-1]
+            progress("Estimating", part.stop / count)
+        return as_estimates(table, cell_soc)
+
+    def _in_seconds(self, times: Floats) -> Floats:
+        """Times since 1970 in a finer unit, which their size gives away."""
+        units = [unix_unit(time) if time < math.inf else SECONDS for time in times.tolist()]
+        name = next((unit.name for unit in units if unit is not SECONDS), None)
+        if name and not self._journal.counts["time_unit"]:
+            self._journal.add(Event("time_unit", f"The times are taken for {name} since 1970, and given in seconds."))
+        return np.asarray(times / np.array([unit.per_second for unit in units]))
+
+    def _parts(self, time_s: Floats) -> Iterator[slice]:
+        """The blocks in which samples are taken. The next is asked for only when the last is done."""
+        return (slice(first, min(first + _BLOCK, len(time_s))) for first in range(0, len(time_s), _BLOCK))
+
+    def _run(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+        arrays = block.samples, block.rows, block.steps, block.notes
+        intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
+        self._follow(block, cells_v, table, cell_soc)
+
+    def _follow(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+        """Take the intake's rows, in stretches between which the audit changes its mode."""
+        while len(table):
+            done, rows, changes = audit_rows(*self._audit.arrays, block.rows, block.outputs, block.steps, block.notes)
+            if not changes:
+                self._estimate(block, rows, cells_v, table, cell_soc)
+                return
+            first_v, cells_v = (None, None) if cells_v is None else (cells_v[:done], cells_v[done:])
+            self._estimate(block.head(done), rows, first_v, table[:done], cell_soc[:done])
+            self._change_mode(float(block.steps[done - 1, Step.WRAPPED_S]))
+            block, table, cell_soc = block.tail(done, rows), table[done:], cell_soc[done:]
+
+    def _estimate(self, block: Block, rows: int, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+        filters = self._audit.mode is not Mode.FALLBACK
+        cells_v = self._admit(cells_v, block) if filters and cells_v is not None else _NO_CELLS
+        if self._stages is not None:
+            self._stages.typify(cells_v, block.steps, block.rows)
+        if rows and filters:
+            self._filter.run(block.rows[:rows], block.outputs[:rows])
+        self._conclude(block, cells_v, table, cell_soc)
+
+    def _change_mode(self, wrapped_s: float) -> None:
+        """A fault has begun or ended. The filter that saw it gives way to a new one."""
+        audit, spoilt = self._audit, wrapped_s > 0.0
+        if spoilt:
+            audit.start_again(wrapped_s)
+        if spoilt or audit.mode == Mode.SOUND:
+            audit.keep(outlook.belief_before(self._outlook, audit.suspect_from_s))
+            self._unlearn(audit.suspect_from_s)
+        audit.settle()
+        if audit.mode != Mode.FALLBACK:
+            self._filter = self._new_filter(None)
+            if isinstance(self._filter, CircuitFilter) and (kept := audit.kept):
+                self._filter.set_capacity(*kept)
+            if not spoilt and (curves_of(self._model).is_flat or not audit.has_curve):  # or the voltage says more
+                self._set_soc(*audit.soc)
+            drift.forget(self._outlook)
+
+    def _unlearn(self, since_s: float) -> None:
+        """Forget what has been learned since this elapsed time, beyond what the filter holds."""
+
+    def _admit(self, cells_v: Floats, block: Block) -> Floats:
+        """The cell voltages, if they are those of the model's stages."""
+        if self._are_stages(cells_v):
+            self._stages = self._stages or Stages(self._model)
+            return cells_v
+        if cells_v.shape[1] != self._model.series:
+            block.notes[:, Note.CELL_COUNT] = cells_v.shape[1] * np.isfinite(cells_v).any(axis=1)
+        return _NO_CELLS
+
+    def _conclude(self, block: Block, cells_v: Floats, table: Floats, cell_soc: Floats) -> None:
+        if self._stages is None:
+            self._report(block, outlook.WHOLE_WINDOW, table)
+        else:
+            self._stages.track(cells_v, block.steps, block.rows, block.outputs, block.notes, block.windows, cell_soc)
+            self._report(block, block.windows, table)
+
+    def _report(self, block: Block, windows: Floats, table: Floats) -> None:
+        samples, steps, notes = block.samples, block.steps, block.notes
+        if outlook.report(
+            self._outlook, self._energy_wh, samples, steps, block.rows, block.outputs, windows, notes, table
+        ):
+            self._journal.read(notes, samples[:, Sample.TIME_S], steps[:, Step.ELAPSED_S])
+
+    def _are_stages(self, cells_v: Floats) -> bool:
+        return bool(cells_v.shape[1] == self._model.series > 1)
+
+    def latest(self) -> dict[str, Any]:
+        """The last estimate, as the fields of a `soc` message."""
+        return dict(zip(Estimate._fields, as_estimate(self._latest.tolist()[0]), strict=False))
+
+    def cells(self) -> dict[str, Any] | None:
+        """The fields of a `cells` message, or None if no sample has had cell voltages."""
+        if self._stages is None:
+            return None
+        summary = self._stages.summary(float(self._outlook["capacity"][0]) * self._model.capacity_ah)
+        return summary and {"time_s": self.latest()["time_s"]} | summary
+
+    def learning(self) -> dict[str, Any]:
+        """How far the battery's own model has been learned, as fields of a `soc` message."""
+        return {"learning": "off", "learned_share": 0.0, "learning_advice": None}
+
+    def take_events(self) -> list[Event]:
+        """The events since the last call: the newest thousand, if there are more."""
+        return self._journal.take()
+
+    @property
+    def event_counts(self) -> Counter[str]:
+        """How often each kind of event has come about, even where it was too frequent to be told each time."""
+        return self._journal.counts.copy()
+
+    @property
+    def model(self) -> Model:
+        """The model in use."""
+        return self._model
+
+    @property
+    def correct_every(self) -> int:
+        """Above 1, only one voltage in so many is used, charge is counted between, and the status is `degraded`."""
+        return self._correct_every
+
+    @correct_every.setter
+    def correct_every(self, samples: int) -> None:
+        self._correct_every = _whole("correct_every", samples, 1_000_000)
+
+    @property
+    def particles(self) -> int:
+        """The filter's number of particles: zero for one without any."""
+        return self._filter.particles
+
+    @property
+    def fewest_particles(self) -> int:
+        """The fewest particles with which the filter still works well."""
+        return self._filter.fewest_particles
+
+    def set_particles(self, particles: int) -> None:
+        """Go on with another number of particles. A filter without any ignores this."""
+        if self.particles and particles != self.particles:
+            self._filter.set_particles(_whole("particles", particles, MAX_PARTICLES))
+
+    def sync(self, soc: float) -> None:
+        """Say that the usable SoC, from 0 to 1, is this now. The capacity and all else that was learned are kept."""
+        if not (isinstance(soc, Real) and 0.0 <= soc <= 1.0):
+            raise PacktwinError(f"soc is {soc!r}, and must be a number from 0 to 1.")
+        window = outlook.WHOLE_WINDOW if self._stages is None else self._stages.window
+        mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : outlook.Window.FULL + 1])))
+        self._set_soc(mean_soc, SYNC_SD)
+        self._audit.set_soc(mean_soc, SYNC_SD)
+        outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * SYNC_SD)
+        block = Block(1)
+        block.samples[0, Sample.TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
+        self._report(block, window, self._latest)
+
+    def _set_soc(self, soc: float, deviation: float) -> None:
+        if isinstance(self._filter, CircuitFilter):
+            self._filter.set_soc(soc, deviation)
+            return
+        # Any other filter is told the SoC, and then left for the gap that brings as much doubt.
+        self._filter = self._new_filter(soc)
+        if deviation > SYNC_SD:
+            gap = [3600.0 * deviation / UNSEEN_C_RATE, math.nan, math.nan, math.nan]
+            self._filter.run(np.array([gap]), Block(1).outputs)
+
+    def _new_filter(self, soc: float | None) -> Filter:
+        particles = self.particles or None
+        return make_filter(self._filter_name, self._model, initial_soc=soc, particles=particles, seed=self._seed)
+
+    def adopt(self, model: Model) -> None:
+        """Go on with another model of the same kind, keeping the state of charge. Raises PacktwinError if it is not."""
+        if model.kind != self._model.kind:
+            raise PacktwinError(f"a {self._model.kind} model cannot give way to a {model.kind} one. Start afresh.")
+        self._filter.adopt(model)
+        self._change_model(model)
+
+    def _change_model(self, model: Model) -> None:
+        capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
+        if (model.series, model.capacity_ah) != (series, capacity_ah):
+            self._sensors, self._audit = new_sensors(), Audit()  # what they remember is in the old size's units
+            self._outlook["past"] = 0.0
+        if model.series != series:
+            self._stages = None
+        elif self._stages is not None:
+            self._stages.adopt(model)
+        self._set_model(model)
+
+    def _set_model(self, model: Model) -> None:
+        self._model, self._energy_wh = model, curves_of(model).energy_wh
+        intake.set_battery(self._intake, model)
+        outlook.set_battery(self._outlook, model)
+        drift.forget(self._outlook)
+        self._offer_gauge()
+
+    def _offer_gauge(self) -> None:
+        self._audit.adopt(self._model)
+
+    def state(self) -> State:
+        """The arrays that hold all that the estimator has learned. They are live: copy them to keep them."""
+        filtered = {f"filter.{name}": array for name, array in self._filter.state().items()}
+        return self._own_state() | self._audit.state() | filtered | (self._stages.state() if self._stages else {})
+
+    def restore(self, state: State, *, other_model: bool = False) -> None:
+        """Go on from the `state` of an estimator with this filter, and with its number of particles.
+
+        Of a state from another model of the same battery, what still applies is kept. Raises PacktwinError, and
+        changes nothing, if the state is damaged or of another number of stages.
+        """
+        trial = Estimator(self._model, filter=self._filter_name)
+        trial._load(state, other_model)
+        _try_out(trial)
+        if not np.isfinite(trial._latest[0, Field.SOC : Field.TIME_TO_EMPTY_S]).all():
+            raise PacktwinError("the saved state is damaged.")
+        self._load(state, other_model)
+
+    def _load(self, state: State, other_model: bool) -> None:
+        model, live = self._model, self._own_state()
+        for name, array in live.items():
+            take(name, array, state.get(name))
+        capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
+        if series != model.series or not (
+            0 < capacity_ah < math.inf if other_model else capacity_ah == model.capacity_ah
+        ):
+            raise PacktwinError("the saved state is of a battery of another size.")
+        # These become indices or integers, so they are checked before any use.
+        counts = self._latest[0, Field.WEAKEST_CELL : Field.STATUS + 1]
+        counts = np.r_[self._intake["samples"], self._clock["ticks"], counts]
+        if not ((counts >= 0) & (counts < 2**53)).all() or counts[-1] >= len(STATUSES):
+            raise PacktwinError("the saved state is damaged.")
+        self._audit.restore(state)
+        self._stages = Stages(model) if "stages" in state else None
+        if self._stages:
+            self._stages.restore(state)
+        self._filter = make_filter(self._filter_name, model, particles=int(live["particles"][0]) or None)
+        filtered = {name.removeprefix("filter."): array for name, array in state.items() if "." in name}
+        if not other_model:
+            self._filter.restore(filtered)
+            outlook.set_battery(self._outlook, model)
+            return
+        try:
+            self._filter.inherit(filtered, model.capacity_ah / capacity_ah)
+        except PacktwinError:
+            soc, low, high = self._outlook[["soc", "soc_low", "soc_high"]].item()
+            self._filter = self._new_filter(None)
+            self._set_soc(soc, max(abs(high - low) / (2.0 * NORMAL_95), SYNC_SD))
+        self._audit = Audit()
+        self._change_model(model)
+
+    def tally(self) -> tuple[float, float]:
+        """The time of the last sample taken, NaN before any, and the net charge counted so far, in Ah."""
+        return self._clock["now_s"].item(), self._intake["counted_soc"].item() * self._model.capacity_ah
+
+    def catch_up(self, time_s: float, net_charge_ah: float, samples: int) -> None:
+        """After `restore`, move on to a later `tally` and count of samples. An earlier one changes nothing."""
+        if not (self.tally()[0] < time_s <= intake.MAX_TIME_S and math.isfinite(net_charge_ah)):
+            return
+        one = SINGLE.block
+        one.samples[0, Sample.TIME_S] = time_s
+        tally = float(time_s), net_charge_ah / self._model.capacity_ah, float(_whole("samples", samples, 2**53))
+        intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
+        self._follow(one, None, self._latest, _NO_CELLS)
+
+    def _own_state(self) -> State:
+        parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}
+        return parts | {"latest": named(self._latest, Field), "particles": np.array([self.particles])}
+
+
+def _try_out(estimator: Estimator) -> None:
+    """Take a few samples of a battery at rest, cell voltages and all."""
+    model, time_s = estimator.model, np.nan_to_num(estimator.tally()[0])
+    cell_v = sum(model.voltage_range_v) / 2
+    for later_s in (10.0, 20.0):
+        estimator.step(time_s + later_s, 0.0, model.series * cell_v, None, [cell_v] * model.series)
+
+
+def _whole(name: str, value: int, most: int) -> int:
+    if not (isinstance(value, Integral) and 1 <= value <= most):
+        raise PacktwinError(f"{name} is {value!r}, and must be a whole number from 1 to {most:,}.")
+    return int(value)
+
+
+def warm_up(model: Model, filter: str = "rbpf") -> None:
+    """Compile, or load from the cache, all that an estimator with this model and filter will run."""
+    estimator = Estimator(model.resized(series=2), filter=filter)
+    _try_out(estimator)
+    estimator.cells()
+    estimator.catch_up(25.0, 0.0, 3)
+    estimator.set_particles(estimator.particles + 1)
