@@ -8,11 +8,11 @@ import contextlib
 import threading
 from collections.abc import Callable, Iterable
 
-from packtwin.bridges.announcer import Announcer
 from packtwin.bridges.mapping import shown
 from packtwin.bridges.mqtt import MqttBridge
 from packtwin.bridges.outlet import Outlet
 from packtwin.bridges.settings import BridgeSettings
+from packtwin.homeassistant.announcer import Announcer
 from twin.bus.client import Bus, BusSettings
 from twin.bus.topics import topic_filter
 from twin.errors import PacktwinError

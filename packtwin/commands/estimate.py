@@ -11,8 +11,8 @@ from estimator.learning.online.learner import LearningEstimator, make_estimator
 from estimator.pipeline import Estimator
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
-from packtwin.estimate_files import estimate_files
-from packtwin.log_models import settled_for, tailor_aloud
+from packtwin.files.estimating import estimate_files
+from packtwin.files.models import settled_for, tailor_aloud
 from packtwin.terminal import say
 from twin.errors import PacktwinError
 from twin.logs.log import Log

@@ -14,7 +14,7 @@ from estimator.learning.linear.methods import DEFAULT_STARTS
 from estimator.learning.linear.starts import STARTS
 from estimator.learning.selection import CRITERIA
 from packtwin.commands.log_options import log_options
-from packtwin.fit_report import PLOT_FORMATS, print_report, selection_plot
+from packtwin.reports.fit_report import PLOT_FORMATS, print_report, selection_plot
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.logs.log import Log

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from packtwin.commands.bus_options import bus_options
-from packtwin.recording import Recorder
+from packtwin.files.recording import Recorder
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus.client import Bus, BusSettings

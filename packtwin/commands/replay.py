@@ -12,7 +12,7 @@ from packtwin.commands.bus_options import bus_options
 from packtwin.commands.log_options import log_options
 from packtwin.commands.nameplate_options import FAMILIES_HELP, info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
-from packtwin.replaying import replay
+from packtwin.files.replaying import replay
 from packtwin.terminal import progress_bar, say
 from twin.bus.client import Bus, BusSettings
 from twin.bus.messages import Info, longest_batch

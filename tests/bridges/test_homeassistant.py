@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from jinja2 import StrictUndefined
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from packtwin.bridges.announcer import Announcer
-from packtwin.bridges.discovery import configurations
+from packtwin.homeassistant.announcer import Announcer
+from packtwin.homeassistant.discovery import configurations
 from tests.brokers import wait_until
 from twin.bus.client import Message
 

@@ -7,7 +7,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from packtwin.recording import Recorder
+from packtwin.files.recording import Recorder
 from tests.brokers import wait_until
 from twin.bus.client import Message
 from twin.logs.log import Log

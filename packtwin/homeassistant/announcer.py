@@ -8,7 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from packtwin.bridges.discovery import EXPIRES_AFTER_S, STATUS_TOPIC, availability_topic, configurations, state_topic
+from packtwin.homeassistant.discovery import (
+    EXPIRES_AFTER_S,
+    STATUS_TOPIC,
+    availability_topic,
+    configurations,
+    state_topic,
+)
 from twin.bus.client import Bus, BusSettings, Message
 from twin.bus.messages import Sync, decode_map, encode_json
 from twin.bus.topics import Address, parse, topic_filter

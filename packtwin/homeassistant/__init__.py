@@ -1,0 +1,1 @@
+"""The batteries on the bus as devices in Home Assistant."""

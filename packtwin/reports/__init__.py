@@ -1,0 +1,1 @@
+"""The texts and pictures of `fit` and `evaluate`."""
