@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-pytest_plugins = ["tests.brokers", "tests.precompile"]
+pytest_plugins = ["tests.brokers", "tests.browser", "tests.nodes", "tests.precompile"]
 
 # The workers already fill the cores. There, BLAS's threads spin while they wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -1,1 +1,1 @@
-"""Bridges between the bus and what stands around it: loggers, CAN buses and Home Assistant."""
+"""Bridges from loggers and CAN buses to the bus."""

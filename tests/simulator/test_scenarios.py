@@ -1,7 +1,6 @@
 """Scenario files: what is refused and how, and that whatever is accepted runs."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,11 +11,10 @@ from pydantic import BaseModel
 from simulator import scenario as tables
 from simulator.plan import make_plan
 from simulator.recording import simulate, simulate_current
+from tests import ROOT
 from tests.simulator.batteries import CIRCUIT, LINEAR, RESISTOR
 from twin.errors import PacktwinError
 from twin.models.model_file import save_model
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize(

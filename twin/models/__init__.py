@@ -1,1 +1,1 @@
-"""Battery models: their equations, their files, the bundled ones and the families, and how one is sized to a battery."""
+"""Battery models: their equations and files, the bundled ones, the families, and how one is sized to a battery."""

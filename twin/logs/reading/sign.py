@@ -15,7 +15,7 @@ from twin.logs.reading.choices import Note, UnsettledError, counted
 from twin.logs.reading.gaps import pauses
 
 # Set on pieces of the public training drives, of 6 to 3,000 rows, clean and with noisy sensors: the limits lie
-# beyond the worst piece that points the wrong way. tests/files/test_sign.py repeats this on the other drives.
+# beyond the worst piece that points the wrong way. tests/twin/logs/test_sign.py repeats this on the other drives.
 _CLEAR_AGREEMENT = 0.5
 _OVERWHELMING_T, _OVERWHELMING_AGREEMENT, _OVERWHELMING_STEPS = 12.0, 0.8, 10
 
