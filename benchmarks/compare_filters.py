@@ -24,7 +24,7 @@ from estimator.learning.reference import prepare
 from estimator.learning.scaled_ocv import UNSCALED, fit_curve, fit_with_scaled_ocv
 from estimator.learning.slow_tests import GRID, Sweep, sweeps
 from estimator.learning.two_rc import fit_two_rc
-from estimator.pipeline import Estimator, warm_up
+from estimator.pipeline import Pipeline, warm_up
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.logs.log import Log
@@ -64,7 +64,7 @@ def run_cases(model: Model, name: str, logs: Sequence[Log], condition: str) -> t
     warm_up(model, name)
     scores, seconds, steps = [], 0.0, 0
     for seed, case in enumerate(cases(logs, condition, capacity_ah=model.capacity_ah, series=model.series)):
-        estimator = Estimator(model, filter=name, initial_soc=case.initial_soc, seed=seed)
+        estimator = Pipeline(model, filter=name, initial_soc=case.initial_soc, seed=seed)
         began = time.thread_time()
         estimates = estimator.feed(case.samples)
         seconds, steps = seconds + time.thread_time() - began, steps + len(case.samples)

@@ -1,4 +1,4 @@
-"""What `Estimator` costs: beside its bare filter, with stages, on two cores, and at ten times the size."""
+"""What `Pipeline` costs: beside its bare filter, with stages, on two cores, and at ten times the size."""
 
 import time
 import tracemalloc
@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.row import Row, best_seconds
 from estimator.filters.base import Output
 from estimator.filters.catalogue import make_filter
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from simulator.plan import make_plan
 from simulator.recording import simulate
 from twin.arrays import Floats
@@ -40,7 +40,7 @@ def _filter_rows(model: Model, log: Samples) -> Floats:
 
 
 def _step_by_step(model: Model, log: Samples) -> tuple[float, float]:
-    """Microseconds for a sample that comes alone: through `Estimator.step`, and through the bare filter."""
+    """Microseconds for a sample that comes alone: through `Pipeline.step`, and through the bare filter."""
     assert log.temperature_c is not None
     cells_v = [None] * len(log) if log.cell_voltages_v is None else log.cell_voltages_v.tolist()
     columns = (log.time_s.tolist(), log.current_a.tolist(), log.voltage_v.tolist(), log.temperature_c.tolist())
@@ -48,7 +48,7 @@ def _step_by_step(model: Model, log: Samples) -> tuple[float, float]:
     inputs, outputs = list(_filter_rows(model, log)[:, None]), np.empty((1, len(Output)))
 
     def whole() -> None:
-        estimator = Estimator(model)
+        estimator = Pipeline(model)
         for sample in samples:
             estimator.step(*sample)
 
@@ -62,7 +62,7 @@ def _step_by_step(model: Model, log: Samples) -> tuple[float, float]:
 
 def _single_samples() -> Row:
     ours, bare = _step_by_step(*_battery(120, 20_000, cells=False))
-    what, added = "`Estimator.step`, one sample a call", ours - bare
+    what, added = "`Pipeline.step`, one sample a call", ours - bare
     return Row(
         what, f"{ours:.1f} µs", f"its bare filter: {bare:.1f} µs", f"{added:.1f} µs more", "≤ 10 µs", added <= 10
     )
@@ -72,7 +72,7 @@ def _stages() -> list[Row]:
     model, log = _battery(120, 20_000, cells=True)
     inputs, outputs = _filter_rows(model, log), np.empty((len(log), len(Output)))
     in_bulk = (
-        1e6 * best_seconds(lambda: Estimator(model).feed(log)) / len(log),
+        1e6 * best_seconds(lambda: Pipeline(model).feed(log)) / len(log),
         1e6 * best_seconds(lambda: make_filter("rbpf", model).run(inputs, outputs)) / len(log),
     )
     return [
@@ -90,7 +90,7 @@ def _two_cores(batteries: int = 16) -> Row:
     def seconds(threads: int) -> float:
         began = time.perf_counter()
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda seed: len(Estimator(model, seed=seed).feed(log)), range(batteries)))
+            list(pool.map(lambda seed: len(Pipeline(model, seed=seed).feed(log)), range(batteries)))
         return time.perf_counter() - began
 
     one, two = np.min([(seconds(1), seconds(2)) for _ in range(4)], axis=0).tolist()
@@ -101,7 +101,7 @@ def _two_cores(batteries: int = 16) -> Row:
 def _growth() -> list[Row]:
     def feeding(series: int, samples: int, cells: bool) -> Callable[[], object]:
         model, log = _battery(series, samples, cells=cells)
-        return lambda: Estimator(model).feed(log)
+        return lambda: Pipeline(model).feed(log)
 
     found = []
     for what, small, large in (

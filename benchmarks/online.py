@@ -6,7 +6,7 @@ import numpy as np
 
 import packtwin
 from benchmarks.row import Row, best_seconds
-from estimator.learning.online.learner import LearningEstimator
+from estimator.learning.online.learner import LearningPipeline
 from estimator.node.checkpoint import encode_checkpoint
 
 DAY_S = 86_400
@@ -30,7 +30,7 @@ def rows() -> list[Row]:
     family = packtwin.load_model("lfp").resized(series=4, capacity_ah=100)
     seconds, month = [], log[log.time_s <= 30 * DAY_S]
     for part in (log[:20_000], month, log):
-        estimator, began = LearningEstimator(family), time.perf_counter()
+        estimator, began = LearningPipeline(family), time.perf_counter()
         estimator.feed(part.samples())
         seconds.append(time.perf_counter() - began)
     _, month_s, ten_s = seconds

@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.thesis_study import print_table
 from estimator.evaluation.scoring import CONDITIONS, cases, overall, score
 from estimator.learning.catalogue import fit
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from twin.logs.log import Log
 from twin.logs.reading.reader import read_log
 from twin.models.model import Model
@@ -24,7 +24,7 @@ TEMPERATURES = ("0c", "10c", "25c", "minus10c", "minus20c")
 def _scored(model: Model, logs: Sequence[Log], condition: str) -> str:
     figures = []
     for case in cases(logs, condition, capacity_ah=CAPACITY_AH, series=1):
-        found = Estimator(model, initial_soc=case.initial_soc).feed(case.samples)
+        found = Pipeline(model, initial_soc=case.initial_soc).feed(case.samples)
         figures.append(score(case, found.soc, found.soc_low, found.soc_high))
     whole = overall(figures)
     return f"{whole.mae:.2f}, {whole.worst:.1f}, {whole.coverage:.0f} %"

@@ -9,7 +9,7 @@ import numpy as np
 from estimator.events import Note
 from estimator.filters.base import Input, Output
 from estimator.intake.screening import Sample, Step, most_rows
-from estimator.outlook.report import Window
+from estimator.outlook.report import Usable
 
 
 class Block:
@@ -22,7 +22,7 @@ class Block:
         self.rows = np.empty((most_rows(samples), len(Input)))
         self.outputs = np.empty((len(self.rows), len(Output)))
         self.steps = np.zeros((samples, len(Step)))
-        self.windows = np.empty((samples, len(Window)))
+        self.windows = np.empty((samples, len(Usable)))
         self.notes = np.zeros((samples, len(Note)))
 
     def head(self, samples: int) -> "Block":

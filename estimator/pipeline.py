@@ -1,4 +1,4 @@
-"""`Estimator`: one battery's samples in, its estimates out. Files, the bus and the public API all go through it.
+"""`Pipeline`: one battery's samples in, its estimates out. Files, the bus and the public API all go through it.
 
     samples → intake → audit → filter → stages → outlook → estimates
                  └───────┴────────────────┴─────────┴─ notes → events
@@ -46,7 +46,7 @@ SYNC_SD = 0.005
 _NO_CELLS = np.empty((0, 0))
 
 
-class Estimator:
+class Pipeline:
     """One battery's running estimate. The numbers are the same however its samples are split over calls.
 
     Bad samples raise nothing: each is dealt with by a rule, and reported by `take_events`. An estimator serves
@@ -72,7 +72,7 @@ class Estimator:
         self._journal = Journal()
         self._set_model(model)
         self._latest = np.empty((1, len(Field)))
-        self._report(Block(1), outlook.WHOLE_WINDOW, self._latest)
+        self._report(Block(1), outlook.ALL_USABLE, self._latest)
 
     def step(
         self,
@@ -182,7 +182,7 @@ class Estimator:
 
     def _conclude(self, block: Block, cells_v: Floats, table: Floats, cell_soc: Floats) -> None:
         if self._stages is None:
-            self._report(block, outlook.WHOLE_WINDOW, table)
+            self._report(block, outlook.ALL_USABLE, table)
         else:
             self._stages.track(cells_v, block.steps, block.rows, block.outputs, block.notes, block.windows, cell_soc)
             self._report(block, block.windows, table)
@@ -254,8 +254,8 @@ class Estimator:
         """Say that the usable SoC, from 0 to 1, is this now. The capacity and all else that was learned are kept."""
         if not (isinstance(soc, Real) and 0.0 <= soc <= 1.0):
             raise PacktwinError(f"soc is {soc!r}, and must be a number from 0 to 1.")
-        window = outlook.WHOLE_WINDOW if self._stages is None else self._stages.window
-        mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : outlook.Window.FULL + 1])))
+        window = outlook.ALL_USABLE if self._stages is None else self._stages.window
+        mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : outlook.Usable.FULL + 1])))
         self._set_soc(mean_soc, SYNC_SD)
         self._audit.set_soc(mean_soc, SYNC_SD)
         outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * SYNC_SD)
@@ -316,7 +316,7 @@ class Estimator:
         Of a state from another model of the same battery, what still applies is kept. Raises PacktwinError, and
         changes nothing, if the state is damaged or of another number of stages.
         """
-        trial = Estimator(self._model, filter=self._filter_name)
+        trial = Pipeline(self._model, filter=self._filter_name)
         trial._load(state, other_model)
         _try_out(trial)
         if not np.isfinite(trial._latest[0, Field.SOC : Field.TIME_TO_EMPTY_S]).all():
@@ -375,7 +375,7 @@ class Estimator:
         return parts | {"latest": named(self._latest, Field), "particles": np.array([self.particles])}
 
 
-def _try_out(estimator: Estimator) -> None:
+def _try_out(estimator: Pipeline) -> None:
     """Take a few samples of a battery at rest, cell voltages and all."""
     model, time_s = estimator.model, np.nan_to_num(estimator.tally()[0])
     cell_v = sum(model.voltage_range_v) / 2
@@ -391,7 +391,7 @@ def _whole(name: str, value: int, most: int) -> int:
 
 def warm_up(model: Model, filter: str = "rbpf") -> None:
     """Compile, or load from the cache, all that an estimator with this model and filter will run."""
-    estimator = Estimator(model.resized(series=2), filter=filter)
+    estimator = Pipeline(model.resized(series=2), filter=filter)
     _try_out(estimator)
     estimator.cells()
     estimator.catch_up(25.0, 0.0, 3)

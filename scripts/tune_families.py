@@ -14,7 +14,7 @@ from pathlib import Path
 import packtwin
 from benchmarks.unseen import Battery, batteries, mean, measure
 from estimator.filters.circuit import prior
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from scripts import build_families
 
 STEP, LEAST_GAIN, SWEEPS, MOST_ROWS = 1.7, 0.01, 2, 40_000
@@ -40,7 +40,7 @@ def loss(sets: list[list[Battery]], figures: dict[str, float]) -> float:
     models = {model.name: model for model in (build_families.lfp(figures), build_families.nmc(figures))}
 
     def estimate(battery: Battery, log: packtwin.Log) -> packtwin.Estimates:
-        return Estimator(models[battery.family].resized(**battery.nameplate)).feed(log.samples())
+        return Pipeline(models[battery.family].resized(**battery.nameplate)).feed(log.samples())
 
     weights = {"mae": 2, "score": 0.5, "wrong_ok": 0.2, "first_mae": 1, "first_score": 0.25, "first_wrong_ok": 0.2}
     with ThreadPoolExecutor(2) as pool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simulator.scenario import Ageing, Battery, Thermal
+from simulator.scenario import Ageing, BatterySettings, Thermal
 from twin.arrays import Floats
 
 Records = Any
@@ -73,7 +73,7 @@ _TEMPERATURE_SPREAD_C = 3.0  # at a thermal spread of 1
 
 def draw_cells(
     shape: tuple[int, int],
-    battery: Battery,
+    battery: BatterySettings,
     thermal: Thermal,
     ageing: Ageing,
     *,

@@ -10,10 +10,10 @@ from functools import partial
 import simpy
 
 from simulator.life import Life
-from simulator.link import Message
+from simulator.link import Delivery
 from simulator.plan import Plan
 from simulator.rig import Rig
-from simulator.trace import Trace
+from simulator.trace import SimulatedRows
 from twin.progress import Progress, silent
 
 
@@ -25,7 +25,7 @@ class Fleet:
         self.plan = plan
         self.rigs = [Rig(plan, number) for number in range(1, vehicles + 1)]
         self._clock = simpy.Environment()
-        self._ready: list[tuple[int, Trace]] = []
+        self._ready: list[tuple[int, SimulatedRows]] = []
         chargers = simpy.Resource(self._clock, plan.scenario.chargers or vehicles)
         for index, rig in enumerate(self.rigs):
             self._clock.process(Life(self._clock, chargers, plan, rig, partial(self._collect, index)).live())
@@ -35,7 +35,7 @@ class Fleet:
         """The simulated time that the run has reached."""
         return float(self._clock.now)
 
-    def samples(self, progress: Progress = silent) -> Iterator[tuple[int, Trace]]:
+    def samples(self, progress: Progress = silent) -> Iterator[tuple[int, SimulatedRows]]:
         """Each vehicle's samples in order, a few dozen at a time."""
         while self._clock.peek() < math.inf:
             self._clock.step()
@@ -43,9 +43,9 @@ class Fleet:
             self._ready.clear()
             self.report(progress, self.time_s)
 
-    def messages(self) -> Iterator[tuple[int, Message]]:
+    def messages(self) -> Iterator[tuple[int, Delivery]]:
         """Every vehicle's messages, in the order in which they are due."""
-        queue: list[tuple[float, int, int, Message]] = []
+        queue: list[tuple[float, int, int, Delivery]] = []
         order = itertools.count()
         for index, samples in self.samples():
             # Real loggers are not in step with each other, so a fleet's messages are spread over the period.
@@ -61,6 +61,6 @@ class Fleet:
         """Name the time as well as the share, since a routine that runs once has no known end."""
         progress(f"Simulated {timedelta(seconds=int(time_s))}", min(time_s / self.plan.duration_s, 1.0))
 
-    def _collect(self, index: int, samples: Trace) -> None:
+    def _collect(self, index: int, samples: SimulatedRows) -> None:
         if len(samples):
             self._ready.append((index, samples))

@@ -15,7 +15,7 @@ from simulator.plan import Plan
 from simulator.rig import Rig
 from simulator.scenario import MAX_DURATION_S, Activity, draw
 from simulator.stepping import EMPTY, GOING
-from simulator.trace import Trace
+from simulator.trace import SimulatedRows
 
 Process = Generator[simpy.Event, object, None]
 
@@ -30,7 +30,12 @@ class Life:
     """Takes a rig through the scenario's routine, and hands its samples to `emit`."""
 
     def __init__(
-        self, clock: simpy.Environment, chargers: simpy.Resource, plan: Plan, rig: Rig, emit: Callable[[Trace], None]
+        self,
+        clock: simpy.Environment,
+        chargers: simpy.Resource,
+        plan: Plan,
+        rig: Rig,
+        emit: Callable[[SimulatedRows], None],
     ) -> None:
         self._clock, self._chargers, self._plan, self._rig, self._emit = clock, chargers, plan, rig, emit
         self._pack, self._scenario = rig.pack, plan.scenario

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from simulator.scenario import Fault, Link, draw
-from simulator.trace import TIME, Trace
+from simulator.trace import TIME, SimulatedRows
 
 _DAY_S = 86_400.0
 
 
-class Message(NamedTuple):
+class Delivery(NamedTuple):
     """Samples, and the simulated time at which they reach the broker."""
 
     due_s: float
-    samples: Trace
+    samples: SimulatedRows
     is_repeat: bool
 
 
@@ -28,13 +28,13 @@ class Uplink:
         self._losses, self._delays, self._outages = random.spawn(3)
         self._scheduled = sorted((f.at_s, f.at_s + f.duration_s) for f in faults if f.kind == "offline")
         self._spell = self._spell_after(0.0)
-        self._waiting: Trace | None = None
+        self._waiting: SimulatedRows | None = None
 
-    def deliver(self, samples: Trace, *, last: bool = False) -> Trace:
+    def deliver(self, samples: SimulatedRows, *, last: bool = False) -> SimulatedRows:
         """The samples of the messages that are now complete, less those that are lost."""
         link = self._link
         if self._waiting is not None:
-            samples = Trace.joined([self._waiting, samples])
+            samples = SimulatedRows.joined([self._waiting, samples])
         complete = len(samples) if last else len(samples) - len(samples) % link.batch
         samples, self._waiting = samples[:complete], samples[complete:] if complete < len(samples) else None
         if not link.lost:
@@ -42,7 +42,7 @@ class Uplink:
         arrives = self._losses.random(math.ceil(complete / link.batch)) >= link.lost
         return samples[np.repeat(arrives, link.batch)[:complete]]
 
-    def messages(self, delivered: Trace, lag_s: float) -> Iterator[Message]:
+    def messages(self, delivered: SimulatedRows, lag_s: float) -> Iterator[Delivery]:
         """Cut what `deliver` gave into messages. A backlog is due all at once, when the link is back."""
         link, random = self._link, self._delays
         for start in range(0, len(delivered), link.batch):
@@ -50,9 +50,9 @@ class Uplink:
             due_s = self._online_at(float(samples.table[-1, TIME]) / self._clock_rate + lag_s)
             if link.late and random.random() < link.late:
                 due_s += draw(link.delay_s, random)
-            yield Message(due_s, samples, False)
+            yield Delivery(due_s, samples, False)
             if link.repeated and random.random() < link.repeated:
-                yield Message(due_s + draw(link.delay_s, random), samples, True)
+                yield Delivery(due_s + draw(link.delay_s, random), samples, True)
 
     def _online_at(self, time_s: float) -> float:
         while self._spell[1] <= time_s:

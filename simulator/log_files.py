@@ -5,7 +5,7 @@ from pathlib import Path
 
 from simulator.fleet import Fleet
 from simulator.recording import Recording
-from simulator.trace import Trace
+from simulator.trace import SimulatedRows
 from twin.errors import PacktwinError
 from twin.logs.writing import TableWriter
 from twin.progress import Progress, silent
@@ -23,7 +23,7 @@ def write_logs(fleet: Fleet, folder: Path, progress: Progress = silent) -> list[
         _refuse_if_not_ours(path)
     folder.mkdir(parents=True, exist_ok=True)
     counts = [0] * len(paths)
-    held = [[Trace.empty(0, plan.model.series)] for _ in paths]
+    held = [[SimulatedRows.empty(0, plan.model.series)] for _ in paths]
     rows_held = [0] * len(paths)
     most_rows = _VALUES_HELD / held[0][0].table.shape[1] / max(1.0, len(paths) / 20)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".simulating-") as drafts:
@@ -31,7 +31,7 @@ def write_logs(fleet: Fleet, folder: Path, progress: Progress = silent) -> list[
 
         def write(index: int) -> None:
             with writers[index] as writer:
-                writer.append(Recording.of(Trace.joined(held[index]), plan.scenario.sensors, "").columns())
+                writer.append(Recording.of(SimulatedRows.joined(held[index]), plan.scenario.sensors, "").columns())
             del held[index][1:]
             counts[index] += rows_held[index]
             rows_held[index] = 0

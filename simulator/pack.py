@@ -9,7 +9,7 @@ from simulator import stepping
 from simulator.cells import REGIME, SECONDS_A_YEAR, STAGE, Records, draw_cells
 from simulator.kirchhoff import LEAST_OHM_AH, Limits
 from simulator.scenario import Fault, Scenario, draw
-from simulator.trace import CAPACITY, CURRENT, SOC, TIME, TRUE_CURRENT, Trace
+from simulator.trace import CAPACITY, CURRENT, SOC, TIME, TRUE_CURRENT, SimulatedRows
 from twin.arrays import Floats
 from twin.kernels.draws import stream
 from twin.models.circuit import CircuitModel
@@ -27,7 +27,7 @@ _NO_CIRCUIT = CircuitModel(
 class Stretch(NamedTuple):
     """The steps that a pack took, and how they ended: one of `stepping.GOING`, `EMPTY`, `FULL` and `ARRIVED`."""
 
-    trace: Trace
+    trace: SimulatedRows
     ending: int
     derated_s: float
     limiting_stage: int  # from 1; 0 for none
@@ -100,7 +100,7 @@ class Pack:
             2.0 * direction if until_soc is None else until_soc,
             direction,
         )
-        trace = Trace.empty(len(time_s), self.model.series)
+        trace = SimulatedRows.empty(len(time_s), self.model.series)
         taken, ending, derated_s, limiting = stepping.run_steps(
             self._circuit,
             self._transition,
@@ -121,7 +121,7 @@ class Pack:
         for column in (CURRENT, TRUE_CURRENT, CAPACITY):
             table[:, column] *= self.model.capacity_ah
         self.time_s, self.soc = float(table[-1, TIME]), float(table[-1, SOC])
-        return Stretch(Trace(table), ending, derated_s, limiting + 1)
+        return Stretch(SimulatedRows(table), ending, derated_s, limiting + 1)
 
     def damage(self, fault: Fault) -> None:
         """Apply a `weak_cell` or a `soft_short`. A weakened cell keeps its state of charge."""

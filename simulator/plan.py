@@ -10,7 +10,7 @@ import numpy as np
 
 from simulator.cycles import CYCLES
 from simulator.loads import Load, road_power_w
-from simulator.scenario import MAX_CELLS, MAX_DURATION_S, Activity, Battery, Scenario
+from simulator.scenario import MAX_CELLS, MAX_DURATION_S, Activity, BatterySettings, Scenario
 from twin.arguments import check_type
 from twin.arrays import Floats
 from twin.errors import PacktwinError
@@ -130,7 +130,7 @@ def _named_model(source: ModelSource, folder: Path) -> tuple[Model, str | None]:
     return (load_model(source), source) if source in bundled_names() else (load_model(folder / source), None)
 
 
-def _sized(model: Model, battery: Battery) -> Model:
+def _sized(model: Model, battery: BatterySettings) -> Model:
     if family_of(model) == "other":
         raise PacktwinError("the family other knows no curve, so it cannot be simulated. Choose lfp, nmc or a model.")
     own_ah = None if "capacity_ah" in (model.needs or ()) else model.capacity_ah * battery.parallel

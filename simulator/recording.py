@@ -11,7 +11,7 @@ from simulator.plan import Plan, Source, make_plan
 from simulator.rig import Incident, Rig
 from simulator.scenario import MAX_DURATION_S, Sensors
 from simulator.stepping import GOING
-from simulator.trace import CAPACITY, CURRENT, SOC, TEMPERATURE, TIME, TRUE_CURRENT, VOLTAGE, Trace
+from simulator.trace import CAPACITY, CURRENT, SOC, TEMPERATURE, TIME, TRUE_CURRENT, VOLTAGE, SimulatedRows
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.logs.log import Log, Samples, as_floats
@@ -37,7 +37,7 @@ class Recording:
     incidents: tuple[Incident, ...] = ()
 
     @classmethod
-    def of(cls, trace: Trace, sensors: Sensors, name: str, incidents: tuple[Incident, ...] = ()) -> Self:
+    def of(cls, trace: SimulatedRows, sensors: Sensors, name: str, incidents: tuple[Incident, ...] = ()) -> Self:
         seen = measured(trace, sensors)
         columns = (seen.time_s, seen.current_a, seen.voltage_v, seen.temperature_c, seen.cell_voltages_v)
         log = Log(*columns, trace.column(SOC), name=name)
@@ -51,7 +51,7 @@ class Recording:
         return log_columns(self.log) | truth
 
 
-def measured(trace: Trace, sensors: Sensors) -> Samples:
+def measured(trace: SimulatedRows, sensors: Sensors) -> Samples:
     """The readings of the sensors that the vehicle has."""
     return Samples(
         trace.column(TIME),
@@ -89,11 +89,11 @@ def simulate(
     )
     _check_size(plan)
     fleet = Fleet(plan)
-    parts = [[Trace.empty(0, plan.model.series)] for _ in fleet.rigs]
+    parts = [[SimulatedRows.empty(0, plan.model.series)] for _ in fleet.rigs]
     for index, samples in fleet.samples(progress):
         parts[index].append(samples)
     return [
-        Recording.of(Trace.joined(parts.pop(0)), plan.scenario.sensors, name, tuple(rig.incidents))
+        Recording.of(SimulatedRows.joined(parts.pop(0)), plan.scenario.sensors, name, tuple(rig.incidents))
         for rig, name in zip(fleet.rigs, plan.names, strict=True)
     ]
 
@@ -127,7 +127,7 @@ def simulate_current(
         parts.append(rig.log(stretch.trace, None))
         row = rows.stop if stretch.ending == GOING else len(times)
     rig.note_derating()
-    trace = Trace.joined([*parts, rig.finish()])
+    trace = SimulatedRows.joined([*parts, rig.finish()])
     trace.table[:, TIME] += times[0]
     return Recording.of(trace, plan.scenario.sensors, plan.names[0], tuple(rig.incidents))
 
@@ -136,7 +136,7 @@ def _check_size(plan: Plan) -> None:
     scenario, sampling = plan.scenario, plan.scenario.sampling
     if scenario.repeat and not (sampling.on_change_a or sampling.on_change_v):
         samples = scenario.vehicles * plan.duration_s / max(sampling.period_s, sampling.parked_period_s or 0.0)
-        if samples * Trace.empty(0, plan.model.series).table.shape[1] > MAX_VALUES:
+        if samples * SimulatedRows.empty(0, plan.model.series).table.shape[1] > MAX_VALUES:
             raise PacktwinError(f"{samples:,.0f} samples are too many to hold. Use `packtwin simulate --out-dir`.")
 
 

@@ -12,7 +12,7 @@ from simulator.plan import Plan
 from simulator.sampling import Sampler
 from simulator.sensors import Instruments
 from simulator.stepping import EMPTY, FULL
-from simulator.trace import Trace
+from simulator.trace import SimulatedRows
 
 _Kind = Literal["derated", "cut_off", "full"]
 
@@ -48,13 +48,15 @@ class Rig:
             self.pack.damage(self._damage.pop(0))
         return self._damage[0].at_s if self._damage else math.inf
 
-    def log(self, steps: Trace, period_s: float | None) -> Trace:
+    def log(self, steps: SimulatedRows, period_s: float | None) -> SimulatedRows:
         """The samples that these steps deliver."""
         return self.link.deliver(self._sampler.take(steps, period_s))
 
-    def finish(self) -> Trace:
+    def finish(self) -> SimulatedRows:
         """The samples that are still to be delivered when the run ends."""
-        return self.link.deliver(self._sampler.take(Trace.empty(0, self.pack.model.series), None, last=True), last=True)
+        return self.link.deliver(
+            self._sampler.take(SimulatedRows.empty(0, self.pack.model.series), None, last=True), last=True
+        )
 
     def note(self, stretch: Stretch) -> None:
         """Keep count of what the BMS did in a stretch of steps."""

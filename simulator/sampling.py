@@ -9,7 +9,7 @@ import numpy as np
 
 from simulator.scenario import Sampling
 from simulator.sensors import Instruments
-from simulator.trace import CURRENT, TIME, TRUE_CURRENT, VOLTAGE, Trace
+from simulator.trace import CURRENT, TIME, TRUE_CURRENT, VOLTAGE, SimulatedRows
 from twin.arrays import Flags
 
 _CURRENTS = [CURRENT, TRUE_CURRENT]
@@ -27,7 +27,7 @@ class Sampler:
         self._last_step_s = self._last_sample_s = -math.inf
         self._last_v = self._last_a = 0.0
 
-    def take(self, steps: Trace, period_s: float | None, *, last: bool = False) -> Trace:
+    def take(self, steps: SimulatedRows, period_s: float | None, *, last: bool = False) -> SimulatedRows:
         """The samples among these steps: all of them without a period. The `last` step of a run is always one."""
         time_s = np.concatenate([[self._last_step_s], steps.column(TIME)])
         self._last_step_s = float(time_s[-1])
@@ -37,7 +37,7 @@ class Sampler:
             return readings
         return self._triggered.keep(readings, self._changed(readings), last)
 
-    def _changed(self, readings: Trace) -> Flags:
+    def _changed(self, readings: SimulatedRows) -> Flags:
         changed = np.zeros(len(readings), bool)
         for row, (time_s, current_a, voltage_v) in enumerate(readings.table[:, [TIME, CURRENT, VOLTAGE]].tolist()):
             if (
@@ -55,11 +55,11 @@ class _Thinning:
 
     def __init__(self) -> None:
         self._kept_s = 0.0
-        self._held: Trace | None = None  # the rows since the last one kept, as one row
+        self._held: SimulatedRows | None = None  # the rows since the last one kept, as one row
 
-    def keep(self, rows: Trace, wanted: Flags, last: bool) -> Trace:
+    def keep(self, rows: SimulatedRows, wanted: Flags, last: bool) -> SimulatedRows:
         if self._held is not None:
-            rows, wanted = Trace.joined([self._held, rows]), np.concatenate([[False], wanted])
+            rows, wanted = SimulatedRows.joined([self._held, rows]), np.concatenate([[False], wanted])
         if not len(rows):
             return rows
         wanted[-1] |= last
@@ -72,7 +72,7 @@ class _Thinning:
             self._kept_s = float(rows.table[-1, TIME])
         return rows
 
-    def _merge(self, rows: Trace, wanted: Flags) -> Trace:
+    def _merge(self, rows: SimulatedRows, wanted: Flags) -> SimulatedRows:
         """A row for each one wanted and for the last, with the mean currents since the one before."""
         ends = np.flatnonzero(np.append(wanted[:-1], True))
         starts = np.append(0, ends[:-1] + 1)

@@ -48,7 +48,7 @@ _Positive = Annotated[float, Field(ge=1e-6, le=1e9)]
 _Period = Annotated[float, Field(ge=SHORTEST_PERIOD_S, le=86_400)]
 
 
-class _Table(BaseModel):
+class _ScenarioTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     def _allow(self, what: str, keys: tuple[str, ...], always: tuple[str, ...]) -> None:
@@ -56,7 +56,7 @@ class _Table(BaseModel):
             raise ValueError(f"{strays[0]} does not apply to {what}, which takes {', '.join(keys)}")
 
 
-class Battery(_Table):
+class BatterySettings(_ScenarioTable):
     """The pack, and how its cells differ. A size or limit that is left out is the model's."""
 
     model: str = "bmw-i3-pack"
@@ -80,7 +80,7 @@ class Battery(_Table):
         return self
 
 
-class Thermal(_Table):
+class Thermal(_ScenarioTable):
     """Each cell is one thermal mass, heated by its losses and cooled by its surroundings."""
 
     ambient_c: _Celsius = (15.0, 25.0)
@@ -90,7 +90,7 @@ class Thermal(_Table):
     spread: _Spread = 0.1
 
 
-class Ageing(_Table):
+class Ageing(_ScenarioTable):
     """Capacity fades with time and with charge passed, at each cell's own pace, and resistance grows with it."""
 
     fade_per_year: _Size = 0.02
@@ -101,7 +101,7 @@ class Ageing(_Table):
     initial_cycles: _Size = 0.0
 
 
-class Vehicle(_Table):
+class Vehicle(_ScenarioTable):
     """The road load. The defaults are those of a small electric car."""
 
     mass_kg: _Positive = 1350.0
@@ -120,7 +120,7 @@ _ACTIVITY_KEYS = {
 }
 
 
-class Activity(_Table):
+class Activity(_ScenarioTable):
     """One step of the routine."""
 
     do: Literal["drive", "park", "charge"]
@@ -145,7 +145,7 @@ class Activity(_Table):
         return self
 
 
-class Sensors(_Table):
+class Sensors(_ScenarioTable):
     """Each vehicle draws its own offsets, gains and drift. Errors in amperes, if left out, scale with the capacity."""
 
     ideal: bool = False
@@ -169,7 +169,7 @@ class Sensors(_Table):
     clock_drift_ppm: Annotated[Range, _within(-1e5, 1e5)] = (0.0, 0.0)
 
 
-class Sampling(_Table):
+class Sampling(_ScenarioTable):
     """A sample each period or, with a threshold, only when a reading has changed by that much."""
 
     period_s: _Period = 1.0
@@ -179,7 +179,7 @@ class Sampling(_Table):
     max_interval_s: _Period = 60.0
 
 
-class Link(_Table):
+class Link(_ScenarioTable):
     """The way from the logger to the broker. `lost`, `late` and `repeated` are chances for each message."""
 
     batch: int = Field(default=1, ge=1, le=1000)
@@ -199,7 +199,7 @@ _FAULT_KEYS = {
 }
 
 
-class Fault(_Table):
+class Fault(_ScenarioTable):
     """Something that goes wrong at a set time, in one vehicle or in all. Vehicles, stages and cells count from 1."""
 
     kind: Literal["weak_cell", "soft_short", "stuck_sensor", "offline"]
@@ -219,7 +219,7 @@ class Fault(_Table):
         return self
 
 
-class Scenario(_Table):
+class Scenario(_ScenarioTable):
     """A fleet of like vehicles. What is left out comes from the preset."""
 
     preset: Literal["cell", "module", "pack", "car"] = "car"
@@ -229,7 +229,7 @@ class Scenario(_Table):
     duration_s: float | None = Field(default=None, ge=SHORTEST_PERIOD_S, le=MAX_DURATION_S)
     seed: int = Field(default=0, ge=0)
     repeat: bool = True
-    battery: Battery = Battery()
+    battery: BatterySettings = BatterySettings()
     thermal: Thermal = Thermal()
     ageing: Ageing = Ageing()
     vehicle: Vehicle = Vehicle()

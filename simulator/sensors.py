@@ -3,7 +3,7 @@
 import numpy as np
 
 from simulator.scenario import Fault, Scenario, Sensors
-from simulator.trace import CURRENT, STAGES, TEMPERATURE, TIME, VOLTAGE, Trace
+from simulator.trace import CURRENT, STAGES, TEMPERATURE, TIME, VOLTAGE, SimulatedRows
 from twin.arrays import Floats
 from twin.models.model import Model
 
@@ -52,7 +52,7 @@ class Instruments:
         self._stuck_at: dict[int, float] = {}
         self._random = random
 
-    def read(self, truth: Trace) -> Trace:
+    def read(self, truth: SimulatedRows) -> SimulatedRows:
         """The trace as the instruments see it."""
         table = truth.table.copy()
         readings = table[:, self._columns] * self._gain + self._offset
@@ -61,7 +61,7 @@ class Instruments:
         table[np.abs(table[:, CURRENT]) < self._dead_band_a, CURRENT] = 0.0
         self._stick(table)
         table[:, TIME] = np.round(table[:, TIME] * self.clock_rate, 6)
-        return Trace(table)
+        return SimulatedRows(table)
 
     def _stick(self, table: Floats) -> None:
         for number, fault in enumerate(self._stuck):

@@ -12,24 +12,24 @@ TIME, CURRENT, VOLTAGE, TEMPERATURE, TRUE_CURRENT, SOC, CAPACITY, STAGES = range
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Trace:
+class SimulatedRows:
     """A row for the end of each step. Sensors replace the time, current, voltages and temperature; the rest is true."""
 
     table: Floats
 
     @staticmethod
-    def empty(rows: int, series: int) -> "Trace":
-        return Trace(np.empty((rows, STAGES + 2 * series)))
+    def empty(rows: int, series: int) -> "SimulatedRows":
+        return SimulatedRows(np.empty((rows, STAGES + 2 * series)))
 
     @staticmethod
-    def joined(traces: Sequence["Trace"]) -> "Trace":
-        return Trace(np.concatenate([trace.table for trace in traces]))
+    def joined(traces: Sequence["SimulatedRows"]) -> "SimulatedRows":
+        return SimulatedRows(np.concatenate([trace.table for trace in traces]))
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def __getitem__(self, rows: slice | Flags | Integers) -> "Trace":
-        return Trace(self.table[rows])
+    def __getitem__(self, rows: slice | Flags | Integers) -> "SimulatedRows":
+        return SimulatedRows(self.table[rows])
 
     def column(self, index: int) -> Floats:
         """A view of one of the columns before STAGES."""

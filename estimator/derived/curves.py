@@ -5,19 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.derived.gauge import Column, gauge_of
+from estimator.derived.gauge import GaugeColumn, gauge_of
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
-from twin.models.equations import Circuit, open_circuit_voltage
+from twin.models.equations import RATED_C, Circuit, open_circuit_voltage
 from twin.models.linear import LinearModel, linear_voltage
 from twin.models.model import Model
 from twin.models.regimes import stationary
 
-_ROOM_C = 25.0
 _PLATEAU, _PLATEAU_V = slice(35, 86), 0.1
 
 
-class Curves(NamedTuple):
+class Derived(NamedTuple):
     """A model as a circuit, the energy in a cell of 1 Ah at evenly spaced SoCs, and the audit's gauge."""
 
     circuit: Circuit
@@ -27,19 +26,19 @@ class Curves(NamedTuple):
     @property
     def is_flat(self) -> bool:
         """Whether the curve is mostly a plateau, as LFP's is."""
-        return bool(np.ptp(self.gauge[_PLATEAU, Column.OCV_V]) < _PLATEAU_V)
+        return bool(np.ptp(self.gauge[_PLATEAU, GaugeColumn.OCV_V]) < _PLATEAU_V)
 
 
-_known: dict[int, Curves] = {}
+_known: dict[int, Derived] = {}
 
 
-def curves_of(model: Model) -> Curves:
+def curves_of(model: Model) -> Derived:
     """A model's curves. They are kept for as long as the model is."""
     if id(model) not in _known:
         as_circuit = _as_circuit(model)
         circuit = as_circuit.circuit
-        ocv_v = np.array([open_circuit_voltage(circuit, soc, _ROOM_C) for soc in np.linspace(0.0, 1.0, 101)])
-        _known[id(model)] = Curves(
+        ocv_v = np.array([open_circuit_voltage(circuit, soc, RATED_C) for soc in np.linspace(0.0, 1.0, 101)])
+        _known[id(model)] = Derived(
             circuit, np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200), gauge_of(as_circuit)
         )
         weakref.finalize(model, _known.pop, id(model), None)

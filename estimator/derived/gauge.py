@@ -20,7 +20,7 @@ _UNEVEN_SHARE = 0.75  # of the errors, the part that changes along the curve: a 
 _LEAST_SHIFT_SD, _LEAST_LEVEL_V, _HYSTERESIS_ERROR = 0.02, 0.007, 0.5
 
 
-class Column(IntEnum):
+class GaugeColumn(IntEnum):
     """What a gauge holds for each SoC."""
 
     OCV_V = 0
@@ -33,7 +33,7 @@ class Column(IntEnum):
 
 
 def gauge_of(model: CircuitModel) -> Floats:
-    """A row of `Column`s for evenly spaced states of charge."""
+    """A row of `GaugeColumn`s for evenly spaced states of charge."""
     circuit, spread, grid = model.circuit, model.spread, np.linspace(0.0, 1.0, GAUGE_ROWS)
     room = np.abs(circuit.temperatures_c - ROOM_C).argmin()
     tables = circuit.tables[room, ::2]
@@ -67,5 +67,5 @@ def read(gauge: Floats, soc: float, column: int) -> float:
     """Interpolate a column. Only the open-circuit voltage carries on past empty and full."""
     position = soc * (len(gauge) - 1)
     left = int(min(position, len(gauge) - 2.0)) if position > 0.0 else 0
-    right = position - left if column == Column.OCV_V.value else min(max(position - left, 0.0), 1.0)
+    right = position - left if column == GaugeColumn.OCV_V.value else min(max(position - left, 0.0), 1.0)
     return float(gauge[left, column] + right * (gauge[left + 1, column] - gauge[left, column]))

@@ -1,4 +1,4 @@
-"""Filters side by side on logs with a reference: every case of `scoring`, through the same `Estimator` as in use."""
+"""Filters side by side on logs with a reference: every case of `scoring`, through the same `Pipeline` as in use."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ from twin.progress import Progress, silent
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class CaseResult:
     """What each filter made of one case."""
 
     condition: str
@@ -42,7 +42,7 @@ def outcomes(
     seed: int = 0,
     learn: bool = False,
     progress: Progress = silent,
-) -> Iterator[Outcome]:
+) -> Iterator[CaseResult]:
     """Run the filters on every case. With `learn`, the default filter learns afresh in each.
 
     Raises PacktwinError for a log that has no reference or is too short.
@@ -60,7 +60,7 @@ def outcomes(
             start = functools.partial(
                 make_estimator, model, learn=learn, initial_soc=case.initial_soc, particles=particles, seed=seed
             )
-            yield Outcome(condition, case, {name: start(filter=name).feed(case.samples) for name in filters})
+            yield CaseResult(condition, case, {name: start(filter=name).feed(case.samples) for name in filters})
 
 
 def residual_v(case: scoring.Case, model: Model, filter: str, particles: int | None, seed: int) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.learning.online.learner import LearningEstimator
+from estimator.learning.online.learner import LearningPipeline
 from estimator.learning.online.lesson import Doubt, doubt_of, spread_of
 from estimator.learning.online.smoothing import smooth
 from twin.arrays import Floats
@@ -56,7 +56,7 @@ def label(
     """Label logs of one battery together. `family` has its size, and `counted` is each log's charge in capacities."""
     assert family.spread
     family = family.changed(spread=family.spread.changed(health=1.0, health_sd=_GIVEN_HEALTH_SD))
-    estimator = LearningEstimator(family, initial_soc=initial_soc, room=sum(map(len, logs)) + 1)
+    estimator = LearningPipeline(family, initial_soc=initial_soc, room=sum(map(len, logs)) + 1)
     found, first_rows, start_s = [], [], 0.0
     for number, log in enumerate(logs):
         first_rows.append(len(estimator.history.recent))

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.learning.learner import Learner
 from estimator.learning.reference import MIN_SAMPLES
 from estimator.learning.task import Fitted, Trace, Training
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.models.model import Model
@@ -23,7 +23,7 @@ def with_estimated_reference(log: Log, model: Model, seed: int) -> Log:
     The estimate is taken once an hour and at the end, and charge is counted back from there. So the filter's
     first minutes, and its response to each voltage, are not learned as if they were the battery's.
     """
-    estimates = Estimator(model, seed=seed).feed(log.samples())
+    estimates = Pipeline(model, seed=seed).feed(log.samples())
     counted = np.cumsum(log.current_a * log.dt_s) / 3600.0 / estimates.capacity_ah[-1]
     hours = (log.time_s - log.time_s[0]) // _ANCHOR_S
     anchors = np.flatnonzero(np.diff(hours, append=np.inf))

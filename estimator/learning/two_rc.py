@@ -18,7 +18,7 @@ from estimator.learning.slow_tests import GRID, sweeps
 from estimator.learning.task import Fitted, Training
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
-from twin.models.equations import RESISTANCE
+from twin.models.equations import RATED_C, RESISTANCE
 from twin.progress import Progress, silent
 
 _FIRST_GUESS_S = (10.0, 300.0)
@@ -35,7 +35,7 @@ def fit_two_rc(
 ) -> Fitted:
     """Fit a series resistance and two RC branches. `ocv` replaces the mean curve of the slow tests."""
     common = training.common_fields()
-    low_c, high_c = common["temperature_range_c"] or (25.0, 25.0)
+    low_c, high_c = common["temperature_range_c"] or (RATED_C, RATED_C)
     spans = min(round((high_c - low_c) / _KNOT_SPACING_C), 10)
     knots = np.linspace(low_c, high_c, spans + 1) if spans else np.array([(low_c + high_c) / 2])
     if ocv is None:

@@ -15,7 +15,7 @@ from estimator.node.outlet import Outlet, internal_error
 from estimator.node.refits import Refits
 from estimator.node.rhythm import Rhythm
 from estimator.node.settings import NodeSettings
-from estimator.node.statistics import Statistics
+from estimator.node.statistics import Metrics
 from estimator.node.track import Track
 from estimator.node.uptime import Uptime
 from estimator.node.worker import Outcome
@@ -35,21 +35,21 @@ _NO_SAMPLE = Frame((math.nan, math.nan, math.nan, None), None, None)
 
 
 @dataclass(frozen=True)
-class Shared:
+class NodeParts:
     """The parts of a node that all its batteries use."""
 
     settings: NodeSettings
     library: Library
     outlet: Outlet
     governor: Governor
-    statistics: Statistics
+    statistics: Metrics
     refits: Refits
 
 
-class Battery:
+class ServedBattery:
     """Its estimator starts with its first telemetry, from what it has been given to `inherit`."""
 
-    def __init__(self, key: tuple[str, str], shared: Shared, now: float) -> None:
+    def __init__(self, key: tuple[str, str], shared: NodeParts, now: float) -> None:
         self.key = key
         self.voltage_v = math.nan
         """The last that was measured."""

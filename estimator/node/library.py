@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from estimator.filters.catalogue import filter_class, names_for
-from estimator.learning.online.learner import LearningEstimator
+from estimator.learning.online.learner import LearningPipeline
 from estimator.node.settings import NodeSettings
-from estimator.pipeline import Estimator, warm_up
+from estimator.pipeline import Pipeline, warm_up
 from twin.bus.messages import Info
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
@@ -126,14 +126,14 @@ class Library:
                 if isinstance(model, CircuitModel) and self._settings.filter == "rbpf":
                     learners[len(model.time_constants_s)] = model
         for model in learners.values():
-            LearningEstimator(model, deferred=True).step(0.0, 0.0, model.series * sum(model.voltage_range_v) / 2)
+            LearningPipeline(model, deferred=True).step(0.0, 0.0, model.series * sum(model.voltage_range_v) / 2)
 
     def sample_cost_s(self, model: Model) -> float:
         """The processor time of one sample, with the filter's own number of particles."""
         sort = model.kind, family_of(model) is not None
         if sort not in self._sample_cost_s:
             warm_up(model, self._settings.filter)
-            estimator = Estimator(model, filter=self._settings.filter)
+            estimator = Pipeline(model, filter=self._settings.filter)
             voltage_v = model.series * sum(model.voltage_range_v) / 2
             began = time.thread_time()
             for time_s in range(_TIMED_SAMPLES):

@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from estimator.node.battery import TURN_S, Battery, Shared
+from estimator.node.battery import TURN_S, NodeParts, ServedBattery
 from estimator.node.governor import Governor
 from estimator.node.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
 from estimator.node.inbox import Inbox, Job
@@ -23,7 +23,7 @@ from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
 from estimator.node.refits import Refits, Teacher
 from estimator.node.settings import NodeSettings
-from estimator.node.statistics import Statistics
+from estimator.node.statistics import Metrics
 from estimator.node.store import Kept, Store
 from estimator.node.worker import Worker
 from estimator.results import Event
@@ -69,10 +69,10 @@ class Node:
         self._store = Store(settings.state_dir, note) if settings.state_dir else None
         outlet = Outlet(self._connection, note, self._store)
         refits = Refits(settings.refit_share, teacher or Worker())
-        self._shared = Shared(settings, library, outlet, governor, Statistics(now), refits)
+        self._shared = NodeParts(settings, library, outlet, governor, Metrics(now), refits)
         self._inbox = Inbox()
-        self._batteries: dict[tuple[str, str], Battery] = {}
-        self._untended: list[Battery] = []
+        self._batteries: dict[tuple[str, str], ServedBattery] = {}
+        self._untended: list[ServedBattery] = []
         self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
         self._status_at = self._round_at = 0.0
         self._greeted = self._checked = 0
@@ -152,13 +152,13 @@ class Node:
                 return
             self._inherit({key: on_broker.get(key, {}) for key in keys}, {})
 
-    def _battery(self, address: topics.Address, now: float) -> Battery:
+    def _battery(self, address: topics.Address, now: float) -> ServedBattery:
         key = address[:2]
         battery = self._batteries.get(key)
         if battery is None:
             if len(self._batteries) >= (limit := self._settings.max_batteries):
                 raise PacktwinError(f"the node has its limit of {limit:,} batteries. Raise it with --max-batteries.")
-            battery = self._batteries[key] = Battery(key, self._shared, now)
+            battery = self._batteries[key] = ServedBattery(key, self._shared, now)
         return battery
 
     @property

@@ -10,7 +10,7 @@ from twin.arrays import Floats
 _PERIODS = 10  # percentiles cover this many reports
 
 
-class Statistics:
+class Metrics:
     """Totals since the start, rates since the last report, and latencies over the last few."""
 
     def __init__(self, now: float) -> None:

@@ -6,7 +6,7 @@ import zlib
 from typing import Any
 
 from estimator.filters.catalogue import filter_class
-from estimator.learning.online.learner import LearningEstimator, make_estimator
+from estimator.learning.online.learner import LearningPipeline, make_estimator
 from estimator.learning.online.request import Lesson
 from estimator.node import store
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
@@ -14,7 +14,7 @@ from estimator.node.governor import Effort
 from estimator.node.label import Label, Odometer
 from estimator.node.library import Choice
 from estimator.node.settings import NodeSettings
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from twin.errors import PacktwinError
 
 CHECKPOINT_PERIOD_S = 10.0
@@ -25,7 +25,7 @@ _CHANGES = itertools.count()
 
 
 class Track:
-    """An `Estimator` with the model that it was given, and the state of its checkpoints."""
+    """A `Pipeline` with the model that it was given, and the state of its checkpoints."""
 
     __slots__ = (
         "_began_at",
@@ -50,7 +50,7 @@ class Track:
         self._carried = Odometer()  # what the odometer has beyond the estimator's tally
         self._began_at = 0  # the odometer's samples when this model came into use
 
-    def _new_estimator(self, choice: Choice, initial_soc: float | None) -> Estimator:
+    def _new_estimator(self, choice: Choice, initial_soc: float | None) -> Pipeline:
         filter, particles = self._settings.filter, self._settings.particles
         return make_estimator(
             choice.model, learn=choice.learn, filter=filter, deferred=True, initial_soc=initial_soc, particles=particles
@@ -65,9 +65,9 @@ class Track:
             self._identity += " as prior"
 
     @property
-    def learner(self) -> LearningEstimator | None:
+    def learner(self) -> LearningPipeline | None:
         """The estimator, if it learns."""
-        return self.estimator if isinstance(self.estimator, LearningEstimator) else None
+        return self.estimator if isinstance(self.estimator, LearningPipeline) else None
 
     @property
     def unsaved(self) -> bool:
@@ -120,7 +120,7 @@ class Track:
 
     def start_cold(self, initial_soc: float | None) -> None:
         """After `recall`, where there is no checkpoint: a new estimate, which the history takes for a gap."""
-        cold = Estimator(self.estimator.model, initial_soc=initial_soc, particles=self._settings.particles)
+        cold = Pipeline(self.estimator.model, initial_soc=initial_soc, particles=self._settings.particles)
         self.estimator.restore(cold.state())
 
     def resume(self, checkpoint: bytes, answer: dict[str, Any]) -> bool:

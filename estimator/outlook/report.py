@@ -33,7 +33,7 @@ LOAD_MEMORY_S = 120.0
 IDLE_C_RATE = 0.005
 
 
-class Window(IntEnum):
+class Usable(IntEnum):
     """The part of the mean stage's SoC that the pack can use."""
 
     EMPTY = 0
@@ -53,7 +53,7 @@ class Past(IntEnum):
 
 
 _PASTS, _PAST_S = 10, 43_200.0
-WHOLE_WINDOW = np.array([[0.0, 1.0, 0.0, 0.0, 0.0]])
+ALL_USABLE = np.array([[0.0, 1.0, 0.0, 0.0, 0.0]])
 
 OUTLOOK = np.dtype(
     [
@@ -169,10 +169,10 @@ def _follow(outlook: Record, row: Floats, output: Floats) -> None:
 
 @inline
 def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out: Floats) -> None:
-    empty, span = window[Window.EMPTY], max(window[Window.FULL] - window[Window.EMPTY], 0.01)
+    empty, span = window[Usable.EMPTY], max(window[Usable.FULL] - window[Usable.EMPTY], 0.01)
     mean_soc = outlook["soc"] + step[Step.HELD_SOC] / outlook["capacity"]
     soc = clip((mean_soc - empty) / span)
-    variance = ((1.0 - soc) * window[Window.EMPTY_SD]) ** 2 + (soc * window[Window.FULL_SD]) ** 2
+    variance = ((1.0 - soc) * window[Usable.EMPTY_SD]) ** 2 + (soc * window[Usable.FULL_SD]) ** 2
     added = NORMAL_95**2 * (variance + gap_variance(step[Step.COMING_GAP_S]))
     below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
     above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
@@ -181,7 +181,7 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
 
     soh = outlook["capacity"] * span
     out[Field.SOH], out[Field.CAPACITY_AH] = soh, soh * outlook["capacity_ah"]
-    ends_variance = (window[Window.EMPTY_SD] ** 2 + window[Window.FULL_SD] ** 2) / span**2
+    ends_variance = (window[Usable.EMPTY_SD] ** 2 + window[Usable.FULL_SD] ** 2) / span**2
     factor = math.exp(NORMAL_95 * math.sqrt(outlook["capacity_sd"] ** 2 + ends_variance))
     out[Field.CAPACITY_LOW_AH] = out[Field.CAPACITY_AH] / factor
     out[Field.CAPACITY_HIGH_AH] = out[Field.CAPACITY_AH] * factor
@@ -192,7 +192,7 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     out[Field.TIME_TO_EMPTY_S] = soc / -soc_per_s if c_rate < -IDLE_C_RATE else math.nan
     out[Field.TIME_TO_FULL_S] = (1.0 - soc) / soc_per_s if c_rate > IDLE_C_RATE else math.nan
 
-    out[Field.WEAKEST_CELL], out[Field.REGIME] = window[Window.WEAKEST_CELL], outlook["regime"]
+    out[Field.WEAKEST_CELL], out[Field.REGIME] = window[Usable.WEAKEST_CELL], outlook["regime"]
     out[Field.SAMPLES] = step[Step.SAMPLES]
     reach = max(soc - out[Field.SOC_LOW], out[Field.SOC_HIGH] - soc)
     if not outlook["fitted"] and outlook["capacity_sd"] > MEASURED_CAPACITY_SD:

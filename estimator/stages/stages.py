@@ -10,7 +10,7 @@ from estimator.events import Note
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip
 from estimator.intake.screening import Step, possible_voltages
-from estimator.outlook.report import WHOLE_WINDOW, Window
+from estimator.outlook.report import ALL_USABLE, Usable
 from estimator.records import Record, Records, State, labels, names_in, take, take_gaussians
 from estimator.stages.faults import forgive, review, tell, was_told
 from estimator.stages.filter import (
@@ -82,7 +82,7 @@ PACK = np.dtype(
     + [
         ("sum_factors", "f8", _MOST_TERMS),
         ("memory", "f8", 1 + 2 * MAX_BRANCHES),
-        ("window", "f8", len(Window)),
+        ("window", "f8", len(Usable)),
     ]
 )
 
@@ -93,7 +93,7 @@ class Stages:
     def __init__(self, model: Model) -> None:
         self._stages = new_stages(model.series)
         self._pack = np.zeros(1, PACK)
-        self._pack["noise_v2"], self._pack["window"] = _FIRST_NOISE_V**2, WHOLE_WINDOW
+        self._pack["noise_v2"], self._pack["window"] = _FIRST_NOISE_V**2, ALL_USABLE
         self.adopt(model)
 
     def adopt(self, model: Model) -> None:
@@ -126,12 +126,12 @@ class Stages:
         windows: Floats,
         socs: Floats,
     ) -> None:
-        """Write each sample's `Window`, and its stages' SoCs. `cells_v` and `socs` may have no rows."""
+        """Write each sample's `Usable`, and its stages' SoCs. `cells_v` and `socs` may have no rows."""
         _track(self._pack, self._stages, self._circuit, cells_v, steps, rows, outputs, notes, windows, socs)
 
     @property
     def window(self) -> Floats:
-        """The latest `Window`, as one row."""
+        """The latest `Usable`, as one row."""
         return np.array(self._pack["window"])
 
     def summary(self, mean_capacity_ah: float) -> dict[str, Any] | None:
@@ -141,7 +141,7 @@ class Stages:
         socs = np.empty(len(self._stages))
         _write_socs(self._pack, self._stages, socs)
         capacity_ah = mean_capacity_ah / (1.0 + self._stages["mean"][:, PACE].astype(float))
-        weakest = int(self._pack["window"][0, Window.WEAKEST_CELL])
+        weakest = int(self._pack["window"][0, Usable.WEAKEST_CELL])
         return {"soc": socs.tolist(), "capacity_ah": capacity_ah.tolist(), "weakest_cell": weakest}
 
     def state(self) -> State:
@@ -317,16 +317,16 @@ def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) ->
 @inline
 def _find_window(stages: Records, soc: float, window: Floats) -> None:
     """The mean SoCs at which the first stage is empty and the first is full."""
-    window[Window.EMPTY], window[Window.FULL] = -math.inf, math.inf
+    window[Usable.EMPTY], window[Usable.FULL] = -math.inf, math.inf
     for index in range(len(stages)):
         stage = stages[index]
         own_soc, speed = stage_soc(stage, soc, 0.0), 1.0 + stage["mean"][PACE]
         empty, full = soc - own_soc / speed, soc + (1.0 - own_soc) / speed
-        if empty > window[Window.EMPTY]:
-            window[Window.EMPTY], window[Window.EMPTY_SD] = empty, _offset_sd(stage, empty - soc)
-            window[Window.WEAKEST_CELL] = index + 1
-        if full < window[Window.FULL]:
-            window[Window.FULL], window[Window.FULL_SD] = full, _offset_sd(stage, full - soc)
+        if empty > window[Usable.EMPTY]:
+            window[Usable.EMPTY], window[Usable.EMPTY_SD] = empty, _offset_sd(stage, empty - soc)
+            window[Usable.WEAKEST_CELL] = index + 1
+        if full < window[Usable.FULL]:
+            window[Usable.FULL], window[Usable.FULL_SD] = full, _offset_sd(stage, full - soc)
 
 
 @inline

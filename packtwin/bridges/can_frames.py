@@ -12,7 +12,7 @@ import can
 from packtwin.bridges.can_signals import FrameDecoder
 from packtwin.bridges.can_traces import read_frames
 from packtwin.bridges.joining import ContinuousJoiner
-from packtwin.bridges.outlet import Outlet
+from packtwin.bridges.outlet import TelemetryPublisher
 from packtwin.bridges.relay import Relay
 from twin.errors import PacktwinError
 from twin.progress import Progress, silent
@@ -28,7 +28,9 @@ logging.getLogger("can").addHandler(logging.NullHandler())
 class CanBridge:
     """Makes a sample of the mean current and voltage every `period_s`."""
 
-    def __init__(self, decoder: FrameDecoder, period_s: float, outlet: Outlet, note: Callable[[str], None]) -> None:
+    def __init__(
+        self, decoder: FrameDecoder, period_s: float, outlet: TelemetryPublisher, note: Callable[[str], None]
+    ) -> None:
         self._decoder, self._outlet, self._note = decoder, outlet, note
         places = {tap.quantity: f"in {tap.message.name} (0x{tap.message.frame_id:X})" for tap in decoder.taps}
         self._relay = Relay(ContinuousJoiner(period_s, _TIMEOUT_S, repeats=True), outlet, places, note)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from packtwin.bridges.readings import PLAIN, Habits, LatestReadings, Quantity, Reading, Sample
+from packtwin.bridges.readings import PLAIN, Habits, JoinedSample, LatestReadings, Quantity, Reading
 
 Timing = Literal["periodic", "continuous"]
 
@@ -32,11 +32,11 @@ class Joiner(ABC):
         self._now_s = -math.inf
         self._start_afresh()
 
-    def take(self, now_s: float, readings: Sequence[Reading]) -> list[Sample]:
+    def take(self, now_s: float, readings: Sequence[Reading]) -> list[JoinedSample]:
         """Note one message. With no readings it only shows that the logger is alive."""
         return self.tick(now_s) + self._take(readings)
 
-    def tick(self, now_s: float) -> list[Sample]:
+    def tick(self, now_s: float) -> list[JoinedSample]:
         """Let time pass. If the clock was set back, all that was heard is forgotten, as its age is unknown."""
         if now_s < self._now_s - _CLOCK_STEP_S:
             samples = self.finish()
@@ -47,17 +47,17 @@ class Joiner(ABC):
         return self._advance()
 
     @abstractmethod
-    def finish(self) -> list[Sample]:
+    def finish(self) -> list[JoinedSample]:
         """The samples that have been begun, when no more messages will come."""
 
     def _start_afresh(self) -> None:
         self._latest = LatestReadings(self.timeout_s, self._repeats, self._habits)
 
     @abstractmethod
-    def _advance(self) -> list[Sample]: ...
+    def _advance(self) -> list[JoinedSample]: ...
 
     @abstractmethod
-    def _take(self, readings: Sequence[Reading]) -> list[Sample]: ...
+    def _take(self, readings: Sequence[Reading]) -> list[JoinedSample]: ...
 
 
 class PeriodicJoiner(Joiner):
@@ -68,10 +68,10 @@ class PeriodicJoiner(Joiner):
     """
 
     _burst_s: float | None
-    _previous: Sample | None
+    _previous: JoinedSample | None
     _in_burst: set[Quantity]
 
-    def finish(self) -> list[Sample]:
+    def finish(self) -> list[JoinedSample]:
         if self._burst_s is None:
             return []
         time_s, self._burst_s = self._burst_s, None
@@ -96,11 +96,11 @@ class PeriodicJoiner(Joiner):
         super()._start_afresh()
         self._burst_s, self._previous, self._in_burst = None, None, set()
 
-    def _advance(self) -> list[Sample]:
+    def _advance(self) -> list[JoinedSample]:
         settle_s = min(_MAX_SETTLE_S, self._period_s / 2)
         return self.finish() if self._burst_s is not None and self._now_s >= self._burst_s + settle_s else []
 
-    def _take(self, readings: Sequence[Reading]) -> list[Sample]:
+    def _take(self, readings: Sequence[Reading]) -> list[JoinedSample]:
         electrical = {reading.quantity for reading in readings} & {Quantity.CURRENT, Quantity.VOLTAGE}
         samples = self.finish() if electrical & self._in_burst else []  # the next report has begun
         if self._burst_s is None:
@@ -134,7 +134,7 @@ class ContinuousJoiner(Joiner):
 
     _interval: _Interval | None
 
-    def finish(self) -> list[Sample]:
+    def finish(self) -> list[JoinedSample]:
         interval, self._interval = self._interval, None
         if interval is None or (length_s := interval.end_s - interval.start_s) < _SHORTEST_S:
             return []
@@ -147,7 +147,7 @@ class ContinuousJoiner(Joiner):
         super()._start_afresh()
         self._interval = None
 
-    def _advance(self) -> list[Sample]:
+    def _advance(self) -> list[JoinedSample]:
         if self._interval is None or (electrical := self._latest.electrical) is None:
             return []
         samples = []
@@ -159,7 +159,7 @@ class ContinuousJoiner(Joiner):
         self._interval.extend(until_s, *electrical)
         return samples + self.finish() if until_s < self._now_s else samples
 
-    def _take(self, readings: Sequence[Reading]) -> list[Sample]:
+    def _take(self, readings: Sequence[Reading]) -> list[JoinedSample]:
         self._latest.take(self._now_s, readings)
         if self._latest.electrical is None:
             return self.finish()

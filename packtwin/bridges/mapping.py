@@ -44,11 +44,11 @@ Topic = Annotated[str, AfterValidator(_plain_topic)]
 _ONE_OR_MANY = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
 
-class _Table(BaseModel):
+class _MappingTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class Source(_Table):
+class Source(_MappingTable):
     """Where one quantity is found. Its value is the number there, times `scale`, plus `offset`."""
 
     topic: Annotated[tuple[Topic, ...], _ONE_OR_MANY, Field(min_length=1)]
@@ -87,7 +87,7 @@ class CurrentSource(SingleSource):
     sign: Literal["sure", "unsure", "often_opposite"] = "sure"
 
 
-class Request(_Table):
+class KeepAlive(_MappingTable):
     """A message without which the logger stays silent. `first_payload` is sent while no samples are coming."""
 
     topic: Topic
@@ -97,7 +97,7 @@ class Request(_Table):
     until_heard: bool = False
 
 
-class Prefix(_Table):
+class Prefix(_MappingTable):
     """The form of `--prefix`. Each `{name}` in the pattern stands for any text, which topics can then use."""
 
     pattern: Topic = "{prefix}"
@@ -108,7 +108,7 @@ class Prefix(_Table):
     """A topic that shows the logger before it has had its requests."""
 
 
-class Mapping(_Table):
+class Mapping(_MappingTable):
     """A mapping file. docs/loggers.md explains each key."""
 
     format: Literal[1] = 1
@@ -121,7 +121,7 @@ class Mapping(_Table):
     alive_topic: Topic | None = None
     advice: str = ""
     prefix: Prefix = Prefix()
-    request: tuple[Request, ...] = ()
+    request: tuple[KeepAlive, ...] = ()
     current_a: CurrentSource | None = None
     power_w: CurrentSource | None = None
     voltage_v: SingleSource

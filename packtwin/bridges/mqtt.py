@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from packtwin.bridges.devices import devices_among, lacks_device
 from packtwin.bridges.joining import JOINERS
-from packtwin.bridges.mapping import Mapping, Request, shown
-from packtwin.bridges.outlet import Outlet
+from packtwin.bridges.mapping import KeepAlive, Mapping, shown
+from packtwin.bridges.outlet import TelemetryPublisher
 from packtwin.bridges.payloads import Decoder
 from packtwin.bridges.readings import Quantity, Reading
 from packtwin.bridges.relay import Relay
@@ -25,7 +25,7 @@ _TICK_S = 0.1
 class _Asking:
     """When a request was last sent, and whether with its first payload."""
 
-    request: Request
+    request: KeepAlive
     sent_s: float = -math.inf
     was_first: bool = False
 
@@ -41,7 +41,7 @@ class MqttBridge:
         self,
         mapping: Mapping,
         settings: BusSettings,
-        outlet: Outlet,
+        outlet: TelemetryPublisher,
         note: Callable[[str], None],
         clock: Callable[[], float] = time.time,
     ) -> None:

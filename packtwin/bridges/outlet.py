@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from packtwin.bridges.polarity import PolarityCheck
-from packtwin.bridges.readings import Sample
+from packtwin.bridges.readings import JoinedSample
 from packtwin.bridges.soc_trend import SocTrend
 from twin.bus.client import Bus
 from twin.bus.messages import Info, encode_telemetry
@@ -16,7 +16,7 @@ from twin.logs.log import Samples
 
 
 @dataclass(frozen=True)
-class Battery:
+class BridgedBattery:
     """What the user says of the battery that a bridge serves."""
 
     name: str
@@ -27,7 +27,7 @@ class Battery:
     """Report a current that looks reversed, and leave it as it is."""
 
 
-class Outlet:
+class TelemetryPublisher:
     """Publishes a battery's `info` and telemetry. `note` is told what the user should know.
 
     A `recorded` source may have been sent before, so its first sample says that it starts a log. With
@@ -37,7 +37,7 @@ class Outlet:
     def __init__(
         self,
         bus: Bus,
-        battery: Battery,
+        battery: BridgedBattery,
         note: Callable[[str], None],
         *,
         recorded: bool = False,
@@ -52,7 +52,7 @@ class Outlet:
         if battery.info != Info():  # otherwise an `info` that the user has published stays
             bus.announce(topic(battery.group, battery.name, "info"), battery.info.encode())
 
-    def send(self, samples: Iterable[Sample]) -> None:
+    def send(self, samples: Iterable[JoinedSample]) -> None:
         """Publish each sample as a message of its own."""
         for sample in samples:
             signed = sample._replace(current_a=0.0 - sample.current_a) if self._inverted else sample
@@ -79,7 +79,7 @@ class Outlet:
         self._note(f"The current is reversed: {evidence}. {outcome}")
 
 
-def _encode(sample: Sample, starts_log: bool) -> bytes:
+def _encode(sample: JoinedSample, starts_log: bool) -> bytes:
     time_s, current_a, voltage_v = np.array(sample[:3])[:, None]
     temperature_c = None if sample.temperature_c is None else np.array([sample.temperature_c])
     cell_voltages_v = None if sample.cell_voltages_v is None else np.array([sample.cell_voltages_v])
@@ -87,7 +87,7 @@ def _encode(sample: Sample, starts_log: bool) -> bytes:
     return encode_telemetry(samples, sample.bms_soc, starts_log=starts_log)
 
 
-def _describe(sample: Sample) -> str:
+def _describe(sample: JoinedSample) -> str:
     direction = "charging" if sample.current_a > 0 else "discharging" if sample.current_a < 0 else "at rest"
     parts = [f"{sample.current_a:.4g} A ({direction})"]
     parts.append("no voltage" if math.isnan(sample.voltage_v) else f"{sample.voltage_v:.5g} V")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from packtwin.bridges.readings import Sample
+from packtwin.bridges.readings import JoinedSample
 from twin.logs import polarity
 
 _MAX_INTERVAL_S = 60.0  # over longer, the change in charge moves the voltage more than the resistance does
@@ -14,11 +14,11 @@ class PolarityCheck:
     """A bridge does not know the capacity, so a step counts by its share of the current and the voltage."""
 
     def __init__(self) -> None:
-        self._previous: Sample | None = None
+        self._previous: JoinedSample | None = None
         self._change_a = 0.0
         self._evidence = np.zeros(len(polarity.Evidence))
 
-    def finds_reversed(self, sample: Sample) -> bool:
+    def finds_reversed(self, sample: JoinedSample) -> bool:
         """Whether this sample completes the evidence for a reversed current. The check then starts again."""
         previous, self._previous = self._previous, sample
         if previous is None or not 0.0 < sample.time_s - previous.time_s <= _MAX_INTERVAL_S:

@@ -33,7 +33,7 @@ class Reading(NamedTuple):
     """How many of those there are, if that is known."""
 
 
-class Sample(NamedTuple):
+class JoinedSample(NamedTuple):
     """Readings joined into one row of telemetry. The voltage is NaN if there is none."""
 
     time_s: float
@@ -128,14 +128,14 @@ class LatestReadings:
         if (voltage_v := self.voltage_v) >= LEAST_DIVISOR_V:
             self._divisor_v, self._divisor_s = voltage_v, now_s
 
-    def sample(self, time_s: float, current_a: float, voltage_v: float) -> Sample:
+    def sample(self, time_s: float, current_a: float, voltage_v: float) -> JoinedSample:
         """A sample with the slower quantities filled in. Cell voltages follow the load, so each set is used once."""
         recent = {quantity for quantity in Quantity if time_s - self._confirmed_s[quantity] <= SLOW_TIMEOUT_S}
         probes = [probe for probe in self._all(Quantity.TEMPERATURE) if PLAUSIBLE_C[0] < probe < PLAUSIBLE_C[1]]
         socs = [soc for soc in self._all(Quantity.BMS_SOC) if 0.0 <= soc <= 1.0]
         cells = self._cells(voltage_v) if self._cells_are_new else None
         self._cells_are_new = False
-        return Sample(
+        return JoinedSample(
             time_s,
             current_a,
             voltage_v,

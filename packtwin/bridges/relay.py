@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 from packtwin.bridges.joining import Joiner
-from packtwin.bridges.outlet import Outlet
-from packtwin.bridges.readings import Quantity, Reading, Sample
+from packtwin.bridges.outlet import TelemetryPublisher
+from packtwin.bridges.readings import JoinedSample, Quantity, Reading
 
 _FIRST_WAIT_S = 15.0  # long enough for a report from every built-in logger that is awake
 _COMPLAINT_PERIOD_S = 60.0
@@ -20,7 +20,7 @@ class Relay:
     def __init__(
         self,
         joiner: Joiner,
-        outlet: Outlet,
+        outlet: TelemetryPublisher,
         places: Mapping[Quantity, str],
         note: Callable[[str], None],
         advice: str = "",
@@ -62,7 +62,7 @@ class Relay:
         ]
         return f"there was {' and '.join(unheard)}" if unheard else "the current was not valid, or too old"
 
-    def _send(self, now_s: float, samples: list[Sample]) -> None:
+    def _send(self, now_s: float, samples: list[JoinedSample]) -> None:
         if samples:
             if self._silent and self._outlet.samples_sent:
                 self._note("Samples are coming again.")
@@ -79,7 +79,7 @@ class Relay:
             else:
                 self._note(f"No sample yet: {self.why_no_samples()}. Still listening. {self._advice}".rstrip())
 
-    def _watch_voltage(self, sample: Sample) -> None:
+    def _watch_voltage(self, sample: JoinedSample) -> None:
         if not math.isnan(sample.voltage_v):
             self._voltage_due_s = sample.time_s + self._joiner.timeout_s
         elif math.isnan(self._voltage_due_s):

@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from packtwin.bridges.mapping import BUILT_IN, Mapping, built_in_names, load_mapping
-from packtwin.bridges.outlet import Battery
+from packtwin.bridges.outlet import BridgedBattery
 from twin.bus.messages import Info
 from twin.bus.topics import DEFAULT_GROUP, check_name
 from twin.errors import PacktwinError
@@ -41,10 +41,12 @@ class BatteryKeys(BaseModel):
         """What a node is told of the battery. Raises PacktwinError for a value that none would take."""
         return Info.checked(**self.model_dump(include=set(Info.model_fields)))
 
-    def battery(self) -> Battery:
+    def battery(self) -> BridgedBattery:
         """The battery's name, `info` and sign."""
         info = self.info
-        return Battery(check_name(self.id), check_name(self.group, "group"), info, self.invert_current, self.fixed_sign)
+        return BridgedBattery(
+            check_name(self.id), check_name(self.group, "group"), info, self.invert_current, self.fixed_sign
+        )
 
 
 class BridgeSettings(BatteryKeys):

@@ -2,7 +2,7 @@
 
 import math
 
-from packtwin.bridges.readings import Sample
+from packtwin.bridges.readings import JoinedSample
 
 _STEPS, _CHANGE = 2, 0.015  # of the SoC. The first step only marks the start, as it may be one of rounding
 _LARGEST_STEP = 0.021  # a larger one is the BMS correcting itself
@@ -15,13 +15,13 @@ class SocTrend:
     """Follows a stretch in which the current keeps one sign, and every step of the SoC opposes it."""
 
     def __init__(self) -> None:
-        self._previous: Sample | None = None
+        self._previous: JoinedSample | None = None
         self._start_afresh()
 
     def _start_afresh(self) -> None:
         self._steps, self._change, self._stepped_s = -1, 0.0, math.inf
 
-    def finds_reversed(self, sample: Sample) -> bool:
+    def finds_reversed(self, sample: JoinedSample) -> bool:
         """Whether this sample completes the evidence for a reversed current."""
         previous, self._previous = self._previous, sample
         if previous is None or previous.bms_soc is None or sample.bms_soc is None:

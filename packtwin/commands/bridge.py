@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from packtwin.bridges.mapping import BUILT_IN, ENTITY_KEYS, load_mapping
-from packtwin.bridges.outlet import Battery, Outlet
+from packtwin.bridges.outlet import BridgedBattery, TelemetryPublisher
 from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
 from packtwin.commands.bus_options import Command, bus_options, bus_options_for
@@ -52,7 +52,7 @@ def _battery_options(run: Command) -> Command:
                 f"--model {info.model}: a bridge names a model, and only a node reads files. "
                 f"Start the node with --model {info.model}, and leave --model out here."
             )
-        battery = Battery(check_name(name), check_name(group, "group"), info, invert_current, fixed_sign)
+        battery = BridgedBattery(check_name(name), check_name(group, "group"), info, invert_current, fixed_sign)
         return run(battery=battery, **options)
 
     return with_battery
@@ -84,7 +84,7 @@ def entities_of(flags: tuple[str, ...]) -> dict[str, str]:
 
 def _bridge_logger(
     kind: str,
-    battery: Battery,
+    battery: BridgedBattery,
     settings: BusSettings,
     source_settings: BusSettings | None,
     entities: tuple[str, ...] = (),
@@ -151,7 +151,7 @@ def can(
     speed: float,
     period_s: float,
     settings: BusSettings,
-    battery: Battery,
+    battery: BridgedBattery,
 ) -> None:
     """A CAN bus or a trace of one, by a DBC file."""
     if (channel is None) == (trace is None):
@@ -165,7 +165,7 @@ def can(
     say(decoder.summary())
     stop = stop_on_signals()
     with Bus(settings, note=say, lossless=trace is not None) as bus:
-        outlet = Outlet(bus, battery, say, recorded=trace is not None)
+        outlet = TelemetryPublisher(bus, battery, say, recorded=trace is not None)
         bridge = CanBridge(decoder, period_s, outlet, say)
         if trace:
             with progress_bar() as progress:

@@ -7,7 +7,7 @@ import click
 from rich.console import Console
 
 from packtwin.commands.speed_option import speed_option
-from packtwin.demo.run import Demo, Plan
+from packtwin.demo.run import Demo, DemoPlan
 from packtwin.demo.score import SETTLING_S
 from packtwin.stopping import stop_on_signals
 
@@ -30,7 +30,7 @@ def command(vehicles: int, duration: float, speed: float, headless: bool, as_jso
     The node knows one of the cars only by its family and rated capacity, and learns its model as it is driven.
     """
     console = None if headless else Console(stderr=as_json)
-    result = Demo(Plan(vehicles, duration, speed), console, stop_on_signals()).run()
+    result = Demo(DemoPlan(vehicles, duration, speed), console, stop_on_signals()).run()
     click.echo(json.dumps(result) if as_json else _in_words(result))
 
 

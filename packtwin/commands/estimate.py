@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from estimator.filters.catalogue import NAMES
-from estimator.learning.online.learner import LearningEstimator, make_estimator
-from estimator.pipeline import Estimator
+from estimator.learning.online.learner import LearningPipeline, make_estimator
+from estimator.pipeline import Pipeline
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
 from packtwin.files.estimating import estimate_files
@@ -59,16 +59,16 @@ def command(
     build(tailored.stand_in)  # a bad flag is refused before any log is read
     if model_file is not None:
         _check_saving(model_file, len(logs), tailored.learn)
-    latest: Estimator | None = None
+    latest: Pipeline | None = None
 
-    def start(path: Path, log: Log) -> Estimator:
+    def start(path: Path, log: Log) -> Pipeline:
         nonlocal latest
         latest = build(settled_for(path, log, tailored).model)
         return latest
 
     estimate_files(logs, out_dir, read, start)
     if model_file is not None:
-        assert isinstance(latest, LearningEstimator)
+        assert isinstance(latest, LearningPipeline)
         _save(latest, model_file, logs[0])
 
 
@@ -94,7 +94,7 @@ def _check_replaceable(path: Path) -> None:
             raise PacktwinError(f"{path} exists, and does not hold a model. Choose another --save-model.") from None
 
 
-def _save(estimator: LearningEstimator, path: Path, log: Path) -> None:
+def _save(estimator: LearningPipeline, path: Path, log: Path) -> None:
     if estimator.model is estimator.family:
         raise PacktwinError(
             f"{path} is not written, as nothing was learned from {log} that improves on --model. "

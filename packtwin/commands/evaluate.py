@@ -15,7 +15,7 @@ from rich.table import Table
 from estimator.evaluation import scoring
 from estimator.evaluation.cases import outcomes, residual_v
 from estimator.filters.catalogue import NAMES
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
 from packtwin.files.models import settled_for, tailor_aloud
@@ -75,7 +75,7 @@ def command(
     filters, conditions = tuple(dict.fromkeys([*filters, "coulomb"])), tuple(dict.fromkeys(conditions))
     tailored = tailor_aloud(model, nameplate, "rbpf" if "rbpf" in filters else filters[0])  # all get the same model
     for name in filters:  # a bad flag is refused before any log is read
-        Estimator(tailored.stand_in, filter=name, particles=particles, seed=seed)
+        Pipeline(tailored.stand_in, filter=name, particles=particles, seed=seed)
     if out_dir is not None:
         if len({path.stem.casefold() for path in logs}) < len(logs):
             raise PacktwinError("two logs have one name, and would share a plot. Rename one, or run them apart.")

@@ -2,8 +2,8 @@
 
 import click
 
-from packtwin.bridges.running import DISCOVERY_PREFIX, run_announcer
 from packtwin.commands.bus_options import bus_options, bus_options_for
+from packtwin.homeassistant.running import DISCOVERY_PREFIX, run_announcer
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus.client import BusSettings

@@ -6,7 +6,7 @@ from rich.console import Console
 from packtwin.commands.bus_options import bus_options
 from packtwin.fleet.follow import follow
 from packtwin.fleet.table import live_table
-from packtwin.fleet.view import Fleet
+from packtwin.fleet.view import FleetView
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus.client import Bus, BusSettings
@@ -17,7 +17,7 @@ from twin.bus.client import Bus, BusSettings
 @click.option("--group", "groups", multiple=True, metavar="NAME", help="Show only this group. Repeat it for more.")
 def command(settings: BusSettings, groups: tuple[str, ...]) -> None:
     """Show a live table of the batteries on the bus, until Ctrl-C."""
-    fleet = Fleet(curves=False)
+    fleet = FleetView(curves=False)
     with Bus(settings, note=say) as bus:
         follow(bus, fleet, groups)
         stop = stop_on_signals()

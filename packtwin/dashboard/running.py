@@ -9,7 +9,7 @@ from packtwin.broker.listener import LOOPBACK
 from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.server import is_loopback, listen, serve
 from packtwin.fleet.follow import follow
-from packtwin.fleet.view import Fleet
+from packtwin.fleet.view import FleetView
 from twin.bus import topics
 from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
@@ -33,7 +33,7 @@ def run_dashboard(
     `ready` gets the page's address once it is served and the subscriptions stand. Raises PacktwinError if the port,
     the folder or the broker cannot be had at the start. It leaves nothing open, so it can be called again.
     """
-    fleet = Fleet(curves=True)
+    fleet = FleetView(curves=True)
     with listen(host, port) as listener, Archive(state_dir, note) if state_dir else nullcontext() as archive:
         if archive:
             archive.recall(fleet, groups)

@@ -20,7 +20,7 @@ from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.curves import LONG_SPANS_S, detail
 from packtwin.dashboard.history.export import events_csv, history_csv
 from packtwin.fleet.history import SPANS_S
-from packtwin.fleet.view import Fleet
+from packtwin.fleet.view import FleetView
 from twin.errors import PacktwinError
 
 _STATIC = Path(__file__).with_name("static")
@@ -55,7 +55,7 @@ def is_loopback(host: str) -> bool:
 
 @contextmanager
 def serve(
-    listener: socket.socket, fleet: Fleet, connected: Callable[[], bool], archive: Archive | None = None
+    listener: socket.socket, fleet: FleetView, connected: Callable[[], bool], archive: Archive | None = None
 ) -> Iterator[str]:
     """Serve the page from a thread while the block runs, and give its address."""
     host, port = listener.getsockname()[:2]
@@ -77,7 +77,7 @@ def serve(
 
 
 def _application(
-    fleet: Fleet, connected: Callable[[], bool], archive: Archive | None, loopback: bool
+    fleet: FleetView, connected: Callable[[], bool], archive: Archive | None, loopback: bool
 ) -> web.Application:
     files = {path.name: path for path in _STATIC.iterdir() if path.suffix in _TYPES}
 

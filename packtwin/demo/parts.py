@@ -16,7 +16,7 @@ from twin.errors import PacktwinError
 _KEPT_LINES = 12
 
 
-class Part:
+class DemoProcess:
     """A packtwin command in a process group of its own, so that Ctrl-C reaches the demo alone.
 
     It loads at once, runs from `start`, and ends with the `with` block.
@@ -39,7 +39,7 @@ class Part:
         self._reader = threading.Thread(target=self._read_stderr, daemon=True)
         self._reader.start()
 
-    def __enter__(self) -> "Part":
+    def __enter__(self) -> "DemoProcess":
         return self
 
     def __exit__(self, *_: object) -> None:

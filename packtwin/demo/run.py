@@ -13,12 +13,12 @@ from rich.console import Console
 from packtwin.broker.listener import LOOPBACK, free_port
 from packtwin.compiling import NOTICE
 from packtwin.demo.child import GRACE_S, MODEL, PRESET
-from packtwin.demo.parts import Part
+from packtwin.demo.parts import DemoProcess
 from packtwin.demo.score import Score
 from packtwin.fleet.follow import follow
 from packtwin.fleet.payloads import read_fields
 from packtwin.fleet.table import live_table
-from packtwin.fleet.view import Fleet
+from packtwin.fleet.view import FleetView
 from packtwin.terminal import progress_bar, say
 from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
@@ -30,7 +30,7 @@ _IDLE_S = 20.0  # a node that answers nothing for this long has no more to answe
 
 
 @dataclass(frozen=True)
-class Plan:
+class DemoPlan:
     """What to simulate, and how fast."""
 
     vehicles: int
@@ -52,9 +52,9 @@ class _Stopped(Exception):
 class Demo:
     """Runs the parts, shows the fleet on `console` if there is one, and scores the node. `stop` ends it early."""
 
-    def __init__(self, plan: Plan, console: Console | None, stop: Event) -> None:
+    def __init__(self, plan: DemoPlan, console: Console | None, stop: Event) -> None:
         self._plan, self._console, self._stop = plan, console, stop
-        self._fleet, self._score = Fleet(curves=True), Score()
+        self._fleet, self._score = FleetView(curves=True), Score()
         self._told_of_compiling = False
 
     def run(self) -> dict[str, float | None]:
@@ -62,11 +62,13 @@ class Demo:
         plan, port = self._plan, free_port()
         url = f"mqtt://{LOOPBACK}:{port}"
         with ExitStack() as stack:
-            self._broker = stack.enter_context(Part("broker", "broker", "--port", port, "--temporary"))
+            self._broker = stack.enter_context(DemoProcess("broker", "broker", "--port", port, "--temporary"))
             self._broker.start()
-            self._node = stack.enter_context(Part("node", "node", "--broker", url, "--model", MODEL, "--id", "demo"))
+            self._node = stack.enter_context(
+                DemoProcess("node", "node", "--broker", url, "--model", MODEL, "--id", "demo")
+            )
             self._simulators = [
-                stack.enter_context(Part("simulator", "simulate", *fleet, "--broker", url, "--json"))
+                stack.enter_context(DemoProcess("simulator", "simulate", *fleet, "--broker", url, "--json"))
                 for fleet in plan.fleets
             ]
             try:
@@ -94,7 +96,7 @@ class Demo:
             simulator.start()
         with ExitStack() as stack:
             show = self._display(stack, address)
-            while not all(map(Part.succeeded, self._simulators)) and not self._stop.is_set():
+            while not all(map(DemoProcess.succeeded, self._simulators)) and not self._stop.is_set():
                 self._pause()
                 show()
             for simulator in self._simulators:

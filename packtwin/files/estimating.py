@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from pathlib import Path
 
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from estimator.results import Estimate
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
@@ -20,7 +20,7 @@ _CELL_DECIMALS = 5  # a hundred columns at full precision would treble the file
 
 
 def estimate_files(
-    logs: Sequence[Path], folder: Path, read: Callable[[Path], Log], start: Callable[[Path, Log], Estimator]
+    logs: Sequence[Path], folder: Path, read: Callable[[Path], Log], start: Callable[[Path, Log], Pipeline]
 ) -> None:
     """Write each log's estimates into a folder, and say what was found. `start` gives a log its estimator.
 
@@ -60,7 +60,7 @@ class _Job:
     """One log on its way through a thread."""
 
     def __init__(
-        self, pool: ThreadPoolExecutor, stop: threading.Event, estimator: Estimator, path: Path, log: Log, output: Path
+        self, pool: ThreadPoolExecutor, stop: threading.Event, estimator: Pipeline, path: Path, log: Log, output: Path
     ) -> None:
         self._stop, self._estimator, self._path, self._output = stop, estimator, path, output
         self._progress = ("Estimating", 0.0)
@@ -101,7 +101,7 @@ class _Job:
         )
 
 
-def _how_far_learned(estimator: Estimator) -> str:
+def _how_far_learned(estimator: Pipeline) -> str:
     learning = estimator.learning()
     if learning["learning"] == "off":
         return ""

@@ -6,8 +6,8 @@ from bisect import bisect_left, bisect_right
 from collections import deque
 from typing import Any
 
-from packtwin.fleet.events import FAULTS, Event
-from packtwin.fleet.history import SPANS_S, History
+from packtwin.fleet.events import FAULTS, ListedEvent
+from packtwin.fleet.history import SPANS_S, RecentCurves
 from packtwin.fleet.payloads import Fields, fraction, number, text
 from twin.models.model import MAX_SERIES
 
@@ -34,26 +34,26 @@ _NEAR_S = 30.0  # a truth further than this from an estimate says little about i
 _TRUTHS = 64  # the truth is published before its estimate, and can run this far ahead of it
 
 
-class Battery:
+class BatteryView:
     """The latest of each kind of message, the counts, and with `curves` the history."""
 
     def __init__(self, group: str, name: str, now_s: float, *, curves: bool) -> None:
         self.group, self.name = group, name
         self.heard_s = now_s
-        self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self.events: deque[ListedEvent] = deque(maxlen=MAX_EVENTS)
         self._latest: dict[str, float | None] = dict.fromkeys(_FRACTIONS + _NUMBERS)
         self._status = "waiting"
         self._stale_after_s = STALE_AFTER_S
         self._answers = self._misses = self._event_count = 0
-        self._faults: dict[str, Event] = {}
+        self._faults: dict[str, ListedEvent] = {}
         self._model = ""
         self._cells: dict[str, Any] | None = None
         self._learning = self._advice = ""
         self._ocv: dict[str, list[float]] | None = None
-        self._capacity = History(_CAPACITY, [math.inf]) if curves else None
+        self._capacity = RecentCurves(_CAPACITY, [math.inf]) if curves else None
         self._truths: deque[tuple[float, float]] = deque(maxlen=_TRUTHS)
-        self._curves = History(_CURVES) if curves else None
-        self._truth_curve = History(["soc"]) if curves else None
+        self._curves = RecentCurves(_CURVES) if curves else None
+        self._truth_curve = RecentCurves(["soc"]) if curves else None
 
     def take_soc(self, fields: Fields, now_s: float, *, retained: bool) -> bool:
         """Take an estimate. Returns whether it answers telemetry just now: neither retained nor a stale notice."""
@@ -106,7 +106,7 @@ class Battery:
         ocv = {name: _numbers(fields.get(name)) for name in ("ocv_v", "family_ocv_v", "learned_soc")}
         self._ocv = ocv if self._curves and all(ocv.values()) and len(ocv["learned_soc"]) == 2 else None
 
-    def take_event(self, fields: Fields, now_s: float) -> Event:
+    def take_event(self, fields: Fields, now_s: float) -> ListedEvent:
         """Take an event, and return its entry, which a repeat shares with the one before."""
         kind, message = text(fields.get("kind"), 40) or "event", text(fields.get("message"))
         self._event_count += 1
@@ -114,9 +114,9 @@ class Battery:
         if last and (last.kind, last.message) == (kind, message):
             last.count, last.heard_s = last.count + 1, now_s
             return last
-        return self.add_event(Event(self.group, self.name, kind, message, now_s))
+        return self.add_event(ListedEvent(self.group, self.name, kind, message, now_s))
 
-    def add_event(self, event: Event) -> Event:
+    def add_event(self, event: ListedEvent) -> ListedEvent:
         """List an event without counting it. The latest fault of each kind outlasts the list."""
         self.events.append(event)
         if event.kind in FAULTS:

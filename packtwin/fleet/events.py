@@ -12,7 +12,7 @@ FAULTS = frozenset(
 
 
 @dataclass(eq=False)
-class Event:
+class ListedEvent:
     """An `event` message. `count` is how often it came in a row, and `heard_s` when it last did."""
 
     group: str

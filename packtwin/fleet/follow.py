@@ -3,14 +3,16 @@
 from collections.abc import Callable, Sequence
 
 from packtwin.fleet.payloads import read_fields
-from packtwin.fleet.view import Fleet, Report
+from packtwin.fleet.view import FleetView, Report
 from twin.bus import topics
 from twin.bus.client import Bus, Message
 
 _KINDS = ("info", "soc", "cells", "curve", "truth", "event")
 
 
-def follow(bus: Bus, fleet: Fleet, groups: Sequence[str] = (), also: Callable[[Report], None] | None = None) -> None:
+def follow(
+    bus: Bus, fleet: FleetView, groups: Sequence[str] = (), also: Callable[[Report], None] | None = None
+) -> None:
     """Give the fleet, and `also`, each message about these groups, by default all. A malformed one is skipped."""
 
     def on_battery(message: Message) -> None:

@@ -10,7 +10,7 @@ POINTS = 360
 _FINEST = 2**-8  # a new span's slot, as a share of a full one's: under a second for a day
 
 
-class History:
+class RecentCurves:
     """Named quantities over each of some spans. A span of `math.inf` keeps all time, ever more coarsely."""
 
     def __init__(self, names: Sequence[str], spans_s: Sequence[float] = SPANS_S) -> None:

@@ -6,8 +6,8 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from packtwin.fleet.battery import Battery
-from packtwin.fleet.events import Event
+from packtwin.fleet.battery import BatteryView
+from packtwin.fleet.events import ListedEvent
 from packtwin.fleet.history import SPANS_S
 from packtwin.fleet.payloads import Fields, fraction, number, text
 
@@ -31,15 +31,15 @@ class Report(NamedTuple):
     retained: bool = False
 
 
-class Fleet:
+class FleetView:
     """Every battery and node heard of. With `curves`, each battery keeps its history too."""
 
     def __init__(self, *, curves: bool, clock: Callable[[], float] = time.monotonic) -> None:
         self._curves, self._clock = curves, clock
         self._lock = threading.Lock()
-        self._batteries: OrderedDict[tuple[str, str], Battery] = OrderedDict()  # the longest silent first
+        self._batteries: OrderedDict[tuple[str, str], BatteryView] = OrderedDict()  # the longest silent first
         self._nodes: dict[str, dict[str, Any]] = {}
-        self._events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._events: deque[ListedEvent] = deque(maxlen=MAX_EVENTS)
         self._recent: deque[tuple[float, float | None]] = deque(maxlen=_RECENT_ANSWERS)  # when, and the latency
         self._turned_away = False
 
@@ -79,7 +79,7 @@ class Fleet:
         """List an event from before the view began, if its battery is in the fleet. Give the oldest first."""
         with self._lock:
             if battery := self._batteries.get((group, name)):
-                event = Event(group, name, kind, message, self._clock() - age_s, count)
+                event = ListedEvent(group, name, kind, message, self._clock() - age_s, count)
                 self._events.appendleft(battery.add_event(event))
 
     def take_node(self, name: str, fields: Fields | None) -> None:
@@ -135,11 +135,11 @@ class Fleet:
                 return None
             return {"battery": battery.row(now_s)} | battery.detail(now_s, span_s)
 
-    def _admit(self, key: tuple[str, str], now_s: float) -> Battery | None:
+    def _admit(self, key: tuple[str, str], now_s: float) -> BatteryView | None:
         """A new battery. In a full fleet it takes the place of the longest silent one, if any is silent."""
         if len(self._batteries) >= MAX_BATTERIES:
             if not next(iter(self._batteries.values())).is_silent(now_s):
                 return None
             self._batteries.popitem(last=False)
-        self._batteries[key] = Battery(*key, now_s, curves=self._curves)
+        self._batteries[key] = BatteryView(*key, now_s, curves=self._curves)
         return self._batteries[key]

@@ -5,11 +5,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from estimator.evaluation.cases import Outcome
+from estimator.evaluation.cases import CaseResult
 from twin.arrays import Floats
 
 
-def plot_case(outcome: Outcome, residual_v: Floats, path: Path) -> None:
+def plot_case(outcome: CaseResult, residual_v: Floats, path: Path) -> None:
     """Draw the estimates and their errors, with the first filter's band, regimes and voltage residual."""
     case, (name, first) = outcome.case, next(iter(outcome.estimates.items()))
     minutes = (case.samples.time_s - case.samples.time_s[0]) / 60.0

@@ -8,9 +8,9 @@ from typing import Any, Self
 import platformdirs
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from packtwin.bridges.running import DISCOVERY_PREFIX
 from packtwin.bridges.settings import BatteryKeys, BridgeSettings
 from packtwin.broker.listener import LOOPBACK, Listener
+from packtwin.homeassistant.running import DISCOVERY_PREFIX
 from twin.bus.messages import Info
 from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
@@ -20,11 +20,11 @@ FILE_NAME, FORMAT = "packtwin.toml", 1
 DASHBOARD_PORT = 8080
 
 
-class _Table(BaseModel):
+class _ConfigTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
-class Login(_Table):
+class Login(_ConfigTable):
     """A broker, and how to log in to it."""
 
     broker: str | None = None
@@ -51,7 +51,7 @@ class Login(_Table):
         return settings
 
 
-class OwnBroker(_Table):
+class OwnBroker(_ConfigTable):
     """Where the broker listens that is started if none is named."""
 
     host: str = LOOPBACK
@@ -60,14 +60,14 @@ class OwnBroker(_Table):
     """Made by mosquitto_passwd. It is needed beyond loopback."""
 
 
-class Dashboard(_Table):
+class Dashboard(_ConfigTable):
     """Where the web page is served."""
 
     host: str = LOOPBACK
     port: int = Field(default=DASHBOARD_PORT, ge=1, le=65535)
 
 
-class HomeAssistant(_Table):
+class HomeAssistant(_ConfigTable):
     """How the batteries are announced."""
 
     discovery_prefix: str = DISCOVERY_PREFIX

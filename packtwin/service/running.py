@@ -9,10 +9,11 @@ from estimator.node.library import Library
 from estimator.node.node import Node
 from estimator.node.refits import OwnThread
 from estimator.node.settings import NodeSettings
-from packtwin.bridges.running import run_announcer, run_bridge
+from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
 from packtwin.broker.listener import Listener
 from packtwin.broker.running import run_broker
+from packtwin.homeassistant.running import run_announcer
 from packtwin.service.config import BatteryTable, Config
 from packtwin.service.lock import only_copy
 from packtwin.service.parts import Part, run_parts

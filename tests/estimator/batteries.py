@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from twin.logs.log import Samples
 from twin.models.circuit import CircuitModel
 
@@ -25,7 +25,7 @@ def drive(samples=600, seed=0, soc=0.8):
 
 def counter(soc=0.8):
     """An estimator that only counts charge, so that every ampere-second that it takes shows."""
-    return Estimator(PLAIN, filter="coulomb", initial_soc=soc)
+    return Pipeline(PLAIN, filter="coulomb", initial_soc=soc)
 
 
 def changed(samples, column, rows, values):

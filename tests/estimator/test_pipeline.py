@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from estimator.records import as_numbers
 from estimator.results import Estimate
 from tests.estimator.batteries import PLAIN, changed, counter, drive, kinds, plain_log
@@ -50,12 +50,12 @@ def saved(estimator):
 
 @given(st.sets(st.integers(0, 400), max_size=6), st.sampled_from([STRING, LINEAR]))
 def test_splitting_the_samples_or_restoring_between_them_changes_nothing(cuts, model):
-    samples, whole = rough_log(), Estimator(model)
+    samples, whole = rough_log(), Pipeline(model)
     expected = whole.feed(samples).columns()
-    edges, estimator, parts = [0, *sorted(cuts), 400], Estimator(model), []
+    edges, estimator, parts = [0, *sorted(cuts), 400], Pipeline(model), []
     for first, last in pairwise(edges):
         parts.append(estimator.feed(samples[first:last]).columns())
-        state, estimator = saved(estimator), Estimator(model, seed=9, particles=7)
+        state, estimator = saved(estimator), Pipeline(model, seed=9, particles=7)
         estimator.restore(state)
     for name, column in expected.items():
         np.testing.assert_array_equal(np.concatenate([part[name] for part in parts]), column, err_msg=name)
@@ -63,7 +63,7 @@ def test_splitting_the_samples_or_restoring_between_them_changes_nothing(cuts, m
 
 
 def test_single_steps_give_the_numbers_and_events_of_one_feed():
-    samples, whole, single = rough_log(), Estimator(STRING), Estimator(STRING)
+    samples, whole, single = rough_log(), Pipeline(STRING), Pipeline(STRING)
     expected = whole.feed(samples)
     for n in range(len(samples)):
         cells_v = samples.cell_voltages_v[n].tolist() if n % 7 == 6 else None
@@ -81,7 +81,7 @@ anything = st.floats() | st.floats(-20, 20) | st.floats(0, 1e4)
     st.lists(st.tuples(anything, anything, anything, anything, st.tuples(anything, anything, anything)), max_size=30)
 )
 def test_any_numbers_give_a_sound_estimate(rows):
-    estimator = Estimator(STRING)
+    estimator = Pipeline(STRING)
     estimator.step(0.0, 0.0, 11.0, 25.0, [3.7] * 3)
     for row in rows:
         estimate = estimator.step(*row)
@@ -89,11 +89,11 @@ def test_any_numbers_give_a_sound_estimate(rows):
         assert all(math.isfinite(value) for value in estimate._replace(status=None) if value is not None)
     assert np.isfinite(estimator.cells()["soc"] + estimator.cells()["capacity_ah"]).all()
     assert orjson.dumps([estimator.latest(), *(event.fields() for event in estimator.take_events())])
-    Estimator(STRING).restore(saved(estimator))
+    Pipeline(STRING).restore(saved(estimator))
 
 
 def test_energy_and_time_to_empty_are_those_of_the_closed_form():
-    estimator = Estimator(PLAIN.resized(series=4), filter="coulomb", initial_soc=0.8)
+    estimator = Pipeline(PLAIN.resized(series=4), filter="coulomb", initial_soc=0.8)
     for time_s in range(721):
         estimate = estimator.step(time_s, -5.0, 4 * (3.95 - time_s / 7200))
     assert (estimate.soc, estimate.soh, estimate.capacity_ah) == pytest.approx((0.7, 1.0, 10.0))
@@ -108,20 +108,20 @@ def test_the_time_to_full_follows_a_charge_and_a_rest_has_neither_time():
 
 
 def test_the_status_goes_from_converging_to_ok():
-    estimator = Estimator(PLAIN)
+    estimator = Pipeline(PLAIN)
     assert (estimator.latest()["status"], estimator.latest()["samples"]) == ("converging", 0)
     assert estimator.feed(drive()[0]).status[-1] == "ok"
 
 
 def test_a_temperature_outside_the_training_logs_degrades_the_estimate():
-    estimator = Estimator(PLAIN.changed(temperature_range_c=(10.0, 35.0)))
+    estimator = Pipeline(PLAIN.changed(temperature_range_c=(10.0, 35.0)))
     statuses = [estimator.step(time_s, 0.0, 3.9, 20.0 if time_s < 300 else -25.0).status for time_s in range(600)]
     assert (statuses[299], statuses[-1]) == ("ok", "degraded")
 
 
 def test_correcting_less_often_drops_no_charge_and_says_degraded():
     samples, truth = drive()
-    estimator = Estimator(PLAIN, initial_soc=0.8)
+    estimator = Pipeline(PLAIN, initial_soc=0.8)
     estimator.correct_every = 10
     estimates = estimator.feed(samples)
     assert estimates.soc == pytest.approx(truth, abs=0.005)
@@ -132,7 +132,7 @@ def test_correcting_less_often_drops_no_charge_and_says_degraded():
 
 def test_another_model_and_another_particle_count_keep_the_soc():
     samples, truth = drive()
-    estimator = Estimator(PLAIN)
+    estimator = Pipeline(PLAIN)
     estimator.feed(samples[:300])
     estimator.adopt(PLAIN.changed(resistance_ohm_ah=[[[0.101]]]))
     estimator.set_particles(20)
@@ -160,10 +160,10 @@ def test_catching_up_with_a_tally_loses_no_charge_and_counts_resent_samples_once
 
 @pytest.mark.parametrize("damage", ["missing", "short", "nan", "negative"])
 def test_a_damaged_state_is_refused_whole_or_does_no_harm(damage):
-    source = Estimator(STRING)
+    source = Pipeline(STRING)
     source.feed(rough_log())
     for name, array in saved(source).items():
-        state, estimator = saved(source), Estimator(STRING)
+        state, estimator = saved(source), Pipeline(STRING)
         if damage == "missing":
             del state[name]
         elif damage == "short":
@@ -180,14 +180,14 @@ def test_a_damaged_state_is_refused_whole_or_does_no_harm(damage):
 
 def test_a_value_that_is_no_number_is_refused():
     with pytest.raises(PacktwinError, match="numbers"):
-        Estimator(PLAIN).step(0, "full", 3.7)
+        Pipeline(PLAIN).step(0, "full", 3.7)
 
 
 def test_a_car_with_its_cells_takes_under_50_kb():
     model = load_model("bmw-i3-pack")
 
     def running():
-        estimator = Estimator(model)
+        estimator = Pipeline(model)
         estimator.step(0, -10.0, 96 * 3.9, 20.0, [3.9] * 96)
         return estimator
 

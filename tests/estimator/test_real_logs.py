@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from tests.estimator.batteries import changed, kinds
 from twin.logs.reading.reader import read_log
 from twin.models.model_file import bundled_names, load_model
@@ -14,14 +14,14 @@ def test_the_training_logs_raise_no_event_wherever_they_are_joined(data, name):
     for path in paths:
         samples = read_log(path).samples()
         for first in (0, len(samples) // 2):
-            estimator = Estimator(model)
+            estimator = Pipeline(model)
             estimator.feed(samples[first:])
             assert estimator.take_events() == [], (path.name, first)
 
 
 def test_a_real_trip_with_its_current_reversed_is_reported(data):
     samples = read_log(data / "bmw-i3-pack" / "train" / "summer-01.csv").samples()
-    estimator = Estimator(load_model("bmw-i3-pack"))
+    estimator = Pipeline(load_model("bmw-i3-pack"))
     estimator.feed(changed(samples, "current_a", slice(None), -samples.current_a))
     assert kinds(estimator) == ["reversed_current"]
 

@@ -6,7 +6,7 @@ from numpy.lib import recfunctions
 
 from estimator.filters.catalogue import NAMES
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from estimator.records import labels, names_in, take_gaussians
 from tests import ROOT
 from tests.estimator.batteries import PLAIN, changed, drive
@@ -25,7 +25,7 @@ def under_way(filter="rbpf"):
     samples, truth = drive(3000)
     samples, estimator = (
         changed(samples, "current_a", slice(None), samples.current_a + 0.2),
-        Estimator(PLAIN, filter=filter),
+        Pipeline(PLAIN, filter=filter),
     )
     estimator.feed(samples[:2800])
     return estimator, samples[2800:], truth[2800:]
@@ -38,7 +38,7 @@ def test_fields_are_found_by_name_wherever_they_stood_and_unknown_ones_are_passe
         if array.dtype.names:
             fields = [(field, array.dtype[field]) for field in reversed(array.dtype.names)]
             state[name] = recfunctions.require_fields(array, [("of_a_later_release", "f8"), *fields])
-    second = Estimator(PLAIN)
+    second = Pipeline(PLAIN)
     second.restore(stored(state))
     assert second.feed(rest).soc == pytest.approx(first.feed(rest).soc, abs=1e-4)
 
@@ -51,7 +51,7 @@ def test_a_field_or_a_state_that_was_not_saved_starts_from_its_prior():
     names = names_in(state["filter.states"])[:-1]
     state["filter.states"], state["filter.means"] = labels(names), state["filter.means"][:-1]
     state["filter.covariances"] = state["filter.covariances"][: -len(names) - 1]
-    second = Estimator(PLAIN)
+    second = Pipeline(PLAIN)
     second.restore(stored(state))
     assert second.feed(rest).soc == pytest.approx(first.feed(rest).soc, abs=0.002)
 
@@ -74,7 +74,7 @@ def test_gaussians_are_taken_state_by_state():
 )
 def test_another_model_keeps_the_soc_the_capacity_the_offset_and_their_doubt(change):
     first, rest, _ = under_way()
-    second = Estimator(PLAIN.changed(**change))
+    second = Pipeline(PLAIN.changed(**change))
     second.restore(stored(first.state()), other_model=True)
     one, other = (estimator.step(rest.time_s[0], rest.current_a[0], np.nan) for estimator in (first, second))
     for name in KEPT:
@@ -88,7 +88,7 @@ def test_another_model_keeps_the_soc_the_capacity_the_offset_and_their_doubt(cha
 @pytest.mark.parametrize("filter", NAMES)
 def test_every_filter_keeps_its_soc_for_a_model_with_other_branches(filter):
     first, rest, _ = under_way(filter)
-    second = Estimator(PLAIN.changed(time_constants_s=[30.0], resistance_ohm_ah=[[[0.1]], [[0.001]]]), filter=filter)
+    second = Pipeline(PLAIN.changed(time_constants_s=[30.0], resistance_ohm_ah=[[[0.1]], [[0.001]]]), filter=filter)
     second.restore(stored(first.state(), filter), other_model=True)
     one, other = (estimator.step(rest.time_s[0], rest.current_a[0], np.nan) for estimator in (first, second))
     assert other.soc == pytest.approx(one.soc, abs=0.005)
@@ -97,7 +97,7 @@ def test_every_filter_keeps_its_soc_for_a_model_with_other_branches(filter):
 
 def test_a_checkpoint_of_format_1_goes_on_with_its_soc_and_capacity():
     state, _ = decode_checkpoint((FORMAT_1 / "checkpoint.msgpack").read_bytes(), "rbpf")
-    saved, estimator = state["latest"][0], Estimator(load_model(FORMAT_1 / "model.json"))
+    saved, estimator = state["latest"][0], Pipeline(load_model(FORMAT_1 / "model.json"))
     estimator.restore(state)
     found = estimator.step(saved["time_s"] + 1, 0.0, np.nan)
     assert (found.soc, found.capacity_ah) == pytest.approx((saved["soc"], saved["capacity_ah"]), rel=0.002)

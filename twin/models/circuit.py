@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from twin.arrays import Floats
-from twin.models.equations import ROOM_C, Circuit
+from twin.models.equations import RATED_C, ROOM_C, Circuit
 from twin.models.model import Matrix, Model, Parameters, Stack, Vector
 from twin.models.scaled_ocv import ScaledOcv
 
@@ -110,7 +110,7 @@ class CircuitModel(Model):
     kind: Literal["circuit"] = "circuit"
     step_s: float = Field(default=20.0, gt=0)
     """The step of the regimes' chain, and the time over which the filter averages the voltage."""
-    temperatures_c: Vector = np.array([25.0])
+    temperatures_c: Vector = np.array([RATED_C])
     ocv_v: Matrix
     hysteresis_v: Matrix = np.zeros((1, 1))
     hysteresis_rate: float = Field(default=20.0, ge=0)

@@ -23,6 +23,9 @@ NOISE, OCV, HYSTERESIS, RESISTANCE = range(4)
 """The first quantities of `Circuit.tables`. The other resistances follow, and then the kinetic terms."""
 
 ROOM_C = 20.0
+"""What is assumed of a battery whose temperature is not measured."""
+RATED_C = 25.0
+"""The temperature at which data sheets rate a cell."""
 
 
 class Circuit(NamedTuple):

@@ -12,7 +12,7 @@ from estimator.filters.circuit.state import (
     BIAS,
     FADE,
     GROWTH,
-    HYSTERESIS,
+    HYSTERESIS_ERROR,
     HYSTERESIS_GROWTH,
     SLOW_GROWTH,
     SOC,
@@ -115,7 +115,7 @@ def keep_possible(statistics: Statistics, belief: Belief) -> None:
     """Bring back the particles that have left what a battery can be."""
     means, covariances = belief.gaussians
     middle, of_family = belief.shared[Shared.HYSTERESIS_MIDDLE], knots.has_knots(statistics)
-    _pull_back(statistics, belief, HYSTERESIS, (-1.0 - middle, 1.0 - middle), 0.2, 0.2, True)
+    _pull_back(statistics, belief, HYSTERESIS_ERROR, (-1.0 - middle, 1.0 - middle), 0.2, 0.2, True)
     # A bound is not a measurement. Taken for one in every window, it would make a family sure of its SoC.
     _pull_back(statistics, belief, SOC, (0.0, 1.0), _OVERSHOOT, 2.0 * _OVERSHOOT, not of_family)
     for p in range(means.shape[1]):

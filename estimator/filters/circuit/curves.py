@@ -144,14 +144,14 @@ def expect(
             slope = own_gain * _between(curves, place, _BRANCHES + j) + chord * equations.surface_lag(circuit, place, j)
             slopes[state.LOAD, p] += slope * past[_OF_LOAD, j]
             slopes[state.SURGE, p] += slope * past[_OF_SURGE, j]
-        slopes[state.HYSTERESIS, p] = hysteresis_v = _between(curves, place, _HYSTERESIS_V)
-        mean_v += hysteresis_v * means[state.HYSTERESIS, p]
+        slopes[state.HYSTERESIS_ERROR, p] = hysteresis_v = _between(curves, place, _HYSTERESIS_V)
+        mean_v += hysteresis_v * means[state.HYSTERESIS_ERROR, p]
         mean_v += slopes[state.OFFSET, p] * (means[state.OFFSET, p] - shared[Shared.OFFSET])
         if of_family:
-            hysteresis_v *= shared[Shared.HYSTERESIS_MIDDLE] + means[state.HYSTERESIS, p]
+            hysteresis_v *= shared[Shared.HYSTERESIS_MIDDLE] + means[state.HYSTERESIS_ERROR, p]
             slopes[state.SLOW_GROWTH, p], slopes[state.HYSTERESIS_GROWTH, p] = mean_slow_v, hysteresis_v
             slopes[state.COUNTED_SOC, p] = slopes[state.KNEE, p] = 0.0
-            slopes[state.HYSTERESIS, p] *= 1.0 + means[state.HYSTERESIS_GROWTH, p]
+            slopes[state.HYSTERESIS_ERROR, p] *= 1.0 + means[state.HYSTERESIS_GROWTH, p]
             knot, right = knots.level_knots(statistics, means[state.SOC, p])
             mean_v += hysteresis_v * means[state.HYSTERESIS_GROWTH, p] + knots.interpolate(means, p, knot, right)
             knots.write_slopes(statistics, means[state.SOC, p], chord, 1.0, slopes, p)

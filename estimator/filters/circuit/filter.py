@@ -16,7 +16,7 @@ from estimator.filters.circuit.state import (
     FADE,
     FIRST_KNOT,
     GROWTH,
-    HYSTERESIS,
+    HYSTERESIS_ERROR,
     KNEE,
     LOAD,
     OFFSET,
@@ -41,7 +41,7 @@ from twin.models.regimes import stationary
 
 _UNMEASURED_K = 12.0  # the standard deviation of a temperature that is not measured
 _OF_THE_BATTERY = {
-    STATE_NAMES[state] for state in (SOC, OFFSET, DRAIN, FADE, LOAD, SURGE, HYSTERESIS)
+    STATE_NAMES[state] for state in (SOC, OFFSET, DRAIN, FADE, LOAD, SURGE, HYSTERESIS_ERROR)
 }  # not of its model
 _OF_THE_CIRCUIT = ("memory", "window_terms", "last_terms")
 _PLAUSIBLE_HEALTH = (0.5, 1.25)
@@ -222,7 +222,7 @@ class CircuitFilter(Filter):
         assert spread
         self._start(model, None, old.stream)
         new, shared, lower = self._belief.gaussians, old.shared, np.tril_indices(len(self._names))
-        kept = [DRAIN, FADE, LOAD, SURGE, HYSTERESIS, KNEE, *([] if correction.anchored else [COUNTED_SOC])]
+        kept = [DRAIN, FADE, LOAD, SURGE, HYSTERESIS_ERROR, KNEE, *([] if correction.anchored else [COUNTED_SOC])]
         tied = [SOC, *([COUNTED_SOC] if correction.anchored else [])]
         shifts = FIRST_KNOT + np.arange(len(spread.shift_soc))
         soc, fade = min(max(shared[Shared.SOC] + correction.soc, 0.0), 1.0), shared[Shared.FADE]

@@ -10,7 +10,7 @@ from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
 from estimator.filters.circuit import gaussians, population
 from estimator.filters.circuit.prediction import doubt_count
 from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, forget_past
-from estimator.filters.circuit.state import BIAS, HYSTERESIS, LOAD, SURGE, Belief, Shared
+from estimator.filters.circuit.state import BIAS, HYSTERESIS_ERROR, LOAD, SURGE, Belief, Shared
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
 from twin.models.charge import soc_change
@@ -56,10 +56,10 @@ def cross(statistics: Statistics, belief: Belief, dt_s: float, miscounted: bool)
         belief.used_gaps[p] *= _GAP_FORGETTING
         gaussians.reset(particles, p, LOAD, 0.0, 0.0)
         gaussians.reset(particles, p, SURGE, 0.0, (0.5 * prior.surge_sd) ** 2)  # it may have set off since
-        particles.means[HYSTERESIS, p] += shared[Shared.HYSTERESIS_MIDDLE]
+        particles.means[HYSTERESIS_ERROR, p] += shared[Shared.HYSTERESIS_MIDDLE]
         doubt_count(particles, p, min(_PARKING_SD**2 + soc_change(_PARKED_C_RATE, dt_s) ** 2, variance))
     rested = min(prior.hysteresis_drift * dt_s, _PARKED_HYSTERESIS_SD**2)
-    gaussians.evolve(particles, HYSTERESIS, 1.0, rested)
+    gaussians.evolve(particles, HYSTERESIS_ERROR, 1.0, rested)
 
     children = min(STRATA if variance >= LOST_VARIANCE else 2, len(weights) - 1)
     for _ in range(max(children, 1)):

@@ -16,7 +16,7 @@ from estimator.filters.circuit.state import (
     FIRST_KNOT,
     FITTED_STATES,
     GROWTH,
-    HYSTERESIS,
+    HYSTERESIS_ERROR,
     HYSTERESIS_GROWTH,
     LOAD,
     OFFSET,
@@ -226,7 +226,7 @@ def sum_up(statistics: Statistics, belief: Belief) -> None:
         growth += weight * means[GROWTH, p]
         growth_variance += weight * covariances[at(GROWTH, GROWTH), p]
         offset += weight * means[OFFSET, p]
-        own_hysteresis = shared[Shared.HYSTERESIS_MIDDLE] + means[HYSTERESIS, p]
+        own_hysteresis = shared[Shared.HYSTERESIS_MIDDLE] + means[HYSTERESIS_ERROR, p]
         chances[belief.regimes[p]] += weight
         if knots.has_knots(statistics):
             own_hysteresis *= 1.0 + means[HYSTERESIS_GROWTH, p]

@@ -15,7 +15,7 @@ from estimator.filters.circuit.state import (
     FIRST_KNOT,
     GAIN,
     GROWTH,
-    HYSTERESIS,
+    HYSTERESIS_ERROR,
     LOAD,
     OFFSET,
     SLOW_GROWTH,
@@ -101,7 +101,7 @@ def _drift(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     seconds, passed = window[Window.SECONDS], abs(window[Window.CHARGE])
     c_rate = passed * 3600.0 / max(seconds, 1e-9)
     keep, noise = _move_hysteresis(circuit, statistics, belief, c_rate > prior.resting_c_rate)
-    evolve(particles, HYSTERESIS, keep, noise)
+    evolve(particles, HYSTERESIS_ERROR, keep, noise)
     shared[Shared.IDLE_S] = 0.0 if c_rate > prior.working_c_rate else shared[Shared.IDLE_S] + seconds
     lifetimes = min(prior.resting_pace + (c_rate / prior.working_c_rate) ** 2, 1.0) * seconds / statistics.bias_s
     keep = math.exp(-lifetimes - knots.has_knots(statistics) * passed / prior.detail_soc)

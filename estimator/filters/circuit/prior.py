@@ -15,7 +15,7 @@ from estimator.filters.circuit.state import (
     FIRST_KNOT,
     FITTED_STATES,
     GROWTH,
-    HYSTERESIS,
+    HYSTERESIS_ERROR,
     HYSTERESIS_GROWTH,
     KNEE,
     LOAD,
@@ -250,4 +250,4 @@ def forget_past(statistics: Statistics, gaussians: Gaussians, particle: int, res
     lean = prior.hysteresis_lean * statistics.load / math.hypot(statistics.load, statistics.load_sd)
     reset(gaussians, particle, LOAD, 0.0 if rested else statistics.load, 0.0 if rested else statistics.load_sd**2)
     reset(gaussians, particle, SURGE, 0.0, 0.0 if rested else prior.surge_sd**2)
-    reset(gaussians, particle, HYSTERESIS, 0.0 if rested else lean, 0.6 if rested else prior.hysteresis_sd**2)
+    reset(gaussians, particle, HYSTERESIS_ERROR, 0.0 if rested else lean, 0.6 if rested else prior.hysteresis_sd**2)

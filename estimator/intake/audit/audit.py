@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator.derived.curves import curves_of
-from estimator.derived.gauge import GAUGE_ROWS, Column
+from estimator.derived.gauge import GAUGE_ROWS, GaugeColumn
 from estimator.filters.belief import clip
 from estimator.filters.circuit.gaussians import Gaussians, evolve, reset
 from estimator.intake.audit.contest import SCALE_THROUGHPUT
@@ -38,7 +38,7 @@ _CALM_GAIN, _QUIET_THROUGHPUT = 2.5, 2.0
 _OWN_CURVE_EVIDENCE = 0.7  # the errors of a close fit have heavier tails than those of a family
 _TOP_OF_PLATEAU, _WALL_V = 85, 0.03  # a fitted curve that is flat ends in a wall, this far above that row
 _FIRST_CAPACITY_SD = 0.12
-_NO_GAUGE: NDArray[Any] = np.zeros((GAUGE_ROWS, len(Column)), np.float32)
+_NO_GAUGE: NDArray[Any] = np.zeros((GAUGE_ROWS, len(GaugeColumn)), np.float32)
 
 
 class Audit:
@@ -79,18 +79,18 @@ class Audit:
         record["most_offset"] = _FAMILY_OFFSET if circuit and circuit.spread else _FITTED_OFFSET
         record["wall_v"] = ends.taper_v if ends and ends.wall else NO_WALL_V
         if circuit and ends is None and curves_of(model).is_flat:
-            record["wall_v"] = gauge[_TOP_OF_PLATEAU, Column.OCV_V] + _WALL_V
-        record["knee_v"] = gauge[len(gauge) // 10, Column.OCV_V]
+            record["wall_v"] = gauge[_TOP_OF_PLATEAU, GaugeColumn.OCV_V] + _WALL_V
+        record["knee_v"] = gauge[len(gauge) // 10, GaugeColumn.OCV_V]
         # A straight line is too far from any real curve for the voltage to contradict the count.
         record["evidence"] = circuit is not None and circuit.family != "other"
         if circuit and (circuit.spread is None or circuit.spread.learned_soc):
             record["evidence"] *= _OWN_CURVE_EVIDENCE
         if record["started"][0]:
             place = round(self.soc[0] * (len(gauge) - 1))
-            gaussians, lost = self._gaussians, old[place, Column.SHIFT_SD] - gauge[place, Column.SHIFT_SD]
+            gaussians, lost = self._gaussians, old[place, GaugeColumn.SHIFT_SD] - gauge[place, GaugeColumn.SHIFT_SD]
             evolve(gaussians, SOC, 1.0, 4.0 * lost**2)
             evolve(gaussians, SHIFT, 0.0, 1.0)
-            evolve(gaussians, LEVEL, 0.0, gauge[place, Column.LEVEL_SD_V] ** 2)
+            evolve(gaussians, LEVEL, 0.0, gauge[place, GaugeColumn.LEVEL_SD_V] ** 2)
             record["started"] = AFTER_GAP
 
     @property

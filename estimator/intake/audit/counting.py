@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estimator.derived.gauge import SLOW_S, Column, read
+from estimator.derived.gauge import SLOW_S, GaugeColumn, read
 from estimator.filters.circuit.gaussians import Gaussians, accumulate, at
 from estimator.intake.audit.state import (
     FADE,
@@ -61,8 +61,8 @@ def resistance(audit: Record, gauge: Floats, soc: float, column: int) -> float:
 def overpotential(audit: Record, bank: Floats, gauge: Floats, slot: int, c_rate: float) -> float:
     """At a growth of one, by the gauge's resistances at the holder's SoC."""
     soc, slow = bank[SOC, 0], traits_of(bank)[Trait.SLOW_C_RATE, slot]
-    quick_v = resistance(audit, gauge, soc, Column.QUICK_OHM_AH.value) * c_rate
-    return float(quick_v + resistance(audit, gauge, soc, Column.SLOW_OHM_AH.value) * slow)
+    quick_v = resistance(audit, gauge, soc, GaugeColumn.QUICK_OHM_AH.value) * c_rate
+    return float(quick_v + resistance(audit, gauge, soc, GaugeColumn.SLOW_OHM_AH.value) * slow)
 
 
 @inline
@@ -128,12 +128,12 @@ def _drift(audit: Record, bank: Floats, gauge: Floats, c_rates: Floats, by_stead
     polarisation_keep = math.exp(-seconds / _POLARISATION_S)
     audit["activity"] = square + (audit["activity"] - square) * polarisation_keep
     audit["idle_s"] = audit["idle_s"] + seconds if square < _IDLE_C_RATE**2 else 0.0
-    ohm_ah = resistance(audit, gauge, soc, Column.QUICK_OHM_AH.value)
-    ohm_ah += resistance(audit, gauge, soc, Column.SLOW_OHM_AH.value)
+    ohm_ah = resistance(audit, gauge, soc, GaugeColumn.QUICK_OHM_AH.value)
+    ohm_ah += resistance(audit, gauge, soc, GaugeColumn.SLOW_OHM_AH.value)
     ohm_ah *= max(means[GROWTH, 0], 1.0)
     polarisation_v2 = (_POLARISATION_SHARE * ohm_ah) ** 2 * audit["activity"] + _LEAST_POLARISATION_V**2
     warmed_k, audit["window_c"] = abs(audit["temperature_c"] - audit["window_c"]), audit["temperature_c"]
-    level_v = read(gauge, soc, Column.LEVEL_SD_V.value)
+    level_v = read(gauge, soc, GaugeColumn.LEVEL_SD_V.value)
     settling_v = _SETTLING_SHARE * level_v * (1.0 + 2.0 * max(traits[Trait.HYSTERESIS, 0], 0.0))
     if audit["readings"]:  # a voltage settles back from where the last current took it, and never further that way
         rise_v = audit["voltage_v"] / audit["readings"] - audit["trend_v"]

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from estimator.derived.gauge import Column, read
+from estimator.derived.gauge import GaugeColumn, read
 from estimator.filters.circuit.gaussians import at, reset
 from estimator.intake.audit.state import (
     FADE,
@@ -138,15 +138,18 @@ def place(bank: Floats, gauge: Floats, slot: int, voltage_v: float) -> None:
     unknown_v2 = gaussians.covariances[at(POLARISATION, POLARISATION), slot]
     for row in range(len(gauge)):
         soc = row / (len(gauge) - 1)
-        variance = gauge[row, Column.LEVEL_SD_V] ** 2 + gauge[row, Column.HYSTERESIS_V] ** 2 + unknown_v2
-        miss_v = min(max(voltage_v, gauge[0, Column.OCV_V]), gauge[-1, Column.OCV_V]) - gauge[row, Column.OCV_V]
+        variance = gauge[row, GaugeColumn.LEVEL_SD_V] ** 2 + gauge[row, GaugeColumn.HYSTERESIS_V] ** 2 + unknown_v2
+        miss_v = (
+            min(max(voltage_v, gauge[0, GaugeColumn.OCV_V]), gauge[-1, GaugeColumn.OCV_V])
+            - gauge[row, GaugeColumn.OCV_V]
+        )
         weight = 1.0 / (math.sqrt(variance) * (1.0 + miss_v**2 / variance / 8.0) ** 4)
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
     soc = first / total
-    variance = second / total - soc**2 + read(gauge, soc, Column.SHIFT_SD.value) ** 2
+    variance = second / total - soc**2 + read(gauge, soc, GaugeColumn.SHIFT_SD.value) ** 2
     reset(gaussians, slot, SOC, soc, 2.0 * variance)
     reset(gaussians, slot, SHIFT, 0.0, 1.0)
-    reset(gaussians, slot, LEVEL, 0.0, read(gauge, soc, Column.LEVEL_SD_V.value) ** 2)
+    reset(gaussians, slot, LEVEL, 0.0, read(gauge, soc, GaugeColumn.LEVEL_SD_V.value) ** 2)
 
 
 @inline

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estimator.derived.gauge import Column, read
+from estimator.derived.gauge import GaugeColumn, read
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip
 from estimator.filters.circuit.gaps import LONG_GAP_S
@@ -109,7 +109,7 @@ def _report(audit: Record, bank: Floats, gauge: Floats, output: Floats) -> None:
 def fallback_sd(bank: Floats, gauge: Floats) -> float:
     """The standard deviation of the holder's SoC, with a margin for what a fault may do that it does not model."""
     variance = _FALLBACK_MARGIN**2 * gaussians_of(bank).covariances[at(SOC, SOC), 0] + _FALLBACK_SD**2
-    return max(math.sqrt(variance), _FALLBACK_MARGIN * read(gauge, bank[SOC, 0], Column.SHIFT_SD.value))
+    return max(math.sqrt(variance), _FALLBACK_MARGIN * read(gauge, bank[SOC, 0], GaugeColumn.SHIFT_SD.value))
 
 
 @inline
@@ -185,6 +185,6 @@ def _start(audit: Record, bank: Floats) -> None:
 def _forget_past(audit: Record, bank: Floats, gauge: Floats, c_rate: float) -> None:
     """The battery may have been used at this current until now."""
     audit["activity"] = max(audit["activity"], c_rate**2)
-    slow_ohm_ah = resistance(audit, gauge, bank[SOC, 0], Column.SLOW_OHM_AH.value) + _LEAST_SLOW_OHM_AH
+    slow_ohm_ah = resistance(audit, gauge, bank[SOC, 0], GaugeColumn.SLOW_OHM_AH.value) + _LEAST_SLOW_OHM_AH
     for slot in range(bank.shape[1]):
         reset(gaussians_of(bank), slot, POLARISATION, 0.0, slow_ohm_ah**2 * audit["activity"])

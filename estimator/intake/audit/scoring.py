@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estimator.derived.gauge import Column, read
+from estimator.derived.gauge import GaugeColumn, read
 from estimator.filters.circuit.correction import heavy_tailed
 from estimator.filters.circuit.gaussians import at, condition, project
 from estimator.intake.audit.counting import overpotential, resistance, top
@@ -52,7 +52,7 @@ def weigh(audit: Record, bank: Floats, gauge: Floats, c_rates: Floats, by_steady
     gaussians, traits, slots = gaussians_of(bank), traits_of(bank), bank.shape[1]
     means, covariances = gaussians
     voltage_v, hours = audit["voltage_v"] / audit["readings"], audit["seconds"] / 3600.0
-    quick_ohm_ah = resistance(audit, gauge, means[SOC, 0], Column.QUICK_OHM_AH.value)
+    quick_ohm_ah = resistance(audit, gauge, means[SOC, 0], GaugeColumn.QUICK_OHM_AH.value)
     held_v = max(means[GROWTH, 0], 1.0) * overpotential(audit, bank, gauge, 0, c_rates[0])
     on_wall, highest, blind = audit["on_wall"], top(audit), audit["blind_s"] / audit["seconds"]
     white = (_WHITE_V**2 + (_WHITE_SHARE * held_v) ** 2) * WINDOW_S / min(audit["seconds"], WINDOW_S) + noise_v**2
@@ -67,15 +67,15 @@ def weigh(audit: Record, bank: Floats, gauge: Floats, c_rates: Floats, by_steady
             noises[slot] = (_FULL_SD**2 + (0.2 * c_rates[0]) ** 2) * WINDOW_S / min(audit["seconds"], WINDOW_S)
             continue
         soc, growth = means[SOC, slot] - 0.5 * means[FADE, slot] * c_rates[slot] * hours, means[GROWTH, slot]
-        shift_sd = read(gauge, soc, Column.SHIFT_SD.value)
+        shift_sd = read(gauge, soc, GaugeColumn.SHIFT_SD.value)
         spot = soc + shift_sd * means[SHIFT, slot]
-        spot += read(gauge, soc, Column.SURFACE_LAG_H.value) * traits[Trait.SLOW_C_RATE, slot]
+        spot += read(gauge, soc, GaugeColumn.SURFACE_LAG_H.value) * traits[Trait.SLOW_C_RATE, slot]
         variance = covariances[at(SOC, SOC), slot] + 2.0 * shift_sd * covariances[at(SOC, SHIFT), slot]
         reach = math.sqrt(3.0 * max(variance + shift_sd**2 * covariances[at(SHIFT, SHIFT), slot], 0.01**2))
-        low_v = read(gauge, min(max(spot - reach, 0.0), spot, highest - reach), Column.OCV_V.value)
-        high_v = read(gauge, min(spot + reach, highest), Column.OCV_V.value)
-        rest_v = read(gauge, min(spot, highest), Column.OCV_V.value)
-        rest_v += read(gauge, soc, Column.HYSTERESIS_V.value) * traits[Trait.HYSTERESIS, slot]
+        low_v = read(gauge, min(max(spot - reach, 0.0), spot, highest - reach), GaugeColumn.OCV_V.value)
+        high_v = read(gauge, min(spot + reach, highest), GaugeColumn.OCV_V.value)
+        rest_v = read(gauge, min(spot, highest), GaugeColumn.OCV_V.value)
+        rest_v += read(gauge, soc, GaugeColumn.HYSTERESIS_V.value) * traits[Trait.HYSTERESIS, slot]
         slopes[SOC, slot] = (high_v - low_v) / (2.0 * reach)
         slopes[SHIFT, slot] = shift_sd * slopes[SOC, slot]
         slopes[LEVEL, slot] = slopes[POLARISATION, slot] = 1.0

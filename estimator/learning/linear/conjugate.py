@@ -100,7 +100,7 @@ def _cut(
 
 
 @dataclass(frozen=True)
-class Prior:
+class ConjugatePrior:
     """Independent priors on each group of parameters, and the limits at which they are cut off."""
 
     gain: Gaussian

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.learning.chain import forward_backward
-from estimator.learning.linear.conjugate import Prior
+from estimator.learning.linear.conjugate import ConjugatePrior
 from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.kalman import smooth
 from estimator.learning.linear.moments import Moments, add_path, add_voltages, no_moments
@@ -35,7 +35,7 @@ class Summit(NamedTuple):
     iterations: int
 
 
-def maximise(guess: Guess, moments: Moments, prior: Prior) -> Guess:
+def maximise(guess: Guess, moments: Moments, prior: ConjugatePrior) -> Guess:
     """The M step: each group of parameters in turn goes to its mode. One without data stays as it is.
 
     The priors are conjugate, so the thesis's one-step-late approximation is not needed.
@@ -93,7 +93,7 @@ def expect_by_particles(guess: Guess, traces: Sequence[Trace], particles: int, d
     return total, moments
 
 
-def exact_em(guess: Guess, traces: Sequence[Trace], prior: Prior, iterations: int, advance: Advance) -> Summit:
+def exact_em(guess: Guess, traces: Sequence[Trace], prior: ConjugatePrior, iterations: int, advance: Advance) -> Summit:
     """Climb on a known SoC. The gains and the SoC's variances stay as they are."""
     tolerance, objective = _TOLERANCE * sum(map(len, traces)), -np.inf
     for iteration in range(iterations + 1):
@@ -109,7 +109,7 @@ def exact_em(guess: Guess, traces: Sequence[Trace], prior: Prior, iterations: in
 def monte_carlo_em(
     guess: Guess,
     traces: Sequence[Trace],
-    prior: Prior,
+    prior: ConjugatePrior,
     iterations: int,
     advance: Advance,
     *,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from estimator.learning.linear.conditional import redraw_path
-from estimator.learning.linear.conjugate import Prior
+from estimator.learning.linear.conjugate import ConjugatePrior
 from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.kalman import draw_soc, filter_along, known
 from estimator.learning.linear.moments import Moments, add_path, no_moments
@@ -26,7 +26,7 @@ _STRETCH = 0.05  # about the spread of the gains' prior
 def sample(
     guess: Guess,
     traces: Sequence[Trace],
-    prior: Prior,
+    prior: ConjugatePrior,
     sweeps: int,
     advance: Advance,
     *,
@@ -50,7 +50,7 @@ def sample(
     return chain
 
 
-def draw_parameters(guess: Guess, moments: Moments, prior: Prior, random: np.random.Generator) -> Guess:
+def draw_parameters(guess: Guess, moments: Moments, prior: ConjugatePrior, random: np.random.Generator) -> Guess:
     """Each group of parameters in turn, from its conjugate posterior."""
     table = guess.table.copy()
     table[:, LINE] = prior.line_given(moments, table).draw(random)
@@ -64,7 +64,7 @@ def draw_parameters(guess: Guess, moments: Moments, prior: Prior, random: np.ran
     return Guess(table, transition, guess.step_s)
 
 
-def _jump(guess: Guess, logs: _Logs, prior: Prior, random: np.random.Generator) -> Guess:
+def _jump(guess: Guess, logs: _Logs, prior: ConjugatePrior, random: np.random.Generator) -> Guess:
     """Metropolis steps from the prior on each gain and SoC variance, with the SoC integrated out.
 
     A drawn SoC pins these far more tightly than the voltages do, so their conjugate draws alone would hardly move.
@@ -81,7 +81,7 @@ def _jump(guess: Guess, logs: _Logs, prior: Prior, random: np.random.Generator) 
     return guess._replace(table=table)
 
 
-def _stretch(guess: Guess, logs: _Logs, prior: Prior, random: np.random.Generator) -> Guess:
+def _stretch(guess: Guess, logs: _Logs, prior: ConjugatePrior, random: np.random.Generator) -> Guess:
     """A Metropolis step along the ridge where greater gains and smaller slopes give the same voltages.
 
     The move keeps volume and is as likely as its reverse, so only the posterior decides.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from estimator.learning.linear import priors
-from estimator.learning.linear.conjugate import Prior
+from estimator.learning.linear.conjugate import ConjugatePrior
 from estimator.learning.linear.drift import counted_steps, with_drift
 from estimator.learning.linear.em import Summit, exact_em, expect_with_soc, monte_carlo_em
 from estimator.learning.linear.gibbs import relabelled, sample
@@ -114,7 +114,7 @@ class LinearLearner:
             return list(traces)
         return [replace(trace, soc=trace.soc[0] + counted_steps(trace).cumsum()) for trace in traces]
 
-    def _prior(self, traces: Sequence[Trace], pooled: priors.Pooled) -> Prior:
+    def _prior(self, traces: Sequence[Trace], pooled: priors.Pooled) -> ConjugatePrior:
         if self.method == "reference":
             return priors.flat()
         if self.method == "mcem":
@@ -122,7 +122,13 @@ class LinearLearner:
         return priors.weak(pooled, guess_of(self.start) if self.start else None)
 
     def _climb(
-        self, traces: Sequence[Trace], pooled: priors.Pooled, prior: Prior, regimes: int, number: int, advance: Advance
+        self,
+        traces: Sequence[Trace],
+        pooled: priors.Pooled,
+        prior: ConjugatePrior,
+        regimes: int,
+        number: int,
+        advance: Advance,
     ) -> Summit:
         if self.start:
             guess = resumed(self.start, traces, prior)
@@ -141,7 +147,13 @@ class LinearLearner:
         return monte_carlo_em(guess, traces, prior, iterations, climbing, particles=particles, draws=draws)
 
     def _chain(
-        self, mode: Guess, traces: Sequence[Trace], pooled: priors.Pooled, prior: Prior, number: int, advance: Advance
+        self,
+        mode: Guess,
+        traces: Sequence[Trace],
+        pooled: priors.Pooled,
+        prior: ConjugatePrior,
+        number: int,
+        advance: Advance,
     ) -> list[Guess]:
         sweeps, random = self.iterations or _SWEEPS, np.random.default_rng([self.seed, number, 1])
         draws = sample(

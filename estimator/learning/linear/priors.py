@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.learning.linear.conjugate import Gaussian, InverseGamma, Prior
+from estimator.learning.linear.conjugate import ConjugatePrior, Gaussian, InverseGamma
 from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.moments import add_voltages, no_moments, squared_errors
 from estimator.learning.task import Trace
@@ -49,13 +49,13 @@ def pool(traces: Sequence[Trace]) -> Pooled:
     return Pooled(line[0], variance, products[0, :3, :3] + 1e-6 * np.eye(3))
 
 
-def flat() -> Prior:
+def flat() -> ConjugatePrior:
     """Maximum likelihood, but for a tenth of a count on each transition: none may be impossible (proposition 1)."""
     gain, line = (Gaussian(np.zeros((1, size, size)), np.zeros((1, size))) for size in (1, 3))
-    return Prior(gain, line, _FLAT_VARIANCE, _FLAT_VARIANCE, np.array([[1.1]]), _LOWEST, _HIGHEST)
+    return ConjugatePrior(gain, line, _FLAT_VARIANCE, _FLAT_VARIANCE, np.array([[1.1]]), _LOWEST, _HIGHEST)
 
 
-def through_the_start(traces: Sequence[Trace], variance: float) -> Prior:
+def through_the_start(traces: Sequence[Trace], variance: float) -> ConjugatePrior:
     """The identifiability constraint (equation 3.51): every regime's line passes through each log's first sample.
 
     It is a quadratic penalty, because that sample is as noisy as any. As `variance` falls it becomes exact.
@@ -69,7 +69,7 @@ def _first_sample(trace: Trace) -> list[float]:
     return [trace.soc[first], trace.c_rate[first], 1.0, trace.voltage_v[first]]
 
 
-def weak(pooled: Pooled, centre: Guess | None = None) -> Prior:
+def weak(pooled: Pooled, centre: Guess | None = None) -> ConjugatePrior:
     """A proper prior that is worth about one sample, around the pooled line or else around an earlier model."""
     lines = pooled.line[None] if centre is None else centre.table[:, LINE]
     gains = np.ones((1, 1)) if centre is None else centre.table[:, [GAIN]]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import entr
 
 from estimator.learning.chain import usual_step_s
-from estimator.learning.linear.conjugate import Prior
+from estimator.learning.linear.conjugate import ConjugatePrior
 from estimator.learning.linear.em import Summit, exact_em, regime_chances
 from estimator.learning.linear.guess import Guess
 from estimator.learning.linear.priors import USUAL_SOC_VARIANCE, Pooled, flat
@@ -52,7 +52,7 @@ def nested(
     return guess
 
 
-def resumed(model: LinearModel, traces: Sequence[Trace], prior: Prior) -> Guess:
+def resumed(model: LinearModel, traces: Sequence[Trace], prior: ConjugatePrior) -> Guess:
     """An earlier model at these traces' step, inside the prior's limits and with no impossible transition."""
     step_s, transition = usual_step_s(traces), np.empty_like(model.transition)
     transition_over(model.transition, step_s / model.step_s, transition)

@@ -1,4 +1,4 @@
-"""`LearningEstimator`: an estimator that refits its model to its battery as the samples come."""
+"""`LearningPipeline`: an estimator that refits its model to its battery as the samples come."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,7 @@ from estimator.filters.circuit.filter import CircuitFilter
 from estimator.learning.online.history import RECENT_ROWS, History
 from estimator.learning.online.prior import as_prior
 from estimator.learning.online.request import MEASURED_EMPTY_SD, Lesson, Request
-from estimator.pipeline import SYNC_SD, Estimator
+from estimator.pipeline import SYNC_SD, Pipeline
 from estimator.records import State, named, take
 from estimator.results import Estimate, Event
 from twin.arrays import Floats
@@ -44,7 +44,7 @@ class _Schedule(IntEnum):
     SPOILT = 8  # 1 if that was fitted to a fault
 
 
-class LearningEstimator(Estimator):
+class LearningPipeline(Pipeline):
     """Its `model` begins as the `family` that it is given, and becomes the battery's own.
 
     A refit runs inside the call that brings its sample, so the numbers are the same however the samples are split.
@@ -288,8 +288,8 @@ def learnable(model: Model) -> CircuitModel:
 
 def make_estimator(
     model: Model, *, learn: bool, filter: str = "rbpf", deferred: bool = False, **options: Any
-) -> Estimator:
-    """A `LearningEstimator` if `learn` is set and the filter is the default, which alone can use what is learned."""
+) -> Pipeline:
+    """A `LearningPipeline` if `learn` is set and the filter is the default, which alone can use what is learned."""
     if learn and filter == "rbpf":
-        return LearningEstimator(model, deferred=deferred, **options)
-    return Estimator(model, filter=filter, **options)
+        return LearningPipeline(model, deferred=deferred, **options)
+    return Pipeline(model, filter=filter, **options)

@@ -15,9 +15,9 @@ from packtwin.dashboard.history import tables
 from packtwin.dashboard.history.summaries import DamagedRow, Summaries, merge, unpack
 from packtwin.dashboard.history.tables import Key
 from packtwin.dashboard.history.timeline import Timeline
-from packtwin.dashboard.history.track import PastEvent, Track
+from packtwin.dashboard.history.track import OpenHistory, PastEvent
 from packtwin.fleet.payloads import text
-from packtwin.fleet.view import MAX_BATTERIES, Fleet, Report
+from packtwin.fleet.view import MAX_BATTERIES, FleetView, Report
 from twin.errors import PacktwinError
 from twin.storage.database import discard_database, is_damage, open_database
 
@@ -43,7 +43,7 @@ class Archive:
         self._note, self._clock = note, clock
         self._lock = threading.RLock()
         self._waiting: deque[tuple[Report, float]] = deque(maxlen=_MOST_WAITING)
-        self._tracks: dict[Key, Track] = {}
+        self._tracks: dict[Key, OpenHistory] = {}
         self._unread: set[Key] = set()  # begun while the file could not say whether it has them
         self._file: sqlite3.Connection | None = None
         self._saved_at_s = clock()
@@ -108,7 +108,7 @@ class Archive:
                     self.trouble = ""
                     self._note(f"{self.path}: the history is being saved again.")
 
-    def recall(self, fleet: Fleet, groups: Sequence[str] = ()) -> None:
+    def recall(self, fleet: FleetView, groups: Sequence[str] = ()) -> None:
         """Put the saved batteries of these groups, by default all, into a fleet as stale, with their last events."""
         with self._lock, self._surviving():
             if (file := self._file) is None:
@@ -129,7 +129,7 @@ class Archive:
                 fleet.recall_event(*key, event.kind, event.message, event.repeats, age_s)
 
     def timeline(self, key: Key) -> tuple[Timeline, float] | None:
-        """A battery's timeline and `Track.unbroken_from_s`, if it has a history."""
+        """A battery's timeline and `OpenHistory.unbroken_from_s`, if it has a history."""
         with self._lock:
             self._work_in()
             track = self._find(key)
@@ -163,7 +163,7 @@ class Archive:
         self._file = open_database(self.path, tables.SCHEMA, tables.FORMAT, self._note)
         return self._file
 
-    def _find(self, key: Key) -> Track | None:
+    def _find(self, key: Key) -> OpenHistory | None:
         if key not in self._tracks and self._file is not None:
             with self._surviving():
                 if track := tables.track(self._file, key):
@@ -176,7 +176,7 @@ class Archive:
             key = (text(report.group), text(report.name))
             track = self._find(key)
             if track is None and report.fields is not None and self._make_room():
-                track = self._tracks[key] = Track()
+                track = self._tracks[key] = OpenHistory()
                 self._unread.add(key)
             if track is not None:
                 track.take(report, now_s)

@@ -11,9 +11,9 @@ from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.summaries import Summaries, columns, merge
 from packtwin.dashboard.history.tables import COARSEST_S, KEPT, Key
 from packtwin.dashboard.history.track import PastEvent
-from packtwin.fleet.events import FAULTS, Event
+from packtwin.fleet.events import FAULTS, ListedEvent
 from packtwin.fleet.history import SPANS_S
-from packtwin.fleet.view import Fleet
+from packtwin.fleet.view import FleetView
 
 LONG_SPANS_S = (7 * 86_400, 31 * 86_400, 366 * 86_400)
 
@@ -27,8 +27,8 @@ _CAPACITY = ("time_s", "capacity_ah", "capacity_low_ah", "capacity_high_ah")
 Curves = dict[str, list[float]]
 
 
-def detail(fleet: Fleet, archive: Archive, key: Key, span_s: int) -> dict[str, Any] | None:
-    """`Fleet.detail`, with the curves and events of the span that ends at the battery's latest estimate."""
+def detail(fleet: FleetView, archive: Archive, key: Key, span_s: int) -> dict[str, Any] | None:
+    """`FleetView.detail`, with the curves and events of the span that ends at the battery's latest estimate."""
     live = fleet.detail(*key, min(span_s, SPANS_S[-1]))
     found = archive.timeline(key)
     if live is None or found is None or (end_s := found[0].latest_s) is None:
@@ -95,7 +95,9 @@ def _event_rows(key: Key, events: list[PastEvent]) -> list[dict[str, Any]]:
     newest = {event.kind: event for event in events}
     ranked = sorted(events, key=lambda event: (newest[event.kind] is event, event.kind in FAULTS, event.time_s))
     return [
-        Event(*key, event.kind, event.message, event.heard_at_s, event.repeats).row(max(time.time(), event.heard_at_s))
+        ListedEvent(*key, event.kind, event.message, event.heard_at_s, event.repeats).row(
+            max(time.time(), event.heard_at_s)
+        )
         | {"time_s": event.time_s}
         for event in sorted(ranked[-_MOST_EVENTS:], reverse=True)
     ]

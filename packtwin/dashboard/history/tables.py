@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import orjson
 
 from packtwin.dashboard.history.summaries import DamagedRow, Summaries, merge, unpack
-from packtwin.dashboard.history.track import MINUTE_S, PastEvent, Track, pack_fields
+from packtwin.dashboard.history.track import MINUTE_S, OpenHistory, PastEvent, pack_fields
 from packtwin.fleet.payloads import Fields
 
 FORMAT = 1
@@ -39,16 +39,16 @@ Key = tuple[str, str]
 _OF = 'battery = (SELECT id FROM batteries WHERE "group" = ? AND name = ?)'
 
 
-def tracks(file: sqlite3.Connection) -> Iterator[tuple[Key, Track]]:
+def tracks(file: sqlite3.Connection) -> Iterator[tuple[Key, OpenHistory]]:
     """Every battery, as it was last saved."""
     for group, name, packed in file.execute('SELECT "group", name, track FROM batteries'):
-        yield (group, name), Track.from_packed(packed)
+        yield (group, name), OpenHistory.from_packed(packed)
 
 
-def track(file: sqlite3.Connection, key: Key) -> Track | None:
+def track(file: sqlite3.Connection, key: Key) -> OpenHistory | None:
     """One battery, as it was last saved."""
     found = file.execute('SELECT track FROM batteries WHERE "group" = ? AND name = ?', key).fetchone()
-    return Track.from_packed(found[0]) if found else None
+    return OpenHistory.from_packed(found[0]) if found else None
 
 
 def messages(file: sqlite3.Connection, key: Key) -> dict[str, Fields]:
@@ -72,7 +72,7 @@ def events(file: sqlite3.Connection, key: Key, from_s: float) -> list[PastEvent]
     return [PastEvent(*row) for row in file.execute(query, (*key, from_s / 3600 - 1, from_s))]
 
 
-def save(file: sqlite3.Connection, key: Key, track: Track, *, filing: bool) -> None:
+def save(file: sqlite3.Connection, key: Key, track: OpenHistory, *, filing: bool) -> None:
     """Write a battery's row, and with `filing` move its newest part into the tables. The caller commits."""
     packed = track.pack(filed=filing)
     if not file.execute('UPDATE batteries SET track = ? WHERE "group" = ? AND name = ?', (packed, *key)).rowcount:

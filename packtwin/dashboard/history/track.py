@@ -39,7 +39,7 @@ class PastEvent(NamedTuple):
     heard_at_s: float
 
 
-class Track:
+class OpenHistory:
     """`messages` holds the latest `info`, `cells` and `curve` until they are filed. None stands for a cleared one."""
 
     def __init__(self) -> None:
@@ -91,7 +91,7 @@ class Track:
         """Forget what the tables now hold."""
         self._minutes, self._loose, self.events, self.messages = unpack(), array("d"), [], {}
 
-    def follow_on(self, earlier: "Track") -> None:
+    def follow_on(self, earlier: "OpenHistory") -> None:
         """Take over what an earlier run left unfiled."""
         self._minutes = merge(MINUTE_S, earlier.minutes(), self.minutes())
         self.events = earlier.events + self.events

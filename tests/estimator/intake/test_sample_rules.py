@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx  # noqa: PT013
 
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from tests.estimator.batteries import PLAIN, changed, counter, drive, kinds, plain_log
 from twin.logs.log import Samples
 
@@ -66,9 +66,9 @@ def test_a_link_that_loses_delays_and_repeats_is_never_taken_for_a_new_clock(per
 @pytest.mark.parametrize("wild_s", [150.0, 5000.0, 1.7e9, 1.7e12, -1e9, 0.0])
 def test_one_wild_time_stamp_costs_only_its_own_sample(wild_s):
     samples, _ = drive()
-    estimator = Estimator(PLAIN)
+    estimator = Pipeline(PLAIN)
     estimates = estimator.feed(changed(samples, "time_s", 100, wild_s))
-    without = Estimator(PLAIN).feed(samples[np.arange(600) != 100])
+    without = Pipeline(PLAIN).feed(samples[np.arange(600) != 100])
     assert np.array_equal(estimates.soc[101:], without.soc[100:])
     assert kinds(estimator)
 
@@ -99,12 +99,12 @@ def test_no_charge_is_lost_when_the_clock_is_set_or_the_logger_restarts(step_s):
 
 def test_a_restart_does_not_make_the_soc_jump():
     samples, truth = drive(1200)
-    estimates = Estimator(PLAIN).feed(changed(samples, "time_s", slice(600, None), samples.time_s[:600]))
+    estimates = Pipeline(PLAIN).feed(changed(samples, "time_s", slice(600, None), samples.time_s[:600]))
     assert abs(estimates.soc - truth)[300:].max() < 0.01
 
 
 def test_a_battery_charged_while_its_logger_was_off_is_found_again():
-    estimator = Estimator(PLAIN)
+    estimator = Pipeline(PLAIN)
     estimator.feed(drive(soc=0.3)[0])
     samples, truth = drive(seed=1, soc=0.9)
     assert abs(estimator.feed(samples).soc - truth)[60:].max() < 0.02
@@ -179,9 +179,9 @@ def test_the_first_current_of_a_drive_is_not_counted_over_the_idle_interval_befo
 )
 def test_a_bad_value_is_reported_and_leaves_the_estimate_alone(column, value, kind):
     samples, _ = drive()
-    estimator = Estimator(PLAIN)
+    estimator = Pipeline(PLAIN)
     estimates = estimator.feed(changed(samples, column, 300, value))
-    assert estimates.soc == approx(Estimator(PLAIN).feed(samples).soc, abs=0.002)
+    assert estimates.soc == approx(Pipeline(PLAIN).feed(samples).soc, abs=0.002)
     assert kinds(estimator) == [kind]
 
 
@@ -194,7 +194,7 @@ def test_a_true_step_to_a_large_current_is_counted_at_once():
 
 def test_without_voltages_the_charge_is_counted_and_the_status_is_degraded():
     samples, truth = drive(900)
-    estimates = Estimator(PLAIN, initial_soc=0.8).feed(changed(samples, "voltage_v", slice(300, 600), math.nan))
+    estimates = Pipeline(PLAIN, initial_soc=0.8).feed(changed(samples, "voltage_v", slice(300, 600), math.nan))
     assert estimates.soc == approx(truth, abs=0.01)
     assert list(estimates.status[[299, 599, 899]]) == ["ok", "degraded", "ok"]
 

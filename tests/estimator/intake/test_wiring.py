@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import packtwin
-from estimator.learning.online.learner import LearningEstimator
+from estimator.learning.online.learner import LearningPipeline
 from tests.estimator.owners import DAY_S, RATED_AH, Cell, error, held, run
 from twin.models.tailoring import Nameplate, tailor
 
@@ -124,12 +124,12 @@ def test_a_real_charge_just_under_a_modulus_is_not_unwrapped():
 def test_a_fault_gives_the_same_numbers_however_it_is_split_or_saved():
     samples = with_fault(house("lfp", 0), lambda amps: amps.clip(0)).samples()[5000:11000]
     model = tailor(packtwin.load_model("lfp"), Nameplate(1, RATED_AH)).model
-    whole = LearningEstimator(model, seed=3).feed(samples)
-    estimator, parts = LearningEstimator(model, seed=3), []
+    whole = LearningPipeline(model, seed=3).feed(samples)
+    estimator, parts = LearningPipeline(model, seed=3), []
     for first in range(0, len(samples), 37):
         parts.append(estimator.feed(samples[first : first + 37]).soc)
         if first == 37 * 60:
-            saved, estimator = estimator, LearningEstimator(model, seed=3)
+            saved, estimator = estimator, LearningPipeline(model, seed=3)
             estimator.restore_learning(saved.learning_state())
             estimator.restore(saved.state())
             assert estimator.latest()["status"] == "degraded"

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.table_3_1 import SERIES, TRUTH, simulate
 from estimator.learning.catalogue import fit
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from twin.logs.reading.reader import read_log
 
 ADDED_OHM = 0.004
@@ -36,7 +36,7 @@ def test_a_recording_without_a_reference_takes_its_soc_from_the_current_model():
     log = simulate(0)[100:]
     fitted = fit([replace(log, soc_ref=None)], start=TRUTH)
     assert "current model's estimate" in fitted.report["notes"][0]
-    soc = Estimator(fitted.model).feed(simulate(1).samples()).soc
+    soc = Pipeline(fitted.model).feed(simulate(1).samples()).soc
     assert abs(soc - simulate(1).soc_ref)[100:].mean() < 0.03
 
 
@@ -48,7 +48,7 @@ def test_a_circuit_model_relearns_a_real_drive_and_a_running_estimate_takes_it_w
     assert fitted.log_likelihood > fitted.report["log_likelihood_before"]
     assert fitted.model.temperature_range_c == start.temperature_range_c
 
-    estimator = Estimator(start)
+    estimator = Pipeline(start)
     before = estimator.feed(log.samples()[:4000]).soc
     estimator.adopt(fitted.model)
     after = estimator.feed(log.samples()[4000:]).soc

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from twin.bus.messages import encode_telemetry
 from twin.bus.topics import topic
 from twin.logs.log import Samples
@@ -40,7 +40,7 @@ def describe(broker, battery="van", **info):
 
 
 def undisturbed(samples, model=MODEL, **options):
-    return Estimator(load_model(model), **options).feed(samples)
+    return Pipeline(load_model(model), **options).feed(samples)
 
 
 def same(expected):

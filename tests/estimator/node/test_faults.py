@@ -9,7 +9,7 @@ import pytest
 
 from estimator.node import checkpoint, outlet, rhythm
 from estimator.node.checkpoint import encode_checkpoint
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from tests.brokers import start_node, wait_until
 from tests.estimator.node.drives import (
     ANSWERS,
@@ -130,7 +130,7 @@ def test_a_damaged_or_foreign_checkpoint_gives_an_event_and_a_cold_start(broker,
         "short": (good[:100], "damaged"),
         "text": (b"{}", "damaged"),
         "future": (msgpack.packb({"format": 3}), "format 3"),
-        "foreign": (encode_checkpoint(Estimator(load_model("bmw-i3-pack")).state(), "", "rbpf"), "another size"),
+        "foreign": (encode_checkpoint(Pipeline(load_model("bmw-i3-pack")).state(), "", "rbpf"), "another size"),
     }
     for name, (payload, _) in bad.items():
         broker.publish(topic("default", name, "checkpoint"), payload, retain=True)

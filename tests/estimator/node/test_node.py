@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from estimator.filters.catalogue import NAMES, names_for
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from packtwin.broker.listener import free_port
 from tests.brokers import start_node, wait_until
 from tests.estimator.node.drives import (
@@ -133,7 +133,7 @@ def test_info_chooses_the_model_its_size_its_start_and_its_deadline(any_broker, 
     send(any_broker, pack)
     send(any_broker, pack[:1], "nameless")
     answer = answer_at(answers, 39)
-    expected = Estimator(load_model(MODEL).resized(series=12, capacity_ah=29), initial_soc=0.9).feed(pack)
+    expected = Pipeline(load_model(MODEL).resized(series=12, capacity_ah=29), initial_soc=0.9).feed(pack)
     assert (answer["soc"], answer["deadline_ms"], answer["model"]) == (same(expected.soc[-1]), 250, MODEL)
     assert events.first(lambda got: "/nameless/" in got.topic).json["kind"] == "no_model"
 

@@ -9,7 +9,7 @@ from estimator.filters.catalogue import filter_class
 from estimator.node import inbox
 from estimator.node.governor import Effort, Governor
 from estimator.node.library import Library
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from tests.brokers import wait_until
 from tests.estimator.node.drives import (
     ANSWERS,
@@ -85,13 +85,13 @@ def test_an_overloaded_node_thins_then_counts_then_recovers_and_drops_no_charge(
     any_broker, collect, node_thread, monkeypatch
 ):
     """A filter slowed to 1 ms a sample cannot keep up with 10,000 a second, so this is overload on any machine."""
-    feed = Estimator.feed
+    feed = Pipeline.feed
 
     def slow_feed(estimator, samples):
         time.sleep(0.001 * len(samples) * estimator.particles / RBPF.default_particles / estimator.correct_every)
         return feed(estimator, samples)
 
-    monkeypatch.setattr(Estimator, "feed", slow_feed)
+    monkeypatch.setattr(Pipeline, "feed", slow_feed)
     answers, status, samples = collect(any_broker, ANSWERS), collect(any_broker, STATUS), drive(8001, period_s=1e-4)
     with node_thread(any_broker, model=MODEL):
         send(any_broker, samples[:-1], batch=50)

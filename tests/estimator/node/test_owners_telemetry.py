@@ -9,13 +9,13 @@ import msgpack
 import numpy as np
 import pytest
 
-from estimator.node.battery import Battery, Shared
+from estimator.node.battery import NodeParts, ServedBattery
 from estimator.node.governor import Governor
 from estimator.node.inbox import Job
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet
 from estimator.node.settings import NodeSettings
-from estimator.node.statistics import Statistics
+from estimator.node.statistics import Metrics
 from tests.estimator.node.drives import ANSWERS, EVENTS, MODEL, about, answer_at, drive, same, undisturbed
 from twin.bus.connection import Message
 from twin.bus.messages import Sync, decode_frame
@@ -119,7 +119,9 @@ class Bench:
         self.kept, self.answers, self.events = {}, [], []
         outlet = Outlet(SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=self._publish), lambda _: None)
         settings, governor = NodeSettings(model=MODEL, profile="600s"), Governor(0.0, fixed_particles=False)
-        self.battery = Battery(("default", "van"), Shared(settings, library, outlet, governor, Statistics(0), None), 0)
+        self.battery = ServedBattery(
+            ("default", "van"), NodeParts(settings, library, outlet, governor, Metrics(0), None), 0
+        )
         for kind in ("checkpoint", "soc") if kept else ():
             self.battery.inherit(kind, kept[kind])
 

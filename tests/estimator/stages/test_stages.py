@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from simulator.plan import make_plan
 from simulator.recording import simulate
 from tests.estimator.batteries import PLAIN, changed, drive, kinds
@@ -16,7 +16,7 @@ TO_CUT_OFF = {"routine": [{"do": "drive", "until_soc": 0}], "repeat": False}
 def run(scenario, *, cells_every=1, **options):
     (recording,) = simulate(scenario, vehicles=1, **options)
     without = np.arange(len(recording.log)) % cells_every != cells_every - 1
-    estimator = Estimator(make_plan(scenario).model)
+    estimator = Pipeline(make_plan(scenario).model)
     return recording, estimator, estimator.feed(changed(recording.log, "cell_voltages_v", without, math.nan))
 
 
@@ -50,7 +50,7 @@ def test_each_stage_and_the_usable_soc_follow_the_truth_through_drives_and_charg
 def test_the_usable_soc_of_an_unbalanced_string_is_that_of_the_closed_form():
     one, truth = drive(soc=0.5)
     cells_v = one.voltage_v[:, None] + [0.05, -0.1, 0.05]
-    estimator = Estimator(PLAIN.resized(series=3), filter="coulomb", initial_soc=0.55)  # the median stage
+    estimator = Pipeline(PLAIN.resized(series=3), filter="coulomb", initial_soc=0.55)  # the median stage
     estimates = estimator.feed(Samples(one.time_s, one.current_a, cells_v.sum(axis=1), None, cells_v))
     assert estimates.cell_soc[-1] == pytest.approx(truth[-1] + np.array([0.05, -0.1, 0.05]), abs=0.005)
     assert (estimates.soc[-1], estimates.soh[-1]) == pytest.approx(((truth[-1] - 0.1) / 0.85, 0.85), abs=0.015)
@@ -77,12 +77,12 @@ def test_missing_wild_and_stuck_cell_readings_do_not_move_the_pack():
     samples = changed(recording.log, "cell_voltages_v", np.s_[500:900, 0], math.nan)
     samples = changed(samples, "cell_voltages_v", np.s_[[700, 800, 950], 1], [0.0, 65.535, 3.0])
     samples = changed(samples, "cell_voltages_v", np.s_[1000:, 2], samples.cell_voltages_v[999, 2])
-    estimates = Estimator(make_plan({"battery": {"series": 6}}).model).feed(samples)
+    estimates = Pipeline(make_plan({"battery": {"series": 6}}).model).feed(samples)
     assert estimates.soc == pytest.approx(clean.soc, abs=0.01)
 
 
 def test_cell_voltages_that_are_not_the_models_stages_are_reported_and_unused():
-    estimator = Estimator(PLAIN.resized(series=4))
+    estimator = Pipeline(PLAIN.resized(series=4))
     assert estimator.step(0, 0.0, 15.0, None, [7.5, 7.5]).weakest_cell is None
     assert (kinds(estimator), estimator.cells()) == (["cell_count"], None)
 

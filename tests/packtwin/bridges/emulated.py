@@ -10,7 +10,7 @@ import numpy as np
 
 from packtwin.bridges.mapping import BUILT_IN, load_mapping
 from packtwin.bridges.mqtt import MqttBridge
-from packtwin.bridges.outlet import Battery, Outlet
+from packtwin.bridges.outlet import BridgedBattery, TelemetryPublisher
 from tests.brokers import wait_until
 from twin.bus.client import Bus
 from twin.bus.messages import decode_telemetry
@@ -175,7 +175,9 @@ class Rig:
         self.bus = cleanup.enter_context(Bus(broker.settings))
         mapping = load_mapping(BUILT_IN / f"{logger.kind}.toml").under(logger.prefix, entities=logger.entities)
         follows_soc = mapping.flow.sign != "sure"
-        self.outlet = Outlet(self.bus, battery or Battery(logger.kind), self.notes.append, follows_soc=follows_soc)
+        self.outlet = TelemetryPublisher(
+            self.bus, battery or BridgedBattery(logger.kind), self.notes.append, follows_soc=follows_soc
+        )
         self.bridge = MqttBridge(mapping, broker.settings, self.outlet, self.notes.append, lambda: self._now_s)
         self._clock_topic = f"clock/{logger.kind}"
         self.bridge.source.subscribe(self._clock_topic, self._set_clock, qos=0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from packtwin.bridges.outlet import Battery
+from packtwin.bridges.outlet import BridgedBattery
 from tests.brokers import wait_until
 from tests.packtwin.bridges.emulated import LOGGERS, Batmon, Ovms, Rig, Victron, samples_of
 
@@ -80,7 +80,7 @@ def test_a_reversed_current_is_reported_once_and_corrected_unless_fixed(
     cleanup, any_broker, collect, fixed_sign, last_a
 ):
     telemetry = collect(any_broker, TELEMETRY)
-    rig = Rig(cleanup, any_broker, Batmon(), Battery("jk", fixed_sign=fixed_sign))
+    rig = Rig(cleanup, any_broker, Batmon(), BridgedBattery("jk", fixed_sign=fixed_sign))
     for n, current_a in enumerate([*np.random.default_rng(0).uniform(-50, 10, 150), -20.0]):
         rig.report(2 * n, -current_a, 52.0 + 0.02 * current_a)
     assert samples_of(telemetry.wait_for(rig.finish())).current_a[-1] == last_a

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from packtwin.bridges.outlet import Battery
+from packtwin.bridges.outlet import BridgedBattery
 from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
 from packtwin.broker.listener import free_port
@@ -40,7 +40,7 @@ def follow(bus, cleanup, collect, request):
         for topic, payload in retained:
             bus.publish(f"{logger.prefix}/{topic}", payload, retain=True)
         telemetry = collect(bus, f"packtwin/v1/default/{name}/telemetry")
-        rig = Rig(cleanup, bus, logger, Battery(name, **battery))
+        rig = Rig(cleanup, bus, logger, BridgedBattery(name, **battery))
         return rig, lambda: telemetry.wait_for(rig.finish())
 
     return start

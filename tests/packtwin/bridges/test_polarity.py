@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from packtwin.bridges.polarity import PolarityCheck
-from packtwin.bridges.readings import Sample
+from packtwin.bridges.readings import JoinedSample
 from twin.logs.reading.reader import read_log
 
 
 def first_found_s(time_s, current_a, voltage_v):
     check = PolarityCheck()
-    rows = map(Sample, time_s.tolist(), current_a.tolist(), voltage_v.tolist())
+    rows = map(JoinedSample, time_s.tolist(), current_a.tolist(), voltage_v.tolist())
     return next((sample.time_s for sample in rows if check.finds_reversed(sample)), None)
 
 

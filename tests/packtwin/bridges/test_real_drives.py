@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from packtwin.bridges.outlet import Battery
+from packtwin.bridges.outlet import BridgedBattery
 from packtwin.broker.mosquitto import find_mosquitto
 from tests.brokers import Broker, Process, wait_until
 from tests.packtwin.bridges.emulated import EPOCH_S, LOGGERS, BatteryEmulator, Ovms, Rig
@@ -93,7 +93,7 @@ def test_a_sign_that_is_wrong_or_turns_round_with_new_firmware_is_put_right(
     cleanup, drive, bus, answers, direct, turns_s
 ):
     log, name = drive[::5], f"turned-{turns_s}"
-    rig = Rig(cleanup, bus, Ovms(), Battery(name))
+    rig = Rig(cleanup, bus, Ovms(), BridgedBattery(name))
     rig.play(replace(log, current_a=np.where(log.time_s >= turns_s, -log.current_a, log.current_a)))
     last = answers(name, rig.finish())[-1]
     expected = direct(f"{name}-direct", log)
@@ -106,7 +106,7 @@ def test_a_night_of_silence_under_load_is_not_counted_as_charge(cleanup, drive, 
     log = drive[::5]
     stops = 100 + np.argmin(log.current_a[100:200])  # the last current before it and the first after it are large
     assert log.current_a[stops] < -30
-    rig = Rig(cleanup, bus, Ovms(), Battery("night"))
+    rig = Rig(cleanup, bus, Ovms(), BridgedBattery("night"))
     rig.play(log[: stops + 1])
     rig.logger = Ovms()  # on reconnecting it sends every value again
     rig.play(replace(log, time_s=log.time_s + 36_000)[stops:])
@@ -122,7 +122,7 @@ def test_a_jump_in_the_bms_soc_is_passed_on_and_does_not_move_the_estimate(clean
     log, estimates = drive[:1000:5], {}
     for name, jump in [("steady", 0.0), ("jumping", -0.15)]:
         with contextlib.ExitStack() as stack:
-            rig = Rig(stack, bus, BatteryEmulator(), Battery(name))
+            rig = Rig(stack, bus, BatteryEmulator(), BridgedBattery(name))
             rig.play(log, log.soc_ref + jump * (log.time_s > 500))
             estimates[name] = answers(name, rig.finish())
     assert [answer["soc"] for answer in estimates["jumping"]] == [answer["soc"] for answer in estimates["steady"]]

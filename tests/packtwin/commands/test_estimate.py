@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from estimator.pipeline import Estimator
+from estimator.pipeline import Pipeline
 from packtwin.cli import main
 from tests.estimator.batteries import PLAIN, changed, drive
 from twin.logs.log import Samples
@@ -27,7 +27,7 @@ def test_each_log_gets_the_estimates_that_it_would_get_alone(estimate):
     result = estimate("a.csv b.csv c.txt d.csv --out-dir out --seed 3 --particles 30")
     assert (result.exit_code, result.stdout) == (0, "")
     for seed, name in enumerate("abcd"):
-        table, alone = read(f"out/{name}.csv"), Estimator(PLAIN, seed=3, particles=30).feed(drive(seed=seed)[0])
+        table, alone = read(f"out/{name}.csv"), Pipeline(PLAIN, seed=3, particles=30).feed(drive(seed=seed)[0])
         assert table.dtype.names[:5] == ("time_s", "soc", "soc_low", "soc_high", "capacity_ah")
         assert np.array_equal(table["soc"], alone.soc)
 

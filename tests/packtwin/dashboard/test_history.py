@@ -23,7 +23,7 @@ from packtwin.dashboard.history.curves import LONG_SPANS_S, detail
 from packtwin.dashboard.history.export import events_csv, history_csv
 from packtwin.dashboard.running import run_dashboard
 from packtwin.fleet.history import SPANS_S
-from packtwin.fleet.view import Fleet, Report
+from packtwin.fleet.view import FleetView, Report
 from tests.brokers import wait_until
 from tests.packtwin.dashboard.test_commands import get
 from twin.errors import PacktwinError
@@ -37,7 +37,7 @@ class Dashboard:
     """A fleet and its archive, on a clock that the test sets."""
 
     def __init__(self, folder, now_s=START_S):
-        self.now_s, self.notes, self.fleet = now_s, [], Fleet(curves=True)
+        self.now_s, self.notes, self.fleet = now_s, [], FleetView(curves=True)
         self.archive = Archive(folder, self.notes.append, lambda: self.now_s)
         self.archive.recall(self.fleet)
 

@@ -13,7 +13,7 @@ import pytest
 
 from packtwin import Estimator, simulate
 from packtwin.compiling import NOTICE
-from packtwin.demo.run import Plan
+from packtwin.demo.run import DemoPlan
 from packtwin.demo.score import Score
 from packtwin.fleet.view import Report
 from tests.brokers import wait_until
@@ -51,7 +51,7 @@ def test_the_demo_estimates_every_sample_within_three_points(packtwin):
 
 
 def test_the_unknown_car_is_learned_from_its_first_half_hour():
-    log = simulate(Plan(2, 1, 1).fleets[1][0], duration_s=1810)[0].log
+    log = simulate(DemoPlan(2, 1, 1).fleets[1][0], duration_s=1810)[0].log
     estimator = Estimator("nmc", capacity_ah=60)
     assert estimator.feed(log).soc[-1] == pytest.approx(log.soc_ref[-1], abs=0.04)
     assert estimator.learning()["learned_share"] > 0.3

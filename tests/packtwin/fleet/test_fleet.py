@@ -13,9 +13,9 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from packtwin.fleet import view
-from packtwin.fleet.history import POINTS, SPANS_S, History
+from packtwin.fleet.history import POINTS, SPANS_S, RecentCurves
 from packtwin.fleet.table import render
-from packtwin.fleet.view import Fleet, Report
+from packtwin.fleet.view import FleetView, Report
 
 
 class Clock:
@@ -32,7 +32,7 @@ def clock():
 
 @pytest.fixture
 def fleet(clock):
-    return Fleet(curves=True, clock=clock)
+    return FleetView(curves=True, clock=clock)
 
 
 def answer(name="van", retained=False, **fields):
@@ -125,7 +125,7 @@ def test_memory_stops_growing_once_a_day_is_held(fleet):
 
 @given(st.lists(st.floats(-2e5, 2e5), min_size=1, max_size=60))
 def test_a_curve_runs_forward_to_its_latest_row_whatever_the_clock_does(times):
-    history = History(["value"])
+    history = RecentCurves(["value"])
     for count, time_s in enumerate(times):
         history.add(time_s, [count])
     for span_s in SPANS_S:
@@ -136,7 +136,7 @@ def test_a_curve_runs_forward_to_its_latest_row_whatever_the_clock_does(times):
 
 
 def test_the_whole_curve_starts_where_the_battery_did_and_has_few_points():
-    history = History(["value"])
+    history = RecentCurves(["value"])
     for time_s in range(3000):
         history.add(time_s, [time_s])
     assert history.columns()["time_s"][0] == 0
@@ -152,7 +152,7 @@ _FIELDS = st.dictionaries(st.sampled_from(_NAMES), _SCALARS | st.lists(_SCALARS,
 
 @given(st.lists(st.tuples(st.sampled_from(["soc", "truth", "cells", "event", "info"]), _FIELDS, st.booleans())))
 def test_no_fields_break_a_view(messages):
-    fleet = Fleet(curves=True)
+    fleet = FleetView(curves=True)
     fleet.take(answer("sound", soc=0.625))
     for kind, fields, retained in messages:
         fleet.take(Report("default", "van", kind, fields, retained))

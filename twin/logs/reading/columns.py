@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from twin.logs.reading.choices import Choices, UnsettledError, listed
 from twin.logs.reading.loading import Column, number_column
-from twin.logs.reading.quantities import COUNTER, CURRENT, OF_A_LOG, POWER, Quantity, is_power
+from twin.logs.reading.quantities import COUNTER, CURRENT, OF_A_LOG, POWER, LogQuantity, is_power
 from twin.logs.reading.selection import NAMED, NONE, chosen, claims
 from twin.logs.reading.table import Table
 from twin.logs.reading.times import TimeColumns
@@ -38,8 +38,8 @@ def check_given_layout(table: Table, choices: Choices) -> None:
 
 
 def columns_to_load(
-    table: Table, quantities: Sequence[Quantity], times: TimeColumns, choices: Choices, rivals: Sequence[Quantity]
-) -> dict[Quantity, list[Column]]:
+    table: Table, quantities: Sequence[LogQuantity], times: TimeColumns, choices: Choices, rivals: Sequence[LogQuantity]
+) -> dict[LogQuantity, list[Column]]:
     """The columns with the best claim to each quantity, and for `rivals` some lesser ones.
 
     No column serves two, unless the user says so.

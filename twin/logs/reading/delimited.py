@@ -15,8 +15,8 @@ from twin.logs.reading.header import Header, Row, find_header
 from twin.logs.reading.numerals import decimal_mark
 from twin.logs.reading.records import REMEMBERED_ROWS, Records, is_totals
 from twin.logs.reading.selection import Search
-from twin.logs.reading.source import Source
-from twin.logs.reading.table import Block, Cells, Table
+from twin.logs.reading.source import OpenedFile
+from twin.logs.reading.table import Cells, Chunk, Table
 
 # Commas come late, as they also mark decimals and stand in names.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -27,7 +27,7 @@ _SPACED_FIELD = re.compile(r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\
 _WRAPPED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t ]*')
 
 
-def delimited_table(source: Source, search: Search) -> Table:
+def delimited_table(source: OpenedFile, search: Search) -> Table:
     """Find a text file's separator and header."""
     head = source.head_text()
     lines = head.split("\n")
@@ -49,13 +49,13 @@ def delimited_table(source: Source, search: Search) -> Table:
 
 @dataclass(frozen=True)
 class _Body:
-    source: Source
+    source: OpenedFile
     separator: str
     header: Header
     decimal: DecimalMark | None
     search: Search
 
-    def blocks(self, indices: Sequence[int]) -> Iterator[Block]:
+    def blocks(self, indices: Sequence[int]) -> Iterator[Chunk]:
         records = Records(self.header, self.search, commas_separate=self.separator == ",")
         for first_line, text, done in self.source.text_blocks(skip_lines=self.header.last_line):
             lines = text.removesuffix("\n").split("\n")
@@ -64,7 +64,7 @@ class _Body:
             columns = None if needs_a_look else self._plain_numbers(text, len(lines), indices)
             if columns is not None:
                 records.remember([line.split(self.separator) for line in lines[-REMEMBERED_ROWS:]])
-                yield Block(np.arange(first_line, first_line + len(lines)), columns, done)
+                yield Chunk(np.arange(first_line, first_line + len(lines)), columns, done)
             else:
                 rows = _rows(lines, self.separator, first_line)
                 yield records.block(rows, indices, done, may_be_cut=may_be_cut)

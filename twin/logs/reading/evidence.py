@@ -30,7 +30,7 @@ FOLLOWS = 0.25
 
 
 @dataclass(frozen=True)
-class Response:
+class StepResponse:
     """The voltage's answer to the current's steps. Positive figures mean that charge is counted as positive.
 
     `t` is the t statistic of the resistance. `agreement` runs from -1 to 1: the vote of the steps, by their size.
@@ -63,7 +63,7 @@ class Tally:
     turns: bool = False
 
 
-def responses(current_a: Floats, voltage_v: Floats) -> list[Response]:
+def responses(current_a: Floats, voltage_v: Floats) -> list[StepResponse]:
     """The response at each of a few spacings of the samples, the closest first.
 
     A logger that asks for one value after the other may have them a row apart. Their steps then oppose each other
@@ -78,7 +78,7 @@ def responses(current_a: Floats, voltage_v: Floats) -> list[Response]:
     return [closest, *(_response(current_a[::stride], voltage_v[::stride]) for stride in _STRIDES[1:])]
 
 
-def answer(found: list[Response]) -> float:
+def answer(found: list[StepResponse]) -> float:
     """From 0 to 1, how closely the voltage follows the current's steps, in either sense."""
     return max(abs(each.correlation) * (abs(each.t) >= t) for each, t in zip(found, _BEYOND_CHANCE_T, strict=False))
 
@@ -142,9 +142,9 @@ def _peak(current_a: Floats) -> float:
     return float(np.quantile(np.abs(flowing[:: 1 + len(flowing) // 100_000]), 0.995)) if len(flowing) else 0.0
 
 
-def _response(current_a: Floats, voltage_v: Floats) -> Response:
+def _response(current_a: Floats, voltage_v: Floats) -> StepResponse:
     if len(current_a) < 6:
-        return Response()
+        return StepResponse()
     peak = _peak(current_a)
     current_step, voltage_step = np.diff(current_a), np.diff(voltage_v)
     level = np.median(np.abs(voltage_v[:: 1 + len(voltage_v) // 10_000]))
@@ -157,10 +157,10 @@ def _response(current_a: Floats, voltage_v: Floats) -> Response:
     votes = current_step * np.sign(voltage_step)
     steps = int(min((current_step > 0).sum(), (current_step < 0).sum()))
     if len(votes) < 5 or not votes.any():
-        return Response(steps=steps)
+        return StepResponse(steps=steps)
     if steps == 0 and np.abs(voltage_step[current_step != 0]).max() < _LONE_STEP_SHARE * level:
-        return Response()
+        return StepResponse()
     step_square, step_answer = np.square(current_step).sum(), (current_step * voltage_step).sum()
     t = significance(len(votes), step_square, np.square(voltage_step).sum(), step_answer)
     correlation, resistance_ohm = cosine(current_step, voltage_step), step_answer / step_square
-    return Response(t, votes.sum() / np.abs(votes).sum(), steps, correlation, resistance_ohm)
+    return StepResponse(t, votes.sum() / np.abs(votes).sum(), steps, correlation, resistance_ohm)

@@ -8,7 +8,7 @@ from twin.logs.reading.delimited import delimited_table
 from twin.logs.reading.json_lines import json_table, looks_like_json
 from twin.logs.reading.long_form import with_a_column_for_each_signal
 from twin.logs.reading.selection import Search
-from twin.logs.reading.source import Source
+from twin.logs.reading.source import OpenedFile
 from twin.logs.reading.table import Table
 from twin.progress import Progress
 
@@ -26,12 +26,12 @@ _NOT_READ = {
 
 def open_table(path: Path, search: Search, progress: Progress) -> Table:
     """The table in a file, with a column for each signal."""
-    table = _table(Source(path), search, progress)
+    table = _table(OpenedFile(path), search, progress)
     table = replace(table, layout=table.layout or search.layout_of(table.headings))
     return with_a_column_for_each_signal(table, search, progress)
 
 
-def _table(source: Source, search: Search, progress: Progress) -> Table:
+def _table(source: OpenedFile, search: Search, progress: Progress) -> Table:
     """The libraries for MATLAB, workbooks and Parquet are imported only when one is met."""
     if source.head.startswith(b"MATLAB") and source.head[126:128] in (b"IM", b"MI"):
         from twin.logs.reading.matlab import matlab_table

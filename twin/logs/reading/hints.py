@@ -12,7 +12,7 @@ from twin.logs.reading.evidence import FOLLOWS
 from twin.logs.reading.headings import Heading
 from twin.logs.reading.loading import Column, load, number_column
 from twin.logs.reading.measures import Measure, measure, typical
-from twin.logs.reading.quantities import COUNTER, CURRENT, OF_A_LOG, Quantity
+from twin.logs.reading.quantities import COUNTER, CURRENT, OF_A_LOG, LogQuantity
 from twin.logs.reading.scales import scale_error
 from twin.logs.reading.selection import missing
 from twin.logs.reading.table import Table
@@ -25,7 +25,11 @@ _CLEAR_ANSWER = 0.8
 
 
 def missing_with_hint(
-    quantity: Quantity, table: Table, time: Measure, columns: Mapping[Quantity, Sequence[Column]], choices: Choices
+    quantity: LogQuantity,
+    table: Table,
+    time: Measure,
+    columns: Mapping[LogQuantity, Sequence[Column]],
+    choices: Choices,
 ) -> UnsettledError:
     """A current is suggested only if a counter confirms its size, as a power has the same shape."""
     unnamed = (heading for heading in table.headings if _could_be(quantity, heading, table))
@@ -54,7 +58,7 @@ def missing_with_hint(
     return missing(quantity, table.headings, fitting[0].columns[0].heading if len(fitting) == 1 else None)
 
 
-def _could_be(quantity: Quantity, heading: Heading, table: Table) -> bool:
+def _could_be(quantity: LogQuantity, heading: Heading, table: Table) -> bool:
     if table.layout and table.layout.ignores(heading):
         return False
     if heading.unit and units.is_unit(heading.unit) and quantity.unit_of(heading) is None:

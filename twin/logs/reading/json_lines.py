@@ -11,7 +11,7 @@ import orjson
 from twin.errors import PacktwinError
 from twin.logs.reading.headings import parse_heading
 from twin.logs.reading.quantities import TIME
-from twin.logs.reading.source import LARGEST_IN_MEMORY, Source
+from twin.logs.reading.source import LARGEST_IN_MEMORY, OpenedFile
 from twin.logs.reading.table import Cells, Table, check_size, table_of_columns
 from twin.progress import Progress
 
@@ -26,7 +26,7 @@ def looks_like_json(head: str) -> bool:
     return start.startswith(('{"', '[{"', "{}", "[]"))
 
 
-def json_table(source: Source, progress: Progress) -> Table:
+def json_table(source: OpenedFile, progress: Progress) -> Table:
     """Nested objects give names with dots, and the items of a list are numbered from 1."""
     parts: dict[str, dict[int, Cells]] = {}
     places: list[np.ndarray[Any, Any]] = []
@@ -44,7 +44,7 @@ def json_table(source: Source, progress: Progress) -> Table:
     return table_of_columns(columns, np.concatenate(places) if by_line else None, broken)
 
 
-def _by_line(source: Source, broken: list[int], progress: Progress) -> Iterator[tuple[list[_Record], list[int]]]:
+def _by_line(source: OpenedFile, broken: list[int], progress: Progress) -> Iterator[tuple[list[_Record], list[int]]]:
     for first_line, text, done in source.text_blocks(longest_line=2**26):
         records, lines = [], []
         for number, line in enumerate(text.split("\n"), first_line):
@@ -58,7 +58,7 @@ def _by_line(source: Source, broken: list[int], progress: Progress) -> Iterator[
         yield records, lines
 
 
-def _whole(source: Source) -> Iterator[tuple[list[_Record], list[int]]]:
+def _whole(source: OpenedFile) -> Iterator[tuple[list[_Record], list[int]]]:
     text = "".join(text for _, text, _ in source.text_blocks(longest_line=LARGEST_IN_MEMORY))
     try:
         document = json.loads(_without_remarks(text))

@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from twin.errors import PacktwinError
 from twin.logs.reading.headings import Heading
 from twin.logs.reading.patterns import fits_pattern
-from twin.logs.reading.quantities import OF_A_LOG, Quantity, unit_named
+from twin.logs.reading.quantities import OF_A_LOG, LogQuantity, unit_named
 from twin.text.user_text import read_toml
 
 BUILT_IN = Path(__file__).with_name("layouts")
@@ -22,11 +22,11 @@ _ENDING_UNIT = r"[(\[\uff08][^()\[\]]*[)\]\uff09]$"
 _Patterns = Annotated[tuple[str, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)]
 
 
-class _Table(BaseModel):
+class _LayoutTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class Rule(_Table):
+class Rule(_LayoutTable):
     """Where one quantity is. `column` lists patterns, the best first, and `missing` what stands for no reading."""
 
     column: _Patterns = Field(min_length=1)
@@ -41,7 +41,7 @@ class Rule(_Table):
         return next((number for number, fits in enumerate(fitting) if fits), None)
 
 
-class Layout(_Table):
+class Layout(_LayoutTable):
     """A layout file. docs/layouts.md explains each key."""
 
     format: Literal[1] = 1
@@ -77,7 +77,7 @@ class Layout(_Table):
             raise ValueError("sign_is_fixed needs positive_on")
         return self
 
-    def rule(self, quantity: Quantity) -> Rule | None:
+    def rule(self, quantity: LogQuantity) -> Rule | None:
         rule: Rule | None = getattr(self, quantity.name, None)
         return rule
 

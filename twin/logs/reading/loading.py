@@ -10,7 +10,7 @@ from twin.errors import PacktwinError
 from twin.logs.reading.choices import Choices, UnsettledError, counted, quoted
 from twin.logs.reading.headings import Heading
 from twin.logs.reading.numerals import NumberParser
-from twin.logs.reading.quantities import COUNTER, Fit, Quantity, unit_named
+from twin.logs.reading.quantities import COUNTER, Fit, LogQuantity, unit_named
 from twin.logs.reading.table import Table
 from twin.logs.reading.units import Unit, is_unit
 from twin.progress import Progress
@@ -53,7 +53,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowNumbers:
     """The line or row number of each row that was loaded, and of each that was too broken to load."""
 
     places: Integers
@@ -61,7 +61,13 @@ class Rows:
 
 
 def number_column(
-    table: Table, heading: Heading, quantity: Quantity, choices: Choices, rank: int = Fit.GOOD, *, spare: bool = False
+    table: Table,
+    heading: Heading,
+    quantity: LogQuantity,
+    choices: Choices,
+    rank: int = Fit.GOOD,
+    *,
+    spare: bool = False,
 ) -> Column:
     """A column of numbers, ready to load."""
     rule = table.layout.rule(quantity) if table.layout else None
@@ -73,12 +79,12 @@ def number_column(
     return Column(heading, parser, rank, spare, rule.missing if rule else (), bool(rule and rule.ignore_sign))
 
 
-def stated_unit(quantity: Quantity, choices: Choices) -> Unit | None:
+def stated_unit(quantity: LogQuantity, choices: Choices) -> Unit | None:
     """The unit that the user gave for a quantity."""
     return None if (text := choices.units.get(quantity.name)) is None else unit_named(quantity, text)
 
 
-def check_unit(column: Column, quantity: Quantity) -> None:
+def check_unit(column: Column, quantity: LogQuantity) -> None:
     """Refuse a column whose heading has a unit that is not one of the quantity's."""
     if column.unit is None and column.heading.unit:
         cause = f"{column.name} is in {quoted(column.heading.unit)}, which is not a unit of {quantity.name}."
@@ -87,7 +93,7 @@ def check_unit(column: Column, quantity: Quantity) -> None:
         raise UnsettledError(cause, f"Give its unit with --unit {quantity.name}=UNIT.")
 
 
-def load(table: Table, columns: Sequence[Column], progress: Progress, *, most_rows: int | None = None) -> Rows:
+def load(table: Table, columns: Sequence[Column], progress: Progress, *, most_rows: int | None = None) -> RowNumbers:
     """Read the table once, or as far as the block that has `most_rows`, and fill in the columns."""
     parts: list[list[Floats]] = [[] for _ in columns]
     places: list[Integers] = []
@@ -117,7 +123,7 @@ def load(table: Table, columns: Sequence[Column], progress: Progress, *, most_ro
             column.values[np.isin(column.values, column.missing)] = np.nan
         if column.ignore_sign:
             column.values = np.abs(column.values)
-    return Rows(np.concatenate(places), broken)
+    return RowNumbers(np.concatenate(places), broken)
 
 
 def _parsed(column: Column, cells: Floats | Sequence[str], places: Integers, first_row: int) -> Floats:

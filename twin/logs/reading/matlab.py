@@ -17,13 +17,13 @@ from twin.errors import PacktwinError
 from twin.logs.reading.choices import quoted
 from twin.logs.reading.expansion import check_expansion
 from twin.logs.reading.selection import Search
-from twin.logs.reading.source import Source
+from twin.logs.reading.source import OpenedFile
 from twin.logs.reading.table import Cells, Table, best_tables, several_tables, table_of_columns
 
 _COMPRESSED = 15
 
 
-def matlab_table(source: Source, search: Search) -> Table:
+def matlab_table(source: OpenedFile, search: Search) -> Table:
     """The struct whose fields fit the search best."""
     if source.head.startswith(b"MATLAB 7.3"):
         raise PacktwinError("packtwin does not read MATLAB 7.3 files. In MATLAB, save it again with the -v7 option.")

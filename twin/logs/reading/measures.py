@@ -10,7 +10,7 @@ from twin.arrays import Flags, Floats
 from twin.logs.reading import units, vocabulary
 from twin.logs.reading.choices import Note, UnsettledError, listed
 from twin.logs.reading.loading import Column, check_unit
-from twin.logs.reading.quantities import CELLS, SOC, SPEED, TEMPERATURE, VOLTAGE, Fit, Quantity
+from twin.logs.reading.quantities import CELLS, SOC, SPEED, TEMPERATURE, VOLTAGE, Fit, LogQuantity
 from twin.logs.reading.selection import NAMED, ambiguous
 from twin.logs.reading.units import Unit
 
@@ -66,7 +66,7 @@ class Measure:
         )
 
 
-def measure(quantity: Quantity, column: Column) -> Measure:
+def measure(quantity: LogQuantity, column: Column) -> Measure:
     """One column in packtwin's unit. Where no unit is stated, the size of the values decides, and `source` says so."""
     unit, how = column.unit, ""
     if unit is None:
@@ -78,7 +78,7 @@ def measure(quantity: Quantity, column: Column) -> Measure:
     return Measure(values, [column], f"{column.name} ({how}{unit.symbol})", bool(how) and unit.is_own)
 
 
-def only_measure(quantity: Quantity, columns: Sequence[Column]) -> Measure:
+def only_measure(quantity: LogQuantity, columns: Sequence[Column]) -> Measure:
     """The one series of a quantity. Columns with an equal claim must agree, unless all but one are empty."""
     columns = [column for column in columns if not column.is_empty] or columns[:1]
     check_unit(columns[0], quantity)
@@ -214,7 +214,7 @@ def _joint(values: Floats, parts: Sequence[Measure], prefix: str) -> Measure:
     return Measure(values, [part.columns[0] for part in parts], prefix + source)
 
 
-def _likely_unit(quantity: Quantity, column: Column) -> Unit:
+def _likely_unit(quantity: LogQuantity, column: Column) -> Unit:
     if quantity is SPEED:
         raise UnsettledError(f"{column.name} has no unit.", "Add km/h, m/s or mph to its name.")
     limit, other = _OTHER_UNIT_ABOVE.get(quantity, (np.inf, quantity.own_unit))

@@ -11,8 +11,8 @@ from twin.errors import PacktwinError
 from twin.logs.reading.expansion import check_expansion
 from twin.logs.reading.header import PREVIEW_ROWS
 from twin.logs.reading.headings import parse_heading
-from twin.logs.reading.source import Source
-from twin.logs.reading.table import ROWS_A_BLOCK, Block, Cells, Table, check_size
+from twin.logs.reading.source import OpenedFile
+from twin.logs.reading.table import ROWS_A_BLOCK, Cells, Chunk, Table, check_size
 
 try:
     import pyarrow as pa
@@ -26,7 +26,7 @@ _BYTES_A_SAMPLE = 24  # a time, a current and a voltage
 _LONGEST_TEXT = 200
 
 
-def parquet_table(source: Source) -> Table:
+def parquet_table(source: OpenedFile) -> Table:
     """The columns that hold one value for each row."""
     content = source.content()
     with _plain_errors():
@@ -41,13 +41,13 @@ def parquet_table(source: Source) -> Table:
         file = pq.ParquetFile(io.BytesIO(content), read_dictionary=names)
         first = [_cells(column) for batch in _first(file.iter_batches(PREVIEW_ROWS, columns=names)) for column in batch]
 
-    def blocks(indices: Sequence[int]) -> Iterator[Block]:
+    def blocks(indices: Sequence[int]) -> Iterator[Chunk]:
         wanted, start = [names[index] for index in indices], 1
         check_size(rows, len(wanted))
         with _plain_errors():
             for batch in file.iter_batches(ROWS_A_BLOCK, columns=list(dict.fromkeys(wanted))):
                 places = np.arange(start, start := start + batch.num_rows)
-                yield Block(places, [_cells(batch.column(name)) for name in wanted], (start - 1) / rows)
+                yield Chunk(places, [_cells(batch.column(name)) for name in wanted], (start - 1) / rows)
 
     headings = [parse_heading(index, name) for index, name in enumerate(names)]
     preview = [[str(cell) for cell in row] for row in zip(*first, strict=True)]

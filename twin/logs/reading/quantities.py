@@ -25,7 +25,7 @@ class Fit(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Quantity:
+class LogQuantity:
     """`name` is its key in --column and --unit, and `column` its name in a log.
 
     `judge` gets a heading's words without the unit, and whether the heading has one of this quantity's units.
@@ -170,17 +170,17 @@ def _mode(name: frozenset[str], has_unit: bool) -> Fit | None:
     return Fit.GOOD if name & words.MODE and name <= words.MODE | words.STEP | words.BATTERY else None
 
 
-TIME = Quantity("time", "time_s", units.TIME, _time)
-CURRENT = Quantity("current", "current_a", units.CURRENT, _current)
-VOLTAGE = Quantity("voltage", "voltage_v", units.VOLTAGE, _voltage)
-TEMPERATURE = Quantity("temperature", "temperature_c", units.TEMPERATURE, _temperature)
-SOC = Quantity("soc", "soc_ref", units.SHARE, _soc)
-CELLS = Quantity("cells", "cell_N_v", units.VOLTAGE, _cell)
-SPEED = Quantity("speed", "speed_kmh", units.SPEED, _speed)
-POWER = Quantity("power", "power_w", units.POWER, _power)
-COUNTER = Quantity("counter", "counter_ah", units.CHARGE, _counter)
+TIME = LogQuantity("time", "time_s", units.TIME, _time)
+CURRENT = LogQuantity("current", "current_a", units.CURRENT, _current)
+VOLTAGE = LogQuantity("voltage", "voltage_v", units.VOLTAGE, _voltage)
+TEMPERATURE = LogQuantity("temperature", "temperature_c", units.TEMPERATURE, _temperature)
+SOC = LogQuantity("soc", "soc_ref", units.SHARE, _soc)
+CELLS = LogQuantity("cells", "cell_N_v", units.VOLTAGE, _cell)
+SPEED = LogQuantity("speed", "speed_kmh", units.SPEED, _speed)
+POWER = LogQuantity("power", "power_w", units.POWER, _power)
+COUNTER = LogQuantity("counter", "counter_ah", units.CHARGE, _counter)
 """A running count of charge. It is not kept, but bears the current out."""
-MODE = Quantity("mode", "mode", {}, _mode)
+MODE = LogQuantity("mode", "mode", {}, _mode)
 """A cycler's word for what it is doing, which gives an unsigned current its sign."""
 
 OF_A_LOG = (TIME, CURRENT, VOLTAGE, TEMPERATURE, SOC, CELLS, POWER, COUNTER)
@@ -198,7 +198,7 @@ def is_some_voltage(heading: Heading) -> bool:
     return VOLTAGE.unit_of(heading) is not None and VOLTAGE.fit(heading) is None and not refused & set(heading.words)
 
 
-def unit_named(quantity: Quantity, text: str) -> Unit:
+def unit_named(quantity: LogQuantity, text: str) -> Unit:
     """The unit of a quantity that a user or a layout names."""
     if (unit := find_unit(text, quantity.units)) is None:
         known = {unit: spelling for spelling, unit in reversed(quantity.units.items())}
@@ -207,7 +207,7 @@ def unit_named(quantity: Quantity, text: str) -> Unit:
     return unit
 
 
-def quantity_named(name: str, among: tuple[Quantity, ...] = OF_A_LOG) -> Quantity:
+def quantity_named(name: str, among: tuple[LogQuantity, ...] = OF_A_LOG) -> LogQuantity:
     """The quantity with this name, or with this name for its column."""
     for quantity in among:
         if name.strip().lower() in (quantity.name, quantity.column):

@@ -47,7 +47,7 @@ from twin.logs.reading.quantities import (
     TIME,
     VOLTAGE,
     Fit,
-    Quantity,
+    LogQuantity,
     quantity_named,
 )
 from twin.logs.reading.rows import check_readable, select_rows
@@ -123,7 +123,7 @@ def read_table(path: Path | str, quantities: Sequence[str], *, note: Note | None
     return {quantity.column: column for quantity, column in values.items()}
 
 
-def _read_log(table: Table, choices: Choices, report: "_Report") -> dict[Quantity, Floats]:
+def _read_log(table: Table, choices: Choices, report: "_Report") -> dict[LogQuantity, Floats]:
     warn = report.warn
     check_given_layout(table, choices)
     times = TimeColumns(table, choices, report.progress)
@@ -157,7 +157,7 @@ def _read_log(table: Table, choices: Choices, report: "_Report") -> dict[Quantit
 def _signed_current(
     table: Table,
     terminals: Terminals,
-    values: dict[Quantity, Floats],
+    values: dict[LogQuantity, Floats],
     kept: Integers,
     choices: Choices,
     report: "_Report",
@@ -188,7 +188,7 @@ def _signed_current(
     return sign.charge_positive(time_s, current_a, voltage_v, defined=defined, warn=warn, votes=votes, usual=usual)
 
 
-def _summary(table: Table, found: Mapping[Quantity, Measure], rows: int) -> list[str]:
+def _summary(table: Table, found: Mapping[LogQuantity, Measure], rows: int) -> list[str]:
     parts = []
     for quantity, measure in found.items():
         name = f"cell_1_v to cell_{measure.values.shape[1]}_v" if quantity is CELLS else quantity.column

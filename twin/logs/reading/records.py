@@ -11,7 +11,7 @@ from twin.errors import PacktwinError
 from twin.logs.reading import vocabulary
 from twin.logs.reading.header import Header, Row
 from twin.logs.reading.selection import Search, long_form_columns
-from twin.logs.reading.table import Block
+from twin.logs.reading.table import Chunk
 
 REMEMBERED_ROWS = 20
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d*)(?:([.,])(\d*))?")
@@ -32,7 +32,7 @@ class Records:
         """Note good rows that were read some other way."""
         self._recent.extend(rows)
 
-    def block(self, rows: Sequence[Row], indices: Sequence[int], done: float, *, may_be_cut: bool = False) -> Block:
+    def block(self, rows: Sequence[Row], indices: Sequence[int], done: float, *, may_be_cut: bool = False) -> Chunk:
         """The wanted columns of some rows. A row that does not line up is left out as broken."""
         width, indent = self._width, self._header.indent
         places, kept, broken = [], [], []
@@ -53,7 +53,7 @@ class Records:
             places.append(line)
             kept.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
         columns = [[cells[index] for cells in kept] for index in indices]
-        return Block(np.array(places, dtype=np.int64), list(columns), done, broken)
+        return Chunk(np.array(places, dtype=np.int64), list(columns), done, broken)
 
     def _check_repeated_header(self, line: int, cells: Sequence[str]) -> None:
         """Apps write the header again when they start again, and by then it may list other columns."""

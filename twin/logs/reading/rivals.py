@@ -8,7 +8,7 @@ import numpy as np
 from twin.logs.reading.choices import Note
 from twin.logs.reading.evidence import FOLLOWS
 from twin.logs.reading.measures import Measure, are_alike, typical
-from twin.logs.reading.quantities import VOLTAGE, Fit, Quantity
+from twin.logs.reading.quantities import VOLTAGE, Fit, LogQuantity
 from twin.logs.reading.scales import scale_error
 from twin.logs.reading.selection import NAMED, ambiguous, column_flag
 from twin.logs.reading.witnesses import Witnesses
@@ -22,7 +22,7 @@ Objections = dict[Measure, str]
 
 
 def choose_current(
-    quantity: Quantity, time: Measure, currents: Sequence[Witnesses], voltages: Sequence[Measure], warn: Note
+    quantity: LogQuantity, time: Measure, currents: Sequence[Witnesses], voltages: Sequence[Measure], warn: Note
 ) -> Measure:
     """`quantity` is the current or the power, and `voltages` are those with the best names."""
     options = {each.current: each for each in currents}
@@ -86,7 +86,7 @@ def _unanswered(answers: Mapping[Measure, float], reason: str) -> Objections:
     return {option: reason for option, value in answers.items() if value < shares[option] * answers[best]}
 
 
-def _winner(quantity: Quantity, options: Sequence[Measure], objections: Objections, warn: Note) -> Measure:
+def _winner(quantity: LogQuantity, options: Sequence[Measure], objections: Objections, warn: Note) -> Measure:
     """The best name that the evidence leaves. What the user or a layout names is not passed over for a guess."""
     first = min(option.rank for option in options)
     last = first if first in (NAMED, Fit.OWN) else -1 if first < 0 else max(Fit)

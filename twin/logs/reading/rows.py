@@ -8,9 +8,9 @@ from twin.arrays import Flags, Floats, Integers
 from twin.errors import PacktwinError
 from twin.logs.reading import vocabulary
 from twin.logs.reading.choices import Choices, Note, counted, quoted
-from twin.logs.reading.loading import Rows
+from twin.logs.reading.loading import RowNumbers
 from twin.logs.reading.measures import Measure
-from twin.logs.reading.quantities import CURRENT, TIME, VOLTAGE, Quantity
+from twin.logs.reading.quantities import CURRENT, TIME, VOLTAGE, LogQuantity
 from twin.logs.reading.signals import Signals
 from twin.logs.reading.table import Table
 from twin.logs.reading.timeline import Remedy, put_in_order
@@ -18,12 +18,12 @@ from twin.logs.reading.timeline import Remedy, put_in_order
 
 def select_rows(
     table: Table,
-    rows: Rows,
+    rows: RowNumbers,
     signals: Signals,
-    required: Sequence[Quantity],
+    required: Sequence[LogQuantity],
     choices: Choices,
     warn: Note,
-) -> tuple[dict[Quantity, Floats], Integers]:
+) -> tuple[dict[LogQuantity, Floats], Integers]:
     """Each quantity's values in the rows that have all the `required` ones, and the indices of those rows."""
     measures = signals.measures
     if rows.broken:
@@ -61,7 +61,7 @@ def select_rows(
     return values | {TIME: time_s}, kept
 
 
-def check_readable(table: Table, quantity: Quantity, found: Measure) -> None:
+def check_readable(table: Table, quantity: LogQuantity, found: Measure) -> None:
     """Refuse a column that is empty, or that holds more text than numbers."""
     column = found.columns[0]
     known = int(np.isfinite(found.values).sum())

@@ -13,7 +13,7 @@ from twin.logs.reading.choices import Note, UnsettledError
 from twin.logs.reading.evidence import FOLLOWS
 from twin.logs.reading.gaps import pauses
 from twin.logs.reading.measures import Measure, typical
-from twin.logs.reading.quantities import CURRENT, POWER, TIME, Quantity
+from twin.logs.reading.quantities import CURRENT, POWER, TIME, LogQuantity
 from twin.logs.reading.units import Unit
 from twin.logs.reading.witnesses import Witnesses
 
@@ -89,7 +89,7 @@ class _Limits:
         return float(abs(closest[0].resistance_ohm) * swing_ah / self.level_v)
 
 
-def scale_error(quantity: Quantity, time: Measure, witnesses: Witnesses, counter: Measure) -> float:
+def scale_error(quantity: LogQuantity, time: Measure, witnesses: Witnesses, counter: Measure) -> float:
     """How far a counter is from a current in shape, and in size under the units that bring them nearest."""
     found = witnesses.counters[counter]
     if counter.assumed or not math.isfinite(found.misfit):
@@ -99,7 +99,7 @@ def scale_error(quantity: Quantity, time: Measure, witnesses: Witnesses, counter
 
 
 def in_true_units(
-    quantity: Quantity, time: Measure, witnesses: Witnesses, voltage: Measure, powers: Sequence[Measure], warn: Note
+    quantity: LogQuantity, time: Measure, witnesses: Witnesses, voltage: Measure, powers: Sequence[Measure], warn: Note
 ) -> tuple[Measure, Measure]:
     """The time and the current. Raises UnsettledError if the file contradicts a unit, or leaves it in doubt."""
     current, limits = witnesses.current, _Limits(witnesses, voltage)
@@ -119,7 +119,7 @@ def in_true_units(
     return _possible_time(time, witnesses, limits, warn), current
 
 
-def _readings(quantity: Quantity, time: Measure, current: Measure) -> list[_Reading]:
+def _readings(quantity: LogQuantity, time: Measure, current: Measure) -> list[_Reading]:
     """Every pair of units that the two could be in, the present one first."""
     # Odd units of current would explain almost any ratio if the time's were open as well.
     rare = [] if time.assumed else _RARE[quantity]
@@ -143,11 +143,11 @@ def _readings(quantity: Quantity, time: Measure, current: Measure) -> list[_Read
     ]
 
 
-def _present_unit(found: Measure, quantity: Quantity) -> Unit:
+def _present_unit(found: Measure, quantity: LogQuantity) -> Unit:
     return found.columns[0].unit or quantity.own_unit
 
 
-def _flag(quantity: Quantity, unit: Unit) -> str:
+def _flag(quantity: LogQuantity, unit: Unit) -> str:
     return f"--unit {quantity.name}={unit.symbol.replace(' ', '').replace('µ', 'u')}"
 
 
@@ -161,7 +161,12 @@ def _factor_by_power(witnesses: Witnesses, voltage: Measure, powers: Sequence[Me
 
 
 def _reading_by_counter(
-    quantity: Quantity, time: Measure, witnesses: Witnesses, readings: Sequence[_Reading], limits: _Limits, warn: Note
+    quantity: LogQuantity,
+    time: Measure,
+    witnesses: Witnesses,
+    readings: Sequence[_Reading],
+    limits: _Limits,
+    warn: Note,
 ) -> tuple[_Reading, str] | None:
     """The one reading that a counter bears out, and words that say so. None if no counter tells."""
     current = witnesses.current
@@ -207,7 +212,7 @@ def _reading_by_counter(
     return None
 
 
-def _check_size(quantity: Quantity, witnesses: Witnesses, voltage: Measure, limits: _Limits) -> None:
+def _check_size(quantity: LogQuantity, witnesses: Witnesses, voltage: Measure, limits: _Limits) -> None:
     """Refuse to assume amperes or watts where nothing confirms them and the file gives reason for doubt."""
     if quantity is POWER:
         doubtful = limits.load_a > _MOST_A or (limits.level_v > 100 and limits.load_a * limits.level_v < 100)

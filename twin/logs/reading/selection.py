@@ -9,7 +9,17 @@ from typing import TYPE_CHECKING
 
 from twin.logs.reading.choices import Choices, UnsettledError, listed, printable, quoted
 from twin.logs.reading.headings import Heading
-from twin.logs.reading.quantities import CELLS, CURRENT, OF_A_LOG, POWER, TIME, VOLTAGE, Fit, Quantity, is_some_voltage
+from twin.logs.reading.quantities import (
+    CELLS,
+    CURRENT,
+    OF_A_LOG,
+    POWER,
+    TIME,
+    VOLTAGE,
+    Fit,
+    LogQuantity,
+    is_some_voltage,
+)
 
 if TYPE_CHECKING:
     from twin.logs.reading.layout import Layout
@@ -27,7 +37,7 @@ _STAND_INS = {VOLTAGE: CELLS, CURRENT: POWER}
 class Search:
     """What a reader is after, for telling a header from the lines above it and one table from another."""
 
-    quantities: tuple[Quantity, ...]
+    quantities: tuple[LogQuantity, ...]
     choices: Choices
     needed: int
 
@@ -80,7 +90,7 @@ class Search:
 
         return built_in_layouts() if self.choices.layout is None else (load_layout(self.choices.layout),)
 
-    def _fit(self, quantity: Quantity, headings: Sequence[Heading]) -> list[Fit]:
+    def _fit(self, quantity: LogQuantity, headings: Sequence[Heading]) -> list[Fit]:
         if name := self.choices.columns.get(quantity.name):
             return [Fit.OWN] if matching(headings, name) else []
         layout = self._given if self.choices.layout else None
@@ -101,13 +111,13 @@ def column_named(headings: Sequence[Heading], names: Sequence[str]) -> Heading |
     return next((by_name[name] for name in names if name in by_name), None)
 
 
-def ranked(quantity: Quantity, headings: Sequence[Heading]) -> list[tuple[Fit, Heading]]:
+def ranked(quantity: LogQuantity, headings: Sequence[Heading]) -> list[tuple[Fit, Heading]]:
     """The headings that could mean a quantity, the likeliest first."""
     fits = [(fit, heading) for heading in headings if (fit := quantity.fit(heading)) is not None]
     return sorted(fits, key=lambda pair: (pair[0], pair[1].name == "T"))  # beside "t", "T" is the temperature
 
 
-def chosen(quantity: Quantity, headings: Sequence[Heading], choices: Choices) -> list[Heading] | None:
+def chosen(quantity: LogQuantity, headings: Sequence[Heading], choices: Choices) -> list[Heading] | None:
     """The columns that the user named for a quantity, or None if that is left to the reader."""
     name = choices.columns.get(quantity.name)
     if name is None:
@@ -120,7 +130,7 @@ def chosen(quantity: Quantity, headings: Sequence[Heading], choices: Choices) ->
 
 
 def claims(
-    quantity: Quantity, headings: Sequence[Heading], choices: Choices, layout: "Layout | None"
+    quantity: LogQuantity, headings: Sequence[Heading], choices: Choices, layout: "Layout | None"
 ) -> list[tuple[int, Heading]]:
     """The columns that could hold a quantity, each with its rank, the best first."""
     named = chosen(quantity, headings, choices)
@@ -140,7 +150,7 @@ def claims(
     return sorted(((rank, heading) for heading, rank in ranks.items()), key=lambda pair: pair[0])
 
 
-def missing(quantity: Quantity, headings: Sequence[Heading], likely: Heading | None = None) -> UnsettledError:
+def missing(quantity: LogQuantity, headings: Sequence[Heading], likely: Heading | None = None) -> UnsettledError:
     """The error for a quantity that no column fits. `likely` is the one that the evidence points to."""
     names = listed([heading.name for heading in headings if heading.name], 40)
     cause = f"no column looks like the {quantity.name} ({quantity.column}). The columns are {names}."
@@ -150,7 +160,7 @@ def missing(quantity: Quantity, headings: Sequence[Heading], likely: Heading | N
     return UnsettledError(cause, f"Name it with --column {quantity.name}=NAME, or give its number for NAME.{watts}")
 
 
-def ambiguous(quantity: Quantity, rivals: Sequence[Heading]) -> UnsettledError:
+def ambiguous(quantity: LogQuantity, rivals: Sequence[Heading]) -> UnsettledError:
     """The error for columns that fit a quantity equally well and differ. The first is the likeliest."""
     names = [heading.name for heading in rivals]
     count = "two" if len(rivals) == 2 else len(rivals)
@@ -160,7 +170,7 @@ def ambiguous(quantity: Quantity, rivals: Sequence[Heading]) -> UnsettledError:
     return UnsettledError(cause, f"Choose one with {column_flag(quantity, rivals[0])}.")
 
 
-def column_flag(quantity: Quantity, heading: Heading) -> str:
+def column_flag(quantity: LogQuantity, heading: Heading) -> str:
     """The flag that names a column, as a shell needs it."""
     return f"--column {shlex.quote(f'{quantity.name}={printable(heading.name) or heading.index + 1}')}"
 

@@ -160,13 +160,13 @@ def _way(direction: int) -> str:
     return "charge" if direction > 0 else "discharge"
 
 
-def _is_overwhelming(response: evidence.Response) -> bool:
+def _is_overwhelming(response: evidence.StepResponse) -> bool:
     return response.exceeds(_OVERWHELMING_T, _OVERWHELMING_AGREEMENT) and response.steps >= _OVERWHELMING_STEPS
 
 
 def _voltage_vote(
     time_s: Floats, current_a: Floats, voltage_v: Floats, *, steps_only: bool
-) -> tuple[evidence.Response, list[Vote]]:
+) -> tuple[evidence.StepResponse, list[Vote]]:
     responses = evidence.responses(current_a, voltage_v)
     response = max(responses, key=lambda response: abs(response.t) * response.exceeds(0, _CLEAR_AGREEMENT))
     if response.exceeds(CLEAR_T, _CLEAR_AGREEMENT):

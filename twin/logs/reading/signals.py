@@ -8,7 +8,7 @@ import numpy as np
 from twin.arrays import Flags, Floats
 from twin.logs.reading.choices import Note
 from twin.logs.reading.measures import Measure
-from twin.logs.reading.quantities import CURRENT, TIME, VOLTAGE, Quantity
+from twin.logs.reading.quantities import CURRENT, TIME, VOLTAGE, LogQuantity
 from twin.logs.reading.table import Table
 
 _HELD_PERIODS = 3
@@ -18,12 +18,12 @@ _TOGETHER = 0.1  # of the logger's period: values of one reading are stamped one
 class Signals:
     """Fills in each row from the latest readings."""
 
-    def __init__(self, measures: Mapping[Quantity, Measure], table: Table) -> None:
+    def __init__(self, measures: Mapping[LogQuantity, Measure], table: Table) -> None:
         self.measures, self._was_long = measures, table.was_long
         self._on_change = bool(table.layout and table.layout.on_change)
         self._time_s = measures[TIME].values
 
-    def merged(self, warn: Note) -> tuple[Mapping[Quantity, Measure], Flags | None]:
+    def merged(self, warn: Note) -> tuple[Mapping[LogQuantity, Measure], Flags | None]:
         """The measures, and if they were merged, the rows that only carried another signal to a current's row."""
         measures = self.measures
         if CURRENT not in measures or VOLTAGE not in measures:
@@ -52,7 +52,7 @@ class Signals:
         carriers = np.isnan(held.get(CURRENT, measures[CURRENT]).values) & ~lost & np.isfinite(self._time_s)
         return {**measures, **held}, carriers
 
-    def with_ends_of_holds(self, values: dict[Quantity, Floats]) -> dict[Quantity, Floats]:
+    def with_ends_of_holds(self, values: dict[LogQuantity, Floats]) -> dict[LogQuantity, Floats]:
         """Samples with one more before each change that came late, so that the new current is not counted early."""
         if not self._on_change or len(values[TIME]) < 2:
             return values

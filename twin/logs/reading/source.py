@@ -24,7 +24,7 @@ _BLOCK_CHARACTERS = 2**19
 _CHINESE_VOLTAGE = "电压".encode("gbk")
 
 
-class Source:
+class OpenedFile:
     """Opens a file and looks at its first bytes."""
 
     def __init__(self, path: Path) -> None:

@@ -24,7 +24,7 @@ MOST_VALUES = 200_000_000
 
 
 @dataclass(frozen=True)
-class Block:
+class Chunk:
     """Some rows of the columns asked for. `places` are their line numbers, and `broken` those of lines left out."""
 
     places: Integers
@@ -39,7 +39,7 @@ class Table:
 
     headings: list[Heading]
     preview: list[list[str]]
-    blocks: Callable[[Sequence[int]], Iterator[Block]]
+    blocks: Callable[[Sequence[int]], Iterator[Chunk]]
     decimal: DecimalMark | None = None
     place: Callable[[int], str] = "line {}".format
     remarks: list[str] = field(default_factory=list)
@@ -65,10 +65,10 @@ def table_of_columns(columns: Mapping[str, Cells], places: Integers | None = Non
     rows = len(values[0]) if values else 0
     numbers = np.arange(1, rows + 1) if places is None else places
 
-    def blocks(indices: Sequence[int]) -> Iterator[Block]:
+    def blocks(indices: Sequence[int]) -> Iterator[Chunk]:
         for start in range(0, rows, ROWS_A_BLOCK):
             part = slice(start, start + ROWS_A_BLOCK)
-            yield Block(
+            yield Chunk(
                 numbers[part], [values[index][part] for index in indices], start / rows, () if start else broken
             )
 

@@ -9,7 +9,7 @@ from twin.logs.reading import measures, rivals, scales, vocabulary
 from twin.logs.reading.choices import Choices, Note
 from twin.logs.reading.loading import Column, check_unit
 from twin.logs.reading.measures import Measure, measure, typical
-from twin.logs.reading.quantities import CELLS, COUNTER, CURRENT, POWER, SOC, VOLTAGE, Fit, Quantity
+from twin.logs.reading.quantities import CELLS, COUNTER, CURRENT, POWER, SOC, VOLTAGE, Fit, LogQuantity
 from twin.logs.reading.selection import NAMED
 from twin.logs.reading.witnesses import Witnesses
 
@@ -17,7 +17,7 @@ from twin.logs.reading.witnesses import Witnesses
 class LackingError(Exception):
     """No column will do for a quantity."""
 
-    def __init__(self, quantity: Quantity) -> None:
+    def __init__(self, quantity: LogQuantity) -> None:
         self.quantity = quantity
 
 
@@ -33,7 +33,7 @@ class Terminals:
 
 
 def settle_terminals(
-    time: Measure, columns: Mapping[Quantity, Sequence[Column]], choices: Choices, warn: Note
+    time: Measure, columns: Mapping[LogQuantity, Sequence[Column]], choices: Choices, warn: Note
 ) -> Terminals:
     """Choose among the loaded columns. Raises UnsettledError where the file leaves a choice or a unit open."""
     cells = measures.string_of(columns[CELLS])
@@ -79,7 +79,7 @@ def settle_terminals(
     return Terminals(time, current, voltage, cells, witnesses)
 
 
-def _flow(columns: Mapping[Quantity, Sequence[Column]]) -> Quantity:
+def _flow(columns: Mapping[LogQuantity, Sequence[Column]]) -> LogQuantity:
     """The current, unless there is none or a power is named in its place."""
     currents, powers = ([column.rank for column in columns[each] if not column.is_empty] for each in (CURRENT, POWER))
     if not powers or any(column.rank == NAMED for column in columns[CURRENT]):
@@ -87,7 +87,7 @@ def _flow(columns: Mapping[Quantity, Sequence[Column]]) -> Quantity:
     return POWER if not currents or min(powers) < min(0, *currents) else CURRENT
 
 
-def _options(quantity: Quantity, columns: Sequence[Column]) -> list[Measure]:
+def _options(quantity: LogQuantity, columns: Sequence[Column]) -> list[Measure]:
     """The series that could be a quantity, the best names first."""
     usable = [column for column in columns if column.rank == NAMED or not column.is_empty]
     if not usable or usable[0].rank > max(columns[0].rank, -1):  # a lesser name does not stand in for an empty column

@@ -7,7 +7,7 @@ import numpy as np
 
 from twin.arrays import Floats
 from twin.logs.reading import evidence, vocabulary
-from twin.logs.reading.evidence import FOLLOWS, Response, Tally
+from twin.logs.reading.evidence import FOLLOWS, StepResponse, Tally
 from twin.logs.reading.measures import Measure
 
 _ONE_WAY = 0.8
@@ -25,7 +25,7 @@ class Witnesses:
         steps = np.diff(time.values[self._rows])
         self._forward = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
         self.time_s, self.current_a = self._own_rows(time.values), self._own_rows(current.values)
-        self._responses: dict[Measure, list[Response]] = {}
+        self._responses: dict[Measure, list[StepResponse]] = {}
 
     @functools.cached_property
     def counters(self) -> dict[Measure, Tally]:
@@ -35,7 +35,7 @@ class Witnesses:
     def socs(self) -> dict[Measure, Tally]:
         return {soc: self._tally(soc, is_net=True) for soc in self._socs}
 
-    def responses(self, voltage: Measure) -> list[Response]:
+    def responses(self, voltage: Measure) -> list[StepResponse]:
         if voltage not in self._responses:
             self._responses[voltage] = evidence.responses(self.current_a, self.beside(voltage))
         return self._responses[voltage]

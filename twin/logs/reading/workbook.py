@@ -18,15 +18,15 @@ from twin.logs.reading.header import Header, find_header
 from twin.logs.reading.numerals import decimal_mark
 from twin.logs.reading.records import Records
 from twin.logs.reading.selection import Search
-from twin.logs.reading.source import Source
-from twin.logs.reading.table import ROWS_A_BLOCK, Block, Table, best_tables, several_tables
+from twin.logs.reading.source import OpenedFile
+from twin.logs.reading.table import ROWS_A_BLOCK, Chunk, Table, best_tables, several_tables
 
 _ROWS_A_SHEET = 2**21  # more than a sheet can hold, so that one number gives a sheet and a row in it
 _FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,9})"[^<>/]{0,99}>')
 _BYTES_A_CELL = 32
 
 
-def workbook_table(source: Source, search: Search) -> Table:
+def workbook_table(source: OpenedFile, search: Search) -> Table:
     """The sheet whose columns fit the search best. A long test goes on in further sheets with the same header."""
     sheets = _sheets(source.content())
     headers = {}
@@ -81,7 +81,7 @@ def _unpacked_sizes(archive: zipfile.ZipFile, stored: int) -> Iterator[int]:
 def _table(
     names: list[str], sheets: dict[str, Sequence[Sequence[object]]], headers: dict[str, Header], search: Search
 ) -> Table:
-    def blocks(indices: Sequence[int]) -> Iterator[Block]:
+    def blocks(indices: Sequence[int]) -> Iterator[Chunk]:
         for number, name in enumerate(names):
             rows, header = sheets[name], headers[name]
             records = Records(header, search)

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from benchmarks.table_3_1 import CAPACITY_AH, SERIES, simulate
 from estimator.filters.linear.particles import KNOWN_VARIANCE
 from estimator.learning.linear import priors
-from estimator.learning.linear.conjugate import Gaussian, InverseGamma, Prior
+from estimator.learning.linear.conjugate import ConjugatePrior, Gaussian, InverseGamma
 from estimator.learning.linear.em import expect_with_soc, maximise
 from estimator.learning.linear.gibbs import relabelled, sample
 from estimator.learning.linear.guess import Guess, guess_of
@@ -26,7 +26,7 @@ from twin.models.linear import GAIN, LINE, SOC_VARIANCE, VOLTAGE_VARIANCE, Regim
 GUESS, PATH = guess_of(VAGUE), np.array([1, 1, 1, 0, 1, 1, 1])
 SOC = np.array([0.6, 0.59, 0.61, 0.58, 0.6, 0.55, 0.57])
 LINE_MEAN, LINE_SPREAD = np.array([0.8, 0.03, 3.3]), np.array([0.2, 0.02, 0.1])
-PRIOR = Prior(
+PRIOR = ConjugatePrior(
     gain=Gaussian(np.array([[[1 / 30**2]]]), np.array([[1 / 30**2]])),
     line=Gaussian(np.diag(LINE_SPREAD**-2)[None], (LINE_MEAN / LINE_SPREAD**2)[None]),
     soc_variance=InverseGamma(np.array([3.0]), np.array([1e-3])),

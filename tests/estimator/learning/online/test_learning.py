@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import packtwin
-from estimator.learning.online.learner import LearningEstimator
+from estimator.learning.online.learner import LearningPipeline
 from estimator.learning.online.lesson import teach
 from estimator.learning.online.smoothing import smooth
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
@@ -22,7 +22,7 @@ both = pytest.mark.parametrize("family", ["lfp", "nmc"])
 
 
 def learner(family, **options):
-    return LearningEstimator(packtwin.load_model(family).resized(series=1, capacity_ah=RATED_AH), **options)
+    return LearningPipeline(packtwin.load_model(family).resized(series=1, capacity_ah=RATED_AH), **options)
 
 
 def curve_error_v(model, cell, soc):
