@@ -6,7 +6,6 @@ The two meet only in the compile cache, where each waits for a kernel that the o
 import atexit
 import contextlib
 import functools
-import os
 import subprocess
 import sys
 import threading
@@ -15,14 +14,15 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
+from twin.cores import usable_cores
+
 _FILTER_PACKAGE = "estimator.filters.circuit."
 
 
 @functools.cache
 def compile_filter_on_second_core() -> None:
     """Start that process if this one ever has to compile a part of the filter, and there is a core for it."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    if cores > 1:
+    if usable_cores() > 1:
         event.register("numba:compile", _Starter())
 
 

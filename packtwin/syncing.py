@@ -10,6 +10,7 @@ from twin.bus.client import Bus, BusSettings, Message
 from twin.bus.messages import Sync, decode_map
 from twin.bus.topics import topic
 from twin.errors import PacktwinError
+from twin.text.escaping import printable
 
 
 def send_sync(
@@ -35,8 +36,7 @@ def send_sync(
                 f"this user may write the battery's sync topic and read {events}. If the broker queues for a node "
                 "that is away, that node takes it when it is back, in its place among the samples."
             ) from None
-    said = f"{group}/{battery}: {str(answer.get('message'))[:400]}"
-    said = said if said.isprintable() else repr(said)
+    said = printable(f"{group}/{battery}: {str(answer.get('message'))[:400]}")
     if answer.get("kind") != "synced":
         raise PacktwinError(said)
     return said

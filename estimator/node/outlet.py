@@ -10,6 +10,7 @@ from estimator.results import Event
 from twin.bus.connection import Connection
 from twin.bus.messages import encode_json
 from twin.bus.topics import ROOT
+from twin.text.escaping import printable
 
 EVENT_BURST, EVENTS_PER_S = 30, 1.0  # of one kind, for one battery
 NODE_EVENT_BURST, NODE_EVENTS_PER_S = 1000, 100.0
@@ -111,8 +112,7 @@ class Outlet:
         """Publish an event, unless there have been too many. The next of its kind says how many were `suppressed`."""
         if event.kind in _NOTED_KINDS and now >= self._next_note_at.get(event.kind, now):
             self._next_note_at[event.kind] = now + _NOTE_PERIOD_S
-            message = event.message if event.message.isprintable() else repr(event.message)
-            self._note(f"{key[0]}/{key[1]}: {message}")
+            self._note(f"{key[0]}/{key[1]}: {printable(event.message)}")
         own = self._allowances.get((key, event.kind)) or _Allowance(EVENT_BURST, EVENTS_PER_S)
         once = event.kind == "cold_start"  # bounded by the number of batteries, and never left out
         if not once and (own.left(now) < 1 or self._overall.left(now) < 1):

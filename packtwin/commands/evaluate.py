@@ -22,9 +22,9 @@ from packtwin.files.models import settled_for, tailor_aloud
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
 from twin.logs.log import Log
-from twin.logs.reading.choices import printable
 from twin.models.model import Model
 from twin.models.tailoring import Nameplate, Tailored
+from twin.text.escaping import printable
 
 _HEADINGS = {
     "mae": "mean\nerror",

@@ -1,6 +1,5 @@
 """Estimate many log files: one thread reads them in turn, and one for each core estimates and writes."""
 
-import os
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -10,6 +9,7 @@ from pathlib import Path
 from estimator.pipeline import Pipeline
 from estimator.results import Estimate
 from packtwin.terminal import progress_bar, say
+from twin.cores import usable_cores
 from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.logs.writing import write_table
@@ -27,7 +27,7 @@ def estimate_files(
     A log that fails does not stop the others. PacktwinError then names every one that failed.
     """
     outputs = _outputs(logs, folder)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     jobs: deque[_Job] = deque()
     failures: list[str] = []
     stop = threading.Event()

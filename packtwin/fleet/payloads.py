@@ -5,7 +5,7 @@ from typing import Any
 from twin.bus.messages import decode_map
 from twin.bus.telemetry_columns import MAX_MAGNITUDE
 from twin.errors import PacktwinError
-from twin.logs.reading.choices import printable
+from twin.text.escaping import printable
 
 MAX_TEXT = 300
 

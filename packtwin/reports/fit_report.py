@@ -8,7 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from twin.logs.reading.choices import printable
+from twin.text.escaping import printable
 
 PLOT_FORMATS = ("png", "svg", "pdf")
 

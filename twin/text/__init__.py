@@ -1,1 +1,1 @@
-"""Text that users write: its encoding, TOML files, and misspelt keys."""
+"""Text that users write: its encoding, TOML files, misspelt keys, and control characters."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from twin.errors import PacktwinError
+from twin.text.escaping import printable
 
 CurrentSign = Literal["charge-positive", "discharge-positive"]
 DecimalMark = Literal["point", "comma"]
@@ -46,11 +47,6 @@ class UnsettledError(PacktwinError):
     def __init__(self, cause: str, advice: str) -> None:
         super().__init__(f"{cause} {advice}")
         self.cause = cause
-
-
-def printable(text: str) -> str:
-    """A file's text with nothing left in it that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def quoted(text: str) -> str:

@@ -27,7 +27,6 @@ from twin.logs.reading.choices import (
     UnsettledError,
     counted,
     listed,
-    printable,
 )
 from twin.logs.reading.columns import check_given_layout, columns_to_load, with_watts_as_power
 from twin.logs.reading.formats import open_table
@@ -57,6 +56,7 @@ from twin.logs.reading.table import Table
 from twin.logs.reading.terminals import LackingError, Terminals, settle_terminals
 from twin.logs.reading.times import TimeColumns
 from twin.progress import Progress, silent
+from twin.text.escaping import printable
 
 _logger = logging.getLogger("packtwin")
 

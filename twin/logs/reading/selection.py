@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from twin.logs.reading.choices import Choices, UnsettledError, listed, printable, quoted
+from twin.logs.reading.choices import Choices, UnsettledError, listed, quoted
 from twin.logs.reading.headings import Heading
 from twin.logs.reading.quantities import (
     CELLS,
@@ -20,6 +20,7 @@ from twin.logs.reading.quantities import (
     LogQuantity,
     is_some_voltage,
 )
+from twin.text.escaping import printable
 
 if TYPE_CHECKING:
     from twin.logs.reading.layout import Layout
