@@ -1,7 +1,6 @@
 """The HTTP server: the page's files, and the fleet view as JSON, and the history as CSV. Every route only reads."""
 
 import asyncio
-import importlib.util
 import ipaddress
 import math
 import os
@@ -28,8 +27,7 @@ _STATIC = Path(__file__).with_name("static")
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _EXPORTS = {"history": history_csv, "events": events_csv}
 _HEADERS = {
-    # Plotly styles its charts inline. Scripts and requests may come from this server alone.
-    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; base-uri 'none'",
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
 }
 
@@ -117,7 +115,7 @@ def _application(
 
     application = web.Application(middlewares=[guard])
     application.on_response_prepare.append(add_headers)
-    routes: dict[str, Handler] = {"/": static, "/static/{name}": static, "/plotly.js": _plotly}
+    routes: dict[str, Handler] = {"/": static, "/static/{name}": static}
     routes |= {"/_page/fleet": overview, "/_page/battery": battery, "/{table:history|events}.csv": export}
     application.add_routes(web.get(path, handler) for path, handler in routes.items())
     return application
@@ -156,22 +154,5 @@ async def _export(request: web.Request, archive: Archive) -> web.StreamResponse:
     with suppress(ConnectionError):  # the download was cancelled
         await response.prepare(request)
         while (piece := await asyncio.to_thread(lambda: next(pieces, None))) is not None:
-            await response.write(piece)
-    return response
-
-
-async def _plotly(request: web.Request) -> web.StreamResponse:
-    """The script from the installed package, which is found and not imported, and is never in memory whole."""
-    package = importlib.util.find_spec("plotly")
-    if package is None or package.origin is None:
-        raise web.HTTPNotFound(text="The charts need the plotly package.")
-    response = web.StreamResponse(headers={"Cache-Control": "max-age=86400", "Vary": "Accept-Encoding"})
-    response.content_type, response.charset = _TYPES[".js"], "utf-8"
-    if not is_loopback(request.remote or ""):
-        response.enable_compression()
-    path = Path(package.origin).with_name("package_data") / "plotly.min.js"
-    with path.open("rb") as script, suppress(ConnectionError):
-        await response.prepare(request)
-        while piece := script.read(2**16):
             await response.write(piece)
     return response

@@ -43,7 +43,7 @@ async function refresh() {
     fleet = answers[0];
     drawFleet();
     showKept(named);
-    if (named) await showBattery(named, answers[1]);
+    if (named) showBattery(named, answers[1]);
   } finally {
     // Rest for longer than the work took, so that a slow device stays responsive. A hidden tab asks nothing.
     const rest = Math.min(LONGEST_REST_MS, Math.max(SHORTEST_REST_MS, 3 * (performance.now() - began)));

@@ -33,7 +33,8 @@ export function showBattery(named, found) {
   setText(document.querySelector("#legend .band"), slot_s ? "Range of the 90 % intervals" : "90 % interval");
   showCells(cells);
   showEvents(byId("events"), events, { named: false });
-  return Promise.all([showChart(curves, truth, events), showLearning(battery, ocv, capacity)]);
+  showChart(curves, truth, events);
+  showLearning(battery, ocv, capacity);
 }
 
 function showFaults({ status, faults = [] }) {

@@ -267,7 +267,7 @@ def test_a_restarted_dashboard_shows_batteries_that_the_broker_lacks_and_exports
     )
     assert [(row["battery"], row["estimates"]) for row in history] == [("'=van", "60"), ("'=van", "40")]
     assert [(row["kind"], row["message"]) for row in events] == [("'@kind", '\'=1+1,"x"')]
-    assert get(address, "/plotly.js")[0] == 200
+    assert get(address, "/static/plot.js")[0] == 200
     mapped = psutil.Process(dashboard.pid).memory_maps() if psutil.LINUX else []
     assert not any(heavy in part.path for part in mapped for heavy in ("/scipy/", "/llvmlite/"))
     assert get(address, "/history.csv?name=nobody")[0] == 404

@@ -1,8 +1,10 @@
 """The page in headless Chromium, fed through a real broker and the real `dashboard` command."""
 
 import json
+import re
 
 import pytest
+from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
@@ -12,6 +14,11 @@ from twin.bus.client import Bus
 
 VAN = "packtwin/v1/default/van"
 ESTIMATE = {"time_s": 0, "soc": 0.5, "soc_low": 0.45, "soc_high": 0.55, "status": "ok", "stale_after_s": 600}
+DRAWN = """
+const curve = document.querySelector(`#${arguments[0]} [data-name="${arguments[1]}"]`);
+const ticks = [...(curve?.parentNode.parentNode.querySelectorAll(".tick") ?? [])];
+return curve && { path: curve.firstChild.getAttribute("d"), ticks: ticks.map((e) => [+e.getAttribute("y"), e.textContent]) };
+"""
 
 
 class Page:
@@ -34,7 +41,23 @@ class Page:
         return self.browser.find_element(By.CSS_SELECTOR, selector)
 
     def curve(self, name, chart="chart"):
-        return self.run(f"return {chart}.data?.find((trace) => trace.name === arguments[0]).y", name)
+        """A curve's values, read off the drawing by the labels of its axis. None stands between its unbroken runs."""
+        drawn = self.run(DRAWN, chart, name)
+        if not drawn or len(drawn["ticks"]) < 2:
+            return None
+        (low_px, low), *_, (high_px, high) = [
+            (y, float(text.split()[0].replace("−", "-"))) for y, text in drawn["ticks"]
+        ]
+        values = []
+        for move, y in re.findall(r"([ML])[^,]+,([^ML]+)", drawn["path"]):
+            values += [None] * (move == "M") + [low + (float(y) - low_px) * (high - low) / (high_px - low_px)]
+        return values[1:]
+
+    def draws(self, name, values, chart="chart"):
+        wait_until(lambda: self.curve(name, chart) == pytest.approx(values, abs=0.01), f"{name} in the chart")
+
+    def width(self, selector):
+        return self.run("return document.querySelector(arguments[0])?.getBoundingClientRect().width ?? 0", selector)
 
     def complaints(self):
         return [entry["message"] for entry in self.browser.get_log("browser") if entry["level"] == "SEVERE"]
@@ -65,8 +88,8 @@ def test_the_page_follows_a_real_node_without_reloading(page, any_broker, spawn,
     page.sees("#readings", "−40.5\xa0A")
     page.sees(".charge", "BMS 71.2\xa0%")
     estimates = [100 * answer.json["soc"] for answer in answers.wait_for(2)[:2]]
-    wait_until(lambda: page.curve("Estimate") == pytest.approx(estimates), "both estimates in the chart")
-    assert page.curve("Voltage") == [371.2, 368.0]
+    page.draws("Estimate", estimates)
+    page.draws("Voltage", [371.2, 368.0])
 
     any_broker.publish(f"{VAN}/telemetry", b"not a sample")
     page.sees("#events", "JSON")
@@ -93,7 +116,7 @@ def test_html_shows_as_text_and_nonsense_breaks_nothing(page, any_broker):
     page.sees(".identity", "<u>model</u>")
 
     any_broker.publish(f"{battery}/soc", ESTIMATE)
-    wait_until(lambda: page.curve("Estimate") == [50], "the sound estimate in the chart")
+    page.draws("Estimate", [50])
     assert page.run("return [window.ran, document.querySelector('main :is(img, script, b, u)')]") == [None, None]
     assert page.complaints() == []
 
@@ -125,9 +148,12 @@ def test_learning_shows_its_advice_as_text_the_two_curves_and_the_capacity_over_
     any_broker.publish(f"{VAN}/curve", curve)
     answer(90, 271, learning="learned", learned_share=0.75, learning_advice=None)
     page.sees("#learning", "learned over 75\xa0%")
-    wait_until(lambda: page.curve("At least", "capacity") == [275, 266], "the capacity on both days")
-    assert [page.curve(name, "ocv") for name in ("Learned", "Family")] == [curve["ocv_v"], curve["family_ocv_v"]]
-    assert page.run("return [ocv.layout.shapes[0].x0, ocv.layout.shapes[0].x1]") == [25, 100]
+    page.draws("Capacity", [280, 271], "capacity")
+    page.draws("Learned", curve["ocv_v"], "ocv")
+    page.draws("Family", curve["family_ocv_v"], "ocv")
+    assert page.width("#ocv .area") / page.width("#ocv .grid") == pytest.approx(0.75, abs=0.01)
+    page.find("#capacity").send_keys(Keys.HOME)
+    assert page.texts("#capacity .readout li") == ["Capacity 280\xa0Ah", "At least 275\xa0Ah", "At most 285\xa0Ah"]
     page.resize(360, 740)
     wait_until(lambda: page.run("return ocv.querySelector('svg').clientWidth") < 360, "a narrower chart")
     assert page.run("return document.documentElement.scrollWidth") <= 360
@@ -149,7 +175,7 @@ def test_on_a_phone_a_battery_shows_its_cells_and_misses_and_turns_stale(page, a
     page.find(".card").click()
     page.sees("#cell-note", "Cell 96 of 96, the weakest · 41.0\xa0% · 54.0\xa0Ah")
     page.sees(".charge", "Truth 52.0\xa0%, 2.0 points apart")
-    wait_until(lambda: page.curve("Truth") == [52], "the truth in the chart")
+    page.draws("Truth", [52])
     assert len(page.texts("#cells li")) == 96
     assert max(*widths, page.run("return document.documentElement.scrollWidth")) <= 360
 
@@ -161,8 +187,53 @@ def test_on_a_phone_a_battery_shows_its_cells_and_misses_and_turns_stale(page, a
 
     any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": 1.79e9, "stale_after_s": 0.2})
     page.sees(".identity .status", "stale")
-    page.sees("#chart .xtick text", "2026")  # Unix time is shown as a date
+    page.sees("#chart .across text", "2026")  # Unix time is shown as a date
     assert page.complaints() == []
+
+
+def test_the_values_at_a_time_are_read_with_the_pointer_or_the_keys_and_stay_as_the_chart_moves(page, any_broker):
+    for time_s, soc in ((0, 0.5), (10, 0.48), (20, 0.46)):
+        any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": time_s, "soc": soc, "current_a": -time_s})
+    page.sees(".card", "van")
+    page.find(".card").click()
+    page.draws("Estimate", [50, 48, 46])
+    assert page.texts(".readout") == []
+
+    ActionChains(page.browser).move_to_element(page.find("#chart")).perform()
+    page.sees("#chart .readout p", "10.0 s")
+    readings = ["Estimate 48.0\xa0%", "At least 45.0\xa0%", "At most 55.0\xa0%", "Current −10.00\xa0A"]
+    assert page.texts("#chart .readout li") == readings
+    ActionChains(page.browser).move_to_element(page.find("h1")).perform()
+    wait_until(lambda: not page.texts(".readout"), "the values to go")
+
+    page.find("#chart").send_keys(Keys.END, Keys.LEFT)
+    any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": 30})
+    page.draws("Estimate", [50, 48, 46, 50])
+    assert page.texts("#chart .readout li") == readings
+    assert page.complaints() == []
+
+
+@pytest.mark.parametrize(
+    ("start", "span_s", "labels"),
+    [
+        ("2026-03-28T23:58:30+01:00", 240, ["23:59 Mar 28, 2026", "00:00 Mar 29, 2026", "00:01", "00:02"]),
+        ("2026-03-29T00:30:00+01:00", 4 * 3600, ["01:00 Mar 29, 2026", "03:00", "04:00", "05:00"]),
+        ("2026-10-23T12:00:00+02:00", 4 * 86_400, ["Oct 24 2026", "Oct 25", "Oct 26", "Oct 27"]),
+        ("2026-05-10T00:00:00+02:00", 360 * 86_400, ["Jul 2026", "Oct", "Jan 2027", "Apr"]),
+    ],
+)
+def test_dates_are_labelled_by_the_local_calendar_across_summer_time(page, start, span_s, labels):
+    script = """
+        const [first, done] = [Date.parse(arguments[0]) / 1000, arguments[2]];
+        import("./static/axes.js").then(({ timeAxis }) => done(timeAxis([first, first + arguments[1]]).ticks(4)));
+    """
+    page.browser.execute_cdp_cmd("Emulation.setTimezoneOverride", {"timezoneId": "Europe/Berlin"})
+    try:
+        page.browser.refresh()
+        ticks = page.browser.execute_async_script(script, start, span_s)
+    finally:
+        page.browser.execute_cdp_cmd("Emulation.setTimezoneOverride", {"timezoneId": ""})
+    assert [" ".join(lines).strip() for _, *lines in ticks] == labels
 
 
 def test_one_battery_is_found_among_500(page, any_broker):
@@ -207,7 +278,7 @@ def test_a_saved_month_is_drawn_with_its_gap_and_a_fault_is_plain(chromium, any_
     assert "span_s=2678400" in page.find('[data-table="history"]').get_dom_attribute("href")
     page.sees("#faults", "Degraded: do not rely on this estimate")
     page.sees("#faults .fault", "Have the logger <b>send</b> its sign.")
-    wait_until(lambda: page.curve("Fault") and page.curve("Degraded"), "the marks on the chart")
+    wait_until(lambda: page.width(".mark.fault") and page.width(".mark.degraded"), "the marks on the chart")
     assert page.curve("Estimate").count(None) == 1
     assert page.run("return document.documentElement.scrollWidth") <= 360
     assert page.complaints() == []
