@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecut
 from functools import partial
 from typing import TypeVar
 
-import numba
+from twin.cores import usable_cores
 
 Advance = Callable[[float], None]
 """Called with the share of one job that is done, from 0 to 1."""
@@ -23,7 +23,7 @@ def side_by_side(job: Callable[[int, Advance], _Result], count: int, advance: Ad
             raise CancelledError
         shares[number] = done
 
-    with ThreadPoolExecutor(min(count, numba.config.NUMBA_NUM_THREADS)) as pool:
+    with ThreadPoolExecutor(min(count, usable_cores())) as pool:
         futures = [pool.submit(job, number, partial(note, number)) for number in range(count)]
         try:
             while True:
