@@ -3,6 +3,7 @@
 import { fixed, known } from "./format.js";
 
 const MARGIN = 0.06; // of the values' span, at either end of an axis
+const ENOUGH_FOR_TWO = 5; // ticks to ask for, as a round step is at most 2.5 times the one asked for
 const CLOCK_UNITS = [[86_400, "d"], [3600, "h"], [60, "min"]];
 const SECOND_STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800];
 // Longer steps follow the local calendar, whose days and months differ in length.
@@ -47,7 +48,9 @@ export function numberAxis(range, unit = "", size = 1) {
     const rough = (range[1] - range[0]) / size / most;
     const step = [1, 2, 5, 10].map((digit) => digit * 10 ** Math.floor(Math.log10(rough))).find((each) => each >= rough);
     const digits = Math.min(10, Math.max(0, -Math.floor(Math.log10(step))));
-    return multiples(step * size, range).map((value) => [value, text(value, digits)]);
+    const values = multiples(step * size, range);
+    if (values.length === 1 && most < ENOUGH_FOR_TWO) return ticks(most + 1); // one tick gives no scale
+    return values.map((value) => [value, text(value, digits)]);
   }
   return { range, ticks, written: (value) => text(value, 1), lines: 1 };
 }

@@ -9,7 +9,7 @@ import { offerReadout } from "./readout.js";
 
 // In pixels.
 const [RIGHT, TOP, LINE, LABEL_ROOM, MARK_ROOM, TICK_GAP] = [10, 6, 15, 34, 12, 7];
-const [TICK_WIDTH, TICK_HEIGHT, LETTER_WIDTH] = [76, 22, 6.2];
+const [TICK_WIDTH, TICK_HEIGHT, LETTER_WIDTH] = [76, 22, 7];
 const MOST_TICKS = 8;
 const SYMBOLS = { degraded: "m-3-3h6v6h-6z", gap: "m-3 0a3 3 0 1 0 6 0a3 3 0 1 0-6 0", fault: "m-5-4h10l-5 8z" };
 
