@@ -19,6 +19,7 @@ from estimator.pipeline import Pipeline
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
 from packtwin.files.models import settled_for, tailor_aloud
+from packtwin.reports.case_plot import plot_case
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
 from twin.logs.log import Log
@@ -98,8 +99,6 @@ def command(
             for name in filters:
                 found[outcome.case.log if each else None, outcome.condition, name].append(outcome.figures(name))
             if out_dir is not None and outcome.case.share == 0:
-                from packtwin.reports.case_plot import plot_case  # matplotlib takes half a second to import
-
                 path = out_dir / f"{logs[outcome.case.log].stem}-{outcome.condition}.png"
                 plot_case(outcome, residual_v(outcome.case, model, filters[0], particles, seed), path)
     rows = [

@@ -14,7 +14,9 @@ from estimator.learning.linear.methods import DEFAULT_STARTS
 from estimator.learning.linear.starts import STARTS
 from estimator.learning.selection import CRITERIA
 from packtwin.commands.log_options import log_options
-from packtwin.reports.fit_report import PLOT_FORMATS, print_report, selection_plot
+from packtwin.reports.fit_report import print_report
+from packtwin.reports.picture import FORMATS
+from packtwin.reports.selection_plot import selection_plot
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.logs.log import Log
@@ -80,7 +82,7 @@ def command(
     save_model(fitted.model, out)
     if plot is not None:
         plot.parent.mkdir(parents=True, exist_ok=True)
-        plot.write_bytes(selection_plot(fitted.report, plot.suffix[1:].lower()))
+        plot.write_bytes(selection_plot(fitted.report).encode(plot.suffix[1:].lower()))
     report = {"model": click.format_filename(out)} | fitted.report
     if as_json:
         report["notes"] = [click.format_filename(note) for note in report["notes"]]
@@ -104,8 +106,8 @@ def _check_output(flag: str, path: Path, taken: Sequence[Path]) -> None:
 def _check_plot(plot: Path, regimes: int | str | None, taken: Sequence[Path]) -> None:
     if regimes != "auto":
         raise PacktwinError("--plot draws the choice of regimes, so it needs --regimes auto.")
-    if plot.suffix[1:].lower() not in PLOT_FORMATS:
-        raise PacktwinError(f"{plot}: --plot needs a name that ends in .{', .'.join(PLOT_FORMATS)}.")
+    if plot.suffix[1:].lower() not in FORMATS:
+        raise PacktwinError(f"{plot}: --plot needs a name that ends in .{', .'.join(FORMATS)}.")
     _check_output("--plot", plot, taken)
 
 

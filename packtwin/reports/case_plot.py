@@ -1,37 +1,61 @@
 """The picture of one evaluated case."""
 
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+import numpy as np
 
 from estimator.evaluation.cases import CaseResult
+from packtwin.reports.panel import Axis, Panel, axis_around, linear_axis
+from packtwin.reports.picture import Label, Picture, Shape, text_width
 from twin.arrays import Floats
+
+_COLOURS = ("#1f6fb2", "#e8790f", "#2c9437", "#cf2f2f", "#8a5cb8", "#8c564b", "#d863b4", "#14a8b8")
+_BAND, _REFERENCE = "#d2e2f0", "#000000"
+_WIDTH, _HEIGHT, _LEFT, _RIGHT = 1100, 880, 64, 1080
+_SPANS = ((84, 356), (388, 592), (624, 684), (716, 830))  # the top and bottom of each panel
 
 
 def plot_case(outcome: CaseResult, residual_v: Floats, path: Path) -> None:
     """Draw the estimates and their errors, with the first filter's band, regimes and voltage residual."""
     case, (name, first) = outcome.case, next(iter(outcome.estimates.items()))
+    figures, colours = outcome.figures(name), dict(zip(outcome.estimates, itertools.cycle(_COLOURS)))
     minutes = (case.samples.time_s - case.samples.time_s[0]) / 60.0
-    figure = Figure(figsize=(10, 8), layout="constrained")
-    soc, error, regime, residual = figure.subplots(4, sharex=True, height_ratios=(4, 3, 1, 2))
-    for axes, zero in ((soc, 0.0), (error, case.soc_ref)):
-        low, high = 100 * (first.soc_low - zero), 100 * (first.soc_high - zero)
-        axes.fill_between(minutes, low, high, alpha=0.2, linewidth=0, label=f"{name}, 90 % interval")
+    every_soc = np.r_[first.soc_low, first.soc_high, case.soc_ref, *(each.soc for each in outcome.estimates.values())]
+    reach, last_regime = max(1.5 * figures.worst, 3.0 * figures.half_width, 1.0), max(int(first.regime.max()), 1)
+    axes = {
+        "state of charge, %": axis_around(100 * every_soc, 8),
+        "error, points": linear_axis(-reach, reach, 8),
+        "regime": Axis(-0.5, last_regime + 0.5, {0: "0", last_regime: str(last_regime)}),
+        "voltage residual, mV": axis_around(1000 * residual_v, 6),
+    }
+    picture, time = Picture(_WIDTH, _HEIGHT), linear_axis(0.0, float(minutes.max()), 12)
+    soc, error, regime, residual = panels = [
+        Panel(picture, (_LEFT, top, _RIGHT, bottom), time, axis)
+        for (top, bottom), axis in zip(_SPANS, axes.values(), strict=True)
+    ]
+    for panel, title in zip(panels, axes, strict=True):
+        panel.title(title)
+    for panel, zero in ((soc, 0.0), (error, case.soc_ref)):
+        panel.band(minutes, 100 * (first.soc_low - zero), 100 * (first.soc_high - zero), _BAND)
         for label, estimates in outcome.estimates.items():
-            axes.plot(minutes, 100 * (estimates.soc - zero), linewidth=1.2, label=label)
-        axes.plot(minutes, 100 * (case.soc_ref - zero), color="black", linewidth=1, linestyle="--", label="reference")
-    figures = outcome.figures(name)
-    reach = max(1.5 * figures.worst, 3.0 * figures.half_width, 1.0)
-    soc.set(ylabel="state of charge, %")
-    soc.legend(loc="best")
-    error.set(ylabel="error, points", ylim=(-reach, reach))
-    regime.plot(minutes, first.regime, drawstyle="steps-post", linewidth=1)
-    regime.set(ylabel="regime", ylim=(-0.5, max(first.regime.max(), 1) + 0.5))
-    regime.yaxis.set_major_locator(MaxNLocator(integer=True))
-    residual.plot(minutes, 1000 * residual_v, linewidth=0.5)
-    residual.set(ylabel="voltage residual, mV", xlabel="minutes")
-    for axes in figure.axes:
-        axes.grid(alpha=0.3)
-    figure.suptitle(f"{case.name}, {outcome.condition}: mean error {figures.mae:.2f} points", parse_math=False)
-    figure.savefig(path, dpi=110)
+            panel.curve(minutes, 100 * (estimates.soc - zero), colours[label], 2)
+        panel.curve(minutes, 100 * (case.soc_ref - zero), _REFERENCE, 1)
+    regime.curve(minutes.repeat(2)[1:], first.regime.repeat(2)[:-1].astype(float), _COLOURS[0], 1.3)
+    residual.curve(minutes, 1000 * residual_v, _COLOURS[0], 0.7)
+    residual.label_x("minutes")
+    title = f"{case.name}, {outcome.condition}: mean error {figures.mae:.2f} points"
+    picture.labels.append(Label(title, _LEFT, 26, bold=True))
+    filters = [(label, colour, 2) for label, colour in colours.items()]
+    _legend(picture, 50, [(f"{name}, 90 % interval", _BAND, 10), *filters, ("reference", _REFERENCE, 1)])
+    path.write_bytes(picture.encode("png"))
+
+
+def _legend(picture: Picture, baseline: float, entries: Iterable[tuple[str, str, float]]) -> None:
+    """A row of names, each after a stroke of its colour and width."""
+    x, y, stroke, gap = float(_LEFT), baseline - 4, 20, 6
+    for name, colour, width in entries:
+        picture.shapes.append(Shape(np.array([[x, y], [x + stroke, y]]), colour, width))
+        picture.labels.append(Label(name, x + stroke + gap, baseline))
+        x += stroke + text_width(name) + 4 * gap

@@ -1,6 +1,5 @@
-"""The report of a fit, as text for a terminal and as a plot of the choice of regimes."""
+"""The report of a fit, as text for a terminal."""
 
-import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,8 +8,6 @@ from rich.console import Console
 from rich.table import Table
 
 from twin.text.escaping import printable
-
-PLOT_FORMATS = ("png", "svg", "pdf")
 
 _TITLES = {
     "selection": "The choice of regimes: lower is better, and * marks each criterion's choice",
@@ -61,25 +58,3 @@ def _shown(name: str, value: object) -> str:
         return (" to " if "_range" in name else ", ").join(_shown(name, item) for item in value)
     # A file's name may hold escape codes, which must not reach the terminal.
     return printable(str(value))
-
-
-def selection_plot(report: Mapping[str, Any], file_format: str) -> bytes:
-    """A panel for each criterion, against the number of regimes, with its choice ringed."""
-    from matplotlib.figure import Figure  # it takes half a second, which most fits need not wait
-
-    rows, choices = report["selection"], report["choices"]
-    regimes = [row["regimes"] for row in rows]
-    figure = Figure(figsize=(3.2 * len(choices), 3.4), layout="constrained")
-    panels = figure.subplots(1, len(choices), squeeze=False)[0]
-    for axes, (name, chosen) in zip(panels, choices.items(), strict=True):
-        excess = [row[name] - rows[chosen - 1][name] for row in rows]
-        axes.plot(regimes, excess, marker="o")
-        axes.plot(chosen, 0, marker="o", markersize=14, markerfacecolor="none", color="tab:red", clip_on=False)
-        axes.set_yscale("symlog", linthresh=10)
-        axes.set_title(f"{name} chooses {chosen}", fontweight="bold" if name == report["criterion"] else "normal")
-        axes.set(xlabel="regimes", xticks=regimes, ylim=(0, 2 * max(*excess, 10)))
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel("score above the lowest")
-    picture = io.BytesIO()
-    figure.savefig(picture, format=file_format, dpi=120)
-    return picture.getvalue()

@@ -17,7 +17,8 @@ ESTIMATE = {"time_s": 0, "soc": 0.5, "soc_low": 0.45, "soc_high": 0.55, "status"
 DRAWN = """
 const curve = document.querySelector(`#${arguments[0]} [data-name="${arguments[1]}"]`);
 const ticks = [...(curve?.parentNode.parentNode.querySelectorAll(".tick") ?? [])];
-return curve && { path: curve.firstChild.getAttribute("d"), ticks: ticks.map((e) => [+e.getAttribute("y"), e.textContent]) };
+const path = curve?.firstChild.getAttribute("d");
+return curve && { path, ticks: ticks.map((e) => [+e.getAttribute("y"), e.textContent]) };
 """
 
 
