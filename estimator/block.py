@@ -1,6 +1,7 @@
 """The working arrays through which samples pass on their way to estimates. They keep nothing between calls."""
 
 import copy
+import functools
 import math
 import threading
 
@@ -10,12 +11,15 @@ from estimator.events import Note
 from estimator.filters.base import Input, Output
 from estimator.intake.screening import Sample, Step, most_rows
 from estimator.outlook.report import Usable
+from estimator.results import Field
+
+_SCRATCH_SAMPLES = 256
 
 
 class Block:
     """Room for so many samples."""
 
-    __slots__ = ("notes", "outputs", "rows", "samples", "steps", "windows")
+    __slots__ = ("notes", "outputs", "rows", "samples", "steps", "table", "windows")
 
     def __init__(self, samples: int) -> None:
         self.samples = np.full((samples, len(Sample)), math.nan)
@@ -24,28 +28,33 @@ class Block:
         self.steps = np.zeros((samples, len(Step)))
         self.windows = np.empty((samples, len(Usable)))
         self.notes = np.zeros((samples, len(Note)))
+        self.table = np.empty((samples, len(Field)))
 
     def head(self, samples: int) -> "Block":
         """The same memory, for the first so many samples."""
         head = copy.copy(self)
         head.samples, head.steps = self.samples[:samples], self.steps[:samples]
-        head.windows, head.notes = self.windows[:samples], self.notes[:samples]
+        head.windows, head.notes, head.table = self.windows[:samples], self.notes[:samples], self.table[:samples]
         return head
 
     def tail(self, samples: int, rows: int) -> "Block":
         """The same memory, after so many samples and their rows."""
         tail = copy.copy(self)
         tail.samples, tail.steps = self.samples[samples:], self.steps[samples:]
-        tail.windows, tail.notes = self.windows[samples:], self.notes[samples:]
+        tail.windows, tail.notes, tail.table = self.windows[samples:], self.notes[samples:], self.table[samples:]
         tail.rows, tail.outputs = self.rows[rows:], self.outputs[rows:]
         tail.steps[:, Step.ROWS] -= rows
         return tail
 
 
-class _Single(threading.local):
+class _Scratch(threading.local):
     def __init__(self) -> None:
-        self.block = Block(1)
+        self.head = functools.cache(Block(_SCRATCH_SAMPLES).head)
 
 
-SINGLE = _Single()
-"""Its `block` has room for one sample, and serves every estimator of the thread that reads it."""
+_SCRATCH = _Scratch()
+
+
+def scratch_block(samples: int) -> Block:
+    """A block that is good until this thread asks for the next. Small ones share their memory, and cost nothing."""
+    return _SCRATCH.head(samples) if samples <= _SCRATCH_SAMPLES else Block(samples)

@@ -7,14 +7,15 @@ Each part is one compiled call, for one sample or for thousands.
 """
 
 import math
+import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from estimator.block import SINGLE, Block
+from estimator.block import Block, scratch_block
 from estimator.derived.curves import curves_of
 from estimator.events import Journal, Note
 from estimator.filters.base import Filter
@@ -32,7 +33,7 @@ from estimator.intake.sensors import new_sensors
 from estimator.outlook import drift
 from estimator.outlook import report as outlook
 from estimator.records import State, named, take
-from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimate, as_estimates
+from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimates, as_fields
 from estimator.stages.stages import Stages
 from twin.arrays import Floats
 from twin.errors import PacktwinError
@@ -44,6 +45,9 @@ from twin.progress import Progress, silent
 _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
 SYNC_SD = 0.005
 _NO_CELLS = np.empty((0, 0))
+# Looking up an enum's member takes as long as a step of the intake, so those that every message needs are kept here.
+_TIME_S, _COUNTED_SOC, _COUNTED_TO_S = map(int, (Sample.TIME_S, Step.COUNTED_SOC, Step.COUNTED_TO_S))
+_FALLBACK = Mode.FALLBACK
 
 
 class Pipeline:
@@ -66,13 +70,16 @@ class Pipeline:
         self._filter = make_filter(filter, model, initial_soc=initial_soc, particles=particles, seed=seed)
         self._filter_name, self._seed = filter, seed
         self._correct_every = 1
+        self.filter_s = 0.0
+        """The time that the filter itself has taken so far."""
         self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
         self._outlook, self._audit = outlook.new_outlook(initial_soc), Audit()
         self._stages: Stages | None = None
         self._journal = Journal()
         self._set_model(model)
-        self._latest = np.empty((1, len(Field)))
-        self._report(Block(1), outlook.ALL_USABLE, self._latest)
+        first = Block(1)
+        self._report(first, outlook.ALL_USABLE)
+        self._latest = first.table
 
     def step(
         self,
@@ -83,16 +90,32 @@ class Pipeline:
         cell_voltages_v: Sequence[float] | Floats | None = None,
     ) -> Estimate:
         """Take one sample. Raises PacktwinError only for a value that is not a number at all."""
-        one = SINGLE.block
+        one = scratch_block(1)
         try:
             one.samples[0] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
             cells_v = None if cell_voltages_v is None else np.array(cell_voltages_v, dtype=float).reshape(1, -1)
         except (TypeError, ValueError, OverflowError) as error:
             raise PacktwinError(f"a sample must hold numbers: {error}.") from error
-        if one.samples[0, Sample.TIME_S] >= MOST_SECONDS:
-            one.samples[:, Sample.TIME_S] = self._in_seconds(one.samples[:, Sample.TIME_S])
-        self._run(one, cells_v, self._latest, _NO_CELLS)
-        return as_estimate(self._latest.tolist()[0])
+        if one.samples[0, _TIME_S] >= MOST_SECONDS:
+            one.samples[:, _TIME_S] = self._in_seconds(one.samples[:, _TIME_S])
+        self._run(one, cells_v, _NO_CELLS)
+        return Estimate(*self.latest().values())
+
+    def answer(self, samples: Floats, cells_v: Floats | None, lasts: Sequence[int]) -> list[dict[str, Any]]:
+        """Take rows of `Sample`, timed in seconds. Gives `latest` and `tally` as they were after the rows `lasts`."""
+        answers = []
+        for part in self._parts(samples[:, _TIME_S]):
+            first, end = part.start, part.stop
+            block = scratch_block(end - first)
+            block.samples[:] = samples[part]
+            self._run(block, None if cells_v is None else cells_v[part], _NO_CELLS)
+            for last in lasts:
+                if first <= last < end:
+                    answer = as_fields(block.table[last - first].tolist())
+                    answer["net_charge_ah"] = block.steps.item(last - first, _COUNTED_SOC) * self._model.capacity_ah
+                    answer["counted_to_s"] = block.steps.item(last - first, _COUNTED_TO_S)
+                    answers.append(answer)
+        return answers
 
     def feed(self, samples: Samples, *, progress: Progress = silent) -> Estimates:
         """Take many samples, and give a row for each."""
@@ -108,48 +131,54 @@ class Pipeline:
                 if column is not None:
                     block.samples[:, place] = column[part]
             own_cells_v = None if cells_v is None else np.require(cells_v[part], requirements="W")
-            self._run(block, own_cells_v, table[part], _NO_CELLS if cell_soc is None else cell_soc[part])
-            self._latest[0] = table[part][-1]
+            self._run(block, own_cells_v, _NO_CELLS if cell_soc is None else cell_soc[part])
+            table[part] = block.table
             progress("Estimating", part.stop / count)
         return as_estimates(table, cell_soc)
 
     def _in_seconds(self, times: Floats) -> Floats:
         """Times since 1970 in a finer unit, which their size gives away."""
-        units = [unix_unit(time) if time < math.inf else SECONDS for time in times.tolist()]
+        units = [unix_unit(stamp) if stamp < math.inf else SECONDS for stamp in times.tolist()]
         name = next((unit.name for unit in units if unit is not SECONDS), None)
         if name and not self._journal.counts["time_unit"]:
             self._journal.add(Event("time_unit", f"The times are taken for {name} since 1970, and given in seconds."))
         return np.asarray(times / np.array([unit.per_second for unit in units]))
 
-    def _parts(self, time_s: Floats) -> Iterator[slice]:
+    def _parts(self, time_s: Floats) -> Iterable[slice]:
         """The blocks in which samples are taken. The next is asked for only when the last is done."""
+        if 0 < len(time_s) <= _BLOCK:
+            return (slice(0, len(time_s)),)
         return (slice(first, min(first + _BLOCK, len(time_s))) for first in range(0, len(time_s), _BLOCK))
 
-    def _run(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+    def _run(self, block: Block, cells_v: Floats | None, cell_soc: Floats) -> None:
         arrays = block.samples, block.rows, block.steps, block.notes
         intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
-        self._follow(block, cells_v, table, cell_soc)
+        self._follow(block, cells_v, cell_soc)
 
-    def _follow(self, block: Block, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
+    def _follow(self, block: Block, cells_v: Floats | None, cell_soc: Floats) -> None:
         """Take the intake's rows, in stretches between which the audit changes its mode."""
-        while len(table):
+        table = block.table
+        while len(block.table):
             done, rows, changes = audit_rows(*self._audit.arrays, block.rows, block.outputs, block.steps, block.notes)
             if not changes:
-                self._estimate(block, rows, cells_v, table, cell_soc)
-                return
+                self._estimate(block, rows, cells_v, cell_soc)
+                break
             first_v, cells_v = (None, None) if cells_v is None else (cells_v[:done], cells_v[done:])
-            self._estimate(block.head(done), rows, first_v, table[:done], cell_soc[:done])
+            self._estimate(block.head(done), rows, first_v, cell_soc[:done])
             self._change_mode(float(block.steps[done - 1, Step.WRAPPED_S]))
-            block, table, cell_soc = block.tail(done, rows), table[done:], cell_soc[done:]
+            block, cell_soc = block.tail(done, rows), cell_soc[done:]
+        self._latest[0] = table[-1]
 
-    def _estimate(self, block: Block, rows: int, cells_v: Floats | None, table: Floats, cell_soc: Floats) -> None:
-        filters = self._audit.mode is not Mode.FALLBACK
+    def _estimate(self, block: Block, rows: int, cells_v: Floats | None, cell_soc: Floats) -> None:
+        filters = self._audit.mode is not _FALLBACK
         cells_v = self._admit(cells_v, block) if filters and cells_v is not None else _NO_CELLS
         if self._stages is not None:
             self._stages.typify(cells_v, block.steps, block.rows)
         if rows and filters:
+            began = time.perf_counter()
             self._filter.run(block.rows[:rows], block.outputs[:rows])
-        self._conclude(block, cells_v, table, cell_soc)
+            self.filter_s += time.perf_counter() - began
+        self._conclude(block, cells_v, cell_soc)
 
     def _change_mode(self, wrapped_s: float) -> None:
         """A fault has begun or ended. The filter that saw it gives way to a new one."""
@@ -180,17 +209,17 @@ class Pipeline:
             block.notes[:, Note.CELL_COUNT] = cells_v.shape[1] * np.isfinite(cells_v).any(axis=1)
         return _NO_CELLS
 
-    def _conclude(self, block: Block, cells_v: Floats, table: Floats, cell_soc: Floats) -> None:
+    def _conclude(self, block: Block, cells_v: Floats, cell_soc: Floats) -> None:
         if self._stages is None:
-            self._report(block, outlook.ALL_USABLE, table)
+            self._report(block, outlook.ALL_USABLE)
         else:
             self._stages.track(cells_v, block.steps, block.rows, block.outputs, block.notes, block.windows, cell_soc)
-            self._report(block, block.windows, table)
+            self._report(block, block.windows)
 
-    def _report(self, block: Block, windows: Floats, table: Floats) -> None:
+    def _report(self, block: Block, windows: Floats) -> None:
         samples, steps, notes = block.samples, block.steps, block.notes
         if outlook.report(
-            self._outlook, self._energy_wh, samples, steps, block.rows, block.outputs, windows, notes, table
+            self._outlook, self._energy_wh, samples, steps, block.rows, block.outputs, windows, notes, block.table
         ):
             self._journal.read(notes, samples[:, Sample.TIME_S], steps[:, Step.ELAPSED_S])
 
@@ -199,7 +228,7 @@ class Pipeline:
 
     def latest(self) -> dict[str, Any]:
         """The last estimate, as the fields of a `soc` message."""
-        return dict(zip(Estimate._fields, as_estimate(self._latest.tolist()[0]), strict=False))
+        return as_fields(self._latest.tolist()[0])
 
     def cells(self) -> dict[str, Any] | None:
         """The fields of a `cells` message, or None if no sample has had cell voltages."""
@@ -261,7 +290,8 @@ class Pipeline:
         outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * SYNC_SD)
         block = Block(1)
         block.samples[0, Sample.TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
-        self._report(block, window, self._latest)
+        self._report(block, window)
+        self._latest[:] = block.table
 
     def _set_soc(self, soc: float, deviation: float) -> None:
         if isinstance(self._filter, CircuitFilter):
@@ -364,11 +394,11 @@ class Pipeline:
         """After `restore`, move on to a later `tally` and count of samples. An earlier one changes nothing."""
         if not (self.tally()[0] < time_s <= intake.MAX_TIME_S and math.isfinite(net_charge_ah)):
             return
-        one = SINGLE.block
+        one = scratch_block(1)
         one.samples[0, Sample.TIME_S] = time_s
         tally = float(time_s), net_charge_ah / self._model.capacity_ah, float(_whole("samples", samples, 2**53))
         intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
-        self._follow(one, None, self._latest, _NO_CELLS)
+        self._follow(one, None, _NO_CELLS)
 
     def _own_state(self) -> State:
         parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}

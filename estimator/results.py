@@ -54,27 +54,27 @@ class Estimate(NamedTuple):
     capacity_high_ah: float
 
 
-def as_estimate(row: list[float]) -> Estimate:
-    """A row of `Field`s as plain values. Only NaN differs from itself."""
+def as_fields(row: list[float]) -> dict[str, Any]:
+    """A row of `Field`s as plain values, in the order and under the names of `Estimate`. NaN differs from itself."""
     time_s, soc, low, high, capacity_ah, soh, energy_wh, to_empty_s, to_full_s, weakest, regime, samples = row[:12]
     status, capacity_low_ah, capacity_high_ah = row[12:]
-    return Estimate(
-        time_s if time_s == time_s else None,
-        soc,
-        low,
-        high,
-        capacity_ah,
-        soh,
-        energy_wh,
-        to_empty_s if to_empty_s == to_empty_s else None,
-        to_full_s if to_full_s == to_full_s else None,
-        int(weakest) if 1 <= weakest <= MAX_SERIES else None,
-        int(regime) if regime == regime else 0,
-        int(samples),
-        STATUSES[int(status)],
-        capacity_low_ah,
-        capacity_high_ah,
-    )
+    return {
+        "time_s": time_s if time_s == time_s else None,
+        "soc": soc,
+        "soc_low": low,
+        "soc_high": high,
+        "capacity_ah": capacity_ah,
+        "soh": soh,
+        "energy_wh": energy_wh,
+        "time_to_empty_s": to_empty_s if to_empty_s == to_empty_s else None,
+        "time_to_full_s": to_full_s if to_full_s == to_full_s else None,
+        "weakest_cell": int(weakest) if 1 <= weakest <= MAX_SERIES else None,
+        "regime": int(regime) if regime == regime else 0,
+        "samples": int(samples),
+        "status": STATUSES[int(status)],
+        "capacity_low_ah": capacity_low_ah,
+        "capacity_high_ah": capacity_high_ah,
+    }
 
 
 @dataclass(frozen=True, eq=False)

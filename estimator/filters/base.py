@@ -58,6 +58,8 @@ class Filter(ABC):
     """Zero for a filter without particles."""
     fewest_particles: ClassVar[int] = 0
     """The fewest with which it still works well. An overloaded node goes no lower."""
+    corrects_each_sample: ClassVar[bool] = True
+    """If so, leaving out voltages saves time."""
 
     def __init__(self, model: Model, *, initial_soc: float | None, particles: int, seed: int) -> None:
         """Start from `initial_soc`, or knowing nothing if that is None."""

@@ -55,6 +55,7 @@ class Step(IntEnum):
     MISCOUNTED = 11  # from the audit: 1 while a fault of the current is declared
     DOUBT = 12  # and how far the SoC is off if one that it only suspects is real
     COUNTED_SOC = 13
+    COUNTED_TO_S = 14  # the time of the last sample that was taken
 
 
 INTAKE = np.dtype(
@@ -142,7 +143,7 @@ def screen(
                     rows[int(intake["rows"]) - 1, Input.VOLTAGE_V] = math.nan
         else:
             notes[n, Note.INVALID] = 1.0
-        _describe(intake, sensors, taken, correct_every > 1, steps[n])
+        _describe(intake, clock, sensors, taken, correct_every > 1, steps[n])
 
 
 @kernel
@@ -169,17 +170,17 @@ def catch_up(
         # No landmark is left: one with other values would make a repeat of this sample look like a new clock.
         clock["now_s"], sensors["c_rate"], sensors["voltage_v"] = time_s, c_rate, math.nan
     intake["samples"], intake["held_s"] = samples, math.nan
-    _describe(intake, sensors, False, False, steps[0])
+    _describe(intake, clock, sensors, False, False, steps[0])
 
 
 @inline
-def _describe(intake: Record, sensors: Record, taken: bool, thinned: bool, step: Floats) -> None:
+def _describe(intake: Record, clock: Record, sensors: Record, taken: bool, thinned: bool, step: Floats) -> None:
     held = not math.isnan(intake["held_s"])
     step[Step.ROWS], step[Step.TAKEN] = intake["rows"], taken
     step[Step.HELD_SOC] = intake["held_soc"] if held else 0.0
     step[Step.COMING_GAP_S] = intake["held_gap_s"] if held else 0.0
     step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
-    step[Step.COUNTED_SOC] = intake["counted_soc"]
+    step[Step.COUNTED_SOC], step[Step.COUNTED_TO_S] = intake["counted_soc"], clock["now_s"]
     step[Step.FLAGGED], step[Step.NOISE_V] = sensing.flagged(sensors), sensors["noise_v"]
     step[Step.WRAPPED_S], sensors["wrapped_s"] = sensors["wrapped_s"], 0.0
     step[Step.SAMPLES], step[Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]

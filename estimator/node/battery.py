@@ -1,19 +1,23 @@
 """A battery as a node sees it: its `info` and telemetry in, its answers, cells, events and checkpoints out."""
 
 import contextlib
+import itertools
 import math
 import time
+from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from estimator.learning.online.request import Request
+from estimator.node.answers import Answers
 from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
 from estimator.node.keeper import Keeper
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
 from estimator.node.refits import Refits
-from estimator.node.rhythm import Rhythm
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.track import Track
@@ -21,7 +25,7 @@ from estimator.node.uptime import Uptime
 from estimator.node.worker import Outcome
 from estimator.results import Event
 from twin.bus.connection import Message
-from twin.bus.messages import MAX_INFO_BYTES, Frame, Info, Sync, decode_map, encode_json
+from twin.bus.messages import Frame, Info, Sync, decode_frame, encode_json
 from twin.bus.profiles import period_s
 from twin.errors import PacktwinError
 from twin.models.model import MAX_SERIES
@@ -31,7 +35,9 @@ TURN_S = 0.001
 """About how long one battery may keep the others waiting."""
 _FIRST_TURN_ROWS = 16
 _DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
-_NO_SAMPLE = Frame((math.nan, math.nan, math.nan, None), None, None)
+_MOST_IN_A_TURN = 32  # messages, whose answers take about a turn
+_OVERLOADED_CELLS_S = 10.0  # between two `cells` messages
+_NO_SAMPLE = Frame((math.nan, math.nan, math.nan, None), np.full((1, 4), math.nan), None, None)
 
 
 @dataclass(frozen=True)
@@ -59,12 +65,11 @@ class ServedBattery:
         self._deadline_s = period_s(shared.settings.profile)
         self._exerted: tuple[Effort, object, str] | None = None  # the effort, and the estimator and model that have it
         self._turn_rows = _FIRST_TURN_ROWS
-        self._answer = b""
-        self._served_at = now
-        self._rhythm = Rhythm(now)
+        self._answers = Answers(key, shared.outlet, shared.statistics, now)
+        self._served_at = self._cells_at = now
         self._counted_to_s = math.nan
         self._remarked: frozenset[tuple[str, str]] = frozenset()
-        self._fresh = self._new_cells = False
+        self._new_cells = False
 
     def inherit(self, kind: str, payload: bytes) -> None:
         """Keep one of the battery's retained messages, for the start."""
@@ -86,12 +91,8 @@ class ServedBattery:
     def _inherit_answer(self, payload: bytes) -> None:
         """Take over the retained answer of an earlier node, for its tally and series, and to mark it stale in time."""
         with contextlib.suppress(PacktwinError, TypeError):
-            answer = decode_map(payload, MAX_INFO_BYTES)
-            if isinstance(stale_after_s := answer.get("stale_after_s"), float):
-                self._rhythm.stale_after_s = stale_after_s
-            if type(series := answer.get("series")) is int and 1 <= series <= MAX_SERIES:
+            if type(series := self._answers.inherit(payload).get("series")) is int and 1 <= series <= MAX_SERIES:
                 self._keeper.chooser.earlier_series = series
-            self._answer, self._fresh = encode_json(answer), answer.get("status") != "stale"
 
     def describe(self, info: Info, unknown_keys: tuple[str, ...], now: float) -> None:
         """Take a new `info`."""
@@ -112,50 +113,69 @@ class ServedBattery:
         track.note_change()
         keeper.syncs.append(name)
         keeper.save(track)  # before the acknowledgement, so the next node has either both or neither
-        if self._answer:
-            answer = decode_map(self._answer) | track.estimator.latest()
-            self._answer = encode_json(answer if self._fresh else answer | {"status": "stale"})
-            self._shared.outlet.publish(self.key, "soc", self._answer)
+        self._answers.revise(track.estimator.latest())
         return True
 
-    def serve(self, job: Job, frame: Frame, began: float) -> bool:
-        """Work on a message for one turn, and answer it if that finishes it. Returns whether it did."""
-        shared, keeper = self._shared, self._keeper
+    def serve(self, line: deque[Job], frame: Frame, began: float) -> int:
+        """Work for one turn on a line of messages, whose first is this frame. Returns how many are finished."""
+        shared, job = self._shared, line[0]
         if not job.rows_done:
             if (admitted := self._admit(frame, job.message.arrived, began)) is None:
                 shared.statistics.rejected += 1
-                return True
+                return 1
             frame = job.frame = admitted
-        track = keeper.track
+        track = self._keeper.track
         assert track is not None
-        waited_s = began - job.message.arrived
+        estimator, waited_s = track.estimator, began - job.message.arrived
         effort = shared.governor.effort(waited_s)
-        if self._exerted != (effort, track.estimator, track.choice.identity):
-            affordable = (
-                _DEADLINE_SHARE * self._deadline_s / max(shared.library.sample_cost_s(track.choice.model), 1e-9)
-            )
-            track.exert(effort, min(affordable, 1.0))
-            self._exerted = effort, track.estimator, track.choice.identity
+        if self._exerted != (effort, estimator, track.choice.identity):
+            cost_s = max(shared.library.sample_cost_s(track.choice.model), 1e-9)
+            track.exert(effort, min(_DEADLINE_SHARE * self._deadline_s / cost_s, 1.0))
+            self._exerted = effort, estimator, track.choice.identity
 
-        before_s, filter_began = track.estimator.tally()[0], time.perf_counter()
-        finished = self._estimate(track, job, frame, before_s)
-        filter_s = time.perf_counter() - filter_began
-        counted_to_s, charge_ah = track.estimator.tally()
-        for event in track.estimator.take_events():
-            shared.outlet.report(self.key, event, began)
-        if finished:
-            # Before the answer, so that no retained tally is ever more than a period ahead of the checkpoint.
-            step_s = 0.0 if math.isnan(self._counted_to_s) else counted_to_s - self._counted_to_s
-            self._counted_to_s = counted_to_s
-            if not math.isnan(counted_to_s) and track.checkpoint_is_due(counted_to_s, step_s):
-                keeper.save(track, routine=True)
-            self._reply(track, frame, job.message.arrived, charge_ah)
+        before_s, filter_s = estimator.tally()[0], estimator.filter_s
+        frames = [frame]
+        if len(line) > 1 and before_s < frame.last[0]:
+            frames += self._admit_backlog(line, frame, track.saving.due_s, began)
+        answers = self._estimate(track, job, frames, before_s)
+        for event in estimator.take_events():
+            self._report(event, began)
+        if answers:
+            self._reply(track, line, frames, answers)
 
-        now, advance_s = time.perf_counter(), counted_to_s - before_s
+        now, advance_s = time.perf_counter(), estimator.tally()[0] - before_s
         pace = (now - self._served_at) / advance_s if advance_s > 0 else 0.0
-        shared.governor.count_turn(now - began, filter_s, pace, waited_s, now - job.message.arrived > self._deadline_s)
+        late = now - job.message.arrived > self._deadline_s
+        shared.governor.count_turn(now - began, estimator.filter_s - filter_s, pace, waited_s, late)
         self._served_at = now
-        return finished
+        return len(answers)
+
+    def _admit_backlog(self, line: deque[Job], first: Frame, until_s: float, now: float) -> list[Frame]:
+        """The messages behind the first that the estimator can take in the same call, as nothing must come between."""
+        frames, rows, last_s = list[Frame](), len(first.rows), first.last[0]
+        if line[0].rows_done or line[0].message.repeated or self._keeper.chooser.awaits_voltage:
+            return frames
+        for job in itertools.islice(line, 1, _MOST_IN_A_TURN):
+            message = job.message
+            if job.address.kind != "telemetry" or message.retained or message.repeated or rows >= self._turn_rows:
+                break
+            try:
+                frame = job.frame = job.frame or decode_frame(message.payload, self.voltage_v)
+            except PacktwinError:  # which is reported at its own turn
+                break
+            rows += len(frame.rows)
+            if not (
+                rows <= self._turn_rows
+                and last_s < frame.last[0] <= until_s
+                and math.isnan(frame.starts_log_s)
+                and _cells_of(frame) == _cells_of(first)
+                and self._uptime.would_leave_alone(frame, message.arrived)
+            ):
+                break
+            self._admit(frame, message.arrived, now)
+            frames.append(frame)
+            last_s = frame.last[0]
+        return frames
 
     def _admit(self, frame: Frame, arrived: float, now: float) -> Frame | None:
         """See that the battery has the track for a new message. Returns it in seconds, or None if there is none."""
@@ -170,14 +190,14 @@ class ServedBattery:
                 keeper.follow_model(now, frame)
         if (track := keeper.track or self._start(frame, now)) is None:
             return None
-        if frame.starts_log_s < track.estimator.tally()[0]:
+        if not math.isnan(frame.starts_log_s) and frame.starts_log_s < track.estimator.tally()[0]:
             # Its samples would pass for repeats, and each be answered with the SoC at the end of the earlier log.
             # If it is the broker that repeats this message, it repeats all the later ones too.
             track = keeper.forget(track, frame, now)
         return self._uptime.in_seconds(frame, track, arrived, now)
 
     def _start(self, frame: Frame, now: float) -> Track | None:
-        track = self._keeper.start(frame, self._answer, now)
+        track = self._keeper.start(frame, self._answers.last, now)
         self._set_deadline()
         return track
 
@@ -187,26 +207,22 @@ class ServedBattery:
 
     def tend(self, now: float, *, waiting: bool) -> None:
         """Do what has no deadline: take a changed model, publish the cells, notice silence, and see to learning."""
-        keeper = self._keeper
+        keeper, answers = self._keeper, self._answers
         if keeper.chooser.outdated:
             keeper.follow_model(now)
-        if self._fresh and not waiting and self._rhythm.is_silent(now):
-            self._fresh = False
-            self._publish_stale()
+        if answers.is_fresh and not waiting and answers.rhythm.is_silent(now):
+            answers.is_fresh = False
+            answers.revise(keeper.track.estimator.learning() if keeper.track else {})
             self.put_away()
         elif keeper.track and keeper.must_save:
             keeper.save(keeper.track)
-        self.publish_cells()
+        if self._new_cells and (not self._shared.governor.overloaded or now > self._cells_at + _OVERLOADED_CELLS_S):
+            self.publish_cells(now)
         if (track := keeper.track) and (learner := track.learner):
             if learner.refit_is_due:
                 self._shared.refits.enrol(self)
-            if keeper.learned.is_due(track, now, silent=not self._fresh):
+            if keeper.learned.is_due(track, now, silent=not answers.is_fresh):
                 keeper.save_learning(track, now)
-
-    def _publish_stale(self) -> None:
-        learning = track.estimator.learning() if (track := self._keeper.track) else {}
-        answer = decode_map(self._answer) | learning | {"status": "stale"}
-        self._shared.outlet.publish(self.key, "soc", encode_json(answer))
 
     def take_request(self, now: float) -> Request | None:
         """The refit that is due. The history is saved first, so a node that dies during it loses nothing."""
@@ -229,16 +245,16 @@ class ServedBattery:
                 for event in track.estimator.take_events():
                     self._report(event, now)
                 self._keeper.save_learning(track, now)
-                if self._answer and not self._fresh:
-                    self._publish_stale()
+                if not self._answers.is_fresh:
+                    self._answers.revise(track.estimator.learning())
         except Exception as error:
             self._report(internal_error(error), now)
 
-    def publish_cells(self) -> None:
+    def publish_cells(self, now: float) -> None:
         """Publish the stages' estimates, if they have changed."""
         if self._new_cells and (track := self._keeper.track) and (cells := track.estimator.cells()):
             self._shared.outlet.publish(self.key, "cells", encode_json(cells))
-        self._new_cells = False
+        self._new_cells, self._cells_at = False, now
 
     def put_away(self) -> None:
         """Publish a checkpoint, unless the last one is up to date."""
@@ -257,55 +273,66 @@ class ServedBattery:
 
     def doubt_broker(self, now: float) -> None:
         """After an outage: the broker may have lost the battery's state, and the silence was not the battery's."""
-        self._keeper.must_save, self._rhythm.heard_at = True, now
+        self._keeper.must_save, self._answers.rhythm.heard_at = True, now
         self._keeper.learned.doubt_broker()
         self._keeper.shelf.publish()
 
-    def _estimate(self, track: Track, job: Job, frame: Frame, counted_to_s: float) -> bool:
-        """Give the estimator a turn's worth of samples. Returns whether they were the message's last.
+    def _estimate(self, track: Track, job: Job, frames: list[Frame], counted_to_s: float) -> list[dict[str, Any]]:
+        """Give the estimator a turn's worth of samples. Returns an estimate for each message that they finish.
 
         What the broker repeats after a fault may have been answered before it. Such samples are left out here, as
         the estimator has not seen those between its checkpoint and its tally, and could take them for a new clock.
         """
-        samples, estimator = frame.samples, track.estimator
+        estimator, rows, cells_v = track.estimator, frames[0].rows, frames[0].cells_v
         track.note_change()
-        if samples is None:
-            if not (job.message.repeated and frame.last[0] <= counted_to_s):
-                estimator.step(*frame.last)
-            return True
-        first, job.rows_done = job.rows_done, min(job.rows_done + self._turn_rows, len(samples))
-        self._new_cells |= samples.cell_voltages_v is not None
-        rows = samples if job.rows_done - first == len(samples) else samples[first : job.rows_done]
-        if job.message.repeated:
-            rows = rows[~(rows.time_s <= counted_to_s)]
-        if len(rows):
-            began = time.perf_counter()
-            estimator.feed(rows)
-            fitting = len(rows) * TURN_S / (time.perf_counter() - began)
-            self._turn_rows = max(1, self._turn_rows // 2, int(fitting))
-        return job.rows_done == len(samples)
+        self._new_cells |= cells_v is not None
+        if len(frames) > 1:
+            rows = np.concatenate([frame.rows for frame in frames])
+            cells_v = None if cells_v is None else np.concatenate([frame.cells_v for frame in frames])
+            lasts = list(itertools.accumulate((len(frame.rows) for frame in frames), initial=-1))[1:]
+        elif len(rows) > self._turn_rows or job.rows_done or job.message.repeated:
+            turn = np.arange(job.rows_done, min(job.rows_done + self._turn_rows, len(rows)))
+            job.rows_done += len(turn)
+            turn = turn[~(rows[turn, 0] <= counted_to_s)] if job.message.repeated else turn
+            lasts = [len(turn) - 1] if job.rows_done == len(rows) else []
+            if not len(turn):
+                tally = dict(zip(("counted_to_s", "net_charge_ah"), estimator.tally(), strict=True))
+                return [estimator.latest() | tally for _ in lasts]
+            rows, cells_v = rows[turn], None if cells_v is None else cells_v[turn]
+        else:
+            lasts = [len(rows) - 1]
+        if len(rows) == 1 < self._turn_rows:
+            return estimator.answer(rows, cells_v, lasts)
+        began = time.perf_counter()
+        answers = estimator.answer(rows, cells_v, lasts)
+        self._turn_rows = max(1, self._turn_rows // 2, int(len(rows) * TURN_S / (time.perf_counter() - began)))
+        return answers
 
-    def _reply(self, track: Track, frame: Frame, arrived: float, charge_ah: float) -> None:
-        shared = self._shared
-        self._rhythm.hear(arrived, self._deadline_s)
-        answer: dict[str, Any] = track.estimator.latest() | track.estimator.learning()
-        _, answer["current_a"], answer["voltage_v"], answer["temperature_c"] = frame.last
+    def _reply(self, track: Track, line: deque[Job], frames: list[Frame], answers: list[dict[str, Any]]) -> None:
+        about = track.estimator.learning()
+        about["model"], about["particles"] = track.choice.name, track.estimator.particles
+        about["series"], about["node"] = track.choice.model.series, self._shared.settings.name
         if self._uptime.is_in_doubt:
-            answer["status"] = "degraded"
-        if frame.bms_soc is not None:
-            answer["bms_soc"] = frame.bms_soc
-        answer["net_charge_ah"], answer["counted_to_s"] = charge_ah, self._counted_to_s
-        answer["model"], answer["particles"] = track.choice.name, track.estimator.particles
-        answer["series"] = track.choice.model.series
-        answer["node"], answer["answered_at_s"] = shared.settings.name, round(time.time(), 3)
-        answer["stale_after_s"] = round(self._rhythm.stale_after_s, 1)
-        now = time.perf_counter()
-        answer["latency_ms"] = latency_ms = round((now - arrived) * 1000, 3)
-        answer["deadline_ms"] = deadline_ms = self._deadline_s * 1000
-        answer["deadline_met"] = latency_ms <= deadline_ms
-        self._answer, self._fresh = encode_json(answer), True
-        shared.outlet.answer(self.key, self._answer, self._counted_to_s)
-        shared.statistics.count_answer(len(frame.samples) if frame.samples else 1, latency_ms, answer["deadline_met"])
+            about["status"] = "degraded"
+        for job, frame, answer in zip(line, frames, answers, strict=False):
+            if answer is answers[-1]:  # before it, so that no retained tally is far ahead of the checkpoint
+                self._save_if_due(track, answer)
+            answer |= about
+            self._answers.publish(answer, frame, job.message.arrived, self._deadline_s)
+
+    def _save_if_due(self, track: Track, answer: dict[str, Any]) -> None:
+        before_s, time_s = self._counted_to_s, answer["counted_to_s"]
+        self._counted_to_s = time_s
+        if math.isnan(time_s):
+            return
+        if track.saving.is_due(time_s, 0.0 if math.isnan(before_s) else time_s - before_s):
+            self._keeper.save(track)
+        elif not self._shared.governor.overloaded and track.saving.is_outdated(answer):
+            self._keeper.save(track, early=True)
 
     def _report(self, event: Event, now: float) -> None:
         self._shared.outlet.report(self.key, event, now)
+
+
+def _cells_of(frame: Frame) -> int:
+    return 0 if frame.cells_v is None else frame.cells_v.shape[1]

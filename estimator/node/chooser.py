@@ -1,13 +1,10 @@
 """Which model a battery should have, and telling its owner what was decided or is still lacking."""
 
-import numpy as np
-
 from estimator.node.library import Choice, Library
 from estimator.node.outlet import Outlet
 from estimator.results import Event
 from twin.bus.messages import Frame, Info
 from twin.errors import PacktwinError
-from twin.logs.log import Samples
 from twin.models.tailoring import Notice, TailoringError
 
 _NO_VOLTAGE = "there is no voltage yet that tells the number of cells in series. Give series in the battery's info."
@@ -47,7 +44,7 @@ class Chooser:
         self._revision, self.awaits_voltage = self._library.revision, False
         try:
             earlier_series = series or (in_use.model.series if in_use else self.earlier_series)
-            choice = self._library.choose(info, frame and _samples_of(frame), earlier_series)
+            choice = self._library.choose(info, frame and frame.samples, earlier_series)
         except TailoringError as error:
             self.awaits_voltage = in_use is not None and frame is not None
             self._refuse_once("nameplate", str(error), now)
@@ -72,10 +69,3 @@ class Chooser:
         if cause not in self._refusals:
             self._refusals += (cause,)
             self._outlet.report(self._key, Event("no_model", message), now)
-
-
-def _samples_of(frame: Frame) -> Samples:
-    if frame.samples is not None:
-        return frame.samples
-    time_s, current_a, voltage_v = np.array(frame.last[:3], dtype=float)[:, None]
-    return Samples(time_s, current_a, voltage_v)

@@ -1,10 +1,13 @@
-"""Decides how much effort a sample gets, so that an overloaded node catches up and a busy one stays exact.
+"""Decides what an overloaded node gives up, so that it catches up and a busy one stays exact.
 
 A backlog alone is not overload. A log replayed at full speed keeps a node busy and misses every deadline, but
 its battery is far ahead of real time, and turns protect the others. So two things are watched:
 
 - the live load: the share of the node's time spent on batteries whose clocks run no faster than ours;
-- messages that have waited for seconds, while the filter takes enough of the time to be worth saving on.
+- messages that have waited for seconds.
+
+Overload first puts off what has no deadline. The filter is given less to do only while it takes enough of the time to
+be worth saving on, which the default filter seldom does.
 """
 
 from typing import NamedTuple
@@ -36,17 +39,17 @@ class Governor:
 
     def __init__(self, now: float, *, fixed_particles: bool) -> None:
         self._ladder = _FEWER_PARTICLES[: 1 if fixed_particles else None] + _COUNTING
+        self.overloaded = False
+        """Whether work without a deadline should wait. Only then may a battery get less than full effort."""
+        self._is_saturated = False
         self._live_rung = self._backlog_rung = 0
         self._overloaded_windows = self._calm_windows = 0
         self._open_window(now)
 
-    @property
-    def overloaded(self) -> bool:
-        """Whether any battery gets less than full effort."""
-        return bool(self._live_rung or self._backlog_rung)
-
     def effort(self, waited_s: float) -> Effort:
         """The effort for a message that has waited this long."""
+        if not self.overloaded:
+            return self._ladder[0]
         return self._ladder[max(self._live_rung, self._backlog_rung if waited_s > _BEHIND_S else 0)]
 
     def count_turn(self, took_s: float, filter_s: float, pace: float, waited_s: float, late: bool) -> None:
@@ -72,14 +75,17 @@ class Governor:
         overloaded = live_load > _SATURATED or (live_load > _PRESSED and self._late_s > _LATE_SHARE * self._live_s)
         self._overloaded_windows = self._overloaded_windows + 1 if overloaded else 0
         self._calm_windows = self._calm_windows + 1 if self._is_calm(live_load, busy_s) else 0
+        worth_saving = self._filter_s > _WORTH_SAVING * busy_s
         if self._overloaded_windows >= 2:
-            self._live_rung = min(self._live_rung + 1, lowest)
+            self._is_saturated, self._live_rung = True, min(self._live_rung + worth_saving, lowest)
         elif self._calm_windows >= _CALM_WINDOWS:
-            self._live_rung, self._calm_windows = max(self._live_rung - 1, 0), 0
+            self._is_saturated, self._live_rung = self._live_rung > 1, max(self._live_rung - 1, 0)
+            self._calm_windows = 0
         if not self._overdue:
             self._backlog_rung = max(self._backlog_rung - 1, 0)
-        elif self._filter_s > _WORTH_SAVING * busy_s:
+        elif worth_saving:
             self._backlog_rung = min(self._backlog_rung + 1, lowest)
+        self.overloaded = self._is_saturated or self._backlog_rung > 0
         self._open_window(now)
 
     def _is_calm(self, live_load: float, busy_s: float) -> bool:

@@ -5,7 +5,7 @@ MQTT wants acknowledgements in the order of arrival, so a message's is held unti
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from twin.bus.connection import Message
 from twin.bus.messages import Frame
@@ -18,28 +18,29 @@ MAX_BYTES = 128_000_000
 
 
 @dataclass(slots=True)
+class _Receipt:
+    value: tuple[int, int] | None
+    finished: bool
+
+
+@dataclass(slots=True)
 class Job:
     """A message, and how far the work on it has come. A long batch takes several turns."""
 
     address: Address
     message: Message
+    receipt: _Receipt = field(default_factory=lambda: _Receipt(None, False))
     frame: Frame | None = None
     rows_done: int = 0
 
 
-@dataclass(slots=True)
-class _Receipt:
-    value: tuple[int, int] | None
-    finished: bool = False
-
-
 class Inbox:
-    """Call `next_turn` for a job, work on it for a moment, then `end_turn`."""
+    """Call `next_turn` for a battery's line, work on it for a moment, then `end_turn`."""
 
     def __init__(self) -> None:
         self.depth = 0
         self._bytes = 0
-        self._lines: dict[tuple[str, str], deque[tuple[Job, _Receipt]]] = {}
+        self._lines: dict[tuple[str, str], deque[Job]] = {}
         self._turns: deque[tuple[str, str]] = deque()
         self._receipts: deque[_Receipt] = deque()
 
@@ -54,7 +55,7 @@ class Inbox:
 
     def add(self, address: Address | None, message: Message) -> None:
         """Put a message at the end of its battery's line. One without an address is only acknowledged."""
-        receipt = _Receipt(message.receipt, finished=address is None)
+        receipt = _Receipt(message.receipt, address is None)
         if message.receipt:
             self._receipts.append(receipt)
         if address is None:
@@ -63,23 +64,23 @@ class Inbox:
         if key not in self._lines:
             self._lines[key] = deque()
             self._turns.append(key)
-        self._lines[key].append((Job(address, message), receipt))
+        self._lines[key].append(Job(address, message, receipt))
         self.depth += 1
         self._bytes += len(message.payload)
 
-    def next_turn(self) -> Job:
-        """The oldest message of the battery whose turn it is. Call it only while `depth` is not zero."""
-        return self._lines[self._turns[0]][0][0]
+    def next_turn(self) -> deque[Job]:
+        """The messages of the battery whose turn it is, oldest first. Call it only while `depth` is not zero."""
+        return self._lines[self._turns[0]]
 
-    def end_turn(self, *, finished: bool) -> None:
-        """Send the battery to the back."""
+    def end_turn(self, finished: int) -> None:
+        """Take so many messages out of the battery's line, and send it to the back."""
         key = self._turns.popleft()
         line = self._lines[key]
-        if finished:
-            job, receipt = line.popleft()
-            receipt.finished = True
-            self.depth -= 1
+        for _ in range(finished):
+            job = line.popleft()
+            job.receipt.finished = True
             self._bytes -= len(job.message.payload)
+        self.depth -= finished
         if line:
             self._turns.append(key)
         else:

@@ -144,12 +144,12 @@ class Keeper:
         self.save_learning(track, now)
         return True
 
-    def save(self, track: Track, *, routine: bool = False) -> None:
-        """Publish a checkpoint. A `routine` one need not reach the disk."""
+    def save(self, track: Track, *, early: bool = False) -> None:
+        """Publish a checkpoint. An `early` one need not reach the disk."""
         self.must_save, self._saved_at_s = False, max(time.time(), self._saved_at_s + 1e-3)
         remarks = {"syncs": tuple(self.syncs), "time_unit": self.time_unit, "saved_at_s": self._saved_at_s}
-        self._outlet.publish(self._key, "checkpoint", track.checkpoint(self._key[1], **remarks))
-        if not routine:
+        self._outlet.publish(self._key, "checkpoint", track.checkpoint(self._key[1], early=early, **remarks))
+        if not early:
             self._outlet.secure(self._key)
 
     def save_learning(self, track: Track, now: float) -> None:

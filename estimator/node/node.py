@@ -12,6 +12,7 @@ import os
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -169,6 +170,8 @@ class Node:
         if not (self._inbox.full and self._can_publish):
             self._yield_to_namesake()
             messages = self._connection.receive(0.0 if self._inbox.full else _READING_S)
+            if not messages:
+                return
             addresses = list(map(self._address_of, messages))
             if not self._handover.is_complete:
                 self._ask_about_newcomers(addresses)
@@ -201,38 +204,42 @@ class Node:
         inbox, now = self._inbox, time.perf_counter()
         until = now + TURN_S
         while inbox.depth and now < until and self._can_publish:
-            inbox.end_turn(finished=self._take_turn(inbox.next_turn(), now))
+            inbox.end_turn(self._take_turn(inbox.next_turn(), now))
             now = time.perf_counter()
         for receipt in inbox.take_receipts():
             self._connection.acknowledge(receipt)
         self._connection.send()
 
-    def _take_turn(self, job: Job, now: float) -> bool:
+    def _take_turn(self, line: deque[Job], now: float) -> int:
+        """Returns how many of the line's messages are finished."""
+        job = line[0]
         address, message = job.address, job.message
         try:
             if address.kind == "info":
-                info, unknown_keys = Info.with_unknown_keys(message.payload)
-                self._battery(address, now).describe(info, unknown_keys, now)
-                if self._store and self._infos.get(address[:2]) != message.payload:
-                    self._infos[address[:2]] = message.payload
-                    self._store.put(address[:2], "info", message.payload)
-                return True
+                self._describe(address, message, now)
+                return 1
             if address.kind == "sync":
                 self._sync(address, message, now)
-                return True
+                return 1
             if message.retained:
                 raise PacktwinError("it was retained, so it is not a new sample. Publish telemetry without retain.")
-            if job.frame is None:
-                known = self._batteries.get(address[:2])
-                job.frame = decode_frame(message.payload, known.voltage_v if known else math.nan)
-            return self._battery(address, now).serve(job, job.frame, now)
+            known = self._batteries.get(address[:2])
+            job.frame = job.frame or decode_frame(message.payload, known.voltage_v if known else math.nan)
+            return (known or self._battery(address, now)).serve(line, job.frame, now)
         except PacktwinError as error:
             event = Event("rejected", f"{address.kind} skipped: {error}")
         except Exception as error:  # a fault of ours must not stop the other batteries, nor come back for ever
             event = internal_error(error)
         self._shared.statistics.rejected += 1
         self._shared.outlet.report(address[:2], event, now)
-        return True
+        return 1
+
+    def _describe(self, address: topics.Address, message: Message, now: float) -> None:
+        info, unknown_keys = Info.with_unknown_keys(message.payload)
+        self._battery(address, now).describe(info, unknown_keys, now)
+        if self._store and self._infos.get(address[:2]) != message.payload:
+            self._infos[address[:2]] = message.payload
+            self._store.put(address[:2], "info", message.payload)
 
     def _sync(self, address: topics.Address, message: Message, now: float) -> None:
         if not message.payload:
@@ -337,7 +344,7 @@ class Node:
         for battery in self._batteries.values():
             if wait_for(lambda: self._can_publish) or self._store:
                 battery.put_away()
-                battery.publish_cells()
+                battery.publish_cells(time.perf_counter())
         for battery in self._batteries.values():  # last, as they are large and the checkpoints matter more
             if wait_for(lambda: self._can_publish) or self._store:
                 battery.put_away_learning(time.perf_counter())

@@ -16,6 +16,7 @@ _FEWEST_STEPS, _SHORTEST_S = 3, 1.0
 _TOLERANCE = 0.1  # of the pace over a run
 _EARLY_TOLERANCE = 0.25  # of the pace over a run that is too short to be called steady
 _SHORTEST_PERIOD_S = 0.005  # no logger is quicker, and a replay at full speed is
+_SHORTEST_STEP = _SHORTEST_PERIOD_S * MILLISECONDS.per_second
 _IMPOSSIBLE_SWING = 1.5  # capacities
 _GAP = 3.0  # a step so many times the one before
 _DAY_S = 86400.0
@@ -76,6 +77,15 @@ class Pace:
         """The finer unit whose pace the source has kept steadily, while its times are still read as seconds."""
         return self._run.unit if self._run and self._run.is_steady and self.unit is SECONDS else None
 
+    def would_stay_in_seconds(self, frame: Frame, arrived: float) -> bool:
+        """Whether there is no suspicion, and this message would raise none."""
+        if self._run is not None or self.unit is not SECONDS:
+            return False
+        return (
+            frame.last[0] - self._last.stamp < _SHORTEST_STEP
+            or self._new_run(self._last, _Moment(frame.last[0], arrived), len(frame.rows)) is None
+        )
+
     def hear(self, frame: Frame, arrived: float, unix_s: float, capacity_ah: float) -> None:
         """Note a message as it was sent. `unix_s` is the node's own time of day."""
         last, now = self._last, _Moment(frame.last[0], arrived)
@@ -87,13 +97,13 @@ class Pace:
             self.unit, self._run = SECONDS, None
             return
         run = self._run
-        if run is None and self.unit is SECONDS and step < _SHORTEST_PERIOD_S * MILLISECONDS.per_second:
+        if run is None and self.unit is SECONDS and step < _SHORTEST_STEP:
             return  # the usual case, and too short a step to begin a run
         if run is None or step < 0 or not 0.5 < _pace(run.start, now) / run.unit.per_second < 2:
-            run = self._run = self._new_run(last, now, len(frame.samples) if frame.samples else 1)
+            run = self._run = self._new_run(last, now, len(frame.rows))
         if run is None:
             return
-        current_a = float(frame.samples.current_a.mean()) if frame.samples else frame.last[1]
+        current_a = float(frame.samples.current_a.mean()) if len(frame.rows) > 1 else frame.last[1]
         run.count(step, current_a / capacity_ah)
         run.misfit = abs(_pace(run.start, now) / run.unit.per_second - 1)
         if run.steps >= _FEWEST_STEPS and arrived - run.start.arrived >= _SHORTEST_S:

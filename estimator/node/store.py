@@ -4,7 +4,6 @@ An SD card wears with each write. So the small last answer, whose tally has the 
 large checkpoint every five minutes. A thread does the writing, so no answer waits for the disk.
 """
 
-import math
 import sqlite3
 import threading
 import zlib
@@ -16,7 +15,7 @@ from twin.storage.database import discard_database, is_damage, open_database
 
 FILE_NAME, FORMAT = "state.sqlite", 1
 KINDS = ("info", "checkpoint", "soc", "learning", "shelf")
-WRITE_PERIOD_S, CHECKPOINT_PERIOD_S = 45.0, 300.0
+WRITE_PERIOD_S = 45.0
 """On the node's clock, or on a battery's if that runs faster."""
 _LEAST_PAUSE_S = 0.5
 _SCHEMA = """CREATE TABLE kept (
@@ -43,8 +42,7 @@ class Store:
         self._lock, self._urgent = threading.Lock(), threading.Event()
         self._waiting: dict[tuple[Key, str], bytes] = {}
         self._spare: dict[Key, bytes] = {}  # checkpoints that are written only if something calls for them
-        self._answered_s: dict[Key, float] = {}  # each battery's time at its last write of either kind
-        self._checkpointed_s: dict[Key, float] = {}
+        self._answered_s: dict[Key, float] = {}  # each battery's time at its first answer since the last write
         self._closing, self._failure = threading.Event(), ""
         self._thread = threading.Thread(target=self._run, name="packtwin-store", daemon=True)
 
@@ -87,10 +85,7 @@ class Store:
 
     def pace(self, key: Key, time_s: float) -> None:
         """Tell the battery's time at the answer that was just put."""
-        if not 0.0 <= time_s - self._checkpointed_s.get(key, math.nan) < CHECKPOINT_PERIOD_S and key in self._spare:
-            self._checkpointed_s[key] = self._answered_s[key] = time_s
-            self.secure(key)
-        elif not 0.0 <= time_s - self._answered_s.setdefault(key, time_s) < WRITE_PERIOD_S:
+        if not 0.0 <= time_s - self._answered_s.setdefault(key, time_s) < WRITE_PERIOD_S:
             self._urgent.set()
 
     def close(self) -> None:

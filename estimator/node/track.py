@@ -2,24 +2,22 @@
 
 import itertools
 import math
-import zlib
 from typing import Any
 
 from estimator.filters.catalogue import filter_class
 from estimator.learning.online.learner import LearningPipeline, make_estimator
 from estimator.learning.online.request import Lesson
-from estimator.node import store
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from estimator.node.governor import Effort
 from estimator.node.label import Label, Odometer
 from estimator.node.library import Choice
+from estimator.node.saving import PERIOD_S, Saving
 from estimator.node.settings import NodeSettings
 from estimator.pipeline import Pipeline
 from twin.errors import PacktwinError
 
-CHECKPOINT_PERIOD_S = 10.0
 _LONGEST_CATCH_UP_S = 7 * 86400.0  # over longer, a count says less than the voltage does
-_LONGEST_UNSAVED_S = 2 * store.CHECKPOINT_PERIOD_S
+_LONGEST_UNSAVED_S = 2 * PERIOD_S
 _LEARNED = " learned "
 _CHANGES = itertools.count()
 
@@ -32,12 +30,11 @@ class Track:
         "_carried",
         "_checkpointed",
         "_identity",
-        "_period_s",
-        "_saved_s",
         "_settings",
         "changes",
         "choice",
         "estimator",
+        "saving",
     )
 
     def __init__(self, choice: Choice, settings: NodeSettings, initial_soc: float | None) -> None:
@@ -46,7 +43,7 @@ class Track:
         self._identify()
         self.changes = self._checkpointed = next(_CHANGES)
         """Takes a value that no track has had before, whenever the estimator changes."""
-        self._saved_s = self._period_s = math.nan
+        self.saving = Saving()
         self._carried = Odometer()  # what the odometer has beyond the estimator's tally
         self._began_at = 0  # the odometer's samples when this model came into use
 
@@ -150,7 +147,7 @@ class Track:
             old.adopt(choice.model)
         else:
             self.estimator = self._new_estimator(choice, None)
-        self.choice, self._saved_s = choice, math.nan
+        self.choice = choice
         self._identify()
         if self.estimator is not old:
             self.estimator.restore(old.state(), other_model=self._identity != old_identity)
@@ -168,21 +165,17 @@ class Track:
     def exert(self, effort: Effort, affordable: float) -> None:
         """Work at this effort. `affordable` is the share of the filter's particles that the deadline has room for."""
         estimator, particles = self.estimator, self._settings.particles
-        estimator.correct_every = effort.correct_every
+        kind = filter_class(self._settings.filter, estimator.model.kind)
+        estimator.correct_every = effort.correct_every if kind.corrects_each_sample else 1
         if particles is None:
-            usual = filter_class(self._settings.filter, estimator.model.kind).usual_particles(estimator.model)
+            usual = kind.usual_particles(estimator.model)
             particles = max(estimator.fewest_particles, round(usual * affordable * effort.particles))
         if estimator.particles not in (0, particles):
             estimator.set_particles(particles)
 
-    def checkpoint_is_due(self, time_s: float, step_s: float) -> bool:
-        """Whether another message like the last would end too long after the checkpoint, or the clock went back."""
-        return not (step_s >= 0 and 0 <= time_s - self._saved_s <= self._period_s - step_s)
-
-    def checkpoint(self, name: str, **remarks: Any) -> bytes:
-        """The state now. The first period is cut by a share that `name` sets, so a fleet does not save all at once."""
-        share = zlib.crc32(name.encode()) / 2**32 if math.isnan(self._period_s) else 1.0
-        self._saved_s, self._period_s = self.estimator.tally()[0], share * CHECKPOINT_PERIOD_S
+    def checkpoint(self, name: str, *, early: bool = False, **remarks: Any) -> bytes:
+        """The state now, to be published. `name` is the battery's."""
+        self.saving.note(name, self.estimator.latest(), *self.estimator.tally(), early=early)
         self._checkpointed = self.changes
         return self.state(**remarks)
 

@@ -32,6 +32,10 @@ class Uptime:
         """Whether the estimate may be counting far too much charge."""
         return self._pace.is_in_doubt
 
+    def would_leave_alone(self, frame: Frame, arrived: float) -> bool:
+        """Whether `in_seconds` would neither change this message nor look at the estimator."""
+        return self._pace.would_stay_in_seconds(frame, arrived)
+
     def in_seconds(self, frame: Frame, track: Track, arrived: float, now: float) -> Frame:
         """Call this once for each message, before the estimator has it. The keeper may then have another track."""
         keeper, pace = self._keeper, self._pace

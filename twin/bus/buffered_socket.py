@@ -18,9 +18,10 @@ class BufferedSocket:
     def __init__(self, raw: socket.socket) -> None:
         raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or small messages wait 40 ms for each other
         self._raw = raw
-        self._received = b""
-        self._position = 0
-        self._ended = False
+        self.received = b""
+        self.position = 0
+        """How much of `received` has been read."""
+        self._ended, self._is_tls = False, isinstance(raw, ssl.SSLSocket)
         self.unsent = bytearray()
         self.filled_at = 0.0
         """When the bytes now being read arrived, by `time.perf_counter`."""
@@ -30,18 +31,23 @@ class BufferedSocket:
     @property
     def unread(self) -> bool:
         """Whether `recv` has bytes to give, or the end of the connection to report."""
-        return self._position < len(self._received) or self._ended
+        return self.position < len(self.received) or self._ended
+
+    @property
+    def may_have_more(self) -> bool:
+        """Whether another `fill` is worth its system call. TLS gives one record at a time."""
+        return self.unread or self._is_tls or len(self.received) == _READ_BYTES
 
     def fill(self) -> bool:
         """Read what has arrived, unless earlier bytes are still unread. Returns `unread`."""
         if not self.unread:
             try:
-                self._received, self._position = self._raw.recv(_READ_BYTES), 0
+                self.received, self.position = self._raw.recv(_READ_BYTES), 0
             except _WOULD_BLOCK:
                 return False
             except OSError as error:
-                self._received, self.error = b"", error
-            self._ended = not self._received
+                self.received, self.error = b"", error
+            self._ended = not self.received
             self.filled_at = time.perf_counter()
         return True
 
@@ -56,10 +62,10 @@ class BufferedSocket:
             self.unsent.clear()  # the next read finds the connection gone, and learns why
 
     def recv(self, size: int) -> bytes:
-        piece = self._received[self._position : self._position + size]
+        piece = self.received[self.position : self.position + size]
         if not piece and not self._ended:
             raise BlockingIOError
-        self._position += len(piece)
+        self.position += len(piece)
         return piece
 
     def send(self, data: bytes) -> int:

@@ -3,7 +3,6 @@
 Most programs want `twin.bus.client.Bus`, which runs one of these in the background.
 """
 
-import contextlib
 import math
 import select
 import socket
@@ -13,13 +12,10 @@ import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-from paho.mqtt import client as mqtt
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from twin.bus.buffered_socket import BufferedSocket
+from twin.bus.paho_client import PahoClient
 from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
 
@@ -30,7 +26,6 @@ _STEADY_S = 5.0  # a connection that ends sooner does not reset the wait between
 _UPKEEP_S = 1.0
 _REFUSED = "the broker refused us"
 _STRIKES, _ALWAYS_TAKEN_BYTES, _ALIKE = 3, 2000, 0.95
-_SUCCESS, _NO_PROPERTIES = ReasonCode(PacketTypes.PUBACK), Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
 
 
 class RefusedError(PacktwinError):
@@ -52,29 +47,6 @@ class Message(NamedTuple):
     """What `Connection.acknowledge` needs. None if the broker wants no acknowledgement."""
 
 
-class _Client(mqtt.Client):
-    """paho, less two costs that together would be a third of a node's work."""
-
-    def _handle_pubackcomp(self, cmd: Any) -> Any:
-        """paho builds a reason and a table of properties for each acknowledgement. In MQTT 3.1.1 it has neither."""
-        message_id = int.from_bytes(self._in_packet["packet"])
-        if message_id in self._out_messages:
-            return self._do_on_publish(message_id, _SUCCESS, _NO_PROPERTIES)
-        return super()._handle_pubackcomp(cmd)
-
-    def give_up(self, message_id: int) -> None:
-        """Do not send this message again."""
-        self._out_messages.pop(message_id, None)
-
-    @property
-    def is_receiving(self) -> bool:
-        """Whether a packet has begun to arrive, and not ended."""
-        return bool(self._in_packet["command"])
-
-    def _create_socket(self) -> Any:
-        return BufferedSocket(cast(socket.socket, super()._create_socket()))
-
-
 class Connection:
     """MQTT 3.1.1 at QoS 0 and 1. With a `durable_id`, the broker keeps our messages while we are away.
 
@@ -93,8 +65,6 @@ class Connection:
         self.connected = False
         self.connections = 0
         """How many times the broker has accepted us."""
-        self.unconfirmed = 0
-        """QoS 1 messages that the broker has not acknowledged. They are sent again after a reconnect."""
         self.most_bytes: float = math.inf
         """The largest payload that the broker has not been found to refuse."""
         self.refused_filters: list[str] = []
@@ -102,21 +72,18 @@ class Connection:
         self._suspect, self._strikes = 0, 0  # the largest message at the last loss, and at how many in a row
         self._filters: dict[str, int] = {}
         self._requests: dict[int, str] = {}
-        self._unconfirmed: dict[int, tuple[int, str]] = {}  # the size and topic of each
         self._inbox: list[Message] = []
         self._socket: BufferedSocket | None = None
         self._failure = ""
         self._retry_s, self._retry_at, self._connected_at, self._upkeep_at = _FIRST_RETRY_S, 0.0, 0.0, 0.0
         client_id = durable_id or f"packtwin{uuid.uuid4().hex[:15]}"
-        client = _Client(CallbackAPIVersion.VERSION2, client_id, clean_session=not durable_id, manual_ack=True)
-        client.max_inflight_messages = 0  # paho would hold back an answer, and let its acknowledgement overtake it
+        client = PahoClient(client_id, durable=bool(durable_id), deliver=self._deliver)
         client.username_pw_set(settings.username, settings.password)
         if context := settings.tls_context():
             client.tls_set_context(context)
         if will:
             client.will_set(*will, qos=1, retain=True)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_message, client.on_publish = self._on_message, self._on_publish
         client.connect_async(settings.host, settings.port, _KEEPALIVE_S)
         self._client = client
 
@@ -124,6 +91,11 @@ class Connection:
     def subscribed(self) -> bool:
         """Whether the broker has answered every subscription."""
         return self.connected and not self._requests
+
+    @property
+    def unconfirmed(self) -> int:
+        """How many QoS 1 messages the broker has not acknowledged. They are sent again after a reconnect."""
+        return len(self._client.unconfirmed)
 
     @property
     def is_receiving(self) -> bool:
@@ -168,10 +140,7 @@ class Connection:
 
     def publish(self, topic: str, payload: bytes, *, qos: int = 1, retain: bool = False) -> None:
         """Queue a message, to leave at the next `send` or `wait`. Call it only while `connected`."""
-        message_id = self._client.publish(topic, payload, qos, retain).mid
-        if qos:
-            self._unconfirmed[message_id] = len(payload), topic
-            self.unconfirmed = len(self._unconfirmed)
+        self._client.publish(topic, payload, qos, retain)
 
     def acknowledge(self, receipt: tuple[int, int] | None) -> None:
         """Tell the broker that a message is dealt with. A receipt from before a reconnect means nothing now."""
@@ -203,7 +172,7 @@ class Connection:
             self._dial()
         if link := self._socket:
             known, until = self.connections, time.perf_counter() + budget_s
-            while link.fill() and not self._client.loop_read() and time.perf_counter() < until:
+            while link.fill() and not self._client.loop_read() and link.may_have_more and time.perf_counter() < until:
                 pass
             if self._client.want_write():
                 self._client.loop_write()
@@ -250,16 +219,17 @@ class Connection:
 
     def _look_for_oversize(self) -> None:
         """A broker can only refuse a packet by closing the connection, and we would send it again for ever."""
-        largest = max(self._unconfirmed, key=self._unconfirmed.__getitem__, default=0)
+        unconfirmed = self._client.unconfirmed
+        sizes = {number: len(message.payload) for number, message in unconfirmed.items()}
+        largest = max(sizes, key=sizes.__getitem__, default=0)
         self._suspect, self._strikes = largest, self._strikes + 1 if largest == self._suspect else 1
-        if not largest or self._strikes < _STRIKES or self._unconfirmed[largest][0] < _ALWAYS_TAKEN_BYTES:
+        if not largest or self._strikes < _STRIKES or sizes[largest] < _ALWAYS_TAKEN_BYTES:
             return
-        size, topic = self._unconfirmed[largest]
-        self.most_bytes = _ALIKE * size
-        for message_id in [key for key, (own, _) in self._unconfirmed.items() if own > self.most_bytes]:
-            self._client.give_up(message_id)
-            del self._unconfirmed[message_id]
-        self.unconfirmed, self._retry_s = len(self._unconfirmed), _FIRST_RETRY_S
+        size, topic = sizes[largest], unconfirmed[largest].topic
+        self.most_bytes, self._retry_s = _ALIKE * size, _FIRST_RETRY_S
+        for number, own in sizes.items():
+            if own > self.most_bytes:
+                del unconfirmed[number]
         self._note(
             f"{self.settings.url}: the broker closes the connection at a message of {size:,} bytes, on {topic}. It is "
             "too large, and is dropped. Raise the broker's limit on packets (max_packet_size in Mosquitto)."
@@ -279,18 +249,14 @@ class Connection:
         if topic_filter and reasons[0].is_failure and topic_filter not in self.refused_filters:
             self.refused_filters.append(topic_filter)
 
-    def _on_publish(self, client: Any, userdata: Any, mid: int, reason: Any, properties: Any) -> None:
-        self._unconfirmed.pop(mid, None)
-        self.unconfirmed = len(self._unconfirmed)
-
-    def _on_message(self, client: Any, userdata: Any, message: mqtt.MQTTMessage) -> None:
-        receipt = (self.connections, message.mid) if message.qos else None
+    def _deliver(self, topic: bytes, payload: bytes, retained: bool, repeated: bool, number: int) -> None:
+        try:
+            name = topic.decode()
+        except UnicodeDecodeError:
+            name = ""  # which matches nothing, and is still acknowledged
         arrived = self._socket.filled_at if self._socket else 0.0
-        topic = ""  # one that is not UTF-8 matches nothing, and is still acknowledged
-        with contextlib.suppress(UnicodeDecodeError):
-            topic = message.topic
-        payload = bytes(message.payload)
-        self._inbox.append(Message(topic, payload, bool(message.retain), bool(message.dup), arrived, receipt))
+        receipt = (self.connections, number) if number else None
+        self._inbox.append(Message(name, payload, retained, repeated, arrived, receipt))
 
 
 def probe(settings: BusSettings) -> None:

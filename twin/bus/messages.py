@@ -5,15 +5,17 @@ Decoding trusts nothing: any payload gives either a checked value or a PacktwinE
 
 import codecs
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import msgpack
+import numpy as np
 import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from twin.arrays import Floats
+from twin.bus.plain_telemetry import read_plain
 from twin.bus.profiles import period_s
-from twin.bus.telemetry_columns import FIELDS, MAX_BATCH, Columns, Remark, as_number, is_plain
+from twin.bus.telemetry_columns import FIELDS, MAX_BATCH, Columns, Remark, as_number
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
 from twin.models.model import MAX_SERIES, first_fault
@@ -24,7 +26,7 @@ MAX_NESTING = 8
 
 _MEASURED = ("time_s", "current_a", "voltage_v", "temperature_c", "cell_voltages_v")
 _KNOWN = frozenset(FIELDS)
-_PLAIN = frozenset((*_MEASURED[:4], "bms_soc"))
+_PLAIN = frozenset((*_MEASURED, "bms_soc"))
 _MSGPACK_MAPS = frozenset((*range(0x80, 0x90), 0xDE, 0xDF))
 _MSGPACK_NUMBER_BYTES = 9
 
@@ -37,20 +39,27 @@ class Telemetry(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """Telemetry as a node takes it: no arrays are made for a lone sample without cell voltages."""
+    """Telemetry as a node takes it."""
 
     last: tuple[float, float, float, float | None]
     """The last sample's time, current, voltage and temperature."""
-    samples: Samples | None
+    rows: Floats
+    """The same four for each sample, with NaN for None."""
+    cells_v: Floats | None
     bms_soc: float | None
     starts_log_s: float = math.nan
     """The first sample's time, if the source says that a log begins with it."""
     remarks: tuple[Remark, ...] = ()
 
+    @property
+    def samples(self) -> Samples:
+        """As columns."""
+        time_s, current_a, voltage_v, temperature_c = self.rows.T
+        return Samples(time_s, current_a, voltage_v, None if self.last[3] is None else temperature_c, self.cells_v)
+
     def in_seconds(self, per_second: float) -> Self:
         """With its times divided by so much."""
-        samples = self.samples and replace(self.samples, time_s=self.samples.time_s / per_second)
-        return self._replace(last=(self.last[0] / per_second, *self.last[1:]), samples=samples)
+        return self._replace(last=(self.last[0] / per_second, *self.last[1:]), rows=self.rows / (per_second, 1, 1, 1))
 
 
 class _Settings(BaseModel):
@@ -151,7 +160,7 @@ def encode_telemetry(samples: Samples, bms_soc: float | None = None, *, starts_l
 def longest_batch(samples: Samples) -> int:
     """The most rows of these samples that one message can hold."""
     cells = 0 if samples.cell_voltages_v is None else samples.cell_voltages_v.shape[1]
-    return min(MAX_BATCH, MAX_MESSAGE_BYTES // (_MSGPACK_NUMBER_BYTES * (len(_PLAIN) + 1 + cells)))
+    return min(MAX_BATCH, MAX_MESSAGE_BYTES // (_MSGPACK_NUMBER_BYTES * (len(_PLAIN) + cells)))
 
 
 def decode_telemetry(payload: bytes) -> Telemetry:
@@ -161,21 +170,23 @@ def decode_telemetry(payload: bytes) -> Telemetry:
 
 
 def decode_frame(payload: bytes, earlier_v: float = math.nan) -> Frame:
-    """Like `decode_telemetry`, and several times quicker for the commonest message.
+    """Like `decode_telemetry`, and several times quicker for a message of plain numbers.
 
     `earlier_v` is the battery's last voltage, for a power that comes without one.
     """
     fields = decode_map(payload)
-    get = fields.get
-    last: Any = get("time_s"), get("current_a"), get("voltage_v"), get("temperature_c")
-    if _PLAIN.issuperset(fields) and is_plain(*(last[:3] if last[3] is None else last)):
-        return Frame(last, None, _bms_soc(get("bms_soc")))
+    bms_soc = _bms_soc(fields.get("bms_soc"))
+    if _PLAIN.issuperset(fields) and (plain := read_plain(fields)):
+        return Frame(*plain, bms_soc)
     columns = _columns(fields)
     samples = columns.samples(earlier_v)
-    temperature_c = None if samples.temperature_c is None else samples.temperature_c.item(-1)
-    last = samples.time_s.item(-1), samples.current_a.item(-1), samples.voltage_v.item(-1), temperature_c
-    starts_log_s = samples.time_s.item(0) if get("starts_log") is True else math.nan
-    return Frame(last, samples, _bms_soc(get("bms_soc")), starts_log_s, tuple(columns.remarks))
+    measured_c = samples.temperature_c
+    temperature_c = np.full(len(samples), math.nan) if measured_c is None else measured_c
+    rows = np.array([samples.time_s, samples.current_a, samples.voltage_v, temperature_c]).T
+    time_s, current_a, voltage_v, last_c = rows[-1].tolist()
+    last = time_s, current_a, voltage_v, None if measured_c is None else last_c
+    starts_log_s = rows.item(0, 0) if fields.get("starts_log") is True else math.nan
+    return Frame(last, rows, samples.cell_voltages_v, bms_soc, starts_log_s, tuple(columns.remarks))
 
 
 def _columns(fields: dict[str, Any]) -> Columns:

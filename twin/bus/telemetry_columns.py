@@ -15,7 +15,7 @@ import numpy as np
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
-from twin.logs.unix_time import MOST_SECONDS, SECONDS, unix_unit
+from twin.logs.unix_time import SECONDS, unix_unit
 from twin.models.model import MAX_SERIES
 from twin.text.spelling import nearest_key
 
@@ -164,14 +164,6 @@ class Columns:
 
     def _remark(self, kind: str, name: str, message: str) -> None:
         self.remarks.append(Remark(kind, name, f"{name} {message}"))
-
-
-def is_plain(time_s: Any, *measured: Any) -> bool:
-    """Whether a lone sample's values are numbers that can be used as they stand."""
-    for value in (time_s, *measured):
-        if type(value) not in (float, int) or not -MAX_MAGNITUDE <= value <= MAX_MAGNITUDE:
-            return False
-    return bool(time_s < MOST_SECONDS)
 
 
 def as_number(value: Any) -> float:

@@ -73,6 +73,7 @@ class CircuitFilter(Filter):
     kinds = ("circuit",)
     default_particles = 48
     fewest_particles = 24
+    corrects_each_sample = False
 
     def __init__(
         self, model: Model, *, initial_soc: float | None, particles: int, seed: int, prior: Prior | None = None

@@ -1,7 +1,7 @@
 """`LearningPipeline`: an estimator that refits its model to its battery as the samples come."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -23,6 +23,7 @@ from twin.models.model_file import model_bytes, parse_model
 
 REVIEW_PERIOD_S = 1800.0
 """Whether to refit is decided at the first sample of each such period of the battery's clock."""
+_FEW_SAMPLES = 256  # up to this, Python looks through their times sooner than numpy does
 
 # A refit is due after this much charge, in capacities: at first, then as a share of all so far, and at the most.
 _FIRST_THROUGHPUT, _THROUGHPUT_SHARE, _MOST_THROUGHPUT = 0.4, 0.2, 20.0
@@ -87,7 +88,12 @@ class LearningPipeline(Pipeline):
             self._review(estimate.time_s // REVIEW_PERIOD_S)
         return estimate
 
-    def _parts(self, time_s: Floats) -> Iterator[slice]:
+    def _parts(self, time_s: Floats) -> Iterable[slice]:
+        if len(time_s) <= _FEW_SAMPLES and {time // REVIEW_PERIOD_S for time in time_s.tolist()} == {self._period}:
+            return super()._parts(time_s)
+        return self._parts_between_reviews(time_s)
+
+    def _parts_between_reviews(self, time_s: Floats) -> Iterator[slice]:
         known = np.flatnonzero(np.isfinite(time_s))
         periods, first = time_s[known] // REVIEW_PERIOD_S, 0
         for change in np.flatnonzero(periods != np.r_[self._period, periods[:-1]]).tolist():
@@ -97,9 +103,9 @@ class LearningPipeline(Pipeline):
             first = last
         yield from (slice(first + part.start, first + part.stop) for part in super()._parts(time_s[first:]))
 
-    def _conclude(self, block: Block, cells_v: Floats, table: Floats, cell_soc: Floats) -> None:
+    def _conclude(self, block: Block, cells_v: Floats, cell_soc: Floats) -> None:
         self.history.record(block.steps, block.rows, block.outputs)
-        super()._conclude(block, cells_v, table, cell_soc)
+        super()._conclude(block, cells_v, cell_soc)
 
     def _unlearn(self, since_s: float) -> None:
         """Drop the history since then. A model that was fitted to any of it gives way at the next refit."""

@@ -105,9 +105,12 @@ def test_after_the_embedded_broker_restarts_a_node_resubscribes_and_saves_again(
         assert answer_at(answers, 19)["soc"] == same(undisturbed(samples).soc[-1])
 
 
-@pytest.mark.parametrize("period_s", [0.1, 3.0, 60.0])
-def test_checkpoints_are_at_most_ten_seconds_of_battery_time_apart(any_broker, collect, node_thread, period_s):
-    heard, samples = collect(any_broker, "packtwin/v1/default/van/+"), drive(300, period_s=period_s)
+@pytest.mark.parametrize("period_s", [3.0, 60.0, 500.0])
+def test_checkpoints_are_at_most_five_minutes_of_battery_time_apart(any_broker, collect, node_thread, period_s):
+    heard, samples = (
+        collect(any_broker, "packtwin/v1/default/van/+"),
+        drive(300, period_s=period_s, c_rate=-1 / period_s),
+    )
     with node_thread(any_broker, model=MODEL):
         send(any_broker, samples)
         wait_until(lambda: sum(got.topic.endswith("soc") for got in heard.messages) == 300)
@@ -116,7 +119,7 @@ def test_checkpoints_are_at_most_ten_seconds_of_battery_time_apart(any_broker, c
     saved_s = [after.json["time_s"] for got, after in pairs if got.topic == CHECKPOINT != after.topic]
     gaps_s = [later - earlier for earlier, later in zip(saved_s, [*saved_s[1:], samples.time_s[-1]], strict=True)]
     assert saved_s[0] == 0
-    assert max(gaps_s) <= max(10, period_s)
+    assert max(gaps_s) <= max(300, period_s)
     assert len(saved_s) <= 3 + samples.time_s[-1] / 9
 
 

@@ -21,8 +21,8 @@ def test_batteries_take_turns_and_acknowledgements_keep_their_order_behind_the_a
     for number, name in enumerate(names):
         inbox.add(Address("g", name, "telemetry"), Message("", b"", False, receipt=(1, number)))
     while inbox.depth:
-        served.append(inbox.next_turn().message.receipt[1])
-        inbox.end_turn(finished=True)
+        served.append(inbox.next_turn()[0].message.receipt[1])
+        inbox.end_turn(1)
         acknowledged += [number for _, number in inbox.take_receipts()]
         assert set(acknowledged) <= set(served)
     places_in_line = [names[:number].count(names[number]) for number in served]

@@ -3,23 +3,16 @@
 import json
 import math
 from dataclasses import replace
-from types import SimpleNamespace
 
 import msgpack
 import numpy as np
 import pytest
 
-from estimator.node.battery import NodeParts, ServedBattery
-from estimator.node.governor import Governor
-from estimator.node.inbox import Job
-from estimator.node.library import Library
-from estimator.node.outlet import Outlet
-from estimator.node.settings import NodeSettings
-from estimator.node.statistics import Metrics
+from tests.estimator.node.desk import Desk
 from tests.estimator.node.drives import ANSWERS, EVENTS, MODEL, about, answer_at, drive, same, undisturbed
 from twin.bus.connection import Message
 from twin.bus.messages import Sync, decode_frame
-from twin.bus.topics import Address, topic
+from twin.bus.topics import topic
 from twin.errors import PacktwinError
 
 NOON_S = 1_798_113_600  # 2026-12-24 12:00 UTC
@@ -107,43 +100,19 @@ def test_a_node_gives_the_numbers_of_clean_samples_and_tells_of_each_habit_once(
     assert told == [("number_as_text", "power_w"), ("time_unit", "time_s"), ("unreadable_value", "temperature_c")]
 
 
-@pytest.fixture(scope="module")
-def library():
-    return Library(NodeSettings(model=MODEL), print)
-
-
-class Bench:
-    """A node's battery whose messages arrive when the test says. `kept` is its last payload of each kind."""
-
-    def __init__(self, library, kept=None):
-        self.kept, self.answers, self.events = {}, [], []
-        outlet = Outlet(SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=self._publish), lambda _: None)
-        settings, governor = NodeSettings(model=MODEL, profile="600s"), Governor(0.0, fixed_particles=False)
-        self.battery = ServedBattery(
-            ("default", "van"), NodeParts(settings, library, outlet, governor, Metrics(0), None), 0
-        )
-        for kind in ("checkpoint", "soc") if kept else ():
-            self.battery.inherit(kind, kept[kind])
-
-    def _publish(self, topic, payload, **_):
-        self.kept[kind := topic.rpartition("/")[2]] = payload
-        if kind in ("soc", "event") and b"cold_start" not in payload:
-            (self.answers if kind == "soc" else self.events).append(json.loads(payload))
-
+class Bench(Desk):
     def hear(self, samples, stamps, arrivals_s, **first):
         for row, (stamp, arrived) in enumerate(zip(stamps.tolist(), arrivals_s.tolist(), strict=True)):
             fields = {"time_s": stamp, "current_a": samples.current_a[row], "voltage_v": samples.voltage_v[row]}
-            frame = decode_frame(json.dumps(fields | ({} if row else first)).encode())
-            message = Message("", b"", False, arrived=arrived)
-            assert self.battery.serve(Job(Address("default", "van", "telemetry"), message), frame, arrived)
+            self.serve([json.dumps(fields | ({} if row else first)).encode()], arrived)
 
     def told(self):
         return [event["kind"] for event in self.events if event["kind"] in ("fast_clock", "time_unit")]
 
 
 @pytest.mark.parametrize("period_s", [0.1, 1.0, 10.0])
-def test_an_uptime_in_milliseconds_is_never_ok_until_it_is_read_rightly(library, period_s):
-    bench, samples = Bench(library), replace(drive(300, period_s=period_s, c_rate=-0.5), temperature_c=None)
+def test_an_uptime_in_milliseconds_is_never_ok_until_it_is_read_rightly(period_s):
+    bench, samples = Bench(), replace(drive(300, period_s=period_s, c_rate=-0.5), temperature_c=None)
     stamps = np.round(1000 * samples.time_s) + 4321
     arrivals_s = samples.time_s + np.random.default_rng(0).uniform(0, 0.03, 300)
     bench.hear(samples[:290], stamps[:290], arrivals_s[:290])
@@ -151,7 +120,7 @@ def test_an_uptime_in_milliseconds_is_never_ok_until_it_is_read_rightly(library,
     assert "ok" not in [answer["status"] for answer in bench.answers[3:] if answer["time_s"] in stamps]
 
     bench.battery.put_away()
-    restarted = Bench(library, bench.kept)
+    restarted = Bench(bench.kept)
     restarted.hear(samples[290:], stamps[290:], arrivals_s[290:])
     last = restarted.answers[-1]
     charges_ah = samples.current_a * samples.dt_s / 3600
@@ -176,8 +145,8 @@ def test_an_uptime_in_milliseconds_is_never_ok_until_it_is_read_rightly(library,
         (1000, {}, ["fast_clock"]),
     ],
 )
-def test_a_replay_at_any_speed_is_counted_in_seconds(library, speed, first, told):
-    bench, samples = Bench(library), replace(drive(280, period_s=10.0), temperature_c=None)
+def test_a_replay_at_any_speed_is_counted_in_seconds(speed, first, told):
+    bench, samples = Bench(), replace(drive(280, period_s=10.0), temperature_c=None)
     bench.hear(samples, samples.time_s, samples.time_s / speed, **first)
     expected = undisturbed(samples)
     assert [answer["soc"] for answer in bench.answers] == same(expected.soc)
@@ -185,12 +154,12 @@ def test_a_replay_at_any_speed_is_counted_in_seconds(library, speed, first, told
     assert bench.answers[-1]["status"] == ("degraded" if told else expected.status[-1])
 
 
-def test_a_sync_without_an_id_that_the_broker_sends_again_to_the_next_node_does_not_act_again(library):
-    bench, samples = Bench(library), drive(20)
+def test_a_sync_without_an_id_that_the_broker_sends_again_to_the_next_node_does_not_act_again():
+    bench, samples = Bench(), drive(20)
     first = Message("", b"", False, receipt=(1, 7))
     bench.hear(samples[:10], samples.time_s[:10], samples.time_s[:10])
     assert bench.battery.sync(Sync(soc=0.5), first, 10.0)
-    successor = Bench(library, bench.kept)
+    successor = Bench(bench.kept)
     assert successor.battery.sync(Sync(soc=0.5), first._replace(repeated=True), 11.0) is None
     assert successor.battery.sync(Sync(soc=0.6), first._replace(repeated=True, receipt=(1, 8)), 11.0)
     assert [(got["soc"], got["samples"]) for got in successor.answers] == [(pytest.approx(0.6), 10)]

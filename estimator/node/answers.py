@@ -1,0 +1,49 @@
+"""A battery's `soc` topic: an answer to each message, which is marked `stale` when its source falls silent."""
+
+import time
+from typing import Any
+
+from estimator.node.outlet import Outlet
+from estimator.node.rhythm import Rhythm
+from estimator.node.statistics import Metrics
+from twin.bus.messages import MAX_INFO_BYTES, Frame, decode_map, encode_json
+
+
+class Answers:
+    """`last` is the payload that the broker has retained, or is empty."""
+
+    __slots__ = ("_key", "_metrics", "_outlet", "is_fresh", "last", "rhythm")
+
+    def __init__(self, key: tuple[str, str], outlet: Outlet, metrics: Metrics, now: float) -> None:
+        self.last, self.is_fresh, self.rhythm = b"", False, Rhythm(now)
+        self._key, self._outlet, self._metrics = key, outlet, metrics
+
+    def inherit(self, payload: bytes) -> dict[str, Any]:
+        """Take over an earlier node's answer, and give its fields. Raises PacktwinError or TypeError for a bad one."""
+        answer = decode_map(payload, MAX_INFO_BYTES)
+        if isinstance(stale_after_s := answer.get("stale_after_s"), float):
+            self.rhythm.stale_after_s = stale_after_s
+        self.last, self.is_fresh = encode_json(answer), answer.get("status") != "stale"
+        return answer
+
+    def publish(self, answer: dict[str, Any], frame: Frame, arrived: float, deadline_s: float) -> None:
+        """Answer a message with an estimate, to which its own readings and its latency are added."""
+        self.rhythm.hear(arrived, deadline_s)
+        _, answer["current_a"], answer["voltage_v"], answer["temperature_c"] = frame.last
+        if frame.bms_soc is not None:
+            answer["bms_soc"] = frame.bms_soc
+        # Rounding to a whole number is several times quicker than rounding to so many digits.
+        answer["answered_at_s"] = round(time.time() * 1000) / 1000
+        answer["stale_after_s"] = round(self.rhythm.stale_after_s * 10) / 10
+        answer["latency_ms"] = latency_ms = round((time.perf_counter() - arrived) * 1e6) / 1000
+        answer["deadline_ms"] = deadline_ms = deadline_s * 1000
+        answer["deadline_met"] = in_time = latency_ms <= deadline_ms
+        self.last, self.is_fresh = encode_json(answer), True
+        self._outlet.answer(self._key, self.last, answer["counted_to_s"])
+        self._metrics.count_answer(len(frame.rows), latency_ms, in_time)
+
+    def revise(self, fields: dict[str, Any]) -> None:
+        """Publish the last answer again, if there is one, with these fields changed."""
+        if self.last:
+            self.last = encode_json(decode_map(self.last) | fields | ({} if self.is_fresh else {"status": "stale"}))
+            self._outlet.publish(self._key, "soc", self.last)

@@ -1,0 +1,86 @@
+"""paho's client, with short ways for the packets that come by the thousand. All use of its private members is here.
+
+paho keeps the session: logins, subscriptions, keep-alive, and what must be sent again. But it reads a packet a few
+bytes at a time and queues each one that it writes, which together cost more than an estimate.
+"""
+
+import socket
+import time
+from collections.abc import Callable
+from typing import Any, cast
+
+from paho.mqtt import client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+
+from twin.bus.buffered_socket import BufferedSocket
+
+Deliver = Callable[[bytes, bytes, bool, bool, int], None]
+"""Takes a message's topic, payload, whether it was retained, whether it is a repeat, and its number or 0."""
+
+_PUBLISH, _PUBACK = int(mqtt.PUBLISH), int(mqtt.PUBACK)
+_KIND, _REPEAT, _QOS_2, _QOS_1, _RETAIN = 0xF0, 0x08, 0x04, 0x02, 0x01  # the bits of a packet's first byte
+_MORE = 0x80  # in a byte of its length: another follows
+
+
+class PahoClient(mqtt.Client):
+    """For MQTT 3.1.1 on one thread. Messages go to `deliver`, and wait for an `ack`."""
+
+    def __init__(self, client_id: str, *, durable: bool, deliver: Deliver) -> None:
+        super().__init__(CallbackAPIVersion.VERSION2, client_id, clean_session=not durable, manual_ack=True)
+        self.max_inflight_messages = 0  # paho would hold back an answer, and let its acknowledgement overtake it
+        self.unconfirmed = self._out_messages
+        """The messages at QoS 1 that the broker has not acknowledged, by number. One that is removed is given up."""
+        self._deliver = deliver
+        self.on_message = lambda _, __, got: deliver(
+            got._topic, bytes(got.payload), bool(got.retain), bool(got.dup), got.mid if got.qos else 0
+        )
+
+    @property
+    def is_receiving(self) -> bool:
+        """Whether a packet has begun to arrive, and not ended."""
+        return bool(self._in_packet["command"])
+
+    def _create_socket(self) -> Any:
+        return BufferedSocket(cast(socket.socket, super()._create_socket()))
+
+    def _packet_queue(self, command: int, packet: Any, mid: int, qos: int, info: Any = None) -> Any:
+        if self._out_packet or self._sock is None or command & _KIND not in (_PUBLISH, _PUBACK):
+            return super()._packet_queue(command, packet, mid, qos, info)
+        self._sock.send(packet)  # which always takes it all
+        self._last_msg_out = time.monotonic()
+        return mqtt.MQTT_ERR_SUCCESS
+
+    def _packet_read(self) -> Any:
+        link = cast(BufferedSocket, self._sock)
+        if not self._in_packet["command"]:
+            first = link.position
+            link.position = self._read_whole(link.received, first)
+            if link.position > first:
+                self._last_msg_in = self._last_bytes_received = time.monotonic()  # its names in paho 2.1 and 2.2
+            if not link.unread:
+                return mqtt.MQTT_ERR_AGAIN
+        return super()._packet_read()
+
+    def _read_whole(self, data: bytes, at: int) -> int:
+        """Take messages and acknowledgements. Returns where a packet begins that is rare, long, cut or malformed."""
+        while at + 3 < len(data):
+            flags, length, start = data[at], data[at + 1], at + 2
+            if length & _MORE:
+                if data[start] & _MORE:
+                    break
+                length, start = length - _MORE + (data[start] << 7), start + 1
+            end = start + length
+            if length < 2 or end > len(data):
+                break
+            word = data[start] << 8 | data[start + 1]
+            if flags == _PUBACK and length == 2:
+                self.unconfirmed.pop(word, None)
+            else:
+                topic_end = start + 2 + word
+                payload_start = topic_end + 2 if flags & _QOS_1 else topic_end
+                if flags & (_KIND | _QOS_2) != _PUBLISH or not word or payload_start > end:
+                    break
+                topic, number = data[start + 2 : topic_end], int.from_bytes(data[topic_end:payload_start])
+                self._deliver(topic, data[payload_start:end], flags & _RETAIN > 0, flags & _REPEAT > 0, number)
+            at = end
+        return at
