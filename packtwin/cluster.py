@@ -6,11 +6,13 @@ import logging
 import os
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
+from packtwin._shadowing import ROOT, hides_a_package
 from packtwin.compiling import announce_compiling
 from packtwin.terminal import say
 from twin.bus.settings import BusSettings
@@ -44,19 +46,25 @@ def ray_session(address: str | None, cpus: int) -> Iterator[Any]:
     except ImportError:
         raise PacktwinError("`cluster` needs Ray. Install packtwin with its `ray` extra.") from None
     try:
-        if address is None:
-            # Even with the dashboard and usage statistics off, this process starts and asks the cloud metadata
-            # addresses where it runs. There is no setting for that, and actors do not need it.
-            with mock.patch("ray._private.node.Node.start_api_server"):
-                ray.init("local", num_cpus=cpus, num_gpus=0, include_dashboard=False, logging_level=logging.ERROR)
-        else:
-            ray.init(address, logging_level=logging.ERROR)
+        # Ray puts the working folder first on every actor's path.
+        with contextlib.chdir(ROOT if hides_a_package(Path.cwd()) else Path.cwd()):
+            _start(ray, address, cpus)
     except (OSError, ValueError, RuntimeError) as error:
         raise PacktwinError(f"Cannot {f'join Ray at {address}' if address else 'start Ray'}: {error}") from error
     try:
         yield ray
     finally:
         ray.shutdown()
+
+
+def _start(ray: Any, address: str | None, cpus: int) -> None:
+    if address is not None:
+        ray.init(address, logging_level=logging.ERROR)
+        return
+    # Even with the dashboard and usage statistics off, this process starts and asks the cloud metadata
+    # addresses where it runs. There is no setting for that, and actors do not need it.
+    with mock.patch("ray._private.node.Node.start_api_server"):
+        ray.init("local", num_cpus=cpus, num_gpus=0, include_dashboard=False, logging_level=logging.ERROR)
 
 
 class _Actor:

@@ -75,6 +75,15 @@ def test_ray_restarts_a_killed_worker_and_every_sample_is_answered(mosquitto, sp
     status.first(lambda got: got.topic.endswith("node.other") and not got.json["online"])
 
 
+def test_actors_run_from_a_folder_with_the_user_s_own_estimator(any_broker, spawn, collect, tmp_path, monkeypatch):
+    (tmp_path / "estimator.py").write_text("raise SystemExit('this is not for packtwin')")
+    monkeypatch.chdir(tmp_path)
+    status = collect(any_broker, STATUS)
+    cluster = spawn("cluster", "--broker", any_broker.url, "--model", MODEL)
+    assert online(status, "node")["pid"] != cluster.pid
+    assert cluster.stop() == 0
+
+
 def test_nodes_run_on_a_ray_cluster_that_already_exists(any_broker, spawn, collect):
     answers, status = collect(any_broker, ANSWERS), collect(any_broker, STATUS)
     with subprocess.Popen(
