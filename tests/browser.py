@@ -7,7 +7,7 @@ import shutil
 import pytest
 from selenium import webdriver
 
-_OFFLINE = (
+OFFLINE = (
     "--headless",
     "--disable-gpu",
     "--disable-quic",
@@ -28,7 +28,7 @@ def chromium(need, tmp_path_factory):
     options = webdriver.ChromeOptions()
     options.binary_location = program
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    for flag in (*_OFFLINE, f"--user-data-dir={tmp_path_factory.mktemp('chromium')}"):
+    for flag in (*OFFLINE, f"--user-data-dir={tmp_path_factory.mktemp('chromium')}"):
         options.add_argument(flag)
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         options.add_argument("--no-sandbox")  # Chromium refuses to start as root with it

@@ -1,28 +1,73 @@
-"""The manual: its examples run, its links lead somewhere, and it names all that is public."""
+"""The manual: its guides and examples run, its links lead somewhere, and it names all that is public."""
 
-import os
+import csv
+import io
 import re
-import subprocess
-import sys
-from pathlib import Path
+import tomllib
+from types import SimpleNamespace
 
 import pytest
 
 import packtwin
 from packtwin.cli import main
 from tests import ROOT
+from tests.brokers import wait_until
+from tests.pages import BLOCK, Reader
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUNNABLE = re.compile(r"^```(sh|python) runnable\n(.*?)^```", re.MULTILINE | re.DOTALL)
+GUIDES = ROOT / "docs" / "guides"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+WITH_EXAMPLES = [page for page in PAGES if page.parent != GUIDES and BLOCK.search(page.read_text())]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if RUNNABLE.search(page.read_text())], ids=lambda p: p.stem)
-def test_the_examples_of_a_page_run_in_order(page, tmp_path):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    for language, code in RUNNABLE.findall(page.read_text()):
-        command = ["bash", "-euc", code] if language == "sh" else [sys.executable, "-c", code]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, f"{code}\n{done.stderr}"
+@pytest.fixture
+def reader(cleanup, tmp_path):
+    return cleanup.enter_context(Reader(tmp_path))
+
+
+def rows_of(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def test_the_fleet_guide_finds_the_charge_and_the_weak_cell_in_files_and_live(reader):
+    reader.follow(GUIDES / "simulate-a-fleet.md")
+    for van in ("van-1", "van-2", "van-3", "van-4"):
+        truth = rows_of((reader.folder / "logs" / f"{van}.csv").read_text())[-1]
+        estimate = rows_of((reader.folder / "estimates" / f"{van}.csv").read_text())[-1]
+        assert float(estimate["soc"]) == pytest.approx(float(truth["soc_ref"]), abs=0.05)
+
+        def last_live(van=van, truth=truth):
+            rows = rows_of(reader.fetch(f"http://127.0.0.1:8050/history.csv?name={van}"))
+            return rows and float(rows[-1]["until_s"]) == float(truth["time_s"]) and rows[-1]
+
+        assert float(wait_until(last_live)["soc"]) == pytest.approx(float(truth["soc_ref"]), abs=0.05)
+    events = rows_of(reader.fetch("http://127.0.0.1:8050/events.csv?name=van-2"))
+    assert any(event["kind"] == "weak_cell" and "cell 17" in event["message"].lower() for event in events)
+
+
+def test_the_battery_guide_ends_with_a_full_battery_on_the_page_and_in_home_assistant(reader, collect):
+    reader.follow(GUIDES / "connect-a-battery.md")
+    assert tomllib.loads((reader.folder / "packtwin.toml").read_text())["battery"][0]["capacity_ah"] == 280
+    wait_until(lambda: "synced" in reader.fetch("http://127.0.0.1:8080/events.csv?name=house"))
+    broker = SimpleNamespace(port=int(reader.local("1883")))
+    collect(broker, "homeassistant/sensor/packtwin-default-house/soc/config").wait_for(1)
+    states = collect(broker, "packtwin/homeassistant/default/house/state")
+    assert states.first(lambda state: state.json["soc_low"] > 0.97).json["bms_soc"] == 0.99
+
+
+def test_the_dashboard_guide_serves_a_page_that_follows_each_car(reader):
+    reader.follow(GUIDES / "build-a-dashboard.md")
+
+    def bars():
+        return dict(re.findall(r"<th>([\w-]+)<td><meter value=([\d.]+)>", reader.fetch("http://127.0.0.1:8000/")))
+
+    first = wait_until(lambda: len(found := bars()) == 3 and found)
+    assert list(first) == ["car-1", "car-2", "car-3"]
+    wait_until(lambda: all(soc != first[car] for car, soc in bars().items()))
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
+def test_the_examples_of_a_page_run_in_order(page, reader):
+    reader.follow(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -33,6 +78,13 @@ def test_links_lead_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings], target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_source_paths_on_a_page_exist(page):
+    folders = "twin|simulator|estimator|packtwin(?!/v1|/homeassistant/[{s]|/#)|tests|scripts|benchmarks|examples"
+    paths = re.findall(rf"`(?:pytest (?:-s )?|python )?((?:{folders})/[\w/.-]*)`", page.read_text())
+    assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
 def test_every_public_name_is_on_the_api_page():
