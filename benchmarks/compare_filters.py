@@ -1,4 +1,4 @@
-"""Score every filter on the Panasonic data, and rewrite the two tables in docs/filters.md.
+"""Score every filter on the Panasonic data, and rewrite the two tables in docs/methods/filters.md.
 
     PACKTWIN_DATA=/path/to/data python -m benchmarks.compare_filters
 
@@ -32,7 +32,7 @@ from twin.logs.reading.reader import read_log
 from twin.models.model import Model
 from twin.progress import Progress
 
-PAGE = Path(__file__).parents[1] / "docs" / "filters.md"
+PAGE = Path(__file__).parents[1] / "docs" / "methods" / "filters.md"
 CAPACITY_AH = 2.997
 PARTICLE_FILTERS = ("bootstrap", "imprecise", "auxiliary")
 AS_GOOD = 0.1  # an error within this share of another's counts as no different

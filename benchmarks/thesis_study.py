@@ -1,4 +1,4 @@
-"""The tables of docs/learning.md on the thesis's simulated benchmark: `python -m benchmarks.thesis_study`."""
+"""The tables of docs/methods/linear.md on the thesis's simulated benchmark: `python -m benchmarks.thesis_study`."""
 
 from collections import Counter
 from collections.abc import Sequence

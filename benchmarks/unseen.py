@@ -1,6 +1,6 @@
 """Accuracy on batteries that packtwin was never fitted on: `python -m benchmarks.unseen FOLDER...`.
 
-A folder has a log for each battery, with its `soc_ref`, and `batteries.csv`. docs/families.md describes both, and
+A folder has a log for each battery, with its `soc_ref`, and `batteries.csv`. docs/accuracy.md describes both, and
 the figures. The estimator is told a battery's family and rated size, and nothing else.
 """
 

@@ -12,6 +12,7 @@ import re
 import signal
 import subprocess
 import sys
+import urllib.error
 import urllib.request
 from pathlib import Path
 
@@ -66,9 +67,16 @@ class Reader(contextlib.ExitStack):
         return _PORT.sub(lambda found: self._ports[found[0]], text)
 
     def fetch(self, address):
+        """The page's text, which is empty while there is no such page."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(self.local(address), timeout=PATIENCE_S) as response:
-            return response.read().decode()
+        try:
+            with opener.open(self.local(address), timeout=PATIENCE_S) as response:
+                return response.read().decode()
+        except urllib.error.HTTPError as error:
+            with error:
+                if error.code != 404:
+                    raise
+            return ""
 
     @property
     def printed(self):

@@ -13,6 +13,7 @@ from packtwin.cli import main
 from tests import ROOT
 from tests.brokers import wait_until
 from tests.pages import BLOCK, Reader
+from twin.bus.settings import BusSettings
 
 GUIDES = ROOT / "docs" / "guides"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -48,7 +49,9 @@ def test_the_battery_guide_ends_with_a_full_battery_on_the_page_and_in_home_assi
     reader.follow(GUIDES / "connect-a-battery.md")
     assert tomllib.loads((reader.folder / "packtwin.toml").read_text())["battery"][0]["capacity_ah"] == 280
     wait_until(lambda: "synced" in reader.fetch("http://127.0.0.1:8080/events.csv?name=house"))
-    broker = SimpleNamespace(port=int(reader.local("1883")))
+    broker = SimpleNamespace(
+        port=int(reader.local("1883")), settings=BusSettings(reader.local("mqtt://127.0.0.1:1883"))
+    )
     collect(broker, "homeassistant/sensor/packtwin-default-house/soc/config").wait_for(1)
     states = collect(broker, "packtwin/homeassistant/default/house/state")
     assert states.first(lambda state: state.json["soc_low"] > 0.97).json["bms_soc"] == 0.99

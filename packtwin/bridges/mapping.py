@@ -109,7 +109,7 @@ class Prefix(_MappingTable):
 
 
 class Mapping(_MappingTable):
-    """A mapping file. docs/loggers.md explains each key."""
+    """A mapping file. docs/mappings.md explains each key."""
 
     format: Literal[1] = 1
     timing: Timing = "periodic"

@@ -22,7 +22,7 @@ WEIGHT, MEAN, VARIANCE = range(3)
 
 KNOWN_VARIANCE = 1e-5**2
 """Of a start that is given. The model takes its voltage errors to be independent, so it soon talks itself out of any
-start that it doubts: see "A known start" in docs/learning.md."""
+start that it doubts: see "A known start" in docs/methods/linear.md."""
 
 _RESAMPLE_BELOW = 0.5  # of the particles, as an effective sample size
 _NEVER = 1e300

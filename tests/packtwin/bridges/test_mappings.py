@@ -165,7 +165,7 @@ def test_a_wrong_mapping_is_refused_with_its_cause(custom, text, message):
 
 
 def test_the_mapping_in_the_manual_works(custom):
-    page = (ROOT / "docs" / "loggers.md").read_text("utf-8")
+    page = (ROOT / "docs" / "mappings.md").read_text("utf-8")
     decoder = Decoder(custom(re.search("```toml\n(.*?)```", page, re.DOTALL)[1]).under("shed/bms"))
     payload = b'{"pack": {"current_mA": 1500, "voltage": 13.2}}'
     assert decoded(decoder, "shed/bms/state", payload) == {"current_a": [-1.5], "voltage_v": [13.2]}
