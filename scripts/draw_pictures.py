@@ -23,13 +23,13 @@ from tests.browser import OFFLINE
 from tests.pages import Reader
 
 DOCS = Path(__file__).parents[1] / "docs"
-PLOTTED = "plateau-lfp"  # its error is near the real batteries' mean, and its licence (MIT) allows a derived plot
+PLOTTED = "plateau-lfp"  # packtwin's error on it is near the mean, and its licence (MIT) allows a derived plot
 ESTIMATE, BMS, REFERENCE = "#0d8577", "#c2571a", "#1c2423"
 
 SCREENS = {
     # The guide, the address, the window in pixels, and the seconds for which the page is left to fill.
-    "fleet": ("simulate-a-fleet", "http://127.0.0.1:8050/#group=default&name=van-2", (1200, 1280), 15),
-    "battery": ("connect-a-battery", "http://127.0.0.1:8080/#group=default&name=house", (1200, 800), 130),
+    "fleet": ("simulate-a-fleet", "http://127.0.0.1:8050/#group=default&name=van-2", (1200, 900), 2),
+    "battery": ("connect-a-battery", "http://127.0.0.1:8080/#group=default&name=house", (1200, 830), 130),
     "own-page": ("build-a-dashboard", "http://127.0.0.1:8000/", (480, 210), 30),
 }
 
@@ -89,7 +89,7 @@ def main(names: list[str]) -> None:
     for name in names:
         picture = Image.open(io.BytesIO(plot() if name == "unseen" else screenshot(*SCREENS[name]))).convert("RGB")
         path = DOCS / "pictures" / f"{name}.png"
-        picture.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
+        picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE).save(path, optimize=True)
         print(f"{path}: {path.stat().st_size / 1000:.0f} kB")
 
 

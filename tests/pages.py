@@ -37,9 +37,10 @@ class Reader(contextlib.ExitStack):
             "XDG_STATE_HOME": str(folder / "state-home"),
         }
 
-    def follow(self, page):
+    def follow(self, page, *, hurry=False):
+        """In a hurry, simulations go at full speed."""
         for language, role, text in BLOCK.findall(page.read_text()):
-            text = self.local(text)
+            text = self.local(re.sub(r"--speed \d+", "--speed max", text) if hurry else text)
             if role == "output":
                 self._expect(text)
             elif role.startswith("file="):
