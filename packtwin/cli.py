@@ -1,7 +1,6 @@
 """The `packtwin` command: finds a subcommand, and turns bad input into one plain message."""
 
 import importlib
-import sys
 from typing import Any
 
 import click
@@ -29,17 +28,36 @@ _SUMMARIES = {
     "dashboard": "Serve a live web page.",
     "homeassistant": "Announce the batteries to Home Assistant.",
 }
+# The commands that run compiled code, and the module that loads most of it.
+_COMPILED = {
+    "init": "packtwin.service.running",
+    "run": "packtwin.service.running",
+    "simulate": "simulator.fleet",
+    "node": "estimator.node.node",
+    "cluster": "estimator.node.node",
+    "fit": "estimator.learning.catalogue",
+    "estimate": "estimator.pipeline",
+    "evaluate": "estimator.pipeline",
+}
+_WANTS_HELP = "packtwin.wants_help"
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_SUMMARIES)
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        ctx.meta[_WANTS_HELP] = any(flag in args for flag in ctx.help_option_names)
+        return super().resolve_command(ctx, args)
+
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _SUMMARIES:
             return None
         command: click.Command = importlib.import_module(f"packtwin.commands.{cmd_name}").command
-        if "numba" in sys.modules:
+        if cmd_name in _COMPILED and not ctx.meta.get(_WANTS_HELP):
+            importlib.import_module(_COMPILED[cmd_name])
             importlib.import_module("packtwin.compiling").announce_compiling()
             importlib.import_module("packtwin.second_core").compile_filter_on_second_core()
         return command

@@ -11,8 +11,10 @@ from packtwin.bridges.mapping import BUILT_IN, ENTITY_KEYS, load_mapping
 from packtwin.bridges.outlet import BridgedBattery, TelemetryPublisher
 from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
+from packtwin.commands import glossary
 from packtwin.commands.bus_options import Command, bus_options, bus_options_for
-from packtwin.commands.nameplate_options import FAMILIES_HELP, info_of, nameplate_options
+from packtwin.commands.glossary import ExplainingCommand, explained_option
+from packtwin.commands.nameplate_options import info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
@@ -21,15 +23,6 @@ from twin.bus.topics import DEFAULT_GROUP, check_name
 from twin.errors import PacktwinError
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_LOGGERS = {
-    "ovms": "An Open Vehicle Monitoring System module.",
-    "batmon": "A Bluetooth BMS that batmon reads.",
-    "battery-emulator": "A car's battery behind Battery-Emulator.",
-    "victron": "A battery monitor or BMS on a Victron GX device.",
-    "esphome": "A JK, JBD or Daly BMS that ESPHome reads.",
-    "opendtu": "A battery behind OpenDTU-OnBattery.",
-    "homeassistant": "Any sensors of Home Assistant, by its mqtt_statestream.",
-}
 
 
 @click.group()
@@ -37,10 +30,18 @@ def command() -> None:
     """Publish a real logger's data as telemetry."""
 
 
+command.command_class = ExplainingCommand
+
+
 def _battery_options(run: Command) -> Command:
     @click.option("--id", "name", required=True, metavar="ID", help="The battery's name on the bus.")
     @click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The battery's group.")
-    @click.option("--model", metavar="NAME", help=f"{FAMILIES_HELP}, or another model that the node knows.")
+    @explained_option(
+        "--model",
+        meanings=glossary.MODELS,
+        metavar="NAME",
+        help="A family (lfp, nmc or other), a bundled model, or another that the node knows.",
+    )
     @nameplate_options
     @click.option("--invert-current", is_flag=True, help="The current's sign is the opposite of the usual one.")
     @click.option("--fixed-sign", is_flag=True, help="Only report a current that looks reversed; do not correct it.")
@@ -109,7 +110,7 @@ def _add_built_in(kind: str, summary: str) -> None:
     command.command(kind, help=f"{summary}\n\nGive --source-broker if the logger does not use the bus's broker.")(run)
 
 
-for _kind, _summary in _LOGGERS.items():
+for _kind, _summary in glossary.LOGGERS.items():
     _add_built_in(_kind, _summary)
 
 
@@ -135,10 +136,12 @@ def custom(**options: Any) -> None:
 )
 @click.option("--channel", help="The live bus to listen to, such as can0.")
 @click.option("--interface", default="socketcan", help="python-can's driver for --channel.")
-@click.option("--bitrate", type=click.IntRange(min=1), help="In bit/s, for a driver that needs it.")
+@click.option("--bitrate", type=click.IntRange(min=1), help="The CAN bus's rate in bit/s, if the driver needs it.")
 @click.option("--trace", type=_FILE, help="A recording to send, in place of --channel.")
 @speed_option
-@click.option("--period-s", type=click.FloatRange(0.01, 60), default=1.0, help="The time that a sample averages.")
+@click.option(
+    "--period-s", type=click.FloatRange(0.01, 60), default=1.0, help="The seconds over which each sample is averaged."
+)
 @bus_options
 @_battery_options
 def can(

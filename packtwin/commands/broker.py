@@ -15,7 +15,7 @@ _FILE = click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Pat
 
 
 @click.command()
-@click.option("--port", type=click.IntRange(1, 65535), help="The port.  [default: 1883, or 8883 with TLS]")
+@click.option("--port", type=click.IntRange(1, 65535), help="The port to listen on.  [default: 1883, or 8883 with TLS]")
 @click.option("--host", default=LOOPBACK, help="The address to listen on. Beyond loopback it needs authentication.")
 @click.option("--embedded", is_flag=True, help="Use the embedded broker even if Mosquitto is installed.")
 @click.option(

@@ -5,19 +5,16 @@ from typing import Any
 
 import click
 
-from estimator.node.library import Library
-from estimator.node.settings import NodeSettings
-from packtwin.cluster import ray_session, run_nodes, share
 from packtwin.commands.bus_options import bus_options
+from packtwin.commands.glossary import ExplainingCommand
 from packtwin.commands.node_options import node_options
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus.connection import probe
 from twin.bus.settings import BusSettings
-from twin.models.model_file import bundled_names, names_family
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @bus_options
 @click.option(
     "--group", "groups", multiple=True, metavar="G", help="A group to serve; repeat for more.  [default: all]"
@@ -27,6 +24,11 @@ from twin.models.model_file import bundled_names, names_family
 @node_options
 def command(settings: BusSettings, nodes: int | None, ray_address: str | None, **options: Any) -> None:
     """Run nodes as Ray actors, which Ray places and restarts, until Ctrl-C or SIGTERM."""
+    from estimator.node.library import Library
+    from estimator.node.settings import NodeSettings
+    from packtwin.cluster import ray_session, run_nodes, share
+    from twin.models.model_file import bundled_names, names_family
+
     if options["model"] not in (None, *bundled_names()) and not names_family(options["model"]):
         options["model"] = str(Path(options["model"]).absolute())  # an actor has a working folder of its own
     shares = share(NodeSettings(**options), nodes)

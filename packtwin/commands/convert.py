@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from packtwin.commands.glossary import ExplainingCommand
 from packtwin.commands.log_options import log_options
 from packtwin.terminal import progress_bar, say
 from twin.arrays import Floats
@@ -19,7 +20,7 @@ from twin.logs.writing import log_columns, write_log
 _GAPS_NAMED = 3
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option("--out", required=True, type=click.Path(path_type=Path, dir_okay=False), help="The log to write.")
 @log_options

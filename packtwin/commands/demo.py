@@ -20,9 +20,9 @@ def _positive(context: click.Context, option: click.Parameter, value: float) -> 
 
 @click.command(context_settings={"default_map": {"speed": "20"}})
 @click.option("--vehicles", type=click.IntRange(1, 1000), default=6, help="How many cars to simulate.")
-@click.option("--duration", default=7200.0, callback=_positive, metavar="S", help="Simulated seconds.")
+@click.option("--duration", default=7200.0, callback=_positive, metavar="S", help="How many seconds to simulate.")
 @speed_option
-@click.option("--headless", is_flag=True, help="Show no table.")
+@click.option("--headless", is_flag=True, help="Do not show the live table.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 def command(vehicles: int, duration: float, speed: float, headless: bool, as_json: bool) -> None:
     """Run a broker, simulated cars and a node that knows none of their charges, and show estimate beside truth.

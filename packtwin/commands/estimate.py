@@ -1,32 +1,32 @@
 """`packtwin estimate`: logs in, a CSV of estimates for each out."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from estimator.filters.catalogue import NAMES
-from estimator.learning.online.learner import LearningPipeline, make_estimator
-from estimator.pipeline import Pipeline
+from packtwin.commands import glossary
+from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
-from packtwin.files.estimating import estimate_files
-from packtwin.files.models import settled_for, tailor_aloud
-from packtwin.terminal import say
-from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.models.model import Model
-from twin.models.model_file import load_model, save_model
-from twin.models.tailoring import Nameplate
+
+if TYPE_CHECKING:
+    from estimator.pipeline import Pipeline
+    from twin.models.tailoring import Nameplate
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
 @model_options
 @click.option("--out-dir", required=True, type=click.Path(path_type=Path), help="The folder for the estimates.")
 @click.option("--initial-soc", type=float, help="The SoC at the first sample, from 0 to 1, if it is known.")
-@click.option("--filter", "filter_name", type=click.Choice(NAMES), default="rbpf", help="The filter to run.")
+@explained_option("--filter", "filter_name", meanings=glossary.FILTERS, default="rbpf", help="The filter to run.")
 @click.option(
     "--save-model",
     "model_file",
@@ -47,6 +47,10 @@ def command(
     read: Callable[[Path], Log],
 ) -> None:
     """Estimate the state of charge of logs. Each gets a CSV of the same name, with a row for each sample."""
+    from estimator.learning.online.learner import LearningPipeline, make_estimator
+    from packtwin.files.estimating import estimate_files
+    from packtwin.files.models import check_saving, save_learned, settled_for, tailor_aloud
+
     tailored = tailor_aloud(model, nameplate, filter_name)
     build = functools.partial(
         make_estimator,
@@ -58,7 +62,7 @@ def command(
     )
     build(tailored.stand_in)  # a bad flag is refused before any log is read
     if model_file is not None:
-        _check_saving(model_file, len(logs), tailored.learn)
+        check_saving(model_file, len(logs), tailored.learn)
     latest: Pipeline | None = None
 
     def start(path: Path, log: Log) -> Pipeline:
@@ -69,37 +73,4 @@ def command(
     estimate_files(logs, out_dir, read, start)
     if model_file is not None:
         assert isinstance(latest, LearningPipeline)
-        _save(latest, model_file, logs[0])
-
-
-def _check_saving(path: Path, logs: int, learn: bool) -> None:
-    if logs > 1:
-        raise PacktwinError(
-            f"--save-model takes one log, as each of these {logs} would learn a model of its own. "
-            "To learn one model from several logs, use `packtwin fit`."
-        )
-    if not learn:
-        raise PacktwinError(
-            "--save-model has nothing to save while learning is off. "
-            "Give --learn, with a family or a circuit model and the default filter."
-        )
-    _check_replaceable(path)
-
-
-def _check_replaceable(path: Path) -> None:
-    if path.exists() and path.stat().st_size:
-        try:
-            load_model(path)
-        except PacktwinError:
-            raise PacktwinError(f"{path} exists, and does not hold a model. Choose another --save-model.") from None
-
-
-def _save(estimator: LearningPipeline, path: Path, log: Path) -> None:
-    if estimator.model is estimator.family:
-        raise PacktwinError(
-            f"{path} is not written, as nothing was learned from {log} that improves on --model. "
-            "Give a longer log, which covers a fifth of the charge or more at several currents."
-        )
-    _check_replaceable(path)  # the estimates may have gone there
-    save_model(estimator.model, path)
-    say(f"{path}: the learned model. Give it as --model for other batteries of this type.")
+        save_learned(latest, model_file, logs[0])

@@ -1,10 +1,12 @@
 """`packtwin evaluate`: errors against the reference, filters side by side, and plots."""
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import orjson
@@ -13,19 +15,18 @@ from rich.console import Console
 from rich.table import Table
 
 from estimator.evaluation import scoring
-from estimator.evaluation.cases import outcomes, residual_v
-from estimator.filters.catalogue import NAMES
-from estimator.pipeline import Pipeline
+from packtwin.commands import glossary
+from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
-from packtwin.files.models import settled_for, tailor_aloud
-from packtwin.reports.case_plot import plot_case
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.models.model import Model
-from twin.models.tailoring import Nameplate, Tailored
 from twin.text.escaping import printable
+
+if TYPE_CHECKING:
+    from twin.models.tailoring import Nameplate
 
 _HEADINGS = {
     "mae": "mean\nerror",
@@ -36,24 +37,24 @@ _HEADINGS = {
 }
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
 @model_options
-@click.option(
+@explained_option(
     "--filter",
     "filters",
-    type=click.Choice(NAMES),
+    meanings=glossary.FILTERS,
     multiple=True,
     default=["rbpf"],
     help="A filter to score beside Coulomb counting. May be repeated.",
 )
-@click.option(
+@explained_option(
     "--condition",
     "conditions",
-    type=click.Choice(scoring.CONDITIONS),
+    meanings=glossary.CONDITIONS,
     multiple=True,
     default=scoring.CONDITIONS,
-    help="Told the start; joined in use and told nothing; or that with poor sensors. May be repeated.",
+    help="What the filters are given. May be repeated.",
 )
 @click.option("--each", is_flag=True, help="Give a row for each log, not one for all.")
 @click.option("--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Draw each log in this folder.")
@@ -73,6 +74,11 @@ def command(
     read: Callable[[Path], Log],
 ) -> None:
     """Score filters against the soc_ref of logs. Errors are in points of SoC, after each case's first 300 s."""
+    from estimator.evaluation.cases import outcomes, residual_v
+    from estimator.pipeline import Pipeline
+    from packtwin.files.models import settled_for_all, tailor_aloud
+    from packtwin.reports.case_plot import plot_case
+
     filters, conditions = tuple(dict.fromkeys([*filters, "coulomb"])), tuple(dict.fromkeys(conditions))
     tailored = tailor_aloud(model, nameplate, "rbpf" if "rbpf" in filters else filters[0])  # all get the same model
     for name in filters:  # a bad flag is refused before any log is read
@@ -82,7 +88,7 @@ def command(
             raise PacktwinError("two logs have one name, and would share a plot. Rename one, or run them apart.")
         out_dir.mkdir(parents=True, exist_ok=True)
     drives = [read(path) for path in logs]
-    model = _one_battery(logs, drives, tailored).model
+    model = settled_for_all(logs, drives, tailored).model
 
     found: dict[tuple[int | None, str, str], list[scoring.Figures]] = defaultdict(list)
     with progress_bar() as progress:
@@ -111,16 +117,6 @@ def command(
         _print_table(rows)
     if out_dir is not None:
         say(f"The plots are in {printable(str(out_dir))}.")
-
-
-def _one_battery(paths: Sequence[Path], logs: Sequence[Log], tailored: Tailored) -> Tailored:
-    first = settled_for(paths[0], logs[0], tailored)
-    for path, log in zip(paths[1:], logs[1:], strict=True):
-        if (series := settled_for(path, log, tailored, first.model.series).model.series) != first.model.series:
-            raise PacktwinError(
-                f"{path} has {series} in series, and {paths[0]} has {first.model.series}. Evaluate them apart."
-            )
-    return first
 
 
 def _row(condition: str, name: str, cases: Sequence[scoring.Figures]) -> dict[str, Any]:

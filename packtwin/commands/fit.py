@@ -8,11 +8,8 @@ from typing import Any
 import click
 import orjson
 
-from estimator.learning.catalogue import DEFAULT_MAX_REGIMES, METHOD_NAMES, METHODS, fit
-from estimator.learning.learner import OCV_MODELS
-from estimator.learning.linear.methods import DEFAULT_STARTS
-from estimator.learning.linear.starts import STARTS
-from estimator.learning.selection import CRITERIA
+from packtwin.commands import glossary
+from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.log_options import log_options
 from packtwin.reports.fit_report import print_report
 from packtwin.reports.picture import FORMATS
@@ -21,7 +18,6 @@ from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.logs.reading.gaps import where_voltage_is_known
-from twin.models.model_file import bundled_names, load_model, save_model
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -33,26 +29,61 @@ def _count_or_auto(context: click.Context, option: click.Parameter, text: str | 
         raise click.BadParameter(f"{text!r} is neither a whole number nor auto.") from None
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @click.argument("logs", nargs=-1, required=True, type=_FILE, metavar="LOG...")
 @click.option("--out", required=True, type=_FILE, metavar="MODEL", help="The model file to write.")
-@click.option("--ocv", multiple=True, type=_FILE, metavar="LOG", help="A slow charge or discharge. May be repeated.")
-@click.option("--capacity-ah", type=float, help="The battery's capacity. Inferred if it is left out.")
-@click.option("--series", type=int, help="Its stages in series. One cell, or a log with cell voltages, needs none.")
+@click.option(
+    "--ocv",
+    multiple=True,
+    type=_FILE,
+    metavar="LOG",
+    help="A slow charge or discharge, which gives the open-circuit voltage. May be repeated.",
+)
+@click.option("--capacity-ah", type=float, help="The whole battery's capacity in Ah. Inferred if it is left out.")
+@click.option(
+    "--series", type=int, help="The number of cells in series. One cell, or a log with cell voltages, needs none."
+)
 @click.option("--initial-soc", type=float, help="The SoC, from 0 to 1, at which logs without soc_ref start.")
-@click.option("--kind", type=click.Choice(list(METHODS)), show_default="circuit, or the method's", help="Of model.")
-@click.option("--method", type=click.Choice(METHOD_NAMES), show_default="reference", help="How to learn it.")
-@click.option("--ocv-model", type=click.Choice(OCV_MODELS), show_default="table", help="For circuit: the OCV's form.")
-@click.option("--regimes", callback=_count_or_auto, metavar="K|auto", help="How many, or auto to compare and choose.")
-@click.option("--criterion", type=click.Choice(CRITERIA), show_default=CRITERIA[0], help="For auto: what chooses.")
-@click.option("--max-regimes", type=int, show_default=str(DEFAULT_MAX_REGIMES), help="For auto: the most to try.")
-@click.option("--plot", type=_FILE, help="For auto: draw the criteria in this .png, .svg or .pdf file.")
-@click.option("--from", "earlier", metavar="MODEL", help="Relearn, starting at this model file or bundled model.")
-@click.option("--last-s", type=float, metavar="SECONDS", help="Learn from only the end of each log.")
-@click.option("--starts", type=int, show_default=str(DEFAULT_STARTS), help="For linear: restarts, and Gibbs chains.")
-@click.option("--init", type=click.Choice(list(STARTS)), show_default="both", help="For linear: the kind of start.")
-@click.option("--particles", type=int, show_default="200; gibbs 20", help="For linear, with the SoC hidden.")
-@click.option("--iterations", type=int, show_default="100; gibbs 1500", help="For linear: the most for each start.")
+@explained_option("--kind", meanings=glossary.KINDS, show_default="circuit, or the method's", help="The kind of model.")
+@explained_option("--method", meanings=glossary.METHODS, show_default="reference", help="How to learn the model.")
+@explained_option(
+    "--ocv-model",
+    meanings=glossary.OCV_MODELS,
+    show_default="table",
+    help="The form of a circuit's open-circuit voltage.",
+)
+@click.option(
+    "--regimes",
+    callback=_count_or_auto,
+    metavar="K|auto",
+    help="The number of regimes between which the model switches. auto fits each number, and chooses one.",
+)
+@explained_option("--criterion", meanings=glossary.CRITERIA, show_default="bic", help="How --regimes auto chooses.")
+@click.option("--max-regimes", type=int, show_default="7", help="The most regimes that --regimes auto tries.")
+@click.option("--plot", type=_FILE, help="Draw the criteria of --regimes auto in this .png, .svg or .pdf file.")
+@explained_option(
+    "--from",
+    "earlier",
+    meanings=glossary.BUNDLED_MODELS,
+    metavar="MODEL",
+    help="Relearn, starting from a model file or a bundled model, but not from a family.",
+)
+@click.option("--last-s", type=float, metavar="SECONDS", help="Learn from only the last so many seconds of each log.")
+@click.option(
+    "--starts", type=int, show_default="4", help="For a linear model: how many starts to try, or Gibbs chains to run."
+)
+@explained_option(
+    "--init", meanings=glossary.STARTS, show_default="both in turn", help="For a linear model: how its starts are made."
+)
+@click.option(
+    "--particles", type=int, show_default="200; gibbs 20", help="The number of particles for mcem, mcem-map and gibbs."
+)
+@click.option(
+    "--iterations",
+    type=int,
+    show_default="100; gibbs 1500",
+    help="For a linear model: the most iterations of each start, or a chain's length.",
+)
 @click.option("--seed", type=int, default=0, help="The same seed gives the same model.")
 @click.option("--json", "as_json", is_flag=True, help="Print the report as one JSON object.")
 @log_options
@@ -67,6 +98,9 @@ def command(
     **choices: Any,
 ) -> None:
     """Learn a model from logs of a battery in use, for `estimate`, `node` and `simulate`."""
+    from estimator.learning.catalogue import fit
+    from twin.models.model_file import bundled_names, load_model, save_model
+
     inputs = [*logs, *ocv, *([] if earlier is None or earlier in bundled_names() else [Path(earlier)])]
     _check_output("--out", out, inputs)
     if out.is_file() and out.stat().st_size and not _is_model(out):
@@ -113,6 +147,8 @@ def _check_plot(plot: Path, regimes: int | str | None, taken: Sequence[Path]) ->
 
 def _is_model(path: Path) -> bool:
     """By its name or its content: a broken model file may well be replaced."""
+    from twin.models.model_file import load_model
+
     if path.suffix.lower() == ".json":
         return True
     try:

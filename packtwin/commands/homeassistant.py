@@ -12,7 +12,12 @@ from twin.bus.client import BusSettings
 @click.command()
 @bus_options
 @click.option("--group", "groups", multiple=True, metavar="G", help="Announce this group only. May be repeated.")
-@click.option("--discovery-prefix", default=DISCOVERY_PREFIX, metavar="TOPIC", help="As set in Home Assistant.")
+@click.option(
+    "--discovery-prefix",
+    default=DISCOVERY_PREFIX,
+    metavar="TOPIC",
+    help="The discovery prefix that is set in Home Assistant.",
+)
 @bus_options_for("homeassistant", required=False)
 def command(
     settings: BusSettings, groups: tuple[str, ...], discovery_prefix: str, homeassistant_settings: BusSettings | None

@@ -1,48 +1,69 @@
 """`packtwin init`."""
 
+from __future__ import annotations
+
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from packtwin.bridges.mapping import built_in_names
+from packtwin.bridges.mapping import ENTITY_KEYS
 from packtwin.bridges.recognition import Found
+from packtwin.commands import glossary
 from packtwin.commands.bridge import entities_of
 from packtwin.commands.bus_options import optional_bus_options
-from packtwin.commands.nameplate_options import FAMILIES_HELP, nameplate_options
+from packtwin.commands.glossary import ExplainingCommand, explained_option
+from packtwin.commands.nameplate_options import nameplate_options
 from packtwin.service.config import FILE_NAME, Config
-from packtwin.service.interview import battery_table
 from packtwin.service.listening import listen
-from packtwin.service.running import check_batteries
 from packtwin.service.writing import config_text
 from packtwin.terminal import say
 from twin.bus.connection import RefusedError
 from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
-from twin.models.tailoring import Nameplate
+
+if TYPE_CHECKING:
+    from twin.models.tailoring import Nameplate
 
 _LISTEN_S = 15.0
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @click.argument("file", default=FILE_NAME, type=click.Path(dir_okay=False, path_type=Path))
 @optional_bus_options
 @click.option(
     "--listen", "listen_s", type=click.FloatRange(0, 3600), default=_LISTEN_S, help="The most seconds to listen."
 )
 @click.option("--id", metavar="NAME", help="The battery's name.  [default: from its logger's]")
-@click.option("--bridge", type=click.Choice(built_in_names()), help="The kind of logger.  [default: as heard]")
+@explained_option("--bridge", meanings=glossary.LOGGERS, help="The kind of logger.  [default: as heard]")
 @click.option("--prefix", metavar="P", help="What the logger's topics begin with.  [default: as heard]")
 @click.option("--device", metavar="D", help="Which device, if the prefix has several.")
-@click.option("--entity", "entities", multiple=True, metavar="QUANTITY=ID", help="For the bridge homeassistant.")
+@click.option(
+    "--entity",
+    "entities",
+    multiple=True,
+    metavar="QUANTITY=ID",
+    help=f"With --bridge homeassistant, the sensor for one of {', '.join(ENTITY_KEYS)}.",
+)
 @click.option("--invert-current", is_flag=True, default=None, help="The logger counts discharge as positive.")
-@click.option("--model", metavar="M", help=f"{FAMILIES_HELP}, or a bundled model.  [default: by the voltages]")
+@explained_option(
+    "--model",
+    meanings=glossary.MODELS,
+    metavar="M",
+    help="A family (lfp, nmc or other), or a bundled model.  [default: by the voltages]",
+)
 @nameplate_options
-@click.option("--state-dir", type=click.Path(file_okay=False, resolve_path=True, path_type=Path), help="For the state.")
+@click.option(
+    "--state-dir",
+    type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
+    help="Where `run` keeps the batteries' state and history.  [default: in the user's state folder]",
+)
 @click.option("--dashboard/--no-dashboard", default=True, help="Serve the web page.")
-@click.option("--homeassistant/--no-homeassistant", "home", default=True, help="Announce the batteries there.")
+@click.option(
+    "--homeassistant/--no-homeassistant", "home", default=True, help="Announce the batteries to Home Assistant."
+)
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def command(
     file: Path,
@@ -62,6 +83,8 @@ def command(
     advance, and with --bridge, --model, --series and --capacity-ah it needs no broker. A password goes into a private
     file beside FILE.
     """
+    from packtwin.service.interview import battery_table
+
     if file.exists() and not force:
         raise PacktwinError(f"{file} exists already. Edit it, or replace it with --force.")
     flags |= dataclasses.asdict(nameplate) | {"entities": entities_of(entities) or None}
@@ -132,6 +155,8 @@ def _write(
     home: bool,
 ) -> None:
     """What is written has been read as `run` will read it. If that fails, no file is changed."""
+    from packtwin.service.running import check_batteries
+
     top: dict[str, Any] = {"state_dir": state_dir}
     if settings:
         files = {name: getattr(settings, name) for name in ("ca_file", "cert_file", "key_file")}

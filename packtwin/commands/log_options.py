@@ -3,14 +3,18 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import click
 
+from packtwin.commands import glossary
+from packtwin.commands.glossary import explained_option
 from packtwin.terminal import progress_bar, say
 from twin.logs.log import Log
-from twin.logs.reading.choices import CurrentSign, DateOrder, DecimalMark, TimeBackwards
+from twin.logs.reading.layout import BUILT_IN
 from twin.logs.reading.reader import read_log
+
+_LAYOUTS = ", ".join(sorted(path.stem for path in BUILT_IN.glob("*.toml")))
 
 
 def _pairs(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
@@ -42,18 +46,21 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "current_sign": (
         "--current-sign",
-        {"type": click.Choice(get_args(CurrentSign)), "help": "The file's sign, if nothing in it shows it."},
+        {"meanings": glossary.CURRENT_SIGNS, "help": "The sign of the file's current, if nothing in it shows it."},
     ),
-    "decimal": ("--decimal", {"type": click.Choice(get_args(DecimalMark)), "help": "The file's decimal mark."}),
-    "date_order": ("--date-order", {"type": click.Choice(get_args(DateOrder)), "help": "How to read 01/02/2025."}),
+    "decimal": ("--decimal", {"meanings": glossary.DECIMAL_MARKS, "help": "The file's decimal mark."}),
+    "date_order": ("--date-order", {"meanings": glossary.DATE_ORDERS, "help": "The order in the file's dates."}),
     "time_backwards": (
         "--time-backwards",
-        {"type": click.Choice(get_args(TimeBackwards)), "help": "Sort the rows, or join the pieces end to end."},
+        {"meanings": glossary.TIMES_BACKWARDS, "help": "What to do if the time runs backwards."},
     ),
     "table": ("--table", {"metavar": "NAME", "help": "The sheet of a workbook, or the struct of a MATLAB file."}),
     "layout": (
         "--layout",
-        {"metavar": "NAME|FILE", "help": "What the columns mean: a built-in layout, a file of your own, or none."},
+        {
+            "metavar": "NAME|FILE",
+            "help": f"What the columns mean: a file of your own, none, or a built-in layout: {_LAYOUTS}.",
+        },
     ),
 }
 
@@ -75,5 +82,6 @@ def log_options(command: Callable[..., Any]) -> Callable[..., Any]:
         return command(*arguments, read=read, **options)
 
     for keyword, (flag, settings) in reversed(_OPTIONS.items()):
-        click.option(flag, f"reader_{keyword}", **settings)(with_reader)
+        option = explained_option if "meanings" in settings else click.option
+        option(flag, f"reader_{keyword}", **settings)(with_reader)
     return with_reader

@@ -6,19 +6,28 @@ from typing import Any
 
 import click
 
-from packtwin.commands.nameplate_options import FAMILIES_HELP, nameplate_options
-from twin.models.model_file import load_model
+from packtwin.commands import glossary
+from packtwin.commands.glossary import explained_option
+from packtwin.commands.nameplate_options import nameplate_options
 
 
 def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the flags for the model and the battery, and pass `model: Model`, `nameplate`, `particles` and `seed`."""
 
-    @click.option("--model", required=True, metavar="MODEL", help=f"{FAMILIES_HELP}, a bundled model or a model file.")
+    @explained_option(
+        "--model",
+        meanings=glossary.MODELS,
+        required=True,
+        metavar="MODEL",
+        help="A family (lfp, nmc or other), a bundled model, or a model file.",
+    )
     @nameplate_options
     @click.option("--particles", type=int, help="The number of particles, if not the filter's own.")
-    @click.option("--seed", type=int, default=0, help="Fixes the random numbers.")
+    @click.option("--seed", type=int, default=0, help="The same seed gives the same estimates.")
     @functools.wraps(command)
     def with_model(*arguments: Any, model: str, **options: Any) -> Any:
+        from twin.models.model_file import load_model
+
         return command(*arguments, model=load_model(model), **options)
 
     return with_model

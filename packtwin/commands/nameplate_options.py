@@ -1,26 +1,29 @@
 """The flags that describe a battery, for every command that takes a model."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from packtwin.commands.bus_options import Command
 from packtwin.terminal import say
 from twin.bus.messages import Info
-from twin.models.model_file import FAMILIES, load_family
-from twin.models.tailoring import Nameplate, TailoringError, tailor
 
-FAMILIES_HELP = "A family (lfp, nmc or other; nca and lco mean nmc)"
+if TYPE_CHECKING:
+    from twin.models.tailoring import Nameplate
 
 _OPTIONS = (
-    click.option("--capacity-ah", type=float, metavar="Q", help="The battery's rated capacity. A family needs it."),
+    click.option(
+        "--capacity-ah", type=float, metavar="Q", help="The whole battery's rated capacity in Ah. A family needs it."
+    ),
     click.option(
         "--series",
         type=int,
         metavar="N",
-        help="Stages in series.  [default: the model's; for a family, by the voltage where that settles it]",
+        help="The number of cells in series.  [default: the model's; for a family, from the voltage if it can be told]",
     ),
     click.option("--full-v", type=float, metavar="V", help="The whole battery's voltage at 100 %. `other` needs it."),
     click.option("--empty-v", type=float, metavar="V", help="The whole battery's voltage at 0 %. `other` needs it."),
@@ -38,6 +41,8 @@ def nameplate_options(command: Command) -> Command:
 
     @functools.wraps(command)
     def with_nameplate(*arguments: Any, **options: Any) -> Any:
+        from twin.models.tailoring import Nameplate
+
         said = {field.name: options.pop(field.name) for field in dataclasses.fields(Nameplate)}
         return command(*arguments, nameplate=Nameplate(**said), **options)
 
@@ -51,6 +56,9 @@ def info_of(model: str | None, nameplate: Nameplate, **fields: Any) -> Info:
 
     What a family would lack is said and not refused, as the node may have a model file of the same name.
     """
+    from twin.models.model_file import FAMILIES, load_family
+    from twin.models.tailoring import TailoringError, tailor
+
     info = Info.checked(model=model, **dataclasses.asdict(nameplate), **fields)
     if model is not None and model.lower() in FAMILIES:
         try:

@@ -4,22 +4,24 @@ from typing import Any
 
 import click
 
-from estimator.node.node import Node
-from estimator.node.settings import NodeSettings
 from packtwin.commands.bus_options import bus_options
+from packtwin.commands.glossary import ExplainingCommand
 from packtwin.commands.node_options import node_options
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus.settings import BusSettings
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @bus_options
 @click.option("--id", metavar="NAME", help="The name under which the broker keeps its queue.  [default: node.GROUP]")
 @click.option("--group", "groups", multiple=True, metavar="G", help="A group to own; repeat for more.  [default: all]")
 @node_options
 def command(settings: BusSettings, **options: Any) -> None:
     """Estimate the state of charge of the batteries on the bus, until Ctrl-C or SIGTERM."""
+    from estimator.node.node import Node
+    from estimator.node.settings import NodeSettings
+
     node = Node(settings, NodeSettings(**options), say)
     node.prepare()
     node.serve(stop_on_signals())

@@ -1,20 +1,22 @@
-"""The flags that `node` and `cluster` share. Their names are those of `NodeSettings`."""
+"""The flags that `node` and `cluster` share. Their names and defaults are those of `NodeSettings`."""
 
 from pathlib import Path
 
 import click
 
-from estimator.filters.catalogue import MAX_PARTICLES, NAMES
-from estimator.node.settings import MAX_BATTERIES, REFIT_SHARE
+from estimator.filters.catalogue import MAX_PARTICLES
+from packtwin.commands import glossary
 from packtwin.commands.bus_options import Command
-from packtwin.commands.nameplate_options import FAMILIES_HELP, nameplate_options
-from twin.bus.profiles import DEFAULT_PROFILE, PROFILES
+from packtwin.commands.glossary import explained_option
+from packtwin.commands.nameplate_options import nameplate_options
+from twin.bus.profiles import DEFAULT_PROFILE
 
 _OPTIONS = (
-    click.option(
+    explained_option(
         "--model",
+        meanings=glossary.MODELS,
         metavar="M",
-        help=f"{FAMILIES_HELP}, a bundled model or a model file, for batteries whose info names none. "
+        help="A family (lfp, nmc or other), a bundled model, or a model file, for batteries whose info names none. "
         "The next four flags fill in what the info of those batteries leaves out.",
     ),
     nameplate_options,
@@ -28,24 +30,25 @@ _OPTIONS = (
         type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
         help="Also keep each battery's state in this folder, for a broker that loses it.",
     ),
-    click.option(
+    explained_option(
         "--profile",
+        meanings=glossary.PROFILES,
         default=DEFAULT_PROFILE,
         metavar="P",
-        help=f"The deadline for batteries whose info gives none: {', '.join(PROFILES)}, or a period such as 250ms.",
+        help="The deadline for batteries whose info gives none: a profile, or a period such as 250ms.",
     ),
-    click.option("--filter", type=click.Choice(NAMES), default="rbpf", help="The filter."),
+    explained_option("--filter", meanings=glossary.FILTERS, default="rbpf", help="The filter to run."),
     click.option(
         "--particles",
         type=click.IntRange(1, MAX_PARTICLES),
         help="Always use this many particles.  [default: the filter's own number, and fewer when overloaded]",
     ),
     click.option(
-        "--max-batteries", type=click.IntRange(1), default=MAX_BATTERIES, help="Refuse new batteries beyond this many."
+        "--max-batteries", type=click.IntRange(1), default=10_000, help="Refuse new batteries beyond this many."
     ),
     click.option(
         "--refit-share",
-        default=REFIT_SHARE,
+        default=0.25,
         metavar="X",
         help="The share of one processor, up to 1, that a node may spend on learning its batteries' models.",
     ),

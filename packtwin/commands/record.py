@@ -21,7 +21,12 @@ _FLUSH_PERIOD_S = 0.5
 
 
 @click.command()
-@click.option("--out-dir", required=True, type=click.Path(file_okay=False, path_type=Path), help="The logs' folder.")
+@click.option(
+    "--out-dir",
+    required=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder to write the logs in.",
+)
 @click.option("--group", "groups", multiple=True, metavar="G", help="Record this group. Repeat it for more.")
 @click.option("--id", "batteries", multiple=True, metavar="ID", help="Record this battery. Repeat it for more.")
 @click.option("--duration", type=float, metavar="S", help="Stop after so many seconds, not at Ctrl-C.")

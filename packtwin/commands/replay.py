@@ -8,9 +8,11 @@ from typing import Any
 
 import click
 
+from packtwin.commands import glossary
 from packtwin.commands.bus_options import bus_options
+from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.log_options import log_options
-from packtwin.commands.nameplate_options import FAMILIES_HELP, info_of, nameplate_options
+from packtwin.commands.nameplate_options import info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
 from packtwin.files.replaying import replay
 from packtwin.terminal import progress_bar, say
@@ -21,16 +23,26 @@ from twin.errors import PacktwinError
 from twin.logs.log import Log
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @click.argument("path", metavar="LOG", type=click.Path(path_type=Path))
 @click.option("--id", "battery", required=True, metavar="ID", help="The battery's name on the bus.")
 @click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The battery's group.")
 @speed_option
 @click.option("--batch", type=click.IntRange(min=1), default=1, metavar="N", help="Samples in each message.")
-@click.option("--model", metavar="NAME", help=f"{FAMILIES_HELP}, or another model that the node knows.")
+@explained_option(
+    "--model",
+    meanings=glossary.MODELS,
+    metavar="NAME",
+    help="A family (lfp, nmc or other), a bundled model, or another that the node knows.",
+)
 @nameplate_options
 @click.option("--initial-soc", type=float, metavar="X", help="Tell the node the SoC at the first sample, from 0 to 1.")
-@click.option("--profile", metavar="P", help="Tell the node the profile, which sets its deadline.")
+@explained_option(
+    "--profile",
+    meanings=glossary.PROFILES,
+    metavar="P",
+    help="Tell the node its deadline for an answer: a profile, or a period such as 250ms.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print what was sent as JSON.")
 @bus_options
 @log_options

@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from packtwin.service.config import FILE_NAME, Config
-from packtwin.service.running import check_batteries, run_all
 from packtwin.service.systemd import unit_for
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
@@ -23,6 +22,8 @@ def command(file: Path, systemd: bool) -> None:
 
     It waits for a broker that is not up yet, and starts again any part that fails.
     """
+    from packtwin.service.running import check_batteries, run_all
+
     try:
         config = Config(file)
         check_batteries(config)

@@ -1,38 +1,52 @@
 """`packtwin simulate`: simulated batteries, onto the bus or into files."""
 
+from __future__ import annotations
+
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import orjson
 
+from packtwin.commands import glossary
 from packtwin.commands.bus_options import optional_bus_options
+from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.speed_option import speed_option
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
-from simulator.fleet import Fleet
-from simulator.log_files import write_logs
-from simulator.plan import PRESETS, make_plan
-from simulator.publishing import publish
 from simulator.scenario import MAX_VEHICLES
 from twin.bus.client import Bus, BusSettings
 from twin.bus.topics import DEFAULT_GROUP, check_name
 
+if TYPE_CHECKING:
+    from simulator.fleet import Fleet
+
 _INCIDENTS_SHOWN = 10
+_MODELS = {name: text for name, text in glossary.MODELS.items() if name != "other"}  # which has no curve to simulate
 
 
-@click.command()
+@click.command(cls=ExplainingCommand)
 @click.argument("scenario", required=False, type=click.Path(path_type=Path), metavar="[SCENARIO.toml]")
-@click.option("--preset", type=click.Choice(list(PRESETS)), help="The battery.  [default: car]")
-@click.option("--model", metavar="MODEL", help="The cells: the family lfp or nmc, a bundled model or a model file.")
-@click.option("--series", type=int, metavar="N", help="Stages in series.  [default: the preset's or the model's]")
-@click.option("--capacity-ah", type=float, metavar="Q", help="The whole battery's capacity. A family needs it.")
+@explained_option("--preset", meanings=glossary.PRESETS, help="The battery to simulate.  [default: car]")
+@explained_option(
+    "--model",
+    meanings=_MODELS,
+    metavar="MODEL",
+    help="The cells: a family or a bundled model, as listed below, or a model file.",
+)
+@click.option(
+    "--series", type=int, metavar="N", help="The number of cells in series.  [default: the preset's or the model's]"
+)
+@click.option("--capacity-ah", type=float, metavar="Q", help="The whole battery's capacity in Ah. A family needs it.")
 @click.option(
     "--vehicles", type=click.IntRange(1, MAX_VEHICLES), metavar="N", help="The size of the fleet.  [default: 1]"
 )
 @click.option(
-    "--duration", type=click.FloatRange(0, min_open=True), metavar="S", help="Simulated seconds.  [default: 3600]"
+    "--duration",
+    type=click.FloatRange(0, min_open=True),
+    metavar="S",
+    help="How many seconds to simulate.  [default: 3600]",
 )
 @speed_option
 @click.option("--seed", type=click.IntRange(0), metavar="K", help="The same seed gives the same run.  [default: 0]")
@@ -63,6 +77,11 @@ def command(
 
     The options replace what the scenario says. Files are written as fast as possible, whatever the speed.
     """
+    from simulator.fleet import Fleet
+    from simulator.log_files import write_logs
+    from simulator.plan import make_plan
+    from simulator.publishing import publish
+
     if (settings is None) == (out_dir is None):
         raise click.UsageError("Give either --broker URL or --out-dir DIR.")
     check_name(group, "group")

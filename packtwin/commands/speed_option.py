@@ -16,6 +16,10 @@ def _parse(context: click.Context, parameter: click.Parameter, text: str) -> flo
 
 
 speed_option = click.option(
-    "--speed", default="1", callback=_parse, metavar="X|max", help="The battery's seconds in each real one, on the bus."
+    "--speed",
+    default="1",
+    callback=_parse,
+    metavar="X|max",
+    help="How many of the battery's seconds go onto the bus in each real one. max is as fast as the broker takes them.",
 )
 """Passes `speed`, which is infinite for max."""

@@ -14,7 +14,9 @@ from twin.bus.topics import DEFAULT_GROUP
 @click.option("--id", "name", required=True, metavar="ID", help="The battery's name on the bus.")
 @click.option("--group", default=DEFAULT_GROUP, metavar="G", help="The battery's group.")
 @click.option("--soc", type=float, required=True, metavar="X", help="Its state of charge now, from 0 to 1.")
-@click.option("--wait-s", type=click.FloatRange(0, 3600, min_open=True), default=10.0, help="The wait for a node.")
+@click.option(
+    "--wait-s", type=click.FloatRange(0, 3600, min_open=True), default=10.0, help="How many seconds to wait for a node."
+)
 def command(settings: BusSettings, name: str, group: str, soc: float, wait_s: float) -> None:
     """Tell the node a battery's state of charge now: --soc 1 if it is full. What was learned is kept.
 
