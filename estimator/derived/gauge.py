@@ -8,7 +8,7 @@ import numpy as np
 from twin.arrays import Floats
 from twin.kernels import inline
 from twin.models.circuit import CircuitModel
-from twin.models.equations import HYSTERESIS, NOISE, OCV, RESISTANCE, ROOM_C
+from twin.models.equations import HYSTERESIS, NOISE, OCV, RESISTANCE
 
 GAUGE_ROWS = 101
 SLOW_S = 900.0  # the one time constant that stands for all the slow branches
@@ -35,8 +35,7 @@ class GaugeColumn(IntEnum):
 def gauge_of(model: CircuitModel) -> Floats:
     """A row of `GaugeColumn`s for evenly spaced states of charge."""
     circuit, spread, grid = model.circuit, model.spread, np.linspace(0.0, 1.0, GAUGE_ROWS)
-    room = np.abs(circuit.temperatures_c - ROOM_C).argmin()
-    tables = circuit.tables[room, ::2]
+    tables = circuit.tables[model.room_row, ::2]
     ohmic, kinetic_v = np.split(tables[:, RESISTANCE:], 2, axis=1)
     ohm_ah = ohmic + kinetic_v * math.asinh(_USUAL_C_RATE / circuit.kinetic_c_rate) / _USUAL_C_RATE
     slow = np.r_[False, circuit.time_constants_s > _QUICK_S]
@@ -55,7 +54,7 @@ def gauge_of(model: CircuitModel) -> Floats:
         tables[:, HYSTERESIS],
         ohm_ah[:, ~slow].sum(axis=1),
         ohm_ah[:, slow].sum(axis=1),
-        np.full(len(grid), circuit.surface_lag_h[room].sum()),
+        np.full(len(grid), circuit.surface_lag_h[model.room_row].sum()),
         np.hypot(_UNEVEN_SHARE * shift_sd, _LEAST_SHIFT_SD),
         _UNEVEN_SHARE * np.linalg.norm(errors_v, axis=0),
     )

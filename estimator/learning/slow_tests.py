@@ -10,7 +10,7 @@ from estimator.learning.task import Trace, Training
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.models.circuit import CircuitModel
-from twin.models.equations import RATED_C, open_circuit_voltage
+from twin.models.equations import ROOM_C, open_circuit_voltage
 
 GRID = np.linspace(0.0, 1.0, 201)
 
@@ -66,7 +66,7 @@ def sweeps(training: Training) -> tuple[list[Sweep], list[str]]:
 
 
 def _temperature_c(test: Trace) -> float:
-    return float(np.nan_to_num(np.median(test.temperature_c), nan=RATED_C))
+    return float(np.nan_to_num(np.median(test.temperature_c), nan=ROOM_C))
 
 
 def _pooled(tests: list[Trace]) -> Sweep:

@@ -13,12 +13,13 @@ from scipy.optimize import least_squares
 from estimator.learning.bounded import solve_bounded
 from estimator.learning.circuit.fit import log_likelihood
 from estimator.learning.circuit.outline import outline
+from estimator.learning.interpolation import hat_basis
 from estimator.learning.regressors import Rows, joined, predict, rows_of
 from estimator.learning.slow_tests import GRID, sweeps
 from estimator.learning.task import Fitted, Training
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
-from twin.models.equations import RATED_C, RESISTANCE
+from twin.models.equations import RESISTANCE, ROOM_C
 from twin.progress import Progress, silent
 
 _FIRST_GUESS_S = (10.0, 300.0)
@@ -35,12 +36,13 @@ def fit_two_rc(
 ) -> Fitted:
     """Fit a series resistance and two RC branches. `ocv` replaces the mean curve of the slow tests."""
     common = training.common_fields()
-    low_c, high_c = common["temperature_range_c"] or (RATED_C, RATED_C)
+    low_c, high_c = common["temperature_range_c"] or (ROOM_C, ROOM_C)
     spans = min(round((high_c - low_c) / _KNOT_SPACING_C), 10)
     knots = np.linspace(low_c, high_c, spans + 1) if spans else np.array([(low_c + high_c) / 2])
     if ocv is None:
         tests, notes = sweeps(training)
-        ocv_v = _hats(knots, np.array([test.temperature_c for test in tests])) @ [test.mean_curve() for test in tests]
+        tested_c = np.array([test.temperature_c for test in tests])
+        ocv_v = hat_basis(knots, tested_c) @ [test.mean_curve() for test in tests]
     else:
         ocv_v, notes = ocv(GRID)[None], []
     bare = CircuitModel(
@@ -81,8 +83,8 @@ class _Problem:
         self._overpotential_v = predict(rows, bare.circuit).residual_v
         self._seconds = np.minimum(rows.seconds, _LONGEST_ROW_S)
         self._weights = self._seconds
-        self._heat = _hats(np.nan_to_num(rows.temperature_c), bare.temperatures_c)
-        self._charge = _hats(rows.soc, _NOISE_KNOTS)
+        self._heat = hat_basis(np.nan_to_num(rows.temperature_c, nan=ROOM_C), bare.temperatures_c)
+        self._charge = hat_basis(rows.soc, _NOISE_KNOTS)
 
     def solve(self, time_constants_s: Floats) -> tuple[Floats, Floats]:
         """The best non-negative resistances [term, temperature] for these time constants, and the residuals."""
@@ -122,8 +124,3 @@ class _Problem:
     def _rows(self, time_constants_s: Floats) -> Rows:
         circuit = self._circuit._replace(time_constants_s=time_constants_s)
         return joined([rows_of(trace, circuit) for trace in self._traces])
-
-
-def _hats(values: Floats, knots: Floats) -> Floats:
-    """The weight of each knot in the linear interpolation at each value."""
-    return np.column_stack([np.interp(values, knots, unit) for unit in np.eye(len(knots))])

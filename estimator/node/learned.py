@@ -6,14 +6,11 @@ A history is many times the size of a checkpoint and changes slowly, so it is pu
 import math
 import zlib
 
-import numpy as np
-
 from estimator.node.outlet import Outlet
 from estimator.node.track import Track
 from twin.arrays import Floats
 from twin.bus.messages import encode_json
 from twin.models.circuit import CircuitModel
-from twin.models.equations import OCV, ROOM_C
 from twin.models.model import Model
 from twin.models.model_file import model_bytes
 
@@ -93,4 +90,4 @@ def _curves(model: CircuitModel, family: CircuitModel, name: str) -> bytes:
 
 def _ocv_v(model: CircuitModel) -> Floats:
     """A cell's, at each point of SoC."""
-    return model.circuit.tables[np.abs(model.temperatures_c - ROOM_C).argmin(), ::2, OCV].round(4)
+    return model.room_ocv_v[::2].round(4)

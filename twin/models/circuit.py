@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from twin.arrays import Floats
-from twin.models.equations import RATED_C, ROOM_C, Circuit
+from twin.models.equations import OCV, RATED_C, ROOM_C, Circuit
 from twin.models.model import Matrix, Model, Parameters, Stack, Vector
 from twin.models.scaled_ocv import ScaledOcv
 
@@ -19,7 +19,7 @@ MAX_BRANCHES = 8
 MAX_TEMPERATURES = 100
 MAX_KNOTS = 12
 KNEE_SOC = 0.15
-_WALL_V = 0.1  # a curve that rises this much in its last two points of SoC ends in a wall
+_WALL_V, _WALL_FROM_SOC = 0.1, 0.98  # a curve that rises this much between that SoC and full ends in a wall
 _SOC_POINTS = 201
 
 
@@ -180,16 +180,26 @@ class CircuitModel(Model):
             self.kinetic_c_rate,
         )
 
+    @property
+    def room_row(self) -> int:
+        """The place in `temperatures_c` that is nearest to room temperature."""
+        return int(np.abs(self.temperatures_c - ROOM_C).argmin())
+
+    @property
+    def room_ocv_v(self) -> Floats:
+        """A cell's open-circuit voltage in that row, at even steps of half a point from empty to full."""
+        return self.circuit.tables[self.room_row, :, OCV]
+
     @cached_property
     def settled_ends(self) -> Ends | None:
         """`ends`, with all that it leaves to the curve filled in."""
         if self.ends is None:
             return None
-        ocv_v, ends = self._on_grid(self.ocv_v)[np.abs(self.temperatures_c - ROOM_C).argmin()], self.ends
+        ocv_v, ends = self.room_ocv_v, self.ends
         grid = np.linspace(0, 1, _SOC_POINTS)
         return ends.changed(
             knee_ocv_v=ocv_v[grid <= KNEE_SOC + 1e-9] if ends.knee_ocv_v is None else ends.knee_ocv_v,
-            wall=bool(ocv_v[-1] - np.interp(0.98, grid, ocv_v) > _WALL_V) if ends.wall is None else ends.wall,
+            wall=bool(ocv_v[-1] - np.interp(_WALL_FROM_SOC, grid, ocv_v) > _WALL_V) if ends.wall is None else ends.wall,
         )
 
     def _on_grid(self, table: Floats) -> Floats:

@@ -23,9 +23,9 @@ NOISE, OCV, HYSTERESIS, RESISTANCE = range(4)
 """The first quantities of `Circuit.tables`. The other resistances follow, and then the kinetic terms."""
 
 ROOM_C = 20.0
-"""What is assumed of a battery whose temperature is not measured."""
+"""Room temperature, which is assumed wherever none is measured."""
 RATED_C = 25.0
-"""The temperature at which data sheets rate a cell."""
+"""The temperature at which data sheets rate a cell. It defines `energy_wh`, and labels a table that names none."""
 
 
 class Circuit(NamedTuple):

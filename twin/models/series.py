@@ -12,7 +12,6 @@ from twin.arrays import Flags, Floats
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
 from twin.models.circuit import CircuitModel
-from twin.models.equations import ROOM_C
 from twin.models.model import MAX_SERIES
 
 DROPOUT_V = 0.5
@@ -102,7 +101,7 @@ def _usable(voltage_v: Floats) -> Flags:
 def _candidates(family: CircuitModel, voltage_v: float, current_a: float) -> range:
     """The counts at which the cells would have a usual voltage or, if there are none, a possible one."""
     lowest_v, highest_v = family.voltage_range_v
-    row = int(np.abs(family.temperatures_c - ROOM_C).argmin())
+    row = family.room_row
     ocv_v, resistance = family.ocv_v[row % len(family.ocv_v)], family.resistance_ohm_ah
     resting_v = float(np.interp(_LOWEST_USUAL_SOC, np.linspace(0.0, 1.0, len(ocv_v)), ocv_v))
     c_rate = -current_a / family.capacity_ah if current_a < 0 else 0.0

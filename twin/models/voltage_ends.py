@@ -9,7 +9,6 @@ import numpy as np
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.models.circuit import CircuitModel, Ends, Spread
-from twin.models.equations import OCV, ROOM_C
 from twin.models.model import Model
 
 _SHORTEST_WINDOW = 0.2
@@ -81,7 +80,7 @@ def _stretched(model: CircuitModel, full_v: float, empty_v: float) -> CircuitMod
 
 def _windowed(model: CircuitModel, full_v: float | None, empty_v: float | None) -> CircuitModel:
     grid = np.linspace(0.0, 1.0, _POINTS)
-    ocv_v = model.circuit.tables[np.abs(model.temperatures_c - ROOM_C).argmin(), :, OCV]
+    ocv_v = model.room_ocv_v
     top = 1.0 if full_v is None else float(np.interp(full_v, ocv_v, grid))
     bottom = 0.0 if empty_v is None else float(np.interp(empty_v, ocv_v, grid))
     span = top - bottom

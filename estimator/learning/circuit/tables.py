@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import spsolve
 
+from estimator.learning.interpolation import neighbours
 from estimator.learning.regressors import Rows
 from twin.arrays import Flags, Floats, Integers
 from twin.models.circuit import CircuitModel
@@ -89,7 +90,7 @@ class Basis:
     def design(self, rows: Rows, surface_soc: Floats) -> Any:
         """The sparse matrix from the tables' values to the rows' voltages."""
         columns, shares = self.corners(surface_soc, rows.temperature_c)
-        ocv_columns, ocv_shares = _hats(surface_soc, OCV_KNOTS, extend=True)
+        ocv_columns, ocv_shares = neighbours(surface_soc, OCV_KNOTS, extend=True)
         indices, values = [ocv_columns], [ocv_shares]
         for table, units in enumerate(self._units):
             indices.append(len(OCV_KNOTS) + table * self.per_table + columns)
@@ -100,8 +101,8 @@ class Basis:
 
     def corners(self, soc: Floats, temperature_c: Floats) -> tuple[Integers, Floats]:
         """For each point, the four entries of a table around it and their weights."""
-        soc_columns, soc_shares = _hats(soc, SOC_KNOTS)
-        heat_rows, heat_shares = _hats(np.nan_to_num(temperature_c, nan=ROOM_C), self.temperatures_c)
+        soc_columns, soc_shares = neighbours(soc, SOC_KNOTS)
+        heat_rows, heat_shares = neighbours(np.nan_to_num(temperature_c, nan=ROOM_C), self.temperatures_c)
         columns = heat_rows[:, :, None] * len(SOC_KNOTS) + soc_columns[:, None, :]
         return columns.reshape(-1, 4), (heat_shares[:, :, None] * soc_shares[:, None, :]).reshape(-1, 4)
 
@@ -157,14 +158,6 @@ class Basis:
 def on_grid(values: Floats, knots: Floats, columns: int = _TABLE_COLUMNS) -> Floats:
     """Interpolate the last axis from knots of SoC to even steps."""
     return np.apply_along_axis(lambda row: np.interp(np.linspace(0, 1, columns), knots, row), -1, values)
-
-
-def _hats(values: Floats, knots: Floats, *, extend: bool = False) -> tuple[Integers, Floats]:
-    """The two knots around each value, and their weights. Past the ends these stop, unless they `extend`."""
-    position = np.interp(values, knots, np.arange(len(knots)))
-    left = np.minimum(position.astype(np.int64), max(len(knots) - 2, 0))
-    right = (values - knots[left]) / np.diff(knots)[left] if extend else position - left
-    return np.column_stack([left, np.minimum(left + 1, len(knots) - 1)]), np.column_stack([1 - right, right])
 
 
 def _softer_at_ends(knots: Floats, times: float, reach: float) -> Floats:

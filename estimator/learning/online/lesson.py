@@ -7,11 +7,12 @@ import numpy as np
 from scipy import linalg
 
 from estimator.filters.circuit.filter import Correction
+from estimator.learning.interpolation import hat_basis
 from estimator.learning.online.history import HYSTERESIS_RATES
 from estimator.learning.online.one_thread import one_thread
 from estimator.learning.online.request import Lesson, Request
 from estimator.learning.online.smoothing import Labels, smooth
-from estimator.learning.online.tables import GRID, OCV_KNOTS, hats, slope_of, smooth_covariance
+from estimator.learning.online.tables import GRID, OCV_KNOTS, slope_of, smooth_covariance
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel, Spread
 from twin.models.equations import HYSTERESIS, OCV, RESISTANCE
@@ -91,7 +92,7 @@ def doubt_of(labels: Labels, request: Request) -> Doubt:
     elif request.empty_sd:
         pivot, least = request.empty_soc, request.empty_sd
     else:
-        even = labels.shares @ hats(labels.surface, spread.shift_soc) / labels.shares.sum()
+        even = labels.shares @ hat_basis(labels.surface, spread.shift_soc) / labels.shares.sum()
         pivot, least = float(even @ spread.shift_soc), math.sqrt(even @ spread.shift_covariance @ even)
     return Doubt(pivot, max(labels.level_sd, least), labels.scale_sd)
 
@@ -148,9 +149,7 @@ def _predicts_better(labels: Labels, old: CircuitModel) -> bool:
     design = tables.design(rows, labels.surface, labels.rate, labels.per_k)
     new_v = design @ tables.solve(design, labels.weights * ~tried, rows["voltage_v"])[0]
 
-    heat = np.array(
-        [np.interp(rows["temperature_c"], old.temperatures_c, row) for row in np.eye(len(old.temperatures_c))]
-    )
+    heat = hat_basis(rows["temperature_c"], old.temperatures_c).T
     columns = np.rint(labels.surface.clip(0.0, 1.0) * (len(GRID) - 1)).astype(int)
     values = np.einsum("tr,trq->rq", heat, old.circuit.tables[:, columns])
     rate = int(np.abs(np.log(np.divide(HYSTERESIS_RATES, old.hysteresis_rate + 1e-9))).argmin())

@@ -3,7 +3,6 @@
 import numpy as np
 
 from twin.models.circuit import CircuitModel, Ends, Spread
-from twin.models.equations import OCV, ROOM_C
 
 _SHIFT_SD, _LEVEL_V, _CORRELATED_SOC = 0.015, 0.004, 0.35
 _TAPER_SOC, _FULL_SOC, _KNEE_SOC = 0.97, 0.99, 0.03
@@ -11,7 +10,7 @@ _TAPER_SOC, _FULL_SOC, _KNEE_SOC = 0.97, 0.99, 0.03
 
 def as_prior(model: CircuitModel) -> CircuitModel:
     """The model of a battery that is of the fitted type, but may be another cell, or an older one."""
-    ocv_v = model.circuit.tables[np.abs(model.temperatures_c - ROOM_C).argmin(), :, OCV]
+    ocv_v = model.room_ocv_v
     knee_v, taper_v, full_v = np.interp(
         [_KNEE_SOC, _TAPER_SOC, _FULL_SOC], np.linspace(0, 1, len(ocv_v)), ocv_v
     ).tolist()

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from estimator.learning.bounded import solve_bounded
+from estimator.learning.interpolation import hat_basis
 from estimator.records import Records
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
@@ -25,15 +26,6 @@ _HYSTERESIS_V = 0.003
 _TERM_SHARE, _SHAPE_SHARE = 0.3, 0.12  # of the whole resistance: how far one term differs, and how far over the SoC
 _KINETIC_V_PER_OHM_AH = 0.4
 _SLOPE_SOC = 0.006
-
-
-def hats(values: Floats, knots: Floats) -> Floats:
-    """The weight of each knot at each value. Past the ends they stop."""
-    left = np.clip(np.searchsorted(knots, values) - 1, 0, len(knots) - 2)
-    right = ((values - knots[left]) / np.diff(knots)[left]).clip(0.0, 1.0)
-    weights, rows = np.zeros((len(values), len(knots))), np.arange(len(values))
-    weights[rows, left], weights[rows, left + 1] = 1.0 - right, right
-    return weights
 
 
 def smooth_covariance(knots: Floats, deviations: Floats, length: float) -> Floats:
@@ -83,7 +75,7 @@ class Tables:
         assert spread
         volts = np.ptp(self.family.voltage_range_v) / 1.3  # 1 for a lithium-ion cell
         slope = slope_of(self.mean[self.ocv], OCV_KNOTS)
-        along, up = slope[:, None] * hats(OCV_KNOTS, spread.shift_soc), hats(OCV_KNOTS, spread.level_soc)
+        along, up = slope[:, None] * hat_basis(OCV_KNOTS, spread.shift_soc), hat_basis(OCV_KNOTS, spread.level_soc)
         ocv = along @ spread.shift_covariance @ along.T + up @ spread.level_covariance_v2 @ up.T
         ocv += smooth_covariance(OCV_KNOTS, _BEND_SHARE * np.sqrt(ocv.diagonal()), _BEND_SOC)
         ocv += smooth_covariance(OCV_KNOTS, _DETAIL_V * volts + _DETAIL_SHIFTS * spread.detail * slope, _DETAIL_SOC)
@@ -112,9 +104,9 @@ class Tables:
     def design(self, rows: Records, surface: Floats, rate: int, per_k: float) -> Floats:
         """The matrix from the unknowns to the rows' voltages. `rate` chooses among the rows' kinds of hysteresis."""
         terms = rows["terms"] * self.warmth(rows["temperature_c"], per_k)[:, None]
-        resistances = terms[:, :, None] * hats(surface, _RESISTANCE_KNOTS)[:, None, :]
-        hysteresis = rows["hysteresis"][:, rate, None] * hats(surface, _HYSTERESIS_KNOTS)
-        return np.hstack([hats(surface.clip(0.0, 1.0), OCV_KNOTS), hysteresis, resistances.reshape(len(rows), -1)])
+        resistances = terms[:, :, None] * hat_basis(surface, _RESISTANCE_KNOTS)[:, None, :]
+        hysteresis = rows["hysteresis"][:, rate, None] * hat_basis(surface, _HYSTERESIS_KNOTS)
+        return np.hstack([hat_basis(surface.clip(0.0, 1.0), OCV_KNOTS), hysteresis, resistances.reshape(len(rows), -1)])
 
     def solve(self, design: Floats, weights: Floats, voltage_v: Floats) -> tuple[Floats, Floats]:
         """The likeliest tables with a rising curve and no negative resistance, and their precision."""
@@ -127,7 +119,9 @@ class Tables:
 
     def fields(self, unknowns: Floats, per_k: float) -> dict[str, Any]:
         """The unknowns as fields of a model with the family's temperatures and branches."""
-        values = unknowns[self.resistance].reshape(-1, len(_RESISTANCE_KNOTS)) @ hats(GRID[::10], _RESISTANCE_KNOTS).T
+        values = (
+            unknowns[self.resistance].reshape(-1, len(_RESISTANCE_KNOTS)) @ hat_basis(GRID[::10], _RESISTANCE_KNOTS).T
+        )
         ohmic, kinetic = np.split(values[:, None, :] * self.warmth(self.family.temperatures_c, per_k)[:, None], 2)
         return {
             "ocv_v": np.maximum.accumulate(np.interp(GRID, OCV_KNOTS, unknowns[self.ocv]).round(5))[None],
