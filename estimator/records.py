@@ -78,10 +78,11 @@ def take_gaussians(
     both = (first >= 0) & (second >= 0)
     means[places >= 0] = saved[0][places[places >= 0]]
     covariances[(first >= 0) | (second >= 0)] = 0.0
-    covariances[both] = saved[1][_packed(first[both], second[both])]
+    covariances[both] = saved[1][packed_row(first[both], second[both])]
 
 
-def _packed(first: Integers, second: Integers) -> Integers:
+def packed_row(first: Integers, second: Integers) -> Integers:
+    """The rows of a packed lower triangle that hold the covariances of these pairs of states."""
     high, low = np.maximum(first, second), np.minimum(first, second)
     packed: Integers = high * (high + 1) // 2 + low
     return packed

@@ -4,8 +4,7 @@ A filter sees one cell: a C-rate and a voltage per series stage. It takes rows o
 `Output`, and gives the same results however the rows are split over calls. In a row of input,
 
 - a NaN voltage means: count the charge, and make no correction;
-- a NaN current means a gap: nothing is known about this interval, so the interval of the SoC widens. With a
-  voltage, the logger was running and its current was wrong, so the battery is not taken to have been parked;
+- a NaN current means a gap: nothing is known about this interval, so the interval of the SoC widens;
 - a NaN temperature means that none is measured.
 """
 

@@ -9,7 +9,14 @@ from estimator.filters.belief import UNSEEN_C_RATE
 from estimator.filters.circuit import gaps, gaussians, population, running
 from estimator.filters.circuit.gaussians import Gaussians, at
 from estimator.filters.circuit.prediction import predict
-from estimator.filters.circuit.prior import NO_COUNT, Prior, first_particles, forget_past, state_names, statistics_of
+from estimator.filters.circuit.prior import (
+    NO_COUNT,
+    Prior,
+    first_particles,
+    reset_polarisation,
+    state_names,
+    statistics_of,
+)
 from estimator.filters.circuit.state import (
     COUNTED_SOC,
     DRAIN,
@@ -29,7 +36,7 @@ from estimator.filters.circuit.state import (
     Window,
 )
 from estimator.filters.resampling import systematic
-from estimator.records import State, as_numbers, labels, named, names_in, take, take_gaussians
+from estimator.records import State, as_numbers, labels, named, names_in, packed_row, take, take_gaussians
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.kernels import draws
@@ -40,23 +47,23 @@ from twin.models.model import Model
 from twin.models.regimes import stationary
 
 _UNMEASURED_K = 12.0  # the standard deviation of a temperature that is not measured
-_OF_THE_BATTERY = {
-    STATE_NAMES[state] for state in (SOC, OFFSET, DRAIN, FADE, LOAD, SURGE, HYSTERESIS_ERROR)
-}  # not of its model
+# The states that outlast a change of model, and the arrays that do so only if the branches are the same.
+_OF_THE_BATTERY = {STATE_NAMES[state] for state in (SOC, OFFSET, DRAIN, FADE, LOAD, SURGE, HYSTERESIS_ERROR)}
 _OF_THE_CIRCUIT = ("memory", "window_terms", "last_terms")
-_PLAUSIBLE_HEALTH = (0.5, 1.25)
-_OFFSET_MARGIN, _LEAST_OFFSET_SD = 2.0, 1e-4  # the labels take the offset for constant, and it is not
-_KNOWN_START_SD = 0.01
+_PLAUSIBLE_HEALTH = (0.5, 1.25)  # outside this, an inherited capacity is taken for the old model's error
+_OFFSET_MARGIN = 2.0  # on the deviation of the labels' offset: they take it for constant, and it is not
+_LEAST_OFFSET_SD = 1e-4  # C-rate, so that the offset can still be learned after a long history
+_KNOWN_START_SD = 0.01  # a SoC that is given more surely than this may start a measurement of the capacity
 _FOREIGN_SD = ((SOC, 0.1), (OFFSET, 0.002), (FADE, 0.07))  # what another cell's model may have got wrong
 
 
 class Correction(NamedTuple):
     """What the labels behind a learned model say of the battery now."""
 
-    soc: float  # to be added
+    soc: float  # to be added, on the scale from 0 to 1
     soc_sd: float  # of its place on the learned curve
-    fade: float  # a factor
-    offset: float
+    fade: float  # a factor on the state FADE
+    offset: float  # what the current sensor reads too high, as a C-rate
     offset_sd: float
     pivot: float  # the labels may all be off by `level_sd` here, and by `scale_sd` of the way from here
     level_sd: float
@@ -170,7 +177,7 @@ class CircuitFilter(Filter):
             if not of_family:
                 gaussians.reset(belief.gaussians, particle, GROWTH, 1.0, statistics.prior.aged_growth_sd**2)
             if not same_branches:
-                forget_past(statistics, belief.gaussians, particle, False)
+                reset_polarisation(statistics, belief.gaussians, particle, False)
         if not same_branches:
             belief.shared[Shared.AGE_S] = belief.shared[Shared.CHARGE] = 0.0
         population.sum_up(statistics, belief)
@@ -193,7 +200,12 @@ class CircuitFilter(Filter):
         self.inherit(state, ratio)
 
     def set_soc(self, soc: float, deviation: float) -> None:
-        """Forget the SoC, and take this one with its standard deviation. All else that was learned is kept."""
+        """Forget the SoC, and take this one. All else that was learned is kept.
+
+        Args:
+            soc: From 0 to 1.
+            deviation: Its standard deviation, on the same scale.
+        """
         running.close_window(self._circuit, self._statistics, self._belief)
         belief = self._belief
         self._reset(SOC, soc, deviation**2)
@@ -203,7 +215,13 @@ class CircuitFilter(Filter):
         population.sum_up(self._statistics, belief)
 
     def set_capacity(self, capacity: float, deviation: float, offset: float) -> None:
-        """Before the first sample, take a capacity over the model's, its share of doubt, and the sensor's offset."""
+        """Before the first sample, take over what an earlier filter had learned.
+
+        Args:
+            capacity: The battery's, over the model's.
+            deviation: Its standard deviation, as a share of it.
+            offset: What the current sensor reads too high, as a C-rate.
+        """
         self._reset(FADE, 1.0 / capacity, (deviation / capacity) ** 2)
         self._belief.gaussians.means[OFFSET] = offset
         population.sum_up(self._statistics, self._belief)
@@ -217,6 +235,10 @@ class CircuitFilter(Filter):
 
         The learned curve is as wrong as the labels were, and so is the SoC. Tying both to one error of the level
         and to the capacity's keeps the voltage from seeming to confirm them.
+
+        Args:
+            model: The learned one. It has the branches and knots of the model in use.
+            correction: What its labels say of the battery now.
         """
         running.close_window(self._circuit, self._statistics, self._belief)
         old, spread = self._belief, model.spread
@@ -233,14 +255,15 @@ class CircuitFilter(Filter):
         of_old[kept, kept], of_old[FADE, FADE] = 1.0, correction.fade
         of_old[tied, FADE], of_old[shifts, FADE] = (soc - correction.pivot) / fade, -from_pivot / fade
         of_level[tied], of_level[shifts] = correction.level_sd, -correction.level_sd
-        fresh = _unpacked(new.covariances)[..., 0]
+        whole = packed_row(*np.indices(of_old.shape))  # turns packed covariances into [state, state, particle]
+        fresh = new.covariances[whole, 0]
         fresh[np.ix_(shifts, shifts)] -= correction.level_sd**2 + correction.scale_sd**2 * np.outer(
             from_pivot, from_pivot
         )
         fresh[kept + tied] = fresh[:, kept + tied] = 0.0
         fresh[tied, tied] = correction.soc_sd**2
         fresh[OFFSET, OFFSET] = max(_OFFSET_MARGIN * correction.offset_sd, _LEAST_OFFSET_SD) ** 2
-        covariances = np.einsum("ij,jkp,lk->ilp", of_old, _unpacked(old.gaussians.covariances), of_old, optimize=True)
+        covariances = np.einsum("ij,jkp,lk->ilp", of_old, old.gaussians.covariances[whole], of_old, optimize=True)
         new.covariances[:] = (covariances + (fresh + np.outer(of_level, of_level))[..., None])[lower]
         new.means[kept], new.means[tied], new.means[OFFSET] = old.gaussians.means[kept], soc, correction.offset
         new.means[FADE] *= correction.fade
@@ -248,10 +271,3 @@ class CircuitFilter(Filter):
         self._belief, shown = old._replace(gaussians=new), shared[Shared.SOC] + shared[Shared.SLEW]
         population.sum_up(self._statistics, self._belief)
         shared[Shared.SLEW] = shown - soc
-
-
-def _unpacked(covariances: Floats) -> Floats:
-    """Packed covariances as whole matrices, [state, state, particle]."""
-    states = np.arange(int(np.sqrt(2 * len(covariances))))
-    high, low = np.maximum.outer(states, states), np.minimum.outer(states, states)
-    return np.asarray(covariances[high * (high + 1) // 2 + low])

@@ -9,7 +9,7 @@ import math
 from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
 from estimator.filters.circuit import gaussians, population
 from estimator.filters.circuit.prediction import doubt_count
-from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, forget_past
+from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, reset_polarisation
 from estimator.filters.circuit.state import BIAS, HYSTERESIS_ERROR, LOAD, SURGE, Belief, Shared
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
@@ -22,7 +22,6 @@ _GAP_FORGETTING = 0.98
 _MID_USE_CHANCE = 0.5  # that the battery went on being used, when the logger fell silent under load
 _OUTAGE_CHANCE = 0.3  # the same, for a logger that had run day and night, and so does not stop with its vehicle
 _DROPOUT_S, _ALWAYS_ON_S = 900.0, 86_400.0
-_MISCOUNTED_CHANCE = 0.95
 _PARKING_SD = 0.001  # the charge between the last sample and the switch
 _PARKED_C_RATE = 1e-4  # standby loads and self-discharge
 _PARKED_HYSTERESIS_SD = 0.3
@@ -36,16 +35,14 @@ def unseen_variance(shared: Floats, dt_s: float) -> float:
 
 
 @kernel
-def cross(statistics: Statistics, belief: Belief, dt_s: float, miscounted: bool) -> None:
-    """Carry the particles over a long gap, or over a time in which the current was measured wrongly."""
+def cross(statistics: Statistics, belief: Belief, dt_s: float) -> None:
+    """Carry the particles over a long gap."""
     prior, shared, weights, particles = statistics.prior, belief.shared, belief.weights, belief.gaussians
     variance = unseen_variance(shared, dt_s)
     least_chance = _OUTAGE_CHANCE * min((shared[Shared.AGE_S] - dt_s) / _ALWAYS_ON_S, 1.0) ** 4
     if abs(shared[Shared.LAST_C_RATE]) > 2.0 * prior.working_c_rate:
         # A logger that often stops for long under load, as at the end of a charge, is believed in time.
         least_chance = _MID_USE_CHANCE / (1.0 + (dt_s > _DROPOUT_S) * shared[Shared.GAPS] / prior.used_gap_weight)
-    if miscounted:
-        least_chance, variance = _MISCOUNTED_CHANCE, min(soc_change(UNSEEN_C_RATE, dt_s) ** 2, UNKNOWN_VARIANCE)
 
     best, used_chance = population.likeliest(weights), 0.0
     for p in range(len(weights)):
@@ -64,11 +61,11 @@ def cross(statistics: Statistics, belief: Belief, dt_s: float, miscounted: bool)
     children = min(STRATA if variance >= LOST_VARIANCE else 2, len(weights) - 1)
     for _ in range(max(children, 1)):
         p = population.branch(belief, best, -used_chance / max(children, 1))
-        forget_past(statistics, particles, p, False)
+        reset_polarisation(statistics, particles, p, False)
         gaussians.reset(particles, p, BIAS, 0.0, statistics.bias**2)
         doubt_count(particles, p, variance)
-        belief.used_gaps[p] += not miscounted
+        belief.used_gaps[p] += 1.0
     population.normalise(weights)
-    shared[Shared.GAPS] = _GAP_FORGETTING * shared[Shared.GAPS] + (not miscounted)
+    shared[Shared.GAPS] = _GAP_FORGETTING * shared[Shared.GAPS] + 1.0
     shared[Shared.AGE_S] = shared[Shared.CHARGE] = shared[Shared.HYSTERESIS_MIDDLE] = 0.0
     shared[Shared.HYSTERESIS_REACH], shared[Shared.UNSEEN_S] = 1.0, min(dt_s, statistics.load_s)

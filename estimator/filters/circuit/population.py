@@ -8,7 +8,7 @@ from estimator.filters.circuit import gaussians, knots
 from estimator.filters.circuit.curves import Curves, expect, noise_at
 from estimator.filters.circuit.gaussians import Gaussians, at
 from estimator.filters.circuit.prediction import doubt_count
-from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, forget_past
+from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, reset_polarisation
 from estimator.filters.circuit.state import (
     BIAS,
     DRAIN,
@@ -83,7 +83,7 @@ def _strata(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
     probes = Gaussians(np.zeros((len(means), _GRID)), np.zeros((len(covariances), _GRID), np.float32))
     growth_variance = max(0.15**2, covariances[at(GROWTH, GROWTH), like]) + shared[Shared.GAIN_VARIANCE]
     for k in range(_GRID):
-        forget_past(statistics, probes, k, False)
+        reset_polarisation(statistics, probes, k, False)
         probes.means[LOAD, k] *= 0.6
         probes.covariances[at(LOAD, LOAD), k] += probes.means[LOAD, k] ** 2
         probes.means[SOC, k] = (k + 0.5) / _GRID

@@ -233,18 +233,18 @@ def first_particles(
         full[FIRST_KNOT:levels, FIRST_KNOT:levels] = spread.shift_covariance[..., None]
         full[levels:, levels:] = spread.level_covariance_v2[..., None]
     gaussians = Gaussians(means, np.ascontiguousarray(full[np.tril_indices(states)], np.float32))
-    _forget_pasts(statistics, gaussians, rested)
+    _reset_polarisations(statistics, gaussians, rested)
     return gaussians, weights / weights.sum()
 
 
 @kernel
-def _forget_pasts(statistics: Statistics, gaussians: Gaussians, rested: np.ndarray) -> None:
+def _reset_polarisations(statistics: Statistics, gaussians: Gaussians, rested: np.ndarray) -> None:
     for particle in range(len(rested)):
-        forget_past(statistics, gaussians, particle, rested[particle])
+        reset_polarisation(statistics, gaussians, particle, rested[particle])
 
 
 @kernel
-def forget_past(statistics: Statistics, gaussians: Gaussians, particle: int, rested: bool) -> None:
+def reset_polarisation(statistics: Statistics, gaussians: Gaussians, particle: int, rested: bool) -> None:
     """Give a particle the polarisation and hysteresis of a battery that has been resting, or of one in use."""
     prior = statistics.prior
     lean = prior.hysteresis_lean * statistics.load / math.hypot(statistics.load, statistics.load_sd)

@@ -37,7 +37,7 @@ def run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats
             shared[Shared.TEMPERATURE_DOUBT_K] = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
         if row == 0 or dt_s != inputs[row - 1, Input.DT_S]:
             equations.decays(circuit, dt_s, decay)
-        gap, miscounted = math.isnan(reading), not math.isnan(voltage_v)
+        gap = math.isnan(reading)
         # A sensor that reads exactly zero is in its dead band, or switched off, and has no offset.
         c_rate = 0.0 if gap or reading == 0.0 else reading - shared[Shared.OFFSET]
         drive = equations.kinetic_drive(circuit, c_rate)
@@ -57,7 +57,7 @@ def run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats
         if gap or window[Window.SECONDS] >= min(statistics.step_s, 0.5 * shared[Shared.AGE_S]) - 1e-6:
             close_window(circuit, statistics, belief)
         if gap and dt_s >= gaps.LONG_GAP_S:
-            gaps.cross(statistics, belief, dt_s, miscounted)
+            gaps.cross(statistics, belief, dt_s)
             population.sum_up(statistics, belief)
         outputs[row, Output.END_SOC] = outputs[row, Output.END_SD] = math.nan
         for look in range(2):  # the second reports what an end has shown
