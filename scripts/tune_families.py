@@ -19,11 +19,11 @@ from scripts import build_families
 
 STEP, LEAST_GAIN, SWEEPS, MOST_ROWS = 1.7, 0.01, 2, 40_000
 OF_THE_PRIOR = (
-    "evidence",
+    "tempering",
     "detail_soc",
-    "knot_wear",
+    "knot_drift_per_charge",
     "overpotential_noise",
-    "soc_wear",
+    "soc_drift_per_charge",
     "soc_drift",
     "poor_offset_sd",
     "good_offset_sd",

@@ -26,24 +26,29 @@ from twin.kernels import draws, inline, kernel
 from twin.models.equations import Circuit
 from twin.models.regimes import pick, transition_over
 
-_FADE_LIMITS, _GROWTH_LIMITS = (0.5, 4.0), (0.1, 10.0)
-_WARM_SHARE = 0.3  # how much a kelvin above the fitted range counts, as a warm cell changes slowly
-_OVERSHOOT = 0.005  # how far past empty or full a particle may lie before it is pulled back
+# What a battery can be. A linearised update can overshoot these.
+_SOC_LIMITS, _FADE_LIMITS, _GROWTH_LIMITS = (-0.05, 1.05), (0.5, 4.0), (0.1, 10.0)
+_SOC_OVERSHOOT = 0.005  # how far past empty or full a particle may lie before it is projected back
+_HYSTERESIS_OVERSHOOT = 0.2  # the same for hysteresis, on its range of -1 to 1
+_DOUBLING_K, _DOUBLING_SOC = 10.0, 0.1  # this far outside the fitted range, the model's error is twice as large
+_WARM_SHARE = 0.3  # how much a kelvin above that range counts, as a warm cell changes slowly
+_TAIL_SCORE = 3.0  # past the outlier score, the density falls as the deviation to the power of minus this
+_LEAST_BIAS = 0.1  # of `Errors.bias` as a divisor, as a model may state none
 
 
 @inline
 def beyond(value: float, limits: tuple[float, float]) -> float:
-    """How far a value lies outside a range."""
+    """How far a value lies outside a range, in the unit of both."""
     return max(limits[0] - value, value - limits[1], 0.0)
 
 
 @inline
-def distrust(statistics: Statistics, shared: Floats, soc: float) -> float:
-    """The factor on errors outside the fitted range: it grows by one for each 10 K, and each 10 points."""
+def extrapolation_factor(statistics: Statistics, shared: Floats, soc: float) -> float:
+    """The factor on errors outside the fitted range of temperature and of `soc`, which is from 0 to 1."""
     outside_k = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
     if shared[Shared.TEMPERATURE_C] > statistics.temperature_range_c[1]:
         outside_k *= _WARM_SHARE
-    return 1.0 + outside_k / 10.0 + beyond(min(max(soc, 0.0), 1.0), statistics.soc_range) / 0.1
+    return 1.0 + outside_k / _DOUBLING_K + beyond(min(max(soc, 0.0), 1.0), statistics.soc_range) / _DOUBLING_SOC
 
 
 @kernel
@@ -62,31 +67,31 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
         level += weights[p] * math.log(noise_at(circuit, curves, means[SOC, p]) + 1e-6)
         soc += weights[p] * means[SOC, p]
         overpotential_v += weights[p] * expected[1, p]
-    noise_v = math.exp(level) * distrust(statistics, shared, soc)
+    noise_v = math.exp(level) * extrapolation_factor(statistics, shared, soc)
     shortness = statistics.step_s / min(max(window[Window.SECONDS], 1.0), statistics.step_s)
     white = noise_v**2 + (prior.overpotential_noise * overpotential_v) ** 2
     # Thousands of like readings at rest would let small changes in the linearisation pass for evidence.
     white *= shortness * min(1.0 + shared[Shared.IDLE_S] / prior.idle_s, prior.most_idle)
     sensors = unseen_variance(circuit, statistics, window, curves)
     unsettled = math.exp(-shared[Shared.AGE_S] / QUICK_BRANCHES_S)
-    bias_v2 = noise_v**2 + (prior.cell_bias_v / max(statistics.bias, 0.1)) ** 2
+    bias_v2 = noise_v**2 + (prior.cell_bias_v / max(statistics.bias, _LEAST_BIAS)) ** 2
     shared[Shared.DETAIL_V] = 0.0
     for p in range(len(weights)):
         slopes[BIAS, p] = math.sqrt(bias_v2 + (statistics.detail * slopes[SOC, p]) ** 2)
         shared[Shared.DETAIL_V] += weights[p] * statistics.detail * abs(slopes[SOC, p])
     gaussians.project(belief.gaussians, slopes, crossed, variances)
 
-    misses_v, precisions = np.empty(len(weights)), np.empty(len(weights))
+    residuals_v, precisions = np.empty(len(weights)), np.empty(len(weights))
     position = draws.reserve(belief.stream, len(weights))
     for p in range(len(weights)):
-        surprise_v = window[Window.VOLTAGE_V] / window[Window.READINGS] - expected[0, p]
-        surprise_v -= slopes[BIAS, p] * means[BIAS, p]
+        innovation_v = window[Window.VOLTAGE_V] / window[Window.READINGS] - expected[0, p]
+        innovation_v -= slopes[BIAS, p] * means[BIAS, p]
         steady = variances[p] + sensors + expected[2, p] * shortness + (unsettled * slopes[SURGE, p]) ** 2
         least = math.inf
         for regime in range(regimes):
             variance = steady + white * statistics.regime_noise[regime] ** 2
-            miss_v = surprise_v - (statistics.regime_resistance[regime] - 1.0) * expected[1, p]
-            scores[regime] = heavy_tailed(miss_v**2 / variance, prior.outlier_score)
+            residual_v = innovation_v - (statistics.regime_resistance[regime] - 1.0) * expected[1, p]
+            scores[regime] = heavy_tailed(residual_v**2 / variance, prior.outlier_score)
             chances[regime] = (chain[belief.regimes[p], regime] + 1e-12) / math.sqrt(variance)
             least = min(least, scores[regime])
         total = 0.0
@@ -94,32 +99,36 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
             chances[regime] *= math.exp(0.5 * (least - scores[regime]))
             total += chances[regime]
         regime = belief.regimes[p] = pick(chances, total * draws.uniform_at(position, p))
-        weights[p] = math.log(weights[p] + 1e-300) + prior.evidence * (math.log(total + 1e-300) - 0.5 * least)
+        weights[p] = math.log(weights[p] + 1e-300) + prior.tempering * (math.log(total + 1e-300) - 0.5 * least)
 
-        misses_v[p] = surprise_v - (statistics.regime_resistance[regime] - 1.0) * expected[1, p]
+        residuals_v[p] = innovation_v - (statistics.regime_resistance[regime] - 1.0) * expected[1, p]
         variance = steady + white * statistics.regime_noise[regime] ** 2
-        precisions[p] = 1.0 / max(variance, misses_v[p] ** 2 / prior.outlier_score)
-    gaussians.condition(belief.gaussians, crossed, misses_v, precisions, statistics.shares)
-    keep_possible(statistics, belief)
+        precisions[p] = 1.0 / max(variance, residuals_v[p] ** 2 / prior.outlier_score)
+    gaussians.condition(belief.gaussians, crossed, residuals_v, precisions, statistics.shares)
+    constrain(statistics, belief)
     normalise_logs(weights)
 
 
 @inline
 def heavy_tailed(score: float, limit: float) -> float:
-    """A squared deviation that grows only as a logarithm past the limit, so that one window decides little."""
-    return score if score <= limit else limit + 3.0 * math.log(1.0 + (score - limit) / 3.0)
+    """A squared deviation that grows only as a logarithm past the limit, so that one window decides little.
+
+    Both are in squared standard deviations.
+    """
+    return score if score <= limit else limit + _TAIL_SCORE * math.log(1.0 + (score - limit) / _TAIL_SCORE)
 
 
 @kernel
-def keep_possible(statistics: Statistics, belief: Belief) -> None:
+def constrain(statistics: Statistics, belief: Belief) -> None:
     """Bring back the particles that have left what a battery can be."""
     means, covariances = belief.gaussians
     middle, of_family = belief.shared[Shared.HYSTERESIS_MIDDLE], knots.has_knots(statistics)
-    _pull_back(statistics, belief, HYSTERESIS_ERROR, (-1.0 - middle, 1.0 - middle), 0.2, 0.2, True)
+    limits = (-1.0 - middle, 1.0 - middle)
+    _project_onto(statistics, belief, HYSTERESIS_ERROR, limits, _HYSTERESIS_OVERSHOOT, _HYSTERESIS_OVERSHOOT, True)
     # A bound is not a measurement. Taken for one in every window, it would make a family sure of its SoC.
-    _pull_back(statistics, belief, SOC, (0.0, 1.0), _OVERSHOOT, 2.0 * _OVERSHOOT, not of_family)
+    _project_onto(statistics, belief, SOC, (0.0, 1.0), _SOC_OVERSHOOT, 2.0 * _SOC_OVERSHOOT, not of_family)
     for p in range(means.shape[1]):
-        means[SOC, p] = min(max(means[SOC, p], -0.05), 1.05)
+        means[SOC, p] = min(max(means[SOC, p], _SOC_LIMITS[0]), _SOC_LIMITS[1])
         means[FADE, p] = min(max(means[FADE, p], _FADE_LIMITS[0]), _FADE_LIMITS[1])
         means[GROWTH, p] = min(max(means[GROWTH, p], _GROWTH_LIMITS[0]), _GROWTH_LIMITS[1])
         covariances[at(SOC, SOC), p] = max(covariances[at(SOC, SOC), p], 1e-12)
@@ -129,7 +138,7 @@ def keep_possible(statistics: Statistics, belief: Belief) -> None:
 
 
 @kernel
-def _pull_back(
+def _project_onto(
     statistics: Statistics,
     belief: Belief,
     state: int,
@@ -139,21 +148,21 @@ def _pull_back(
     narrows: bool,
 ) -> None:
     """Where a state is outside its limits by more than the margin, move it as a measurement at the limit would."""
-    means, strays = belief.gaussians.means, 0
+    means, outside = belief.gaussians.means, 0
     for p in range(means.shape[1]):
-        strays += beyond(means[state, p], limits) > margin
-    if not strays:
+        outside += beyond(means[state, p], limits) > margin
+    if not outside:
         return
-    crossed, surprises, precisions = np.empty(means.shape), np.empty(means.shape[1]), np.empty(means.shape[1])
+    crossed, innovations, precisions = np.empty(means.shape), np.empty(means.shape[1]), np.empty(means.shape[1])
     gaussians.select(belief.gaussians, state, crossed)
     for p in range(means.shape[1]):
-        surprises[p] = min(max(means[state, p], limits[0]), limits[1]) - means[state, p]
-        precisions[p] = (abs(surprises[p]) > margin) / (crossed[state, p] + deviation**2)
+        innovations[p] = min(max(means[state, p], limits[0]), limits[1]) - means[state, p]
+        precisions[p] = (abs(innovations[p]) > margin) / (crossed[state, p] + deviation**2)
         if not narrows:
             for i in range(len(means)):
-                means[i, p] += statistics.shares[i] * crossed[i, p] * precisions[p] * surprises[p]
+                means[i, p] += statistics.shares[i] * crossed[i, p] * precisions[p] * innovations[p]
     if narrows:
-        gaussians.condition(belief.gaussians, crossed, surprises, precisions, statistics.shares)
+        gaussians.condition(belief.gaussians, crossed, innovations, precisions, statistics.shares)
 
 
 @inline

@@ -22,10 +22,15 @@ _REST_V, _OVERPOTENTIAL_V, _SLOW_V, _HYSTERESIS_V, _BRANCHES = range(5)
 # hand, what is left of a LOAD of one, of a SURGE of one, and of its own two.
 _FADING, _OF_LOAD, _OF_SURGE, _LEFT = range(4)
 
-# Over a drive, the mean kinetic drive is about this share of what its slope at zero current would give.
-_KINETIC_SHARE = 0.7
 QUICK_BRANCHES_S = 30.0
-_FOOT_OF_WALL = 0.97
+"""A branch with a longer time constant is slow: diffusion, and not charge transfer."""
+_KINETIC_SHARE = 0.7  # over a drive, the mean kinetic drive over what its slope at zero current would give
+_FOOT_OF_WALL = 0.97  # the SoC at which a flat curve begins to rise
+# After a time t of load, a branch holds about t / (t + this × tau) of it. That is 1 - exp(-t / tau), but cheaper.
+_FILLING_TAUS = 0.6
+_SURGE_ONSET_S = 60.0  # a battery that has been used for less has had no time for a surge
+_LEAST_LOAD_C_RATE = 1e-3  # as a divisor
+_SHORTEST_CHORD_SOC = 0.002  # to either side, so that the slope does not step at each column of the tables
 
 
 class Curves(NamedTuple):
@@ -74,7 +79,7 @@ def ceiling(statistics: Statistics, voltage_v: float) -> float:
 
 @inline
 def noise_at(circuit: Circuit, curves: Curves, soc: float) -> float:
-    """The model's `noise_v` for a cell with this SoC."""
+    """The model's `noise_v` for a cell with this SoC, from 0 to 1."""
     return equations.read(circuit, equations.moved(circuit, curves.place, soc + curves.shift), NOISE)
 
 
@@ -95,7 +100,8 @@ def expect(
     """Three rows: each particle's mean voltage, its overpotential, and the variance that the curve's bend adds.
 
     Also writes the voltage's slope against each state but BIAS. The slope against the SoC is a chord through three
-    sigma points, which stays right where the curve bends inside the particle's spread.
+    sigma points, which stays right where the curve bends inside the particle's spread. They are those of the
+    Gauss-Hermite rule: at √3 standard deviations, with weights of 1/6, and the second difference squared over 18.
     """
     means, past, surge_s = gaussians.means, curves.past, statistics.prior.surge_s
     branches, of_family = len(circuit.time_constants_s), knots.has_knots(statistics)
@@ -103,19 +109,19 @@ def expect(
     for p in range(means.shape[1]):
         load, first_soc = means[state.LOAD, p], means[state.SOC, p] - shared[Shared.CHARGE]
         # A load cannot have lasted longer than it takes to come here from full, or from empty.
-        used_s = 3600.0 * max(1.0 - first_soc if load < 0 else first_soc, 0.0) / (abs(load) + 1e-3)
+        used_s = 3600.0 * max(1.0 - first_soc if load < 0 else first_soc, 0.0) / (abs(load) + _LEAST_LOAD_C_RATE)
         used_s = min(used_s, shared[Shared.UNSEEN_S])
         surface, variance = knots.place_on_curve(statistics, gaussians, p)
         surface += curves.shift
         for j in range(branches):
             tau_s = circuit.time_constants_s[j]
-            past[_OF_LOAD, j] = past[_FADING, j] * used_s / (used_s + 0.6 * tau_s)
-            past[_OF_SURGE, j] = past[_FADING, j] * used_s * surge_s / ((used_s + 60.0) * (surge_s + tau_s))
+            past[_OF_LOAD, j] = past[_FADING, j] * used_s / (used_s + _FILLING_TAUS * tau_s)
+            past[_OF_SURGE, j] = past[_FADING, j] * used_s * surge_s / ((used_s + _SURGE_ONSET_S) * (surge_s + tau_s))
             past[_LEFT, j] = past[_OF_LOAD, j] * load + past[_OF_SURGE, j] * means[state.SURGE, p]
             surface += equations.surface_lag(circuit, curves.place, j) * past[_LEFT, j]
         gain = means[state.GROWTH, p] + means[state.GAIN, p]
         slow_gain = means[state.SLOW_GROWTH, p] if of_family else 0.0
-        reach = math.sqrt(3.0 * (variance + statistics.detail**2) + 0.002**2)
+        reach = math.sqrt(3.0 * (variance + statistics.detail**2) + _SHORTEST_CHORD_SOC**2)
         mean_v = mean_overpotential_v = mean_slow_v = chord = bend_v = 0.0
         for side in range(-1, 2):
             place = equations.moved(circuit, curves.place, min(surface + side * reach, curves.ceiling))

@@ -51,17 +51,17 @@ def select(gaussians: Gaussians, state: int, crossed: Floats) -> None:
 
 
 @kernel
-def condition(gaussians: Gaussians, crossed: Floats, surprises: Floats, precisions: Floats, shares: Floats) -> None:
+def condition(gaussians: Gaussians, crossed: Floats, innovations: Floats, precisions: Floats, shares: Floats) -> None:
     """The Kalman update, in which each state takes only its share of the gain. A precision of zero changes nothing.
 
-    A share of zero is Schmidt's update: the state is not learned, and its doubt still reaches the others. Shares in
+    A share of zero is Schmidt's update: the state is not learned, and its variance still reaches the others. Shares in
     between are the partial update of Brink (2017).
     """
     means, covariances = gaussians
     states, particles = crossed.shape
     for i in range(states):
         for p in range(particles):
-            means[i, p] += shares[i] * crossed[i, p] * precisions[p] * surprises[p]
+            means[i, p] += shares[i] * crossed[i, p] * precisions[p] * innovations[p]
         for j in range(i + 1):
             row, share = at(i, j), 1.0 - (1.0 - shares[i]) * (1.0 - shares[j])
             for p in range(particles):

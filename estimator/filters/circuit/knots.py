@@ -1,6 +1,6 @@
 """How a battery's curve differs from its family's: `ocv(soc + shift(soc)) + level(soc)`.
 
-The voltage sees only the place on the family's curve, `soc + shift`. So the SoC and the shift keep a common doubt
+The voltage sees only the place on the family's curve, `soc + shift`. So the SoC and the shift keep a common error
 that no number of voltages takes away. Only an end of the battery, or a start that is told, does.
 """
 

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.filters.circuit import gaussians, knots
 from estimator.filters.circuit.curves import Curves, expect, noise_at
 from estimator.filters.circuit.gaussians import Gaussians, at
-from estimator.filters.circuit.prediction import doubt_count
+from estimator.filters.circuit.prediction import add_count_noise
 from estimator.filters.circuit.prior import LOST_VARIANCE, STRATA, Statistics, reset_polarisation
 from estimator.filters.circuit.state import (
     BIAS,
@@ -32,10 +32,22 @@ from twin.arrays import Floats
 from twin.kernels import draws, inline, kernel
 from twin.models.equations import Circuit
 
-_GRID = 200
-_EDGES = (0.002, 0.1, 0.3, 0.5, 0.7, 0.9, 0.998)  # of the strata, as shares of the first voltage's likelihood
-_JUMP_PERIOD_S = 600.0
-_SOC_JUMP, _JUMPS = 0.05, ((OFFSET, 0.01), (DRAIN, 0.002), (FADE, 0.05), (GROWTH, 0.1))  # standard deviations
+# Placing a particle by the first voltage.
+_GRID = 200  # states of charge at which that voltage's likelihood is worked out
+_EDGES = (0.002, 0.1, 0.3, 0.5, 0.7, 0.9, 0.998)  # of the strata, as shares of that likelihood
+_FREEDOM = 8.0  # the degrees of freedom of its Student distribution
+_ANY_GROWTH_SD = 0.15  # of the resistance over the model's, wide enough for a new battery and an old one
+_ANY_LOAD_SHARE = 0.6  # of the usual load: the mean over a battery at rest and one in use, and its added deviation
+_ANY_BIAS_VARIANCE = 2.0  # in units of the model's noise: its lasting and its white part together
+_NARROWEST_SOC = 0.003  # of a stratum, as two edges may fall on one point of the grid
+_STRATUM_SD = 0.45  # over its width. More than a uniform distribution's 0.29, so that neighbours overlap
+_MAY_BE_FULL_SOC, _RESTED_FULL_SD = 0.97, 0.005  # a rested stratum that reaches this is taken for full, this surely
+
+# Jumps.
+_JUMP_PERIOD_S = 600.0  # each costs a particle, so they are tried no more often than this
+_MOST_JUMP_CHANCE = 0.01  # of one trial, however long since the last
+_SOC_JUMP = 0.05  # a jump's standard deviation in the SoC, and in the other states in their own units
+_JUMPS = ((OFFSET, 0.01), (DRAIN, 0.002), (FADE, 0.05), (GROWTH, 0.1))
 
 
 @kernel
@@ -56,12 +68,12 @@ def place_lost(circuit: Circuit, statistics: Statistics, belief: Belief, curves:
         if _is_lost(statistics, belief.gaussians, p):
             strata, stratum = (STRATA, placed % STRATA) if lost >= STRATA else (1, 0)
             low, high = edges[stratum], edges[stratum + STRATA - strata + 1]
-            width, placed = max(high - low, 0.003), placed + 1
-            if stratum == STRATA - 1 and high > 0.97 and covariances[at(LOAD, LOAD), p] == 0.0:
+            width, placed = max(high - low, _NARROWEST_SOC), placed + 1
+            if stratum == STRATA - 1 and high > _MAY_BE_FULL_SOC and covariances[at(LOAD, LOAD), p] == 0.0:
                 width = statistics.prior.full_chance  # a rested battery is often exactly full
-                gaussians.reset(belief.gaussians, p, SOC, 1.0, 0.005**2)
+                gaussians.reset(belief.gaussians, p, SOC, 1.0, _RESTED_FULL_SD**2)
             else:
-                knots.move_to(statistics, belief.gaussians, p, 0.5 * (low + high), (0.45 * width) ** 2)
+                knots.move_to(statistics, belief.gaussians, p, 0.5 * (low + high), (_STRATUM_SD * width) ** 2)
             weights[p] *= width * strata
     normalise(weights)
 
@@ -81,14 +93,15 @@ def _strata(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
     """
     shared, (means, covariances) = belief.shared, belief.gaussians
     probes = Gaussians(np.zeros((len(means), _GRID)), np.zeros((len(covariances), _GRID), np.float32))
-    growth_variance = max(0.15**2, covariances[at(GROWTH, GROWTH), like]) + shared[Shared.GAIN_VARIANCE]
+    growth_variance = max(_ANY_GROWTH_SD**2, covariances[at(GROWTH, GROWTH), like]) + shared[Shared.GAIN_VARIANCE]
     for k in range(_GRID):
         reset_polarisation(statistics, probes, k, False)
-        probes.means[LOAD, k] *= 0.6
+        probes.means[LOAD, k] *= _ANY_LOAD_SHARE
         probes.covariances[at(LOAD, LOAD), k] += probes.means[LOAD, k] ** 2
         probes.means[SOC, k] = (k + 0.5) / _GRID
         probes.means[OFFSET, k], probes.means[GROWTH, k] = shared[Shared.OFFSET], shared[Shared.GROWTH]
-        probes.covariances[at(GROWTH, GROWTH), k], probes.covariances[at(BIAS, BIAS), k] = growth_variance, 2.0
+        probes.covariances[at(GROWTH, GROWTH), k] = growth_variance
+        probes.covariances[at(BIAS, BIAS), k] = _ANY_BIAS_VARIANCE
         for state in range(FITTED_STATES, len(means)):
             if not FIRST_KNOT <= state < FIRST_KNOT + len(statistics.shift_soc):
                 probes.means[state, k] = means[state, like]
@@ -102,7 +115,8 @@ def _strata(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
     mass = np.zeros(_GRID + 1)
     for k in range(_GRID):
         variance = variances[k] + (slopes[SOC, k] / _GRID) ** 2 + statistics.prior.sensor_v**2
-        mass[k + 1] = mass[k] + (1.0 + (voltage_v - means_v[k]) ** 2 / variance / 8.0) ** -4.5 / math.sqrt(variance)
+        score = (voltage_v - means_v[k]) ** 2 / variance
+        mass[k + 1] = mass[k] + (1.0 + score / _FREEDOM) ** (-0.5 * (_FREEDOM + 1.0)) / math.sqrt(variance)
     edges, k = np.empty(STRATA + 1), 0
     for edge in range(STRATA + 1):
         while k < _GRID and mass[k] < _EDGES[edge] * mass[_GRID]:
@@ -149,7 +163,7 @@ def _gather(source: Floats, ancestors: np.ndarray, target: Floats) -> None:
 def _split(statistics: Statistics, particles: Gaussians, ancestors: np.ndarray) -> None:
     """Copies of one ancestor share out its range of places on the curve: each has half its variance.
 
-    The doubt about the curve itself stays whole in each, where no resampling can lose it.
+    The variance of the curve itself stays whole in each, where no resampling can lose it.
     """
     count, means = len(ancestors), particles.means
     slopes, crossed, variances = np.zeros(means.shape), np.empty(means.shape), np.empty(count)
@@ -158,7 +172,7 @@ def _split(statistics: Statistics, particles: Gaussians, ancestors: np.ndarray) 
         if knots.has_knots(statistics):
             knots.write_slopes(statistics, means[SOC, p], 1.0, 0.0, slopes, p)
     gaussians.project(particles, slopes, crossed, variances)
-    surprises, precisions = np.zeros(count), np.zeros(count)
+    innovations, precisions = np.zeros(count), np.zeros(count)
     first = last = 0
     for p in range(count):
         if p == last:
@@ -168,8 +182,8 @@ def _split(statistics: Statistics, particles: Gaussians, ancestors: np.ndarray) 
         copies = last - first
         if copies > 1 and statistics.prior.split_sd**2 < variances[p] < LOST_VARIANCE:
             draw = (p - first - 0.5 * (copies - 1)) / math.sqrt((copies**2 - 1) / 12)
-            surprises[p], precisions[p] = draw * math.sqrt(2.0 * variances[p]), 0.5 / variances[p]
-    gaussians.condition(particles, crossed, surprises, precisions, statistics.shares)
+            innovations[p], precisions[p] = draw * math.sqrt(2.0 * variances[p]), 0.5 / variances[p]
+    gaussians.condition(particles, crossed, innovations, precisions, statistics.shares)
 
 
 @kernel
@@ -202,12 +216,12 @@ def likeliest(weights: Floats) -> int:
 def allow_jump(statistics: Statistics, belief: Belief) -> None:
     """Now and then, turn the least likely particle into the likeliest one after a jump, with that jump's chance."""
     shared = belief.shared
-    chance = min(statistics.prior.jump_rate * shared[Shared.SINCE_JUMP_S], 0.01)
+    chance = min(statistics.prior.jump_rate * shared[Shared.SINCE_JUMP_S], _MOST_JUMP_CHANCE)
     if shared[Shared.SINCE_JUMP_S] < _JUMP_PERIOD_S or chance == 0.0 or len(belief.weights) == 1:
         return
     shared[Shared.SINCE_JUMP_S] = 0.0
     jumped = branch(belief, likeliest(belief.weights), chance)
-    doubt_count(belief.gaussians, jumped, _SOC_JUMP**2)
+    add_count_noise(belief.gaussians, jumped, _SOC_JUMP**2)
     for state, deviation in _JUMPS:
         if statistics.shares[state]:  # a jump that no voltage can confirm would ride along with the others
             belief.gaussians.covariances[at(state, state), jumped] += deviation**2

@@ -34,69 +34,78 @@ STRATA = 6
 LOST_VARIANCE = 0.25**2
 """A particle this unsure of its SoC is placed afresh by the next voltage."""
 _SEEN_SOC = 0.05  # a knot this near to where the curve was learned counts as learned
+_RESTED_HYSTERESIS_VARIANCE = 0.6  # more than a uniform range of -1 to 1 has, as it mostly lies at one end
 NO_COUNT = 4.0
 """The variance of a count with no start. It is so wide that the next end teaches nothing else."""
 
 
 class Prior(NamedTuple):
-    """What is assumed of every battery: chances, standard deviations, and variances per second (`drift`).
+    """What is assumed of every battery. Currents are C-rates, and a SoC runs from 0 to 1.
 
-    The values were searched for on the training logs of the three bundled models together, each log estimated with
-    a model fitted without it. Age was imitated by overstating the capacity. The values for rest and for drift
-    were set on weeks of simulated use. docs/families.md says how those for families, gaps and ends were set.
+    A `drift` is a variance for each second, and a `drift_per_charge` one for each capacity of charge that passes.
+
+    The defaults were tuned on the training logs of the three bundled models, each log estimated with a model fitted
+    without it, and age imitated by overstating the capacity. Those for rest and drift were tuned on weeks of simulated
+    use, and those for gaps on the logs of docs/families.md. `scripts/tune.py` tests them, and did not find them.
     """
 
-    aged_chance: float = 0.3
-    poor_sensor_chance: float = 0.2
-    rested_chance: float = 0.3
-    full_chance: float = 0.1
-    told_wrong_chance: float = 0.01
-    told_sd: float = 0.002
-    good_offset_sd: float = 0.005
+    # The hypotheses at the start. Each has its own particles.
+    aged_chance: float = 0.3  # that the battery is older than the one that was fitted
+    poor_sensor_chance: float = 0.2  # that the current sensor has a large offset
+    rested_chance: float = 0.3  # that the first sample finds no polarisation
+    full_chance: float = 0.1  # that a rested battery is exactly full, as chargers leave it
+    told_wrong_chance: float = 0.01  # that a given initial SoC is wrong
+    # Standard deviations at the start.
+    told_sd: float = 0.002  # of a given initial SoC that is right
+    good_offset_sd: float = 0.005  # of the offset of a good sensor, and of a poor one
     poor_offset_sd: float = 0.02
-    drain_sd: float = 5e-4
-    fade_sd: float = 0.018
+    drain_sd: float = 5e-4  # of the current that flows while the sensor reads exactly zero
+    fade_sd: float = 0.018  # of a new battery's capacity and resistance, as shares of the model's
     growth_sd: float = 0.015
-    aged_fade: float = 0.12
+    aged_fade: float = 0.12  # an aged battery's prior means of those two above one, each with its deviation
     aged_fade_sd: float = 0.05
     aged_growth: float = 0.17
     aged_growth_sd: float = 0.13
-    aged_correlation: float = 0.7
-    load_spread: float = 0.8  # times the model's usual spread of load
-    load_memory_s: float = 600.0  # how long the load after the first sample says something of the load before
-    surge_sd: float = 0.45
-    surge_s: float = 150.0
-    hysteresis_lean: float = 1.0
-    hysteresis_sd: float = 0.23
-    hysteresis_drift: float = 2e-7  # at rest, where a current too small to measure may move it
-    resting_c_rate: float = 0.004
-    working_c_rate: float = 0.05  # from here up, the model's error changes at its full pace
-    resting_pace: float = 0.005  # and this is its pace at rest, where the same voltage says nothing new
-    idle_s: float = 900.0  # for each such time at rest, a window's white noise counts once more
-    most_idle: float = 200.0
+    aged_correlation: float = 0.7  # between the two, so that the resistance warns of a lost capacity
     cell_bias_v: float = 0.004  # how far another cell of the type, or a sensor, lies from the fitted one
-    soc_drift: float = 5e-11
-    offset_drift: float = 2e-13
-    fade_drift: float = 1e-11
+    # What the battery did before the first sample.
+    load_spread: float = 0.8  # the deviation of its load, over that of the model's `usage`
+    load_memory_s: float = 600.0  # how long the load after the first sample says something of the load before
+    surge_sd: float = 0.45  # of the load in its last minutes, about the mean load
+    surge_s: float = 150.0  # how long such a surge lasts
+    hysteresis_sd: float = 0.23  # of a battery in use, on the range of -1 to 1. Its prior mean follows the usual load
+    # Rest.
+    hysteresis_drift: float = 2e-7  # at rest, where a current too small to measure may move it
+    resting_c_rate: float = 0.004  # a current below this may be an offset, and moves no hysteresis
+    working_c_rate: float = 0.05  # from here up, the model's error changes at its full rate
+    resting_pace: float = 0.005  # and at rest at this share of it, as the same voltage says nothing new
+    idle_s: float = 900.0  # for each such time at rest, a window's white noise counts once more,
+    most_idle: float = 200.0  # up to this many times, so that a slow drain is still followed
+    # Process noise.
+    soc_drift: float = 5e-11  # the current sensor's noise, and self-discharge
+    offset_drift: float = 2e-13  # a sensor's offset follows its temperature
+    fade_drift: float = 1e-11  # ageing
     growth_drift: float = 1e-9
+    jump_rate: float = 1e-8  # per second: the chance that the SoC, the offset or the health has jumped
+    # Measurement noise.
     aliasing: float = 0.3  # how far the current strays between slow samples, over how far it moves across them
     instant_aliasing: float = 11.0  # the variance of the current at one instant, over that of its mean
-    sensor_v: float = 0.002
+    sensor_v: float = 0.002  # the deviation of one reading of a cell's voltage
     change_noise: float = 0.5  # of the voltage's change from window to window, in units of the model's noise
     change_gain_sd: float = 0.25  # and as a share of that change
-    jump_rate: float = 1e-8  # per second: the chance that the SoC, the offset or the health has jumped
     outlier_score: float = 9.0  # past this squared deviation, the tails of the voltage's density turn heavy
-    split_sd: float = 0.01  # copies of a particle that is less sure than this share out its range of SoC
+    split_sd: float = 0.01  # copies of a particle that is less sure of its SoC than this share out its range
     allows_unlike: bool = True  # whether the interval widens for use unlike the training logs
+    # Gaps.
     used_gap_chance: float = 0.04  # that the battery was used in a logger's first gap
     used_gap_weight: float = 3.0  # and how many gaps of evidence that is worth
     # The rest matter only with a family.
-    evidence: float = 1.0  # the power of a voltage's likelihood in the weights, as its errors last
+    tempering: float = 1.0  # the power of a voltage's likelihood in the weights, as its errors last
     detail_soc: float = 0.1  # the charge over which the curve's fine error changes
     overpotential_noise: float = 0.0  # white, as a share of the overpotential
-    knot_wear: float = 0.02  # the share of a knot's first variance that it regains with each capacity of charge
-    fade_wear: float = 0.0  # variances for each capacity of charge
-    soc_wear: float = 0.0
+    knot_drift_per_charge: float = 0.02  # as a share of the variance that the knot has lost: curves change with age
+    fade_drift_per_charge: float = 0.0  # lets a measured capacity follow the fastest ageing
+    soc_drift_per_charge: float = 0.0  # the sensor's gain differs between charge and discharge
 
 
 FAMILY_PRIOR = Prior(
@@ -113,12 +122,15 @@ FAMILY_PRIOR = Prior(
     instant_aliasing=4.0,
     allows_unlike=False,
     growth_drift=2e-8,
-    evidence=0.9,
+    tempering=0.9,
     overpotential_noise=0.1,
-    fade_wear=0.006**2,
-    soc_wear=0.003**2,
+    fade_drift_per_charge=0.006**2,
+    soc_drift_per_charge=0.003**2,
 )
-"""For a battery that its model was not fitted to. Its voltage says too little to find a large offset quickly."""
+"""For a battery that its model was not fitted to. Its voltage says too little to find a large offset quickly.
+
+These were tuned on the real and simulated batteries of docs/families.md: a coordinate search began, and trial finished.
+"""
 
 
 class Statistics(NamedTuple):
@@ -164,7 +176,7 @@ def statistics_of(model: CircuitModel, prior: Prior | None) -> Statistics:
     shares, none = np.ones(len(state_names(model))), np.zeros(0)
     if spread:
         shares[FADE] = shares[COUNTED_SOC] = shares[KNEE] = 0.0
-        if spread.learned_soc:  # what is left of the shift is doubt about level and scale, which no voltage can end
+        if spread.learned_soc:  # what is left of the shift is an error of level and scale, which no voltage can show
             unseen = np.maximum(spread.learned_soc[0] - spread.shift_soc, spread.shift_soc - spread.learned_soc[1])
             shares[FIRST_KNOT : FIRST_KNOT + len(unseen)] = unseen > _SEEN_SOC
     return Statistics(
@@ -201,6 +213,12 @@ def first_particles(
 
     Each mix of rest, sensor and age has its STRATA, as far as the particles go. A family has one wide Gaussian for
     age, since its voltage would choose between two on no good evidence.
+
+    Args:
+        model: The battery's, or its family.
+        statistics: Of that model.
+        initial_soc: From 0 to 1, or None if it is not known.
+        particles: How many to make.
     """
     prior, spread, states = statistics.prior, model.spread, len(statistics.shares)
     hypothesis = np.arange(particles) // STRATA * (2 if spread else 1)
@@ -247,7 +265,8 @@ def _reset_polarisations(statistics: Statistics, gaussians: Gaussians, rested: n
 def reset_polarisation(statistics: Statistics, gaussians: Gaussians, particle: int, rested: bool) -> None:
     """Give a particle the polarisation and hysteresis of a battery that has been resting, or of one in use."""
     prior = statistics.prior
-    lean = prior.hysteresis_lean * statistics.load / math.hypot(statistics.load, statistics.load_sd)
+    prior_mean = statistics.load / math.hypot(statistics.load, statistics.load_sd)
     reset(gaussians, particle, LOAD, 0.0 if rested else statistics.load, 0.0 if rested else statistics.load_sd**2)
     reset(gaussians, particle, SURGE, 0.0, 0.0 if rested else prior.surge_sd**2)
-    reset(gaussians, particle, HYSTERESIS_ERROR, 0.0 if rested else lean, 0.6 if rested else prior.hysteresis_sd**2)
+    variance = _RESTED_HYSTERESIS_VARIANCE if rested else prior.hysteresis_sd**2
+    reset(gaussians, particle, HYSTERESIS_ERROR, 0.0 if rested else prior_mean, variance)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from estimator.filters.circuit import gaussians
-from estimator.filters.circuit.correction import distrust, heavy_tailed, normalise_logs
+from estimator.filters.circuit.correction import extrapolation_factor, heavy_tailed, normalise_logs
 from estimator.filters.circuit.curves import Curves, unseen_variance
 from estimator.filters.circuit.gaussians import at
 from estimator.filters.circuit.prior import Statistics
@@ -19,6 +19,8 @@ from twin.models import equations
 from twin.models.equations import NOISE, Circuit
 
 _WEAKEST_SD = 0.5  # a measurement of the resistance factor that is vaguer than this is not worth its cost
+_FIRST_STEPS = 2.0  # of the model's `step_s`. Until then the windows are short, and the last may be from before a gap
+_LONGEST_STEPS = 3.0  # across a longer window, the slow errors do not cancel
 
 
 @kernel
@@ -33,9 +35,12 @@ def weigh_resistance(circuit: Circuit, statistics: Statistics, belief: Belief, c
     last_rest_v, last_overpotential_v = equations.combine(circuit, before, last)
     change_v = (voltage_v - rest_v) - (shared[Shared.LAST_VOLTAGE_V] - last_rest_v)
     step_v = overpotential_v - last_overpotential_v
-    noise_v = equations.read(circuit, curves.place, NOISE) * distrust(statistics, shared, shared[Shared.SOC])
+    noise_v = equations.read(circuit, curves.place, NOISE) * extrapolation_factor(
+        statistics, shared, shared[Shared.SOC]
+    )
     noise = (prior.change_noise * noise_v) ** 2 + 2.0 * unseen_variance(circuit, statistics, window, curves)
-    usable = shared[Shared.AGE_S] > 2.0 * statistics.step_s and window[Window.SECONDS] < 3.0 * statistics.step_s
+    step_s = statistics.step_s
+    usable = shared[Shared.AGE_S] > _FIRST_STEPS * step_s and window[Window.SECONDS] < _LONGEST_STEPS * step_s
     shared[Shared.LAST_VOLTAGE_V], shared[Shared.LAST_ALONG] = voltage_v, along
     for quantity in range(len(last)):
         last[quantity] = curves.factors[quantity]
@@ -44,15 +49,15 @@ def weigh_resistance(circuit: Circuit, statistics: Statistics, belief: Belief, c
 
     noise += (prior.change_gain_sd * step_v) ** 2
     means, covariances = belief.gaussians
-    crossed, misses_v, precisions = np.empty(means.shape), np.empty(means.shape[1]), np.empty(means.shape[1])
+    crossed, residuals_v, precisions = np.empty(means.shape), np.empty(means.shape[1]), np.empty(means.shape[1])
     for i in range(len(means)):
-        for p in range(len(misses_v)):
+        for p in range(len(residuals_v)):
             crossed[i, p] = step_v * (covariances[at(i, GROWTH), p] + covariances[at(i, GAIN), p])
-    for p in range(len(misses_v)):
-        misses_v[p] = change_v - (means[GROWTH, p] + means[GAIN, p]) * step_v
+    for p in range(len(residuals_v)):
+        residuals_v[p] = change_v - (means[GROWTH, p] + means[GAIN, p]) * step_v
         variance = step_v * (crossed[GROWTH, p] + crossed[GAIN, p]) + noise
-        score = heavy_tailed(misses_v[p] ** 2 / variance, prior.outlier_score)
+        score = heavy_tailed(residuals_v[p] ** 2 / variance, prior.outlier_score)
         belief.weights[p] = math.log(belief.weights[p] / math.sqrt(variance) + 1e-300) - 0.5 * score
-        precisions[p] = 1.0 / max(variance, misses_v[p] ** 2 / prior.outlier_score)
-    gaussians.condition(belief.gaussians, crossed, misses_v, precisions, statistics.shares)
+        precisions[p] = 1.0 / max(variance, residuals_v[p] ** 2 / prior.outlier_score)
+    gaussians.condition(belief.gaussians, crossed, residuals_v, precisions, statistics.shares)
     normalise_logs(belief.weights)

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip
 from estimator.filters.circuit import ends, gaps, knots, population, unlike
-from estimator.filters.circuit.correction import beyond, correct, distrust, keep_possible
+from estimator.filters.circuit.correction import beyond, constrain, correct, extrapolation_factor
 from estimator.filters.circuit.curves import ceiling, slow_overpotential, window_curves
 from estimator.filters.circuit.prediction import predict
 from estimator.filters.circuit.prior import Statistics
@@ -20,8 +20,8 @@ from twin.models.charge import soc_change
 from twin.models.equations import HYSTERESIS, NOISE, Circuit
 
 _MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
-_SWING_S = 120.0
-_SLEW_PER_S = 0.01 / 300
+_SWING_S = 120.0  # the memory of `Shared.SWING`: about one stretch of driving
+_SLEW_PER_S = 0.01 / 300  # of SoC: a new model's correction is shown at a point in five minutes, and not as a step
 
 
 @direct
@@ -64,13 +64,13 @@ def run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats
             overpotential_v = _report(circuit, statistics, belief, voltage_v, terms, outputs[row])
             if look or math.isnan(voltage_v + statistics.ends_v[0]):
                 break
-            sighting = ends.watch(circuit, statistics, belief, dt_s, c_rate, voltage_v, overpotential_v)
-            if math.isnan(sighting[0]):
+            measurement = ends.watch(circuit, statistics, belief, dt_s, c_rate, voltage_v, overpotential_v)
+            if math.isnan(measurement[0]):
                 break
-            outputs[row, Output.END_SOC], outputs[row, Output.END_SD] = sighting[:2]
+            outputs[row, Output.END_SOC], outputs[row, Output.END_SD] = measurement[:2]
             close_window(circuit, statistics, belief)
-            ends.observe(statistics, belief, sighting)
-            keep_possible(statistics, belief)
+            ends.observe(statistics, belief, measurement)
+            constrain(statistics, belief)
             population.sum_up(statistics, belief)
         unlike.follow_misfit(shared, dt_s, outputs[row, Output.RESIDUAL_V] / outputs[row, Output.NOISE_V])
 
@@ -140,7 +140,7 @@ def _report(
     """
     shared = belief.shared
     soc = clip(shared[Shared.SOC] + shared[Shared.FADE] * belief.window[Window.CHARGE])
-    widening = distrust(statistics, shared, soc)
+    widening = extrapolation_factor(statistics, shared, soc)
     scale = statistics.interval_scale * math.sqrt(widening)
     if statistics.prior.allows_unlike:
         scale *= unlike.widening(shared)

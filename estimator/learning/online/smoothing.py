@@ -204,7 +204,7 @@ def _add_counting(
     misses = found[_SCALE] * counted[1:] - np.diff(soc)
     zero_s = recent["seconds"] - 3600.0 * recent["offset_h"]
     variances = FAMILY_PRIOR.soc_drift * (recent["seconds"] + np.abs(zero_s)) + recent["uncounted"] + 1e-10
-    variances = (variances + FAMILY_PRIOR.soc_wear * np.abs(recent["charge"])).astype(float)
+    variances = (variances + FAMILY_PRIOR.soc_drift_per_charge * np.abs(recent["charge"])).astype(float)
     variances[gaps.rows] += gaps.variances(misses[gaps.rows - 1], round_)
     border = np.zeros((len(misses), _PER_K))
     border[:, _OFFSET], border[:, _SCALE] = (found[_SCALE] * fade * recent["offset_h"])[1:], -counted[1:]
