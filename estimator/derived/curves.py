@@ -13,7 +13,7 @@ from twin.models.linear import LinearModel, linear_voltage
 from twin.models.model import Model
 from twin.models.regimes import stationary
 
-_PLATEAU, _PLATEAU_V = slice(35, 86), 0.1
+_PLATEAU, _PLATEAU_V = slice(35, 86), 0.1  # a curve that rises less over these points of SoC is flat
 
 
 class Derived(NamedTuple):

@@ -12,12 +12,13 @@ from twin.models.equations import HYSTERESIS, NOISE, OCV, RESISTANCE
 
 GAUGE_ROWS = 101
 SLOW_S = 900.0  # the one time constant that stands for all the slow branches
-_QUICK_S = 100.0
+_QUICK_S = 100.0  # a branch that settles within one of the audit's windows counts as a plain resistance
 _USUAL_C_RATE = 0.3  # at which the kinetics are taken for a resistance
 _FITTED_SHIFT_SD, _FITTED_DETAIL = 0.03, 0.01  # a fitted model is often used on another make of cell
 _UNSEEN_V = 0.3  # for each unit of SoC beyond the range that a model was fitted on
 _UNEVEN_SHARE = 0.75  # of the errors, the part that changes along the curve: a constant one hides no fault
-_LEAST_SHIFT_SD, _LEAST_LEVEL_V, _HYSTERESIS_ERROR = 0.02, 0.007, 0.5
+_LEAST_SHIFT_SD, _LEAST_LEVEL_V = 0.02, 0.007  # what boiling a model down adds to its errors, in SoC and in volts
+_HYSTERESIS_ERROR = 0.5  # as a share, since the audit moves hysteresis at one rate for every cell
 
 
 class GaugeColumn(IntEnum):

@@ -13,11 +13,14 @@ from twin.kernels import inline
 from twin.models.charge import soc_change
 
 _MODULI_A = tuple(2.0**bits / 10**decimals for bits in (16, 32) for decimals in (3, 2, 1, 0))
-_NEAR = 0.3  # of the modulus
+_NEAR = 0.3  # a reading within this share below a modulus may be wrapped
+_OVER = 1.001  # and one up to this multiple of it, as a logger may round
 _LEAST_C_RATE = 0.8  # a smaller jump may be real, and still not show in the voltage
 _ANSWERED = 0.3  # of the rise that the jump should give
-_SURE_SAMPLES, _SURE_S, _LONGEST_STEP_S = 5.0, 120.0, 900.0
+_SURE_SAMPLES, _SURE_S = 5.0, 120.0  # a shorter run of such readings may be a glitch
+_LONGEST_STEP_S = 900.0  # samples further apart say nothing of a jump
 _UNANSWERED_SOC, _RISE_V = 0.25, 0.002  # no real charge of this size leaves the voltage where it was
+_IMPOSSIBLE_SOC = 2.0  # and no battery takes this much, whatever its voltage does
 _REAL, _TRIED, _WAITING = 0.0, 1.0, 2.0
 
 FIELDS = [
@@ -41,7 +44,15 @@ FIELDS = [
 def unwrap(
     sensors: Record, sample: tuple[float, float, float], capacity_ah: float, ohm_ah: float, notes: Floats
 ) -> float:
-    """The current of a sample: its time, its current in amperes and a cell's voltage."""
+    """A sample's true current, in amperes.
+
+    Args:
+        sensors: What has been seen of them, which is updated.
+        sample: Its time in seconds, its current in amperes, and a cell's voltage.
+        capacity_ah: The battery's.
+        ohm_ah: The voltage's usual answer to a step of 1 C.
+        notes: The sample's row of `Note`s, into which a fault is written.
+    """
     time_s, current_a, voltage_v = sample
     dt_s, last_a, last_v = time_s - sensors["raw_s"], sensors["raw_a"], sensors["raw_v"]
     if math.isnan(time_s + current_a):
@@ -50,7 +61,7 @@ def unwrap(
     modulus_a = 0.0
     if current_a > (1.0 - _NEAR) * _LEAST_C_RATE * capacity_ah:
         for candidate_a in _MODULI_A:
-            if 1.0 - _NEAR < current_a / candidate_a < 1.001 and candidate_a > _LEAST_C_RATE * capacity_ah:
+            if 1.0 - _NEAR < current_a / candidate_a < _OVER and candidate_a > _LEAST_C_RATE * capacity_ah:
                 modulus_a = candidate_a
     if not modulus_a:
         sensors["high_samples"] = 0.0
@@ -73,7 +84,7 @@ def unwrap(
         found = sensors["high_samples"] >= _SURE_SAMPLES and sensors["high_s"] >= _SURE_S
     else:
         found = sensors["high_samples"] >= _SURE_SAMPLES and sensors["high_soc"] > _UNANSWERED_SOC
-        found &= voltage_v <= sensors["high_limit_v"] or sensors["high_soc"] > 2.0
+        found &= voltage_v <= sensors["high_limit_v"] or sensors["high_soc"] > _IMPOSSIBLE_SOC
     if found:
         sensors["modulus_a"] = notes[Note.WRAPPED_CURRENT] = modulus_a
         if sensors["high_trial"] != _TRIED:

@@ -10,7 +10,8 @@ from scipy.linalg import cho_factor, cho_solve
 from twin.arrays import Flags, Floats
 
 _MOST_ROUNDS = 40
-_FREE_ROUNDS = 12
+_FREE_ROUNDS = 12  # in which a bound may also be let go,
+_LEAST_GRADIENT = 1e-4  # if it holds back more than this, in standard deviations
 
 
 def solve_bounded(gram: Floats, moment: Floats, bounded: Flags, guess: Floats | None = None) -> Floats:
@@ -27,7 +28,7 @@ def solve_bounded(gram: Floats, moment: Floats, bounded: Flags, guess: Floats | 
         solution[free] = cho_solve(factor, moment[free], check_finite=False)
         wrong = bounded & (solution < 0)
         if round_ < _FREE_ROUNDS:
-            wrong |= held & (gram @ solution - moment < -1e-4 * np.sqrt(gram.diagonal()))
+            wrong |= held & (gram @ solution - moment < -_LEAST_GRADIENT * np.sqrt(gram.diagonal()))
         if not wrong.any():
             break
         held ^= wrong

@@ -94,7 +94,7 @@ def fit(
     else:
         fitted = learner.learn(training, regimes, final=True, progress=progress)
     if training.labels is not None:
-        model = training.labels.doubted(fitted.model) if isinstance(fitted.model, CircuitModel) else fitted.model
+        model = training.labels.with_spread(fitted.model) if isinstance(fitted.model, CircuitModel) else fitted.model
         fitted = replace(fitted, model=model, report=honest(fitted.report, training.labels))
     return _with_summary(fitted, training, method)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.learning.online.learner import LearningPipeline
-from estimator.learning.online.lesson import Doubt, doubt_of, spread_of
+from estimator.learning.online.lesson import CommonError, common_error_of, spread_of
 from estimator.learning.online.smoothing import smooth
 from twin.arrays import Floats
 from twin.logs.log import Log
@@ -16,10 +16,14 @@ from twin.models.model_file import load_family
 from twin.progress import Progress
 
 _PHOSPHATE_V, _OXIDE_V = (3.0, 3.4, 3.9), (3.3, 4.25, 4.5)  # limits of a cell's median voltage, and of its highest
-_BETWEEN_LOGS_S = 36_000.0
-_GIVEN_HEALTH_SD = 0.07
-_TOLD_SD = 0.003
-_FEWEST_ROWS = 10
+_TOP_QUANTILE = 0.999  # the highest voltage, but for spikes
+_BETWEEN_LOGS_S = 36_000.0  # the gap that is put between two logs: long enough for the battery to have done anything
+_GIVEN_HEALTH_SD = 0.07  # of the capacity about the one that is given, as a share
+_TOLD_SD = 0.003  # of an initial SoC that is given
+_FEWEST_ROWS = 10  # with a voltage, for the smoother
+_INTERVAL_SDS = 3.3  # the width of a normal distribution's 90 % interval, in standard deviations
+# A report's figures for a normal error with a standard deviation of one.
+_SDS_OF = {"soc_error_points": 0.8, "one_regime_soc_error_points": 0.8, "half_width_points": 1.645}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,20 +34,20 @@ class FieldLabels:
     soc_sd: list[Floats]
     offset_c_rate: float
     health: float
-    doubt: Doubt
+    common: CommonError
     family: CircuitModel
     full_seen: bool
 
-    def doubted(self, model: CircuitModel) -> CircuitModel:
-        """A model that was fitted to these labels, with the doubt about them and the means to end it."""
-        spread = spread_of(self.family, self.doubt, model.soc_range, self.health)
+    def with_spread(self, model: CircuitModel) -> CircuitModel:
+        """A model that was fitted to these labels, with their common error as its spread, and the family's ends."""
+        spread = spread_of(self.family, self.common, model.soc_range, self.health)
         return model.changed(spread=spread, ends=self.family.settled_ends)
 
 
 def family_of_voltages(logs: Sequence[Log], series: int) -> CircuitModel | None:
     """The family that these voltages belong to, if any."""
     cell_v = np.concatenate([log.voltage_v for log in logs]) / series
-    usual_v, top_v = np.quantile(cell_v, [0.5, 0.999])
+    usual_v, top_v = np.quantile(cell_v, [0.5, _TOP_QUANTILE])
     for name, (lowest_v, highest_v, most_v) in (("lfp", _PHOSPHATE_V), ("nmc", _OXIDE_V)):
         if lowest_v <= usual_v <= highest_v and top_v <= most_v:
             return load_family(name)
@@ -53,7 +57,15 @@ def family_of_voltages(logs: Sequence[Log], series: int) -> CircuitModel | None:
 def label(
     logs: Sequence[Log], family: CircuitModel, counted: Sequence[Floats], initial_soc: float | None, progress: Progress
 ) -> FieldLabels:
-    """Label logs of one battery together. `family` has its size, and `counted` is each log's charge in capacities."""
+    """Label logs of one battery together.
+
+    Args:
+        logs: In the order in which they were recorded.
+        family: Of the battery's size.
+        counted: Each log's net charge at each sample, in capacities.
+        initial_soc: At the start of every log, from 0 to 1, or None if it is not known.
+        progress: Told the share of the logs that is done.
+    """
     assert family.spread
     family = family.changed(spread=family.spread.changed(health=1.0, health_sd=_GIVEN_HEALTH_SD))
     estimator = LearningPipeline(family, initial_soc=initial_soc, room=sum(map(len, logs)) + 1)
@@ -73,12 +85,13 @@ def label(
         request = replace(request, empty_soc=initial_soc, empty_sd=_TOLD_SD)
     if np.count_nonzero(recent["readings"]) < _FEWEST_ROWS:  # too short to smooth, so counted back from the end
         socs = [one.soc[-1] + charge - charge[-1] for one, charge in zip(found, counted, strict=True)]
-        level_sd = max(float(one.soc_high[-1] - one.soc_low[-1]) for one in found) / 3.3
-        doubt, deviations = Doubt(float(socs[0][-1]), level_sd, 0.0), [np.full(len(log), level_sd) for log in logs]
-        return FieldLabels(socs, deviations, 0.0, 1.0, doubt, family, request.full_seen)
+        level_sd = max(float(one.soc_high[-1] - one.soc_low[-1]) for one in found) / _INTERVAL_SDS
+        common = CommonError(float(socs[0][-1]), level_sd, 0.0)
+        deviations = [np.full(len(log), level_sd) for log in logs]
+        return FieldLabels(socs, deviations, 0.0, 1.0, common, family, request.full_seen)
 
     labels = smooth(family, recent, request.rare)
-    doubt, socs, deviations = doubt_of(labels, request), [], []
+    common, socs, deviations = common_error_of(labels, request), [], []
     for log, one, charge, first, last in zip(
         logs, found, counted, first_rows, [*first_rows[1:], len(recent)], strict=True
     ):
@@ -88,17 +101,17 @@ def label(
         hours = np.cumsum(log.dt_s * (np.diff(charge, prepend=charge[0]) != 0.0)) / 3600.0
         charge = charge - labels.offset * hours
         socs.append(labels.soc[rows] + labels.fade[rows] * (charge - charge[ends]))
-        own = np.maximum(labels.soc_sd[rows], doubt.level_sd)
-        deviations.append(np.hypot(own, doubt.scale_sd * (socs[-1] - doubt.pivot)))
+        own = np.maximum(labels.soc_sd[rows], common.level_sd)
+        deviations.append(np.hypot(own, common.scale_sd * (socs[-1] - common.pivot)))
     health = 1.0 / float(labels.fade[-1])
-    return FieldLabels(socs, deviations, labels.offset, health, doubt, family, request.full_seen)
+    return FieldLabels(socs, deviations, labels.offset, health, common, family, request.full_seen)
 
 
 def honest(report: dict[str, object], labels: FieldLabels) -> dict[str, object]:
     """A report's figures were measured against the labels, so the labels' own error is added to them."""
     deviation = 100.0 * math.sqrt(np.mean(np.concatenate(labels.soc_sd) ** 2))
     figures: dict[str, object] = {"label_sd_points": round(deviation, 2)}
-    for name, times in (("soc_error_points", 0.8), ("one_regime_soc_error_points", 0.8), ("half_width_points", 1.645)):
+    for name, times in _SDS_OF.items():
         if isinstance(figure := report.get(name), float):
             figures[name] = round(math.hypot(figure, times * deviation), 2)
     return report | figures

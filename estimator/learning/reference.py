@@ -18,14 +18,22 @@ MIN_SAMPLES = 100
 # A lithium-ion cell is charged to between 3.5 V (iron phosphate) and 4.45 V, and stays above 1.5 V.
 _CELL_LIMITS_V = (1.5, 4.6)
 _FULL_CELL_V = ((3.5, 3.7), (4.1, 4.45))
-_TOP_BAND_V = 0.015
-_TAPER_C_RATE = 0.1
+_POSSIBLE_CELL_V = (0.5, 5.5)  # the median voltage of a cell of any chemistry
+_TOP_QUANTILE = 0.999  # the highest voltage, but for spikes
+_TOP_BAND_V, _TAPER_C_RATE = 0.015, 0.1  # a battery is full this near to its highest voltage, under less current
+_DRIFT_SOC, _DRIFT_C_RATE = 0.05, 0.01  # and this near to its highest count, which a sensor's offset moves with time
+_PLATEAU_FROM_V = 3.15  # where iron phosphate leaves its knee
+_BOTTOM_SHARE, _COLLAPSED = 0.01, 0.8  # empty: in this lowest share of the charge, under this share of full's voltage
 _STEEP_END_V = 0.1
 """Iron phosphate is full at 3.5 V only if its voltage is this much lower over most of the log."""
-_LONG_GAP_S = 900.0
-_LONGEST_COUNT_S = 43_200.0
-_OVERRUN = 0.1
-_PLAUSIBLE_HEALTH, _MEASURED_SCALE_SD = (0.5, 1.5), 0.04
+_LONG_GAP_S, _GAP_STEPS = 900.0, 10  # the logger was off in an interval that is longer, and so many usual ones
+_LONGEST_COUNT_S = 43_200.0  # over longer, a field sensor's offset spoils a plain count
+_OVERRUN = 0.1  # of the SoC: how far a count may run past empty or full
+_POSSIBLE_REFERENCE = (-0.2, 1.2)  # a `soc_ref` outside this is in per cent, or is something else
+_STRETCHED_SPAN, _STRETCHED_FROM = 0.5, 0.03  # of SoC: a slow charge this long that misses full by this has drifted
+_PLAUSIBLE_HEALTH, _MEASURED_SCALE_SD = (0.5, 1.5), 0.04  # of the labels' capacity over the given one, and as a share
+_LEAST_RANGE_C_RATE = 0.01  # a current that changes less shows no resistance
+_SAME_CURRENT, _STEADY_REST = 0.2, 0.05  # shares: a steady log keeps this near one current, but for this charge
 _STEADY_STEPS = 4  # on and off, twice
 
 
@@ -70,7 +78,7 @@ def prepare(
         temperature_c = _filled(log, None if math.isnan(usual_c) else log.temperature_c, usual_c)
         return Trace(log.name, log.dt_s, c_rate, log.voltage_v / series, temperature_c, soc)
 
-    if max(np.ptp(_current_a(log)) for log in logs) < 0.01 * capacity_ah:
+    if max(np.ptp(_current_a(log)) for log in logs) < _LEAST_RANGE_C_RATE * capacity_ah:
         raise PacktwinError("the current never changes in these logs, so they say nothing about the resistance.")
     unknown = [log for log in logs if not (_has_reference(log) or _can_count(log, capacity_ah, series, initial_soc))]
     labels = _labels(unknown, capacity_ah, series, initial_soc, notes, progress) if unknown else None
@@ -99,7 +107,8 @@ def _check(log: Log) -> None:
             raise PacktwinError(f"{log.name}: {name} is not a number at sample {missing[0] + 1}.")
     if (log.dt_s < 0).any():
         raise PacktwinError(f"{log.name}: time runs backwards at sample {np.argmax(log.dt_s < 0) + 1}. Split it there.")
-    if _has_reference(log) and not -0.2 <= np.nanmin(_reference(log)) <= np.nanmax(_reference(log)) <= 1.2:
+    low, high = _POSSIBLE_REFERENCE
+    if _has_reference(log) and not low <= np.nanmin(_reference(log)) <= np.nanmax(_reference(log)) <= high:
         raise PacktwinError(f"{log.name}: soc_ref must be a fraction from 0 to 1.")
 
 
@@ -108,13 +117,13 @@ def _is_steady(traces: list[Trace]) -> bool:
     c_rate = np.concatenate([trace.c_rate for trace in traces])
     charge = np.abs(c_rate) * np.concatenate([trace.dt_s for trace in traces])
     usual = c_rate[np.argmax(charge)]
-    away = [np.abs(trace.c_rate - usual) > 0.2 * abs(usual) for trace in traces]
+    away = [np.abs(trace.c_rate - usual) > _SAME_CURRENT * abs(usual) for trace in traces]
     steps = max(np.count_nonzero(np.diff(flags)) for flags in away)
-    return bool(steps <= _STEADY_STEPS and charge[np.concatenate(away)].sum() < 0.05 * charge.sum())
+    return bool(steps <= _STEADY_STEPS and charge[np.concatenate(away)].sum() < _STEADY_REST * charge.sum())
 
 
 def _series(logs: list[Log], series: int | None, notes: list[str]) -> int:
-    top_v = max(float(np.quantile(log.voltage_v, 0.999)) for log in logs)
+    top_v = max(float(np.quantile(log.voltage_v, _TOP_QUANTILE)) for log in logs)
     counted = {log.cell_voltages_v.shape[1] for log in logs if log.cell_voltages_v is not None}
     if series is None and len(counted) == 1 and top_v / max(counted) < _CELL_LIMITS_V[1]:
         series = counted.pop()
@@ -126,7 +135,7 @@ def _series(logs: list[Log], series: int | None, notes: list[str]) -> int:
         raise PacktwinError(f"series is {series}, and must be at least 1.")
     for log in logs:
         cell_v = float(np.median(log.voltage_v)) / series
-        if not 0.5 < cell_v < 5.5:
+        if not _POSSIBLE_CELL_V[0] < cell_v < _POSSIBLE_CELL_V[1]:
             raise PacktwinError(f"{log.name}: {series} in series makes {cell_v:.2f} V a cell. Check --series.")
     return series
 
@@ -158,8 +167,8 @@ def _depth_ah(log: Log, series: int) -> float:
     """The charge between full and the lowest point, if the voltage has collapsed there as an empty cell's does."""
     charge_ah = _charge_ah(log)
     full = _at_full(log, float(np.ptp(charge_ah)), series)
-    bottom_v = log.voltage_v[charge_ah <= charge_ah.min() + 0.01 * np.ptp(charge_ah)].min()
-    if not full.any() or bottom_v > 0.8 * log.voltage_v[full].max():
+    bottom_v = log.voltage_v[charge_ah <= charge_ah.min() + _BOTTOM_SHARE * np.ptp(charge_ah)].min()
+    if not full.any() or bottom_v > _COLLAPSED * log.voltage_v[full].max():
         return 0.0
     return float(charge_ah[full].max() - charge_ah.min())
 
@@ -193,7 +202,7 @@ def _labels(
     )
     if not labels.full_seen and initial_soc is None:
         notes.append("The logs never reach full charge, so the whole curve may be several points off. Record a charge.")
-    if labels.doubt.scale_sd > _MEASURED_SCALE_SD:
+    if labels.common.scale_sd > _MEASURED_SCALE_SD:
         notes.append("The logs do not run between full and empty, so the capacity could not be checked.")
     return labels
 
@@ -233,7 +242,8 @@ def _slow_soc(log: Log, capacity_ah: float, series: int, notes: list[str]) -> Fl
     soc = _soc(log, capacity_ah, series, None, notes).copy()
     bottom = int(np.argmin(soc))
     top = bottom + int(np.argmax(soc[bottom:]))
-    if soc[top] - soc[bottom] > 0.5 and _at_full(log, capacity_ah, series)[bottom:].any() and abs(soc[top] - 1) > 0.03:
+    drifted = soc[top] - soc[bottom] > _STRETCHED_SPAN and abs(soc[top] - 1) > _STRETCHED_FROM
+    if drifted and _at_full(log, capacity_ah, series)[bottom:].any():
         notes.append(f"{log.name}: its charge ends at full with a SoC of {soc[top]:.2f}, so it was stretched to 1.")
         soc[bottom:] = soc[bottom] + (soc[bottom:] - soc[bottom]) * (1 - soc[bottom]) / (soc[top] - soc[bottom])
     return soc
@@ -248,17 +258,17 @@ def _at_full(log: Log, capacity_ah: float, series: int) -> Flags:
         return quiet
     top_v = cell_v[quiet].max()
     (phosphate_low, phosphate_high), (oxide_low, oxide_high) = _FULL_CELL_V
-    on_plateau = np.mean((cell_v > 3.15) & (cell_v < phosphate_low - _STEEP_END_V)) > 0.5
+    on_plateau = np.mean((cell_v > _PLATEAU_FROM_V) & (cell_v < phosphate_low - _STEEP_END_V)) > 0.5
     if not (oxide_low <= top_v <= oxide_high or (phosphate_low <= top_v <= phosphate_high and on_plateau)):
         return np.zeros_like(quiet)
-    drift_ah = capacity_ah * (0.05 + 0.01 * np.ptp(log.time_s) / 3600)
+    drift_ah = capacity_ah * (_DRIFT_SOC + _DRIFT_C_RATE * np.ptp(log.time_s) / 3600)
     full: Flags = quiet & (cell_v >= top_v - _TOP_BAND_V) & (charge_ah >= charge_ah.max() - drift_ah)
     return full
 
 
 def _current_a(log: Log) -> Floats:
     """The current, taken as zero over a gap far longer than the log's usual step: the logger was off."""
-    return np.where(log.dt_s > max(_LONG_GAP_S, 10 * float(np.median(log.dt_s))), 0.0, log.current_a)
+    return np.where(log.dt_s > max(_LONG_GAP_S, _GAP_STEPS * float(np.median(log.dt_s))), 0.0, log.current_a)
 
 
 def _charge_ah(log: Log) -> Floats:

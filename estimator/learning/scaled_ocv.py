@@ -27,6 +27,7 @@ EPSILONS = (UNSCALED, 0.0025, 0.005, 0.01, *(step / 40 for step in range(1, 15))
 _LEAST_SLOPE_V = 1e-3  # keeps the curve rising through rounding
 _SERIES_STEPS = 64  # EM takes long logs in pieces, side by side
 _FEWEST_STEPS = 10
+_FIRST_SOC_SD, _FIRST_NOISE_V = 0.003, 0.01  # where EM starts: the drift of the count in a step, and the noise
 
 
 def fit_with_scaled_ocv(
@@ -84,7 +85,7 @@ def learn_noise(
     if sum(np.isfinite(piece[1:, 0]).sum() for piece in pieces) < _FEWEST_STEPS:
         return None
     series, one = np.array(pieces), np.eye(1)
-    guess = StateSpace(one, 0.003**2 * one, series[..., 1:, None], one, np.zeros(1), 0.01**2 * one)
+    guess = StateSpace(one, _FIRST_SOC_SD**2 * one, series[..., 1:, None], one, np.zeros(1), _FIRST_NOISE_V**2 * one)
     learn = ("process_scale", "measurement_covariance")
     found, _ = fit_state_space(guess, series[..., :1], learn, iterations=100, tolerance=0.01, progress=progress)
     return found.process_covariance.item() / NOISE.correlation_s, math.sqrt(found.measurement_covariance.item())

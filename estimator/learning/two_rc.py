@@ -24,9 +24,10 @@ from twin.progress import Progress, silent
 
 _FIRST_GUESS_S = (10.0, 300.0)
 _LIMITS_S = (0.5, 1000.0)  # a slower branch could not be told from an error in the open-circuit voltage
-_KNOT_SPACING_C = 10.0
+_KNOT_SPACING_C, _MOST_SPANS = 10.0, 10  # as laboratories test
 _NOISE_KNOTS = np.linspace(0.0, 1.0, 11)
-_LEAST_NOISE_V = 0.001
+_LEAST_NOISE_V = 0.001  # no logger reads closer
+_SMOOTHING, _RIDGE = 1e-5, 1e-10  # as shares of the mean weight of the data, too faint to move what that settles
 _LONGEST_ROW_S = 10.0  # a rest that is logged once a minute must not outweigh the drive
 _MOST_EVALUATIONS = 25
 
@@ -37,7 +38,7 @@ def fit_two_rc(
     """Fit a series resistance and two RC branches. `ocv` replaces the mean curve of the slow tests."""
     common = training.common_fields()
     low_c, high_c = common["temperature_range_c"] or (ROOM_C, ROOM_C)
-    spans = min(round((high_c - low_c) / _KNOT_SPACING_C), 10)
+    spans = min(round((high_c - low_c) / _KNOT_SPACING_C), _MOST_SPANS)
     knots = np.linspace(low_c, high_c, spans + 1) if spans else np.array([(low_c + high_c) / 2])
     if ocv is None:
         tests, notes = sweeps(training)
@@ -96,7 +97,7 @@ class _Problem:
         gram, size = weighted @ design, design.shape[1]
         # A faint pull between neighbours fills in temperatures that no log visits.
         steps = np.kron(np.eye(3), np.diff(np.eye(size // 3), axis=0))
-        gram += gram.trace() / size * (1e-5 * steps.T @ steps + 1e-10 * np.eye(size))
+        gram += gram.trace() / size * (_SMOOTHING * steps.T @ steps + _RIDGE * np.eye(size))
         resistances = solve_bounded(gram, weighted @ self._overpotential_v, np.ones(size, dtype=bool))
         return resistances.reshape(3, -1), self._overpotential_v - design @ resistances
 

@@ -13,14 +13,17 @@ from estimator.records import Record, Records
 from twin.arrays import Floats
 from twin.kernels import inline
 
-NOISE_RATIO = 4.0
-RESISTANCE_RATIO = 1.7
-CAPACITY_RATIO = 1.4
-MEMORY_S = 900.0
+NOISE_RATIO = 4.0  # the limit of the residual, over its expected size
+RESISTANCE_RATIO, CAPACITY_RATIO = 1.7, 1.4  # and of the two factors, in either direction
+MEMORY_S = 900.0  # of each sign's mean square
 SETTLING_S = 600.0  # joined under load, a filter does not yet know what the RC branches hold
 
 _NOISE_FLOOR_V = 0.005  # a model can be fitted closer than a real sensor reads
-_SLOW_S = 3.0
+_SLOW_S = 3.0  # samples further apart are a slow logger's,
+_MOST_SMOOTHED = 8.0  # and its residual is smoothed over up to so many of them
+_MOST_WEIGHT, _MOST_SQUARE = 0.02, 4.0  # of one sample in a mean square, so that it takes many to pass the limit
+_CLEARED_SQUARE = 0.4  # below which drift is over, so that it is not told again and again
+_LEAST_RESISTANCE = 1e-3  # of the factor, which keeps its logarithm finite
 _RESIDUAL, _RESISTANCE, _CAPACITY = range(3)
 
 FIELDS = [
@@ -39,7 +42,7 @@ def forget(records: Records) -> None:
 
 @inline
 def misfits(record: Record) -> bool:
-    """Whether there is drift that the filter cannot take up, so that its estimate is in doubt."""
+    """Whether there is drift that the filter cannot take up, so that its estimate is not to be trusted."""
     return bool(record["drifted"][_RESIDUAL])
 
 
@@ -51,15 +54,15 @@ def watch(record: Record, row: Floats, output: Floats, notes: Floats) -> None:
     ratio = output[Output.RESIDUAL_V] / math.sqrt(output[Output.NOISE_V] ** 2 + _NOISE_FLOOR_V**2)
     if math.isnan(ratio) or record["watched_s"] < SETTLING_S:
         return
-    share = min(dt_s / MEMORY_S, 0.02)
+    share = min(dt_s / MEMORY_S, _MOST_WEIGHT)
     resistance, capacity = output[Output.RESISTANCE], output[Output.CAPACITY]
     # A slow logger pairs the mean current with the voltage of one instant. That scatters the residual, which is
     # therefore smoothed, and makes the resistance look low.
-    record["ratio"] += (ratio - record["ratio"]) / min(max(dt_s, 1.0), 8.0)
+    record["ratio"] += (ratio - record["ratio"]) / min(max(dt_s, 1.0), _MOST_SMOOTHED)
     looks_low = resistance < 1.0 and dt_s > _SLOW_S
     if _crosses(record, _RESIDUAL, record["ratio"] / NOISE_RATIO, share):
         notes[Note.DRIFT] = NOISE_RATIO * math.sqrt(record["misfit"][_RESIDUAL])
-    size = math.log(max(resistance, 1e-3)) / math.log(RESISTANCE_RATIO)
+    size = math.log(max(resistance, _LEAST_RESISTANCE)) / math.log(RESISTANCE_RATIO)
     if record["fitted"] and not looks_low and _crosses(record, _RESISTANCE, size, share):
         notes[Note.RESISTANCE_DRIFT] = resistance
     if _crosses(record, _CAPACITY, math.log(capacity) / math.log(CAPACITY_RATIO), share):
@@ -70,7 +73,7 @@ def watch(record: Record, row: Floats, output: Floats, notes: Floats) -> None:
 def _crosses(record: Record, sign: int, size: float, share: float) -> bool:
     """True when a sign passes its limit. Capping the size keeps a short burst from doing so."""
     misfit, drifted = record["misfit"], record["drifted"]
-    misfit[sign] += share * (min(size * size, 4.0) - misfit[sign])
+    misfit[sign] += share * (min(size * size, _MOST_SQUARE) - misfit[sign])
     crosses = misfit[sign] > 1.0 and not drifted[sign]
-    drifted[sign] = misfit[sign] > (0.4 if drifted[sign] else 1.0)
+    drifted[sign] = misfit[sign] > (_CLEARED_SQUARE if drifted[sign] else 1.0)
     return bool(crosses)

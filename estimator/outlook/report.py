@@ -27,10 +27,11 @@ from twin.models.model import Model
 SETTLED_REACH, UNSETTLED_REACH = 0.035, 0.04
 # Until the capacity has been measured it may be far lower than the interval allows for, as an old battery's is.
 MEASURED_CAPACITY_SD, UNMEASURED_SHARE = 0.045, 0.75
-POSSIBLE_HEALTH = (0.3, 1.25)
+POSSIBLE_HEALTH = (0.3, 1.25)  # outside this, the rated capacity or the current is more likely wrong
 UNESTIMATED_CAPACITY_SD = 0.1  # for the filters that take the capacity as given
-LOAD_MEMORY_S = 120.0
-IDLE_C_RATE = 0.005
+LOAD_MEMORY_S = 120.0  # of the current behind the times to empty and full, so that they do not follow each pulse
+IDLE_C_RATE = 0.005  # below this there are no such times, as the current may be an offset
+_NARROWEST_WINDOW = 0.01  # of the SoC, as a divisor: one stage may be empty while another is full
 
 
 class Usable(IntEnum):
@@ -52,7 +53,7 @@ class Past(IntEnum):
     OFFSET = 3
 
 
-_PASTS, _PAST_S = 10, 43_200.0
+_PASTS, _PAST_S = 10, 43_200.0  # five days, which is longer than the audit takes to find a fault
 ALL_USABLE = np.array([[0.0, 1.0, 0.0, 0.0, 0.0]])
 
 OUTLOOK = np.dtype(
@@ -95,7 +96,13 @@ def set_battery(outlook: Records, model: Model) -> None:
 
 
 def set_soc(outlook: Records, soc: float, reach: float) -> None:
-    """Report this SoC, and an interval that reaches so far to either side, until the filter's next row."""
+    """Report this SoC until the filter's next row.
+
+    Args:
+        outlook: The one record.
+        soc: The mean stage's, from 0 to 1.
+        reach: How far its interval reaches to either side, on the same scale.
+    """
     outlook["soc"], outlook["soc_low"], outlook["soc_high"] = soc, soc - reach, soc + reach
 
 
@@ -169,7 +176,7 @@ def _follow(outlook: Record, row: Floats, output: Floats) -> None:
 
 @inline
 def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out: Floats) -> None:
-    empty, span = window[Usable.EMPTY], max(window[Usable.FULL] - window[Usable.EMPTY], 0.01)
+    empty, span = window[Usable.EMPTY], max(window[Usable.FULL] - window[Usable.EMPTY], _NARROWEST_WINDOW)
     mean_soc = outlook["soc"] + step[Step.HELD_SOC] / outlook["capacity"]
     soc = clip((mean_soc - empty) / span)
     variance = ((1.0 - soc) * window[Usable.EMPTY_SD]) ** 2 + (soc * window[Usable.FULL_SD]) ** 2

@@ -10,7 +10,8 @@ from twin.arrays import Floats
 from twin.kernels import inline
 from twin.models.charge import soc_change
 
-_WATCH_S, _SETTLING_S, _LEAST_SOC = 1800.0, 300.0, 0.05
+_SETTLING_S, _WATCH_S = 300.0, 1800.0  # after a gap: the filter needs the first, and later gains have other causes
+_LEAST_SOC = 0.05  # a smaller gain may be the voltage's recovery at rest
 
 FIELDS = [
     ("gap_soc", "f8"),  # where the count puts the SoC if nothing happened in the gap
@@ -31,6 +32,6 @@ def watch(record: Record, row: Floats, output: Floats, notes: Floats) -> None:
         record["gap_watch_s"] -= dt_s
         record["gap_soc"] += soc_change(c_rate, dt_s) / output[Output.CAPACITY]
         gained = output[Output.SOC] - record["gap_soc"]
-        doubt = math.hypot(record["gap_reach"], output[Output.SOC] - output[Output.SOC_LOW])
-        if record["gap_watch_s"] < _WATCH_S - _SETTLING_S and gained > max(doubt, _LEAST_SOC):
+        margin = math.hypot(record["gap_reach"], output[Output.SOC] - output[Output.SOC_LOW])
+        if record["gap_watch_s"] < _WATCH_S - _SETTLING_S and gained > max(margin, _LEAST_SOC):
             notes[Note.UNLOGGED_CHARGE], record["gap_watch_s"] = gained, 0.0

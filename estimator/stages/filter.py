@@ -13,7 +13,7 @@ a knee lies, stays wrong until the SoC has moved on, so it is weighed by the cha
 The "mean stage" is the one that the pack's filter follows. Strictly it is the median (see `typical`), so the offsets
 need not add up to zero.
 
-The spreads below were chosen on simulated packs of the three bundled chemistries.
+The constants were set by trial on simulated packs of the three bundled chemistries.
 """
 
 import math
@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimator.filters.circuit.gaussians import at
 from estimator.records import Record, Records
 from twin.arrays import Floats
 from twin.kernels import inline
@@ -29,28 +30,41 @@ from twin.models.equations import NOISE, Circuit, combine, locate, locate_surfac
 
 STATE_NAMES = ("offset", "pace", "resistance", "leak", "bias")
 STATES = len(STATE_NAMES)
-OFFSET, PACE, RESISTANCE, LEAK, BIAS = range(STATES)
+OFFSET, PACE, RESISTANCE_EXCESS, LEAK, BIAS = range(STATES)
 LEAK_UNIT_S = 3600.0
 
+# Standard deviations, in the order of the states: SoC, two shares, SoC in an hour, and volts.
 _FIRST_SD = np.array([0.03, 0.04, 0.2, 4e-4, 0.0015])
 _SD_AFTER_AN_HOUR = np.array([3e-4, 2e-4, 0.02, 4e-5, 1e-4])
 _SD_OF_A_CHANGE = np.array([3e-3, 3e-3, 0.01, 2e-3, 0.0])
-_LEAK_MEMORY_H = 72.0
+_LEAST_VARIANCE_SHARE = 1e-6  # of the first, which single precision still resolves
+_PACE_LIMITS, _RESISTANCE_LIMITS = (-0.5, 4.0), (-0.9, 20.0)  # what a stage can be. A linearised update can overshoot
+_LEAK_MEMORY_H = 72.0  # of the sum of a leak: long enough for the least that is a fault to show
+_LONGEST_LEAK_H = 24.0  # a leak is not counted for more of a gap, as it is too little known
 _LARGEST_STEP = 0.02  # of the offset: beyond it the curve is not the straight line that the update takes it for
-_NOISE_FLOOR_V = 0.0005
+
+# The mean stage's place on the curve is found on a grid.
+_GRID_STEPS, _GRID_STEP_SD = 12, 0.25  # to either side, which reaches three standard deviations
+_GRID_VARIANCE = 0.1  # in squared steps: about that of rounding to the grid
+_FREEDOM = 8.0  # of the Student distribution of its voltage
+
+# The error of a stage's voltage, beside the mean stage's.
+_NOISE_FLOOR_V = 0.0005  # half the usual resolution of a cell's reading
 _CORRELATED_UPDATES = 4.0  # how many updates in a row make much the same error
-_OVERPOTENTIAL_ERROR = 0.02
-_CURVE_ERROR = 0.05
+_OVERPOTENTIAL_ERROR, _CURVE_ERROR = 0.02, 0.05  # shares of the overpotential, and of the expected difference
 _LASTING_SOC = 0.05  # the charge over which the curve's error changes
-_KNOWN_SD, _KNOWN_H = 0.015, 3.0  # an offset that was known this well, this lately, can be seen to change
 _APART_SOC = 0.15  # stages this far apart share none of the curve's error
-_NEAR, _ROUGH_BELOW_SOC = 0.5, 0.8  # a share of that; and well clear of a wall
 _UNFITTED_V = 0.5  # the error of a curve for each unit of SoC below the range that it was fitted on
-_LEAN_UPDATES, _LARGEST_LEAN, _LEAN_MARGIN = 20.0, 0.4, 16.0
-_PLATEAU_SOC = 0.3  # above which such a curve is flat
-_WALL_ERROR = 0.5
-_LEAN_FLOOR_V, _PLATEAU_LEAN_FLOOR_V = 0.001, 0.02  # the steps in a plateau are seldom where the model has them
-_FOOT_SOC = 0.94  # a flat curve ends in a wall from here, whose shape no model has
+_PLATEAU_SOC, _FOOT_SOC = 0.3, 0.94  # a flat curve is flat from the first, and ends in a wall from the second
+_WALL_ERROR = 0.5  # of the difference in voltage there, as no model has a wall's shape
+_NEAR, _ROUGH_BELOW_SOC = 0.5, 0.8  # a plateau shows a capacity within this share of _APART_SOC, clear of the wall
+
+# A change in a stage shows as a mean of its innovations, each in standard deviations.
+_MEAN_UPDATES, _LARGEST_MEAN = 20.0, 0.4  # the memory of that mean, and its limit
+_LARGEST_INNOVATION = 3.0  # so that a few outliers do not reach the limit
+_LASTING_MARGIN = 16.0  # on the variance of the lasting errors, which do not average out of the mean
+_CHANGE_FLOOR_V, _PLATEAU_CHANGE_FLOOR_V = 0.001, 0.02  # the steps in a plateau are seldom where the model has them
+_KNOWN_SD, _KNOWN_H = 0.015, 3.0  # an offset that was known this well, this lately, can be seen to change
 
 # Single precision, as a pack of a hundred stages would otherwise outweigh its particle filter.
 STAGE = np.dtype(
@@ -88,8 +102,8 @@ def stage_soc(stage: Record, mean_soc: float, moved: float) -> float:
 
 @inline
 def covariance_of(stage: Record, j: int, k: int) -> float:
-    """The covariance of two states, of which j is the later or the same."""
-    return float(stage["covariance"][j * (j + 1) // 2 + k])
+    """The covariance of two states."""
+    return float(stage["covariance"][at(j, k)])
 
 
 @inline
@@ -105,15 +119,23 @@ def store(stage: Record, covariance: Floats) -> None:
     """Undo `unpack`."""
     for j in range(STATES):
         for k in range(j + 1):
-            stage["covariance"][j * (j + 1) // 2 + k] = covariance[j, k]
+            stage["covariance"][at(j, k)] = covariance[j, k]
 
 
 @inline
 def predict(stage: Record, covariance: Floats, dt_s: float, moved: float, revised: float) -> None:
-    """Move a stage on. The mean SoC has `moved` by counted charge, and been `revised` by its filter besides."""
+    """Move a stage on.
+
+    Args:
+        stage: Its record.
+        covariance: Its own, from `unpack`.
+        dt_s: The time since the last update.
+        moved: The change in the mean SoC by counted charge since then, on the scale from 0 to 1.
+        revised: What the pack's filter has changed that SoC by besides.
+    """
     mean, hours = stage["mean"], dt_s / LEAK_UNIT_S
     stage["known_h"] = max(stage["known_h"] - hours, 0.0)
-    leaked = mean[LEAK] * min(hours, 24.0)
+    leaked = mean[LEAK] * min(hours, _LONGEST_LEAK_H)
     mean[OFFSET] += mean[PACE] * moved - leaked
     stage["leaked"] = max(stage["leaked"] / (1.0 + hours / _LEAK_MEMORY_H) + leaked, 0.0)
     for k in range(STATES):
@@ -165,18 +187,30 @@ class MeanStage(NamedTuple):
 def mean_stage(
     circuit: Circuit, factors: Floats, pack: Record, place: float, residual_v: float, moved: float, dt_s: float
 ) -> MeanStage:
-    """Find where on the curve the mean stage is. On a knee its own voltage says that far better than its SoC."""
+    """Find where on the curve the mean stage is. On a knee its own voltage says that far better than its SoC.
+
+    Args:
+        circuit: The model's tables.
+        factors: The mean of the circuit's `terms` over the readings.
+        pack: The record of `Stages`.
+        place: Its SoC plus the curve's shift by the pack's filter, from 0 to 1.
+        residual_v: That filter's mean residual over the readings.
+        moved: The change in its SoC by counted charge since the last update.
+        dt_s: The time since then.
+    """
     temperature_c, gain, prior_sd = pack["temperature_c"], pack["gain"], pack["place_sd"]
     noise_v = read(circuit, locate(circuit, place, temperature_c), NOISE) + _NOISE_FLOOR_V
     measured_v = stage_voltage(circuit, factors, place, temperature_c, gain)[0] + residual_v
     total = first = second = 0.0
-    step = 0.25 * prior_sd
-    for k in range(-12, 13):
-        miss_v = stage_voltage(circuit, factors, place + k * step, temperature_c, gain)[0] - measured_v
-        weight = math.exp(-0.5 * (0.25 * k) ** 2) * (1.0 + (miss_v / noise_v) ** 2 / 8.0) ** -4.0
+    step = _GRID_STEP_SD * prior_sd
+    for k in range(-_GRID_STEPS, _GRID_STEPS + 1):
+        error_v = stage_voltage(circuit, factors, place + k * step, temperature_c, gain)[0] - measured_v
+        weight = math.exp(-0.5 * (_GRID_STEP_SD * k) ** 2) * (1.0 + (error_v / noise_v) ** 2 / _FREEDOM) ** (
+            -0.5 * _FREEDOM
+        )
         total, first, second = total + weight, first + weight * k, second + weight * k * k
     place += step * first / total
-    place_sd = step * math.sqrt(max(second / total - (first / total) ** 2, 0.0) + 0.1)
+    place_sd = step * math.sqrt(max(second / total - (first / total) ** 2, 0.0) + _GRID_VARIANCE)
     passed = abs(moved) + soc_change(pack["idle_c_rate"], max(dt_s, 1.0))
     return MeanStage(
         place,
@@ -207,16 +241,23 @@ def correct(
 ) -> float:
     """Update a stage from its mean deviation since the last update. Returns the square of what is left unexplained.
 
-    `work` has room for two rows of states.
+    Args:
+        stage: Its record.
+        covariance: Its own, from `unpack`.
+        circuit: The model's tables.
+        factors: The mean of the circuit's `terms` over the readings.
+        typical: The mean stage over the same readings.
+        noise_v2: The variance of a stage's mean reading, in volts squared like the result.
+        work: Room for two rows of states.
     """
     mean, slopes, shared, temperature_c = stage["mean"], work[0], work[1], typical.temperature_c
-    soc, own_gain = typical.place + mean[OFFSET], typical.gain * (1.0 + mean[RESISTANCE])
+    soc, own_gain = typical.place + mean[OFFSET], typical.gain * (1.0 + mean[RESISTANCE_EXCESS])
     reach = max(math.sqrt(3.0 * covariance[OFFSET, OFFSET]), typical.place_sd)
     voltage_v, overpotential_v = stage_voltage(circuit, factors, soc, temperature_c, own_gain)
     fuller_v = stage_voltage(circuit, factors, soc + reach, temperature_c, own_gain)[0]
     emptier_v = stage_voltage(circuit, factors, soc - reach, temperature_c, own_gain)[0]
     slopes[OFFSET] = max((fuller_v - emptier_v) / (2.0 * reach), 0.0)
-    slopes[PACE], slopes[RESISTANCE], slopes[LEAK], slopes[BIAS] = 0.0, typical.gain * overpotential_v, 0.0, 1.0
+    slopes[PACE], slopes[RESISTANCE_EXCESS], slopes[LEAK], slopes[BIAS] = 0.0, typical.gain * overpotential_v, 0.0, 1.0
     deviation_v, expected_v = stage["sum_v"] / stage["readings"], voltage_v - typical.voltage_v
     innovation_v = deviation_v - expected_v - mean[BIAS]
 
@@ -228,13 +269,14 @@ def correct(
     lasting += (_UNFITTED_V * apart * max(typical.lowest_soc - soc, 0.0)) ** 2
     lasting += typical.slope_error**2 * max(deviation_v**2, expected_v**2)
     on_plateau = typical.has_wall and soc > _PLATEAU_SOC
-    lean_floor_v = _PLATEAU_LEAN_FLOOR_V if on_plateau else _LEAN_FLOOR_V
-    surprise = min(max(innovation_v / math.sqrt(variance + _LEAN_MARGIN * lasting + lean_floor_v**2), -3.0), 3.0)
+    floor_v = _PLATEAU_CHANGE_FLOOR_V if on_plateau else _CHANGE_FLOOR_V
+    score = innovation_v / math.sqrt(variance + _LASTING_MARGIN * lasting + floor_v**2)
+    score = min(max(score, -_LARGEST_INNOVATION), _LARGEST_INNOVATION)
     if on_wall := typical.has_wall and max(soc, typical.place) > _FOOT_SOC:
-        surprise, lasting = 0.0, lasting + (_WALL_ERROR * max(abs(deviation_v), abs(expected_v))) ** 2
+        score, lasting = 0.0, lasting + (_WALL_ERROR * max(abs(deviation_v), abs(expected_v))) ** 2
     variance += typical.repeats * lasting
-    stage["lean"] += (surprise - stage["lean"]) / _LEAN_UPDATES
-    if abs(stage["lean"]) > _LARGEST_LEAN:
+    stage["lean"] += (score - stage["lean"]) / _MEAN_UPDATES
+    if abs(stage["lean"]) > _LARGEST_MEAN:
         # The stage keeps drawing away from its filter: something has happened to it, as when a short begins.
         # If its offset was not known before, there is no sign of more than that being wrong.
         for k in range(STATES if stage["known_h"] > 0.0 and not on_plateau else 1):
@@ -257,7 +299,8 @@ def correct(
     for j in range(STATES):
         for k in range(STATES):
             covariance[j, k] -= (1.0 - slopes[j] * slopes[k]) * shared[j] * shared[k] / total
-        covariance[j, j] = max(covariance[j, j], 1e-6 * _FIRST_SD[j] ** 2)
+        covariance[j, j] = max(covariance[j, j], _LEAST_VARIANCE_SHARE * _FIRST_SD[j] ** 2)
     mean[OFFSET] = min(max(mean[OFFSET], -1.0), 1.0)
-    mean[PACE], mean[RESISTANCE] = min(max(mean[PACE], -0.5), 4.0), min(max(mean[RESISTANCE], -0.9), 20.0)
+    mean[PACE] = min(max(mean[PACE], _PACE_LIMITS[0]), _PACE_LIMITS[1])
+    mean[RESISTANCE_EXCESS] = min(max(mean[RESISTANCE_EXCESS], _RESISTANCE_LIMITS[0]), _RESISTANCE_LIMITS[1])
     return float(min((innovation_v * variance / total) ** 2, variance) * (1.0 - typical.repeats * lasting / variance))

@@ -12,7 +12,7 @@ from estimator.filters.belief import clip
 from estimator.intake.screening import Step, possible_voltages
 from estimator.outlook.report import ALL_USABLE, Usable
 from estimator.records import Record, Records, State, labels, names_in, take, take_gaussians
-from estimator.stages.faults import forgive, review, tell, was_told
+from estimator.stages.faults import announce, clear, is_announced, review
 from estimator.stages.filter import (
     OFFSET,
     PACE,
@@ -36,19 +36,20 @@ from twin.models.circuit import MAX_BRANCHES, CircuitModel
 from twin.models.equations import RESISTANCE, Circuit, advance, decays, kinetic_drive, terms
 from twin.models.model import Model
 
-UPDATE_EVERY_S = 10.0
-_SKEW_LASTS_S = 130.0
-_FIRST_NOISE_V = 0.002
+UPDATE_EVERY_S = 10.0  # the errors last longer than this, so more updates would only cost time
+_SKEW_LASTS_S = 130.0  # outlasts one missed reading from a BMS that sends its cells once a minute
+_FIRST_NOISE_V, _NOISE_GAIN = 0.002, 0.05  # the noise of a reading at first, and the weight of an update in it
 # For a model fitted to a reference, such a one that is flat, one learned without a reference, and a family.
-_DOUBTS = {
+_MODEL_ERRORS = {
     "place_sd": (0.007, 0.007, 0.008, 0.017),  # how far the model may misplace a knee
     "slope_error": (0.0, 0.1, 0.15, 0.3),  # of the curve, as a share
     "curve_share": (0.25, 0.7, 0.7, 1.0),  # of the model's noise, the part that differs from stage to stage
     "idle_c_rate": (0.1, 0.003, 0.003, 0.003),  # at rest, the curve's error changes as it would at this current
     "rough_pace_sd": (0.0, 0.02, 1.0, 1.0),  # how well a plateau may show a stage's capacity
 }
-_SPIKE_V, _SPIKE_V_PER_S = 0.15, 0.005
-_DOUBTED_V, _STUCK_V, _STUCK_SAMPLES = 0.005, 0.04, 10
+_SPIKE_V, _SPIKE_V_PER_S = 0.15, 0.005  # no stage moves further from the others, from one reading to the next
+_SUSPECT_V = 0.005  # a reading that stands still while the others move this far is not used,
+_STUCK_V, _STUCK_SAMPLES = 0.04, 10  # and is stuck once they have moved this far, in so many samples
 _MOST_TERMS = RESISTANCE + 2 * (MAX_BRANCHES + 1)
 
 PACK = np.dtype(
@@ -60,7 +61,7 @@ PACK = np.dtype(
             "lowest_soc",
             "is_flat",
             "passed",
-            *_DOUBTS,
+            *_MODEL_ERRORS,
             "started",
             "soc",  # the mean stage's, and its other factors, as the filter last gave them
             "shift",
@@ -103,7 +104,7 @@ class Stages:
         self._pack["lowest_v"], self._pack["highest_v"] = possible_voltages(model)
         self._pack["lowest_soc"], self._pack["is_flat"] = model.soc_range[0], curves_of(model).is_flat
         spread = model.spread if isinstance(model, CircuitModel) else None
-        for name, (fitted, flat, learned, family) in _DOUBTS.items():
+        for name, (fitted, flat, learned, family) in _MODEL_ERRORS.items():
             if spread is None:
                 self._pack[name] = flat if curves_of(model).is_flat else fitted
             else:
@@ -135,7 +136,11 @@ class Stages:
         return np.array(self._pack["window"])
 
     def summary(self, mean_capacity_ah: float) -> dict[str, Any] | None:
-        """Each stage's SoC and capacity and the weakest's number, or None until a cell voltage has been used."""
+        """Each stage's SoC and capacity and the weakest's number, or None until a cell voltage has been used.
+
+        Args:
+            mean_capacity_ah: The mean stage's, by the pack's filter.
+        """
         if not self._pack["started"][0]:
             return None
         socs = np.empty(len(self._stages))
@@ -154,10 +159,10 @@ class Stages:
         if not {"mean", "covariance"} <= set(saved.dtype.names or ()):
             raise PacktwinError("the saved stages do not fit.")
         gaussians = stages["mean"].T.copy(), stages["covariance"].T.copy()
-        of_model = [*_DOUBTS, "lowest_soc", "is_flat"]
-        doubts = self._pack[of_model].copy()
+        of_model = [*_MODEL_ERRORS, "lowest_soc", "is_flat"]
+        errors = self._pack[of_model].copy()
         take("pack", self._pack, state.get("pack"))
-        self._pack[of_model] = doubts
+        self._pack[of_model] = errors
         take("stages", stages, saved)
         saved_names = names_in(state.get("stage_states"))
         take_gaussians(gaussians, STATE_NAMES, (saved["mean"].T, saved["covariance"].T), saved_names)
@@ -278,13 +283,13 @@ def _moves(stage: Record, number: int, reading_v: float, mean_v: float, most_cha
     """False for a reading that has stood still while the other stages moved."""
     if np.float32(reading_v) != stage["reading_v"]:
         stage["still_from_v"], stage["still_samples"] = mean_v, 0.0
-        forgive(stage, Note.STUCK_CELL.value)
+        clear(stage, Note.STUCK_CELL.value)
         return True
     stage["still_samples"] += most_changed
     away_v = abs(mean_v - stage["still_from_v"])
     if away_v > _STUCK_V and stage["still_samples"] >= _STUCK_SAMPLES:
-        tell(stage, number, Note.STUCK_CELL.value, 1.0, notes)
-    return bool(away_v < _DOUBTED_V and not was_told(stage, Note.STUCK_CELL.value))
+        announce(stage, number, Note.STUCK_CELL.value, 1.0, notes)
+    return bool(away_v < _SUSPECT_V and not is_announced(stage, Note.STUCK_CELL.value))
 
 
 @kernel
@@ -308,7 +313,7 @@ def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) ->
             corrected += 1
         store(stage, covariance)
         stage["sum_v"] = stage["readings"] = 0.0
-    pack["noise_v2"] += 0.05 * (unexplained_v2 / corrected - pack["noise_v2"])
+    pack["noise_v2"] += _NOISE_GAIN * (unexplained_v2 / corrected - pack["noise_v2"])
     pack["started"], pack["updated_soc"], pack["passed"] = 1.0, soc, pack["passed"] + abs(moved)
     pack["moved"] = pack["since_update_s"] = pack["readings"] = pack["sum_moved"] = 0.0
     _find_window(stages, soc, pack["window"])

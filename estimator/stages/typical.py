@@ -9,12 +9,19 @@ import math
 from twin.arrays import Floats
 from twin.kernels import kernel
 
-_PRECISION_V = 0.0002
+_PRECISION_V = 0.0002  # of the median: well under a reading's resolution
 
 
 @kernel
 def skew(cells_v: Floats, pack_cell_v: float, lowest_v: float, highest_v: float) -> float:
-    """How far the median stage is above the pack's voltage a stage. NaN if the readings cannot say."""
+    """How far the median stage is above the pack's voltage a stage. NaN if the readings cannot say.
+
+    Args:
+        cells_v: Each stage's reading.
+        pack_cell_v: The pack's voltage over the number of stages.
+        lowest_v: A reading below this is a fault,
+        highest_v: and so is one above this.
+    """
     total_v, low_v, high_v = 0.0, math.inf, -math.inf
     for reading_v in cells_v:
         total_v, low_v, high_v = total_v + reading_v, min(low_v, reading_v), max(high_v, reading_v)

@@ -168,11 +168,11 @@ def _stays_high(charger: Floats, dt_s: float, high: bool) -> bool:
 @inline
 def _rest_of_taper(charger: Floats, c_rate: float, tapered: bool) -> float:
     """The SoC that is still to come if the current decays exponentially, as it has so far, until it is finished."""
-    if not tapered:
-        return _WALL_TAPER_H * max(c_rate - _FINISHED_C_RATE, 0.0)
-    peak = charger[Charger.PEAK_C_RATE]
-    taper_h = charger[Charger.STEADY_S] / 3600.0 / math.log(peak / c_rate)
-    return float(taper_h * max(c_rate - min(_FINISHED_C_RATE, _FINISHED_SHARE * peak), 0.0))
+    taper_h, finished, peak = _WALL_TAPER_H, _FINISHED_C_RATE, charger[Charger.PEAK_C_RATE]
+    if tapered:
+        taper_h = charger[Charger.STEADY_S] / 3600.0 / math.log(peak / c_rate)
+        finished = min(finished, _FINISHED_SHARE * peak)
+    return taper_h * max(c_rate - finished, 0.0)
 
 
 @inline

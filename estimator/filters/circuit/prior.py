@@ -108,6 +108,9 @@ class Prior(NamedTuple):
     soc_drift_per_charge: float = 0.0  # the sensor's gain differs between charge and discharge
 
 
+FITTED_PRIOR = Prior()
+"""For a battery of the type that its model was fitted to."""
+
 FAMILY_PRIOR = Prior(
     poor_sensor_chance=0.4,
     good_offset_sd=0.0007,
@@ -172,7 +175,7 @@ def state_names(model: CircuitModel) -> list[str]:
 def statistics_of(model: CircuitModel, prior: Prior | None) -> Statistics:
     """Without a prior, the one that suits the model."""
     errors, usage, spread, ends = model.errors, model.usage, model.spread, model.settled_ends
-    prior = prior or (FAMILY_PRIOR if spread else Prior())
+    prior = prior or (FAMILY_PRIOR if spread else FITTED_PRIOR)
     shares, none = np.ones(len(state_names(model))), np.zeros(0)
     if spread:
         shares[FADE] = shares[COUNTED_SOC] = shares[KNEE] = 0.0

@@ -8,4 +8,6 @@ That is Page's cumulative-sum test, and it also dates the change.
 
 While a fault holds, the bank's SoC is reported in place of the filter's (`verdict`). The audit never sees the
 filter, so nothing that the filter has learned from a fault can hide it.
+
+The constants were set by trial on simulated batteries, sound and faulty, and on real logs without a fault.
 """

@@ -34,10 +34,13 @@ from twin.models.model import Model
 
 _FAMILY_OFFSET, _FITTED_OFFSET = 0.005, 0.05  # the most that the filter learns in good time, as C-rates
 _ONSET_MARGIN_S = 7200.0  # a fault may have begun this long before the time that the bank gives it
-_CALM_GAIN, _QUIET_THROUGHPUT = 2.5, 2.0
-_OWN_CURVE_EVIDENCE = 0.7  # the errors of a close fit have heavier tails than those of a family
+_CALM_GAIN = 2.5  # in log odds. While a fault's score has risen by more, a learned curve may have been fitted to it
+_QUIET_THROUGHPUT = 2.0  # in capacities, since the resistance last jumped: the same holds until then
+_OWN_CURVE_EVIDENCE = 0.7  # the weight of the voltage: the errors of a close fit have heavier tails than a family's
 _TOP_OF_PLATEAU, _WALL_V = 85, 0.03  # a fitted curve that is flat ends in a wall, this far above that row
-_FIRST_CAPACITY_SD = 0.12
+_KNEE_ROW = GAUGE_ROWS // 10  # below its voltage a cell may be on the knee
+_NEW_GAUGE_MARGIN = 2.0  # on the change in the curve's error, which becomes an error of the SoC
+_FIRST_CAPACITY_SD = 0.12  # as a share, when the filter had learned nothing before the fault
 _NO_GAUGE: NDArray[Any] = np.zeros((GAUGE_ROWS, len(GaugeColumn)), np.float32)
 
 
@@ -80,7 +83,7 @@ class Audit:
         record["wall_v"] = ends.taper_v if ends and ends.wall else NO_WALL_V
         if circuit and ends is None and curves_of(model).is_flat:
             record["wall_v"] = gauge[_TOP_OF_PLATEAU, GaugeColumn.OCV_V] + _WALL_V
-        record["knee_v"] = gauge[len(gauge) // 10, GaugeColumn.OCV_V]
+        record["knee_v"] = gauge[_KNEE_ROW, GaugeColumn.OCV_V]
         # A straight line is too far from any real curve for the voltage to contradict the count.
         record["evidence"] = circuit is not None and circuit.family != "other"
         if circuit and (circuit.spread is None or circuit.spread.learned_soc):
@@ -88,7 +91,7 @@ class Audit:
         if record["started"][0]:
             place = round(self.soc[0] * (len(gauge) - 1))
             gaussians, lost = self._gaussians, old[place, GaugeColumn.SHIFT_SD] - gauge[place, GaugeColumn.SHIFT_SD]
-            evolve(gaussians, SOC, 1.0, 4.0 * lost**2)
+            evolve(gaussians, SOC, 1.0, (_NEW_GAUGE_MARGIN * lost) ** 2)
             evolve(gaussians, SHIFT, 0.0, 1.0)
             evolve(gaussians, LEVEL, 0.0, gauge[place, GaugeColumn.LEVEL_SD_V] ** 2)
             record["started"] = AFTER_GAP
@@ -114,7 +117,7 @@ class Audit:
         return clip(self._bank[SOC, 0] + self._record["moved"].item()), fallback_sd(self._bank, self._gauge)
 
     def set_soc(self, soc: float, deviation: float) -> None:
-        """Give every hypothesis this SoC."""
+        """Give every hypothesis this SoC and standard deviation, both on the scale from 0 to 1."""
         for slot in range(len(RECIPES)):
             reset(self._gaussians, slot, SOC, soc - self._record["moved"].item(), deviation**2)
         evolve(self._gaussians, SHIFT, 0.0, 1.0)
@@ -143,7 +146,7 @@ class Audit:
         return 0.0 if from_the_start else max(self._record["onset_s"].item() - _ONSET_MARGIN_S, 0.0)
 
     def start_again(self, spoilt_s: float) -> None:
-        """Forget the SoC, as the last so many seconds were counted from readings that are now known to be wrong."""
+        """Forget the SoC, as the last `spoilt_s` seconds were counted from readings that are now known to be wrong."""
         record = self._record
         record["onset_s"] = record["elapsed_s"] - spoilt_s
         for name in ("verdict", "flagged", "doubt", "activity", "usual_square"):
@@ -157,7 +160,7 @@ class Audit:
 
     @property
     def kept(self) -> tuple[float, float, float] | None:
-        """The capacity, its share of doubt and the sensor's offset, if the next filter is to have them."""
+        """The capacity, its relative deviation and the offset in C, if the next filter is to have them."""
         capacity, deviation, offset = (float(self._record[name][0]) for name in ("capacity", "capacity_sd", "offset"))
         return None if deviation == _FIRST_CAPACITY_SD else (capacity, deviation, offset)
 

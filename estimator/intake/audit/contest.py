@@ -7,23 +7,23 @@ from estimator.records import Record
 from twin.arrays import Floats
 from twin.kernels import inline
 
-# The same error of the curve comes back in every cycle, and must not add up. So a fault's score pays this for each
-# capacity of charge, and for each day.
-_TOLL, _DAILY_TOLL = 5.0, 0.5
-_FIRST_TOLL, SCALE_THROUGHPUT = 2.0, 3.0  # less for the first capacities, in which a wrong scale has yet to show
+# The same error of the curve comes back in every cycle, and must not add up. So a fault's score, in log odds, loses
+# this for each capacity of charge, and for each day. It is the allowance of a cumulative-sum test.
+_ALLOWANCE, _DAILY_ALLOWANCE = 5.0, 0.5
+_FIRST_ALLOWANCE, SCALE_THROUGHPUT = 2.0, 3.0  # less for so many capacities, in which a wrong scale has yet to show
 # Nor may one bad stretch of the curve decide. For each cause, the most that its score gains for each capacity that
 # it has counted otherwise than the holder.
 _MOST_GAIN = (0.0, 100.0, 100.0, 80.0, 120.0, 400.0, 300.0)
 _LARGER_SHARE = 0.3  # of that, for a larger battery than was stated, which a flat curve always seems to be
-_LEAD = 2.0  # by which a challenger takes over, so that two do not take turns
+_LEAD = 2.0  # in log odds, by which a challenger takes over, so that two do not take turns
 
 
 @inline
 def decide(audit: Record, bank: Floats) -> None:
     """Apply the limits, and let a challenger that leads take over."""
     traits, best = traits_of(bank), 0
-    held, toll = traits[Trait.CAUSE, 0], _TOLL if audit["throughput"] > SCALE_THROUGHPUT else _FIRST_TOLL
-    toll = toll * audit["passed"] + _DAILY_TOLL * audit["seconds"] / 86_400.0
+    held, allowance = traits[Trait.CAUSE, 0], _ALLOWANCE if audit["throughput"] > SCALE_THROUGHPUT else _FIRST_ALLOWANCE
+    allowance = allowance * audit["passed"] + _DAILY_ALLOWANCE * audit["seconds"] / 86_400.0
     for slot in range(1, bank.shape[1]):
         cause = traits[Trait.CAUSE, slot]
         if held == Cause.NONE.value != cause:
@@ -31,7 +31,7 @@ def decide(audit: Record, bank: Floats) -> None:
             if cause == Cause.SCALE.value and traits[Trait.GAIN, slot] < 1.0:
                 rate *= _LARGER_SHARE
             most = rate * traits[Trait.APART, slot] + 1.0 - hypotheses.handicap(bank, slot)
-            traits[Trait.SCORE, slot] = min(traits[Trait.SCORE, slot] - toll, most)
+            traits[Trait.SCORE, slot] = min(traits[Trait.SCORE, slot] - allowance, most)
         # A blind sensor is seen to recover, and no model says what a voltage should do on the knee, or after it.
         rebounds = audit["rebound_s"] and cause >= Cause.OFFSET.value and cause != held
         if rebounds or held == Cause.BLIND.value != cause:

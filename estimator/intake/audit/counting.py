@@ -26,24 +26,41 @@ from twin.arrays import Floats
 from twin.kernels import inline, kernel
 from twin.models.equations import ROOM_C
 
-_PER_K = 0.03  # how fast a resistance rises in the cold
-_HYSTERESIS_RATE, _FOOT_OF_WALL, _IDLE_C_RATE = 20.0, 0.96, 0.02
+_PER_K = 0.03  # how fast the logarithm of a resistance rises in the cold
+_HYSTERESIS_RATE = 20.0  # for each unit of SoC, as in a model that states none
+_FOOT_OF_WALL = 0.96  # the SoC at which a flat curve begins to rise
 _SHIFT_SOC, _LEVEL_SOC = 0.35, 0.12  # the charge over which each of the curve's errors changes
 # At rest the voltage wanders: with time, with the temperature, and as it settles, most of all after a charge.
+_IDLE_C_RATE = 0.02  # below this root mean square, a window is a rest
 _REST_V2_PER_S, _V2_PER_K = 0.0008**2 / 86_400, 0.0002**2
-_SETTLING_SHARE, _SETTLING_S, _UNSETTLING_SHARE = 0.27, 7200.0, 0.2
+_SETTLING_SHARE, _SETTLING_S = 0.27, 7200.0  # of the curve's fine error, and the time that it takes
+_AFTER_CHARGE = 2.0  # how many times that is added after a charge
+_UNSETTLING_SHARE = 0.2  # of it all, for a voltage that moves away from rest
+# The gauge's two resistances leave an error in the overpotential: its memory, its share of the whole, and its floor.
 _POLARISATION_S, _POLARISATION_SHARE, _LEAST_POLARISATION_V = 2400.0, 0.3, 0.002
-_FLOW_S, _LEAST_FLOW_C_RATE = 5400.0, 0.05
-# Variances for each second, for each capacity of charge, and for each kelvin.
-_SOC_DRIFT, _SOC_WEAR, _FADE_WEAR = 2e-10, 0.01**2, 0.02**2
-_GROWTH_DRIFT, _GROWTH_WEAR, _GROWTH_PER_K = 1e-7, 0.1**2, 1.1e-3
+_FLOW_S, _LEAST_FLOW_C_RATE = (
+    5400.0,
+    0.05,
+)  # the memory of a current that a blind sensor residuals, and its least spread
+# Process noise: variances for each second, for each capacity of charge, and for each kelvin.
+_SOC_DRIFT, _SOC_DRIFT_PER_CHARGE, _FADE_DRIFT_PER_CHARGE = 2e-10, 0.01**2, 0.02**2
+_GROWTH_DRIFT, _GROWTH_DRIFT_PER_CHARGE, _GROWTH_PER_K = 1e-7, 0.1**2, 1.1e-3
 _VARYING_OFFSET_S = 3600.0  # how long a load that is miswired stays the same
-_STEADY_S, _LEAST_STEADY = 20 * 86_400.0, 0.001  # and how long its mean does
+_STEADY_S, _LEAST_STEADY = 20 * 86_400.0, 0.001  # how long its mean does, and the least C-rate by which that moves
 
 
 @inline
 def true_c_rate(bank: Floats, slot: int, reading: float, blind: float, blind_reading: float, zero: float) -> float:
-    """The current by one hypothesis, from the mean reading, of which some shares were blind or exactly zero."""
+    """The current by one hypothesis.
+
+    Args:
+        bank: The hypotheses.
+        slot: The column of this one.
+        reading: The mean current as it was read, as a C-rate.
+        blind: The share of the time in which the sensor may have seen nothing.
+        blind_reading: The part of `reading` that fell in that time, as a C-rate.
+        zero: The share of the time in which it read exactly zero.
+    """
     traits, means = traits_of(bank), gaussians_of(bank).means
     if traits[Trait.CAUSE, slot] >= Cause.DRAIN.value:
         seen = reading - blind_reading + (1.0 - blind) * traits[Trait.SOUND_STEADY, slot]
@@ -53,7 +70,7 @@ def true_c_rate(bank: Floats, slot: int, reading: float, blind: float, blind_rea
 
 @inline
 def resistance(audit: Record, gauge: Floats, soc: float, column: int) -> float:
-    """One of the gauge's, at the battery's temperature."""
+    """A column of the gauge in ohm Ah, at a SoC from 0 to 1 and the battery's temperature."""
     return read(gauge, soc, column) * math.exp(_PER_K * (ROOM_C - audit["temperature_c"]))
 
 
@@ -121,7 +138,7 @@ def count(audit: Record, bank: Floats, gauge: Floats, c_rates: Floats, by_steady
 def _drift(audit: Record, bank: Floats, gauge: Floats, c_rates: Floats, by_steady: Floats) -> None:
     gaussians, traits, slots = gaussians_of(bank), traits_of(bank), bank.shape[1]
     (means, covariances), seconds, hours = gaussians, audit["seconds"], audit["seconds"] / 3600.0
-    # The model's errors change alike for all, or the hypothesis that moves most would be forgiven most.
+    # The model's errors change alike for all, or the hypothesis that moves most would get the most process noise.
     soc, gain = min(means[SOC, 0], top(audit)), abs(traits[Trait.GAIN, 0])
     passed = means[FADE, 0] * max(abs(c_rates[0]) * hours, 0.5 * gain * audit["passed"])
     square = max(c_rates[0] ** 2, (gain * audit["passed"] / hours) ** 2)
@@ -134,7 +151,7 @@ def _drift(audit: Record, bank: Floats, gauge: Floats, c_rates: Floats, by_stead
     polarisation_v2 = (_POLARISATION_SHARE * ohm_ah) ** 2 * audit["activity"] + _LEAST_POLARISATION_V**2
     warmed_k, audit["window_c"] = abs(audit["temperature_c"] - audit["window_c"]), audit["temperature_c"]
     level_v = read(gauge, soc, GaugeColumn.LEVEL_SD_V.value)
-    settling_v = _SETTLING_SHARE * level_v * (1.0 + 2.0 * max(traits[Trait.HYSTERESIS, 0], 0.0))
+    settling_v = _SETTLING_SHARE * level_v * (1.0 + _AFTER_CHARGE * max(traits[Trait.HYSTERESIS, 0], 0.0))
     if audit["readings"]:  # a voltage settles back from where the last current took it, and never further that way
         rise_v = audit["voltage_v"] / audit["readings"] - audit["trend_v"]
         audit["trend_v"] += rise_v * min(seconds / _SETTLING_S, 1.0)
@@ -146,12 +163,12 @@ def _drift(audit: Record, bank: Floats, gauge: Floats, c_rates: Floats, by_stead
         _relax(gaussians, slot, SHIFT, shift_keep, 1.0 - shift_keep**2)
         _relax(gaussians, slot, LEVEL, level_keep, level_v**2 * (1.0 - level_keep**2) + rest_noise)
         _relax(gaussians, slot, POLARISATION, polarisation_keep, polarisation_v2 * (1.0 - polarisation_keep**2))
-        covariances[at(SOC, SOC), slot] += _SOC_DRIFT * seconds + _SOC_WEAR * passed
+        covariances[at(SOC, SOC), slot] += _SOC_DRIFT * seconds + _SOC_DRIFT_PER_CHARGE * passed
         if traits[Trait.CAUSE, slot] == Cause.OFFSET.value:
             covariances[at(SOC, SOC), slot] += (
                 (means[STEADY, slot] * by_steady[slot]) ** 2 * hours * _VARYING_OFFSET_S / 3600.0
             )
         covariances[at(STEADY, STEADY), slot] += (means[STEADY, slot] ** 2 + _LEAST_STEADY**2) * seconds / _STEADY_S
-        covariances[at(FADE, FADE), slot] += _FADE_WEAR * passed
-        growth_noise = _GROWTH_DRIFT * seconds + _GROWTH_WEAR * passed + _GROWTH_PER_K * warmed_k
+        covariances[at(FADE, FADE), slot] += _FADE_DRIFT_PER_CHARGE * passed
+        growth_noise = _GROWTH_DRIFT * seconds + _GROWTH_DRIFT_PER_CHARGE * passed + _GROWTH_PER_K * warmed_k
         covariances[at(GROWTH, GROWTH), slot] += growth_noise * means[GROWTH, slot] ** 2

@@ -27,12 +27,18 @@ from twin.kernels import inline, kernel
 
 HANDICAP = 10.0
 """The logarithm of the odds against a fault beginning at any one time."""
-_GAP_HANDICAP, _SECOND_FAULT_HANDICAP = 3.0, 12.0
+_GAP_HANDICAP = 3.0  # of a jump in the SoC after a long gap, in which one is likely
+_SECOND_FAULT_HANDICAP = 12.0  # the least of a fault that would replace another
 _SLACK = 3.0  # how far below its handicap a challenger may fall before it starts again
 _PATIENCE_S = 43_200.0  # after this, one that has gained nothing starts again too
-_SCALE_SD, _KNOWN_FADE_SD, _KNOWN_STEADY_SD = 0.15, 0.05, 0.002
+_SCALE_SD = 0.15  # of a scale about its recipe's, as a share: half the step from one recipe to the next
+_SCALED_GROWTH_SD = 0.1  # the least that the resistance is off by with it, as a share
+_KNOWN_FADE_SD, _KNOWN_STEADY_SD = 0.05, 0.002  # of the capacity and the offset (C-rate) from before a fault
+_FREEDOM = 8.0  # of the Student distribution of a voltage that places a SoC
+_PLACED_MARGIN = 2.0  # on the variance of that SoC, as the same voltage then updates it too
 GROWTH_SD = 0.6
-JUMP, RESISTANCE, FLIP = -1, -2, -3
+"""Of the resistance at the start and after a jump, as a share."""
+SOC_JUMP, RESISTANCE_JUMP, FLIP = -1, -2, -3
 """Changes that keep the holder's view of the sensor: in the SoC, in the resistance, and in an unsigned current."""
 
 
@@ -46,11 +52,13 @@ class Recipe(IntEnum):
     STEADY_SD = 4
 
 
+# Each fault has a few recipes, a factor of two or three apart, from which its Gaussian finds the size.
+# The handicap is larger for a fault that is rarer, or that an error of the curve imitates better.
 RECIPES = np.array(
     [
         (Cause.NONE, 0.0, 1.0, 0.0, 0.0),  # the holder
-        (JUMP, HANDICAP, 1.0, 0.0, 0.0),
-        (RESISTANCE, HANDICAP, 1.0, 0.0, 0.0),
+        (SOC_JUMP, HANDICAP, 1.0, 0.0, 0.0),
+        (RESISTANCE_JUMP, HANDICAP, 1.0, 0.0, 0.0),
         (FLIP, 3.0, 1.0, 0.0, 0.0),
         (Cause.NONE, 6.0, 1.0, 0.0, 0.0),
         (Cause.REVERSED, 14.0, -1.0, 0.0, _KNOWN_STEADY_SD),  # its steps are watched too, and say more
@@ -103,12 +111,12 @@ def spawn(audit: Record, bank: Floats, slot: int) -> None:
         bank[row, slot] = bank[row, 0]
     traits[Trait.SCORE, slot], traits[Trait.AGE_S, slot], applies = -handicap(bank, slot), 0.0, True
     traits[Trait.APART, slot] = 0.0
-    if change == RESISTANCE:
+    if change == RESISTANCE_JUMP:
         gaussians.covariances[at(GROWTH, GROWTH), slot] += (GROWTH_SD * gaussians.means[GROWTH, 0]) ** 2
     elif change == FLIP:
         applies = (held == Cause.REVERSED.value or held == Cause.UNSIGNED.value) and not audit["discharging_s"]
         traits[Trait.CAUSE, slot], traits[Trait.GAIN, slot] = Cause.UNSIGNED.value, -traits[Trait.GAIN, 0]
-    elif change != JUMP:
+    elif change != SOC_JUMP:
         gain, steady, steady_sd = recipe[Recipe.GAIN], recipe[Recipe.STEADY], recipe[Recipe.STEADY_SD]
         applies = change != held or change not in (Cause.NONE.value, Cause.REVERSED.value)
         applies &= change != Cause.OFFSET.value or abs(steady) > audit["most_offset"]
@@ -126,7 +134,7 @@ def spawn(audit: Record, bank: Floats, slot: int) -> None:
         if change == Cause.SCALE.value:  # the scale may have been wrong all along, and the resistance have hidden it
             growth = gaussians.means[GROWTH, 0] * abs(traits[Trait.GAIN, 0])
             mean = growth / math.sqrt(gain)
-            reset(gaussians, slot, GROWTH, mean, (0.5 * math.log(gain) * mean) ** 2 + (0.1 * mean) ** 2)
+            reset(gaussians, slot, GROWTH, mean, (0.5 * math.log(gain) * mean) ** 2 + (_SCALED_GROWTH_SD * mean) ** 2)
     if not applies:
         traits[Trait.SCORE, slot] = OUT
 
@@ -139,15 +147,15 @@ def place(bank: Floats, gauge: Floats, slot: int, voltage_v: float) -> None:
     for row in range(len(gauge)):
         soc = row / (len(gauge) - 1)
         variance = gauge[row, GaugeColumn.LEVEL_SD_V] ** 2 + gauge[row, GaugeColumn.HYSTERESIS_V] ** 2 + unknown_v2
-        miss_v = (
+        residual_v = (
             min(max(voltage_v, gauge[0, GaugeColumn.OCV_V]), gauge[-1, GaugeColumn.OCV_V])
             - gauge[row, GaugeColumn.OCV_V]
         )
-        weight = 1.0 / (math.sqrt(variance) * (1.0 + miss_v**2 / variance / 8.0) ** 4)
+        weight = 1.0 / (math.sqrt(variance) * (1.0 + residual_v**2 / variance / _FREEDOM) ** 4)
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
     soc = first / total
     variance = second / total - soc**2 + read(gauge, soc, GaugeColumn.SHIFT_SD.value) ** 2
-    reset(gaussians, slot, SOC, soc, 2.0 * variance)
+    reset(gaussians, slot, SOC, soc, _PLACED_MARGIN * variance)
     reset(gaussians, slot, SHIFT, 0.0, 1.0)
     reset(gaussians, slot, LEVEL, 0.0, read(gauge, soc, GaugeColumn.LEVEL_SD_V.value) ** 2)
 

@@ -31,11 +31,13 @@ from twin.arrays import Floats
 from twin.kernels import inline, kernel
 from twin.models.charge import soc_change
 
-_FIRST_FADE, _FIRST_FADE_SD = 1.03, 0.08
-_FALLBACK_MARGIN, _FALLBACK_SD = 1.25, 0.025
-_UNSEEN_C_RATE, _RESUMED_C_RATE, _LEAST_SLOW_OHM_AH = 0.3, 0.1, 0.03  # the load before the start, and in a gap
-_PARKED_C_RATE, _MOST_GAP_SD = 2e-4, 0.1
-_REBOUND_S = 10_800.0
+_FIRST_FADE, _FIRST_FADE_SD = 1.03, 0.08  # the rated capacity over the battery's, which is mostly a little worn
+_FALLBACK_MARGIN, _FALLBACK_SD = 1.25, 0.025  # a factor on the holder's deviation of the SoC, and a floor under it
+_UNSEEN_C_RATE, _RESUMED_C_RATE = 0.3, 0.1  # the load that may have flowed before the start, and in a gap
+_LEAST_SLOW_OHM_AH = 0.03  # added to the gauge's for that load, as a model may have no slow branch
+_PARKED_C_RATE = 2e-4  # standby loads and self-discharge in a long gap
+_MOST_GAP_SD = 0.1  # of the SoC. A larger change is left to the hypothesis of a jump
+_REBOUND_S = 10_800.0  # how long a voltage takes to recover from the knee
 NOT_YET, AFTER_GAP, _RUNNING = 0.0, 1.0, 2.0
 
 
@@ -43,7 +45,7 @@ NOT_YET, AFTER_GAP, _RUNNING = 0.0, 1.0, 2.0
 def run(
     audits: Records, bank: Floats, gauge: Floats, rows: Floats, outputs: Floats, steps: Floats, notes: Floats
 ) -> tuple[int, int, bool]:
-    """Follow the intake's rows. While a fault is declared, mend their current, and in a fallback write `outputs`.
+    """Follow the intake's rows. While a fault is declared, correct their current, and in a fallback write `outputs`.
 
     It stops after a sample at which the mode must change. Returns the samples and the rows done, and whether so.
     """
@@ -57,7 +59,7 @@ def run(
                 audit, dt_s, c_rate, rows[row, Input.VOLTAGE_V], rows[row, Input.TEMPERATURE_C]
             )
             if audit["mode"] and not gap:
-                rows[row, Input.C_RATE] = _mended(audit, bank, dt_s, c_rate)
+                rows[row, Input.C_RATE] = _corrected(audit, bank, dt_s, c_rate)
             seconds = audit["seconds"] if complete else 0.0
             if seconds:
                 _close_window(audit, bank, gauge, steps[n, Step.NOISE_V])
@@ -77,12 +79,12 @@ def run(
 
 
 @inline
-def _mended(audit: Record, bank: Floats, dt_s: float, c_rate: float) -> float:
+def _corrected(audit: Record, bank: Floats, dt_s: float, c_rate: float) -> float:
     """The current by the holder, on the scale of the readings."""
     blind = audit["blind"] * (1.0 - audit["on_wall"])
-    mended = true_c_rate(bank, 0, c_rate, blind, blind * c_rate, 1.0 * (c_rate == 0.0))
-    audit["moved"] += bank[FADE, 0] * soc_change(mended, dt_s)
-    return -c_rate if audit["mode"] == Mode.TURNED.value else mended / abs(traits_of(bank)[Trait.GAIN, 0])
+    corrected = true_c_rate(bank, 0, c_rate, blind, blind * c_rate, 1.0 * (c_rate == 0.0))
+    audit["moved"] += bank[FADE, 0] * soc_change(corrected, dt_s)
+    return -c_rate if audit["mode"] == Mode.TURNED.value else corrected / abs(traits_of(bank)[Trait.GAIN, 0])
 
 
 @inline
@@ -123,7 +125,7 @@ def _close_window(audit: Record, bank: Floats, gauge: Floats, noise_v: float) ->
         counting.count(audit, bank, gauge, c_rates, by_steady)
         if measured:
             scoring.weigh(audit, bank, gauge, c_rates, by_steady, noise_v / math.sqrt(audit["readings"]))
-        scoring.keep_possible(audit, bank)
+        scoring.constrain(audit, bank)
         contest.decide(audit, bank)
         audit["moved"] = 0.0
     window.clear(audit)
@@ -139,7 +141,7 @@ def _prepare(audit: Record, bank: Floats, gauge: Floats) -> None:
     c_rate = true_c_rate(bank, 0, reading, audit["blind_s"] / seconds, blind_reading, audit["zero_s"] / seconds)
     rest_v = audit["voltage_v"] / audit["readings"] - bank[GROWTH, 0] * overpotential(audit, bank, gauge, 0, c_rate)
     if stage != _RUNNING:
-        _forget_past(audit, bank, gauge, max(abs(c_rate), _RESUMED_C_RATE if stage else _UNSEEN_C_RATE))
+        _reset_polarisation(audit, bank, gauge, max(abs(c_rate), _RESUMED_C_RATE if stage else _UNSEEN_C_RATE))
     if stage == NOT_YET:
         hypotheses.place(bank, gauge, 0, rest_v)
     hypotheses.renew(audit, bank, gauge, rest_v)
@@ -182,7 +184,7 @@ def _start(audit: Record, bank: Floats) -> None:
 
 
 @inline
-def _forget_past(audit: Record, bank: Floats, gauge: Floats, c_rate: float) -> None:
+def _reset_polarisation(audit: Record, bank: Floats, gauge: Floats, c_rate: float) -> None:
     """The battery may have been used at this current until now."""
     audit["activity"] = max(audit["activity"], c_rate**2)
     slow_ohm_ah = resistance(audit, gauge, bank[SOC, 0], GaugeColumn.SLOW_OHM_AH.value) + _LEAST_SLOW_OHM_AH

@@ -79,7 +79,7 @@ AUDIT = np.dtype(
             "on_wall",  # 1 if the last window's voltage was that of a full cell
             "rebound_s",  # how much longer the voltage may rebound from the knee
             "idle_s",
-            "misfit",  # the fading mean of the holder's squared misses, over their variances
+            "misfit",  # the fading mean of the holder's squared residuals, over their variances
             "activity",  # the fading mean square of the C-rate
             "usual_square",  # and its mean over days
             "charging_s",  # how long charge, and discharge, have been read since the fault began
@@ -97,7 +97,7 @@ AUDIT = np.dtype(
             "told",  # the note by which it was named
             "doubt",  # how far the SoC is off if a fault that is only suspected is real
             "mode",  # the `Mode` in force. It follows the verdict between one sample and the next
-            "capacity",  # over the rated one, and its share of doubt, as the filter had them before the fault
+            "capacity",  # over the rated one, and its relative deviation, as the filter had them before the fault
             "capacity_sd",
             "offset",
             "moved",  # the SoC by the holder since the last window

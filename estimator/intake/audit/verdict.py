@@ -14,13 +14,15 @@ from twin.arrays import Floats
 from twin.kernels import inline, kernel
 
 _MATTERS_SOC = 0.02  # a fault that has cost less is not yet declared
-_SURE_LEAD, _SOONEST_S, _LATEST_S = 5.0, 3600.0, 14_400.0  # it is named when no other is as likely, or at last
+# It is named after the first time if it leads every other by these log odds, and after the second in any case.
+_SURE_LEAD, _SOONEST_S, _LATEST_S = 5.0, 3600.0, 14_400.0
 _SEEN_S = 300.0  # of readings in one direction, which show that the sensor sees it
 # After a week, a capacity that a worn battery may have is taken for the battery's own.
 _NEW_CAPACITY_S, _WORN_HEALTH, _NEW_CAPACITY_SD = 7 * 86_400.0, 0.6, 0.1
-_SAME_SCALE, _SMALL_OFFSET_SHARE = 0.12, 0.7  # a fault that has shrunk to this is over
+_SAME_SCALE = 0.12  # a scale that has come within this share of the sound one is no fault any more,
+_SMALL_OFFSET_SHARE = 0.7  # nor is an offset under this share of the most that the filter learns
 _RIVAL_HANDICAP = 8.0  # the most that a rival carries in being suspected, or in delaying a name
-_SUSPECT_SCORE, _SUSPECT_DRAIN_SCORE = -3.0, -1.0
+_SUSPECT_SCORE, _SUSPECT_DRAIN_SCORE = -3.0, -1.0  # log odds from which a rival widens the interval
 _LATE_FLAG_SD = 0.02  # of the SoC that a challenger has missed before the sensors' checks promote it
 
 
@@ -41,7 +43,7 @@ def mode_of(audit: Record) -> float:
 
 
 @inline
-def _heed(audit: Record, bank: Floats, flagged: float) -> int:
+def _flagged_slot(audit: Record, bank: Floats, flagged: float) -> int:
     """The challenger that must take over now that the sensors' checks have found a `Cause`, or seen it end; or 0."""
     traits, ended = traits_of(bank), audit["flagged"]
     held, audit["flagged"] = traits[Trait.CAUSE, 0], flagged
@@ -69,7 +71,7 @@ def _impose(audit: Record, bank: Floats, slot: int) -> None:
 @kernel
 def judge(audit: Record, bank: Floats, flagged: float, seconds: float, notes: Floats) -> None:
     """Bring the verdict up to date after a window of so many seconds. The sensors' checks outrank the bank."""
-    traits, imposed = traits_of(bank), _heed(audit, bank, flagged) if flagged != audit["flagged"] else 0
+    traits, imposed = traits_of(bank), _flagged_slot(audit, bank, flagged) if flagged != audit["flagged"] else 0
     if not imposed and _has_ended(audit, bank):
         if traits[Trait.CAUSE, 0] == Cause.SCALE.value and audit["verdict_s"] > _NEW_CAPACITY_S:
             traits[Trait.SOUND_FADE, 0] = bank[FADE, 0] * traits[Trait.GAIN, 0]

@@ -8,15 +8,24 @@ from twin.kernels import inline
 from twin.models.charge import soc_change
 
 WINDOW_S = 120.0
-_WINDOW_SOC, _SHORTEST_WINDOW_S = 0.01, 20.0
+"""Long enough for the quick branches, which the gauge lacks, to settle."""
+_WINDOW_SOC, _SHORTEST_WINDOW_S = 0.01, 20.0  # this much charge closes one early, as the curve bends under it
 _BLIND_C_RATE = 0.003  # a reading this small may be that of a sensor through which nothing flows
 _STILL_S = 1200.0  # and one that has not changed for this long may be stuck
-_USUAL_S = 86_400.0
+_USUAL_S = 86_400.0  # the memory of the usual current: one day's cycle
 
 
 @inline
 def gather(audit: Record, dt_s: float, c_rate: float, voltage_v: float, temperature_c: float) -> bool:
-    """Add a row that is not a gap. Returns whether the window is complete."""
+    """Add a row that is not a gap. Returns whether the window is complete.
+
+    Args:
+        audit: Holds the open window.
+        dt_s: The time since the last row.
+        c_rate: The current as it was read. Positive on charge.
+        voltage_v: A cell's, or NaN.
+        temperature_c: NaN if it is not measured.
+    """
     charge = soc_change(c_rate, dt_s)
     audit["seconds"] += dt_s
     audit["charge"] += charge

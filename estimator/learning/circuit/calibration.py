@@ -8,15 +8,17 @@ import numpy as np
 from estimator.evaluation import scoring
 from estimator.filters.base import Output
 from estimator.filters.circuit.filter import CircuitFilter
-from estimator.filters.circuit.prior import Prior
+from estimator.filters.circuit.prior import FITTED_PRIOR
 from estimator.learning.task import Trace
 from twin.arrays import Floats
 from twin.logs.log import Log
 from twin.models.model import Model
 
 _LONGEST_TRIAL = 40_000  # samples: a longer log is tried as several
-_MOST_SAMPLES = 400_000
-_SCALE_LIMITS = (0.8, 3.0)
+_MOST_SAMPLES = 400_000  # bounds the time of a fit
+_FEW_LOGS = 8  # with fewer, each is tried with the sensor's error of either sign
+_SCALE_LIMITS = (0.8, 3.0)  # a few logs that suggest a factor outside these are not believed
+_BISECTIONS, _COVERAGE = 8, 90.0  # that factor is found to a hundredth, for an interval that holds this per cent
 _PRIOR_LOGS = 2  # a scale of one counts as so many logs
 
 
@@ -40,8 +42,7 @@ def trials(pairs: list[tuple[Trace, Model]], seed: int) -> Iterator[tuple[Trial,
     logs = [(log, model) for trace, model in pairs for log in _logs(trace)]
     logs = logs[:: -(-sum(len(log) for log, _ in logs) // _MOST_SAMPLES)]
     for number, (log, model) in enumerate(logs):
-        # With few logs, each is tried with the sensor's error of either sign.
-        for sign in range(2) if len(logs) < 8 else [number % 2]:
+        for sign in range(2) if len(logs) < _FEW_LOGS else [number % 2]:
             for case in scoring.cases([log], "field", capacity_ah=1.0, series=1, seed=seed + number, first=sign):
                 inputs = case.inputs()
                 outputs = np.empty((len(inputs), len(Output)))
@@ -55,16 +56,16 @@ def trials(pairs: list[tuple[Trace, Model]], seed: int) -> Iterator[tuple[Trial,
 def interval_scale(tried: list[Trial], logs: int) -> float:
     """The factor at which the interval holds the reference nine times in ten, drawn towards one for few logs."""
     low, high = _SCALE_LIMITS
-    for _ in range(8):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         coverage = scoring.overall([trial.figures(middle) for trial in tried]).coverage
-        low, high = (middle, high) if coverage < 90.0 else (low, middle)
+        low, high = (middle, high) if coverage < _COVERAGE else (low, middle)
     return round(float(high ** (logs / (logs + _PRIOR_LOGS))), 2)
 
 
 def _filter(model: Model, seed: int) -> CircuitFilter:
     """Without its allowance for other use, which sizing the interval on these logs would take away again."""
-    particles, prior = CircuitFilter.default_particles, Prior(allows_unlike=False)
+    particles, prior = CircuitFilter.default_particles, FITTED_PRIOR._replace(allows_unlike=False)
     model = model.changed(spread=None, ends=None)  # the logs' SoC is taken for right here
     return CircuitFilter(model, initial_soc=None, particles=particles, seed=seed, prior=prior)
 

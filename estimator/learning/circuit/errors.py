@@ -19,12 +19,19 @@ from twin.arrays import Floats
 from twin.kernels import kernel
 from twin.models.circuit import CircuitModel, Errors
 
+# What a battery's `Errors` may be, as a few logs do not settle them.
 _LIMITS = {"bias": (0.3, 3.0), "bias_s": (1000.0, 20_000.0), "gain": (0.025, 0.2), "gain_s": (100.0, 3000.0)}
-_NOISE_SMOOTHING = 3.0
-_LEAST_NOISE_V = 0.001
-_MOST_WINDOWS = 20_000
+_NOISE_SMOOTHING = 3.0  # the weight of the noise table's roughness,
+_INDEPENDENT_S = 100.0  # against one residual for each such time
+_ROW_LIMITS_S = (0.01, 20.0)  # a rest that is logged seldom must not outweigh the drive
+_LEAST_NOISE_V = 0.001  # no logger reads closer
+_MOST_WINDOWS = 20_000  # bounds the time of a fit
+_MOST_SCORE = 50.0  # of a squared deviation, so that one glitch cannot decide the regimes
 _ROUGHEST = (6.0, 4.0, 40.0)  # the last regime's noise: the guess, and its limits if the steps up to it are even
-_PRIOR_WEIGHT = 4.0
+_REGIME_GAIN = 0.1  # the most that a regime's overpotential differs from the first's, as a share
+_LOG_ODDS_LIMITS = (-5.0, 2.0)  # of a rougher regime against the first, as the next
+_ENDING_GUESSES, _LEAST_ENDING = (0.03, 0.3), 0.02  # the chance in a step that the first regime ends, and any other
+_PRIOR_WEIGHT, _RANGE_SDS = 4.0, 4.0  # of the guesses, each with limits that lie so many deviations apart
 _LOG_RESISTANCE_SD = 0.02  # how much one log's resistance differs from the rest's
 
 
@@ -32,7 +39,7 @@ def noise_table(basis: Basis, parts: list[Rows], predictions: list[Prediction]) 
     """The residual's root mean square over temperature and surface SoC, smoothed in its logarithm."""
     rows, (residual_v, _, _, surface_soc) = joined(parts), np.hstack(predictions)
     columns, shares = basis.corners(surface_soc, rows.temperature_c)
-    weights = np.clip(rows.seconds, 0.01, 20.0)[:, None] * shares / 100.0
+    weights = np.clip(rows.seconds, *_ROW_LIMITS_S)[:, None] * shares / _INDEPENDENT_S
     mass = np.bincount(columns.ravel(), weights.ravel(), basis.per_table)
     squares = np.bincount(columns.ravel(), (weights * residual_v[:, None] ** 2).ravel(), basis.per_table)
     level = 0.5 * np.log(squares / (mass + 1e-12) + _LEAST_NOISE_V**2)
@@ -50,9 +57,10 @@ def fit_errors(model: CircuitModel, windows: list[Prediction], regimes: int) -> 
     # Each entry is a guess and its limits. The chain is each regime's chance of ending, and the odds of the next.
     unknowns = [(math.log(getattr(Errors(), name)), *np.log(limits)) for name, limits in _LIMITS.items()]
     unknowns += [tuple(np.log(_ROUGHEST) / max(others, 1))] * others
-    unknowns += [(0.0, -0.1, 0.1)] * others
-    unknowns += [(-1.0 - k, -5.0, 2.0) for k in range(others)]
-    unknowns += [(math.log(0.3 if k else 0.03), math.log(0.02), 0.0) for k in range(regimes * (others > 0))]
+    unknowns += [(0.0, -_REGIME_GAIN, _REGIME_GAIN)] * others
+    unknowns += [(-1.0 - k, *_LOG_ODDS_LIMITS) for k in range(others)]
+    endings = [_ENDING_GUESSES[k > 0] for k in range(regimes * (others > 0))]
+    unknowns += [(math.log(ending), math.log(_LEAST_ENDING), 0.0) for ending in endings]
     guess, *limits = np.array(unknowns).T
 
     def unpack(x: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -62,7 +70,7 @@ def fit_errors(model: CircuitModel, windows: list[Prediction], regimes: int) -> 
         return np.exp(sizes), chain if others else np.ones((1, 1)), 1.0 + np.append(0.0, gains), noises
 
     def cost(x: Floats) -> float:
-        strayed = np.sum(((x - guess) / (limits[1] - limits[0]) * 4.0) ** 2)
+        strayed = np.sum(((x - guess) / (limits[1] - limits[0]) * _RANGE_SDS) ** 2)
         return float(0.5 * _PRIOR_WEIGHT * strayed - _log_likelihood(data, model.step_s, *unpack(x))) / len(data)
 
     bounds = list(zip(*limits, strict=True))
@@ -103,11 +111,11 @@ def _log_likelihood(
     mean, covariance, cross = np.zeros(3), np.zeros((3, 3)), np.zeros(3)
     chances, updated, total = np.zeros(len(gains)), np.zeros(len(gains)), 0.0
     for t in range(len(data)):
-        surprise_v, overpotential_v, noise_v, goes_on = data[t, 0], data[t, 1], data[t, 2], 1.0 - data[t, 3]
+        innovation_v, overpotential_v, noise_v, goes_on = data[t, 0], data[t, 1], data[t, 2], 1.0 - data[t, 3]
         slopes, steady = (noise_v, overpotential_v, overpotential_v), 1e-12
         for i in range(3):
             mean[i] *= goes_on * keep[i]
-            surprise_v -= slopes[i] * mean[i]
+            innovation_v -= slopes[i] * mean[i]
             cross[i] = 0.0
             for j in range(3):
                 kept = goes_on * keep[i] * keep[j]
@@ -122,7 +130,7 @@ def _log_likelihood(
                 chance += goes_on * chances[before] * transition[before, regime]
             own_variance = steady + (noises[regime] * noise_v) ** 2
             own_shift_v = (gains[regime] - 1.0) * overpotential_v
-            score = min((surprise_v - own_shift_v) ** 2 / own_variance, 50.0)
+            score = min((innovation_v - own_shift_v) ** 2 / own_variance, _MOST_SCORE)
             updated[regime] = chance * math.exp(-0.5 * score) / math.sqrt(2.0 * math.pi * own_variance)
             density += updated[regime]
             shift_v += updated[regime] * own_shift_v
@@ -131,7 +139,7 @@ def _log_likelihood(
         for regime in range(len(gains)):
             chances[regime] = updated[regime] / density
         for i in range(3):
-            mean[i] += cross[i] * (surprise_v - shift_v / density) * density / variance
+            mean[i] += cross[i] * (innovation_v - shift_v / density) * density / variance
             for j in range(3):
                 covariance[i, j] -= cross[i] * cross[j] * density / variance
     return total

@@ -29,6 +29,7 @@ from twin.models.model import Model
 from twin.progress import Progress, silent
 
 _REGIMES = 3
+# What cross-validation chooses among: factors on the usual surface lag, and on the penalty for roughness.
 _LAGS = (0.0, 0.5, 1.0, 2.0)
 _SMOOTHINGS = (0.03, 0.3, 3.0, 30.0, 100.0)
 _USUAL = (1.0, 0.3)  # the lag and smoothing from which the search starts
@@ -38,6 +39,8 @@ _CLEARLY_BETTER = 0.98  # errors whose ratio is nearer to one than this are a ti
 _POOR_POINTS = 8.0  # of SoC: over four times the error of any bundled model
 # How far relearning expects the OCV (volts) and the other tables (in their units) to have moved.
 _RELEARNING_PULL = (0.02, 3.0)
+_GIVEN_OCV_V = 1e-5  # the same for a curve that is given, and is to stay
+_NARROW_SOC = 0.6  # logs that cover less get a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +128,7 @@ def _fit_tables(
     if start is not None:
         centre, pull = basis.unknowns(start), basis.pull(*_RELEARNING_PULL)
     if ocv is not None:
-        centre, pull = basis.unknowns(blank.changed(ocv_v=_curve(ocv))), pull + basis.pull(1e-5, math.inf)
+        centre, pull = basis.unknowns(blank.changed(ocv_v=_curve(ocv))), pull + basis.pull(_GIVEN_OCV_V, math.inf)
 
     def lagging(model: CircuitModel, lag: float) -> CircuitModel:
         return model if start is not None else model.changed(surface_lag_h=surface_lag_h(basis, lag))
@@ -210,7 +213,7 @@ def _notes(training: Training, model: CircuitModel, figures: dict[str, float]) -
             "the current's sign and unit, soc_ref, --capacity-ah and --series, or record more."
         )
     low, high = model.soc_range
-    if high - low < 0.6:
+    if high - low < _NARROW_SOC:
         notes.append(f"The logs cover only {low:.0%} to {high:.0%} of charge. Outside that, estimates are degraded.")
     return notes
 

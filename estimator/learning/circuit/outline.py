@@ -17,12 +17,18 @@ _TIME_CONSTANTS_S = (3.0, 15.0, 80.0, 400.0, 2500.0)
 _SURFACE_LAG_H = (0.0, 0.0, 0.02, 0.02, 0.06)
 _LAG_OHM_AH = 0.1
 
-_KNOT_SPACING_K, _MOST_KNOTS = 11.0, 7
-_USUAL_OHM_AH = 0.1
+_KNOT_SPACING_K, _MOST_KNOTS = 11.0, 7  # just over the 10 K at which laboratories test
+_FIRST_NOISE_V = 0.02  # of the first fit, which weighs all rows alike
+_USUAL_OHM_AH = 0.1  # for logs without a step in the current
+_LEAST_OHM_AH = 1e-4  # keeps the scale of a model without resistance from being zero
+_BIN_K, _LEAST_BIN_SHARE = 4.0, 0.002  # steps are pooled by temperature, and a bin needs this share of their power
+_LEAST_SPAN_K = 8.0  # a narrower range of temperature gives no slope
+_HIDDEN_SHARE = 0.9  # of steps without a voltage, which says that every other voltage is hidden
 _USUAL_SLOPE_PER_K = -0.025  # of the log of resistance: the bundled models' run from -0.02 to -0.04
-_EXTENSION_K = 20.0
-_LOAD_SPAN_S = 900.0
-_LONGEST_USE_S = 36_000.0
+_EXTENSION_K = 20.0  # how far past the logs that slope is followed
+_LOAD_SPAN_S = 900.0  # over which a load is averaged: about what the slow branches remember
+_LEAST_LOAD_SHARE, _LEAST_LOAD_C_RATE = 0.5, 0.05  # floors under the deviation of that load
+_LONGEST_USE_S = 36_000.0  # after which every branch is full
 
 
 def outline(training: Training, start: CircuitModel | None) -> tuple[CircuitModel, Basis]:
@@ -30,7 +36,7 @@ def outline(training: Training, start: CircuitModel | None) -> tuple[CircuitMode
     fields = training.common_fields()
     if start is not None:
         model = start.changed(**_merged(fields, start))
-        scale = start.circuit.tables[:, :, RESISTANCE:].mean(axis=1).sum(axis=1) / 3 + 1e-4
+        scale = start.circuit.tables[:, :, RESISTANCE:].mean(axis=1).sum(axis=1) / 3 + _LEAST_OHM_AH
         return model, Basis(model.temperatures_c, scale, len(model.time_constants_s), model.kinetic_c_rate)
     knots = _knots(fields["temperature_range_c"])
     model = CircuitModel(
@@ -39,7 +45,7 @@ def outline(training: Training, start: CircuitModel | None) -> tuple[CircuitMode
         ocv_v=np.array([fields["voltage_range_v"]]),
         time_constants_s=np.array(_TIME_CONSTANTS_S),
         resistance_ohm_ah=np.zeros((len(_TIME_CONSTANTS_S) + 1, 1, 1)),
-        noise_v=np.full((1, 1), 0.02),
+        noise_v=np.full((1, 1), _FIRST_NOISE_V),
         usage=_usage(training.traces),
     )
     return model, Basis(knots, _resistance_scale(training.traces, knots), len(_TIME_CONSTANTS_S), model.kinetic_c_rate)
@@ -88,17 +94,18 @@ def _knots(range_c: tuple[float, float] | None) -> Floats:
 def _resistance_scale(traces: list[Trace], knots: Floats) -> Floats:
     """An exponential in temperature through the voltage's answers to steps of current."""
     step_c, step_v, heat = np.hstack([[np.diff(t.c_rate), np.diff(t.voltage_v), t.temperature_c[1:]] for t in traces])
-    if np.isnan(step_v).mean() > 0.9:  # every other voltage is hidden
+    if np.isnan(step_v).mean() > _HIDDEN_SHARE:
         return _resistance_scale([_with_voltage(trace) for trace in traces], knots)
     step_c, step_v, heat = (column[np.isfinite(step_v)] for column in (step_c, step_v, np.nan_to_num(heat, nan=ROOM_C)))
-    bins = np.unique(heat // 4.0, return_inverse=True)[1]
+    bins = np.unique(heat // _BIN_K, return_inverse=True)[1]
     power, product = np.bincount(bins, step_c**2), np.bincount(bins, step_c * step_v)
     centres = np.bincount(bins, heat) / np.bincount(bins)
-    good = (product > 0) & (power > 0.002 * power.sum())
+    good = (product > 0) & (power > _LEAST_BIN_SHARE * power.sum())
     if not good.any():
         return np.full(len(knots), _USUAL_OHM_AH)
     logs, weights, centres = np.log(product[good] / power[good]), np.sqrt(power[good]), centres[good]
-    slope = np.polyfit(centres, logs, 1, w=np.sqrt(weights))[0] if np.ptp(centres) > 8.0 else _USUAL_SLOPE_PER_K
+    has_slope = np.ptp(centres) > _LEAST_SPAN_K
+    slope = np.polyfit(centres, logs, 1, w=np.sqrt(weights))[0] if has_slope else _USUAL_SLOPE_PER_K
     scale: Floats = np.exp(np.average(logs - slope * centres, weights=weights) + slope * knots)
     return scale
 
@@ -122,6 +129,6 @@ def _usage(traces: list[Trace]) -> Usage:
     # Logs of one test pattern vary less than use does.
     return Usage(
         c_rate=round(mean, 3),
-        c_rate_sd=round(max(spread, 0.5 * abs(mean), 0.05), 3),
+        c_rate_sd=round(max(spread, _LEAST_LOAD_SHARE * abs(mean), _LEAST_LOAD_C_RATE), 3),
         duration_s=round(min(max(weights.sum() / len(traces), 1.0), _LONGEST_USE_S)),
     )

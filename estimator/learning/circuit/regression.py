@@ -20,15 +20,19 @@ from twin.models.circuit import CircuitModel
 
 _FOLDS = 5
 _BLOCKS = 20  # into which fewer than three logs are cut, to have something to leave out
-_MOST_ROWS = 120_000
+_MOST_ROWS = 120_000  # bounds the time of a fit
 _POOLS_S = (0.0, 60.0, 600.0, np.inf)
 
 # Found on left-out training logs of the three bundled models together.
-_INDEPENDENT_S = 100.0
+_INDEPENDENT_S = 100.0  # rows over this time count as one measurement
 _TRUST_IN_SCATTER = 0.4  # the power of the inverse scatter: 1 would be exact, were the circuit exact
-_SLOW_TEST_WEIGHT = 0.02
+_SLOW_TEST_WEIGHT = 0.02  # against a drive: it is long, and often of the cell at another age
 _OUTLYING_LOG_FREEDOM = 3.0  # of the Student distribution of a log's mean error
-_NEAR_K = 5.0
+_NEAR_K = 5.0  # a fold covers temperatures this far beyond its own
+
+_SLOW_ROW_S = 60.0  # over which a slow test is averaged
+_SHORTEST_ROW_S, _LEAST_SCATTER = 0.01, 1e-4  # floors that keep every weight finite and above zero
+_VARIANCE_OVER_MEDIAN_SQUARE = 2.2  # of a normal distribution
 
 System = tuple[Floats, Floats]
 
@@ -94,8 +98,8 @@ def reweighted(pieces: list[Piece], model: CircuitModel) -> list[Piece]:
         for length_s in _POOLS_S
     ]
     squares, counts = np.array([(pooled @ pooled, len(pooled)) for pooled in means] + [(0.0, 0)]).T
-    scatter = np.maximum.accumulate(np.maximum(np.diff(squares) / np.minimum(np.diff(counts), -1), 1e-4))
-    usual = max(2.2 * float(np.median(means[-1] ** 2)), scatter[-2])  # a normal's variance, from the median square
+    scatter = np.maximum.accumulate(np.maximum(np.diff(squares) / np.minimum(np.diff(counts), -1), _LEAST_SCATTER))
+    usual = max(_VARIANCE_OVER_MEDIAN_SQUARE * float(np.median(means[-1] ** 2)), scatter[-2])
     freedom = _OUTLYING_LOG_FREEDOM
     own = (freedom * usual + means[-1] ** 2) / (freedom + 1)
     return [
@@ -112,7 +116,9 @@ class Regression:
         folds = range(max(piece.fold for piece in pieces) + 1)
         self._folds = [self._system([piece for piece in pieces if piece.fold == fold]) for fold in folds]
         trust = np.full(len(_POOLS_S), _SLOW_TEST_WEIGHT * pieces[0].trust[2])
-        slow = [Piece(averaged(rows_of(test, model.circuit), 60.0), -1, -1, trust) for test in training.slow_tests]
+        slow = [
+            Piece(averaged(rows_of(test, model.circuit), _SLOW_ROW_S), -1, -1, trust) for test in training.slow_tests
+        ]
         grams, moments = zip(*self._folds, *([self._system(slow)] if slow else []), strict=True)
         self._gram, self._moment = sum(grams[1:], grams[0]), sum(moments[1:], moments[0])
 
@@ -141,7 +147,8 @@ class Regression:
 
 def _pool(rows: Rows, model: CircuitModel, length_s: float) -> Any:
     """The matrix that takes weighted means over blocks of this length, each times the root of its weight."""
-    weights = np.clip(rows.seconds, 0.01, _INDEPENDENT_S) / _INDEPENDENT_S / predict(rows, model.circuit).noise_v ** 2
+    shares = np.clip(rows.seconds, _SHORTEST_ROW_S, _INDEPENDENT_S) / _INDEPENDENT_S
+    weights = shares / predict(rows, model.circuit).noise_v ** 2
     places = np.arange(len(rows))
     block = np.unique(np.cumsum(rows.seconds) // length_s, return_inverse=True)[1] if length_s else places
     return sparse.csr_array((weights / np.sqrt(np.bincount(block, weights))[block], (block, places)))

@@ -36,6 +36,10 @@ _RESISTANCE_SHARE = 0.3
 
 # The weight of each squared derivative, by its order in temperature (per 10 K) and in SoC (per 10 points).
 _ROUGHNESS = {(0, 0): 0.01, (0, 1): 0.5, (0, 2): 0.3, (1, 0): 0.3, (2, 0): 0.5, (1, 1): 6.0}
+_UNIT_SOC, _UNIT_K = 0.1, 10.0
+# At empty and full the penalty is so many times softer, over this much SoC: for the tables, and for the OCV.
+_SOFT_ENDS, _SOFT_OCV_ENDS = (30.0, 0.05), (1e4, 0.015)
+_OCV_CHANGE_RIDGE = 0.05  # pulls the OCV's change with temperature to zero, as the mean curve could stand in for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,17 +113,17 @@ class Basis:
     @cached_property
     def roughness(self) -> Floats:
         """The penalty on one table."""
-        along_soc = _derivatives(SOC_KNOTS / 0.1, _softer_at_ends(SOC_KNOTS, 30.0, 0.05))
-        along_heat = _derivatives(self.temperatures_c / 10.0, np.ones_like(self.temperatures_c))
+        along_soc = _derivatives(SOC_KNOTS / _UNIT_SOC, _softer_at_ends(SOC_KNOTS, *_SOFT_ENDS))
+        along_heat = _derivatives(self.temperatures_c / _UNIT_K, np.ones_like(self.temperatures_c))
         parts = [weight * np.kron(along_heat[i], along_soc[j]) for (i, j), weight in _ROUGHNESS.items()]
         total: Floats = np.sum(parts, axis=0)
         return total
 
     def penalty(self, smoothing: float) -> Floats:
         """The penalty on all the unknowns. `smoothing` scales it for hysteresis and the resistances."""
-        bending = _derivatives(OCV_KNOTS / 0.1, _softer_at_ends(OCV_KNOTS, 1e4, 0.015))[2] / _OCV_BEND_V**2
+        bending = _derivatives(OCV_KNOTS / _UNIT_SOC, _softer_at_ends(OCV_KNOTS, *_SOFT_OCV_ENDS))[2] / _OCV_BEND_V**2
         ocv = bending + 1e-6 * np.eye(len(OCV_KNOTS))
-        change = self.roughness + 0.05 * np.eye(self.per_table)
+        change = self.roughness + _OCV_CHANGE_RIDGE * np.eye(self.per_table)
         return self.of_unknowns(linalg.block_diag(ocv, change, *[smoothing * self.roughness] * (len(self._units) - 1)))
 
     def pull(self, ocv_v: float, tables: float) -> Floats:

@@ -24,7 +24,7 @@ class SocPath(NamedTuple):
 
 
 def known(soc: Floats) -> SocPath:
-    """A SoC about which there is no doubt."""
+    """A SoC that is known exactly."""
     return SocPath(soc, np.zeros(len(soc)), np.zeros(len(soc)))
 
 

@@ -21,7 +21,8 @@ GAIN_LIMIT = 0.1
 MOST_SOC_VARIANCE = 1e-8
 USUAL_SOC_VARIANCE = 1e-10  # where starts and the prior put it: between a laboratory's counter and that limit
 
-LEAST_NOISE_V = 0.0005
+LEAST_NOISE_V = 0.0005  # keeps a regime from shrinking onto a few samples
+_REGIME_VARIANCE_SHARE = 0.01  # the scale of the prior of a regime's variance, over that about one line for all
 """At rest a logger repeats one voltage, and a regime that fitted it exactly would have no end to its likelihood."""
 
 _LOWEST = np.array(Regime(1 - GAIN_LIMIT, -math.inf, -math.inf, -math.inf, 1e-16, LEAST_NOISE_V**2))
@@ -79,5 +80,5 @@ def weak(pooled: Pooled, centre: Guess | None = None) -> ConjugatePrior:
         gain=Gaussian(np.full((1, 1, 1), gain_precision), gain_precision * gains),
         line=Gaussian(line_precision[None], lines @ line_precision),
         soc_variance=InverseGamma(np.ones(1), np.array([USUAL_SOC_VARIANCE])),
-        voltage_variance=InverseGamma(np.ones(1), np.array([0.01 * pooled.variance])),
+        voltage_variance=InverseGamma(np.ones(1), np.array([_REGIME_VARIANCE_SHARE * pooled.variance])),
     )

@@ -61,7 +61,7 @@ def resumed(model: LinearModel, traces: Sequence[Trace], prior: ConjugatePrior) 
 
 
 def entropies(guess: Guess, traces: Sequence[Trace]) -> Floats:
-    """For each regime, the doubt about the samples in which it is the likeliest (equation 5.46)."""
+    """For each regime, the uncertainty about the samples in which it is the likeliest (equation 5.46)."""
     chances = np.vstack([regime_chances(guess, trace)[1] for trace in traces])
     return np.bincount(chances.argmax(axis=1), entr(chances.max(axis=1)), guess.regimes).astype(float)
 

@@ -23,15 +23,17 @@ from twin.models.charge import soc_change
 from twin.models.circuit import CircuitModel
 from twin.models.equations import RESISTANCE, ROOM_C, Circuit
 
-RECENT_ROWS, SPARE_ROWS, RARE_ROWS = 2000, 256, 800
-HYSTERESIS_RATES = (8.0, 20.0, 50.0)
+RECENT_ROWS, SPARE_ROWS, RARE_ROWS = 2000, 256, 800  # they bound the memory, and the time of a refit
+HYSTERESIS_RATES = (8.0, 20.0, 50.0)  # for each unit of SoC. A refit chooses the one that fits best
 
-_SHORTEST_S, _USUAL_S, _LONGEST_S = 15.0, 60.0, 1800.0
+_SHORTEST_S, _USUAL_S, _LONGEST_S = 15.0, 60.0, 1800.0  # a row ends no sooner by charge, by load, and at rest
 _ROW_SOC, _STEEP_ROW_SOC, _STEEP_SOC = 0.012, 0.004, 0.06  # the most charge in a row, and the same near an end
 _CHANGE_C_RATE, _CHANGE_SHARE = 0.03, 0.25  # a change of load that starts a new row
 _SETTLING_S = 600.0  # after a start or a fault, until the circuit's memory is known
 _ALIASING = 0.5  # how far the current strays between slow samples, over how far it moves across them
-_GAP_C_RATE, _UNKNOWN_GAP_S = 0.3, -86_400.0
+_GAP_C_RATE = 0.3  # the most that is taken to flow in a short gap
+_UNKNOWN_GAP_S = -86_400.0  # see "gap_s"
+# The kinds of use of which the rare rows keep the newest: by SoC, temperature and C-rate.
 _SOC_BINS, _KELVIN_BIN, _LOAD_EDGES = 40, 8.0, (-1.0, -0.3, -0.05, -0.005, 0.005, 0.05, 0.3, 1.0)
 
 _TALLY = (
@@ -43,7 +45,7 @@ _TALLY = (
     "trusted_s",  # since the start, or the last fault
     "last_c_rate",
     "full_seen",
-    "empty_sd",  # of the best sighting of empty; zero before any
+    "empty_sd",  # of the best measurement of empty; zero before any
     "empty_soc",
 )
 
@@ -115,14 +117,27 @@ class History:
         self.tally["dropped"] += leaving
 
     def relabel(self, first: int, soc: Floats, fade: Floats, fade_sd: float, anchored: bool) -> None:
-        """Write labels for the rows from number `first`, as far as they are still recent."""
+        """Write labels for the rows from number `first`, as far as they are still recent.
+
+        Args:
+            first: The number of the first row, counted over the battery's life.
+            soc: At the end of each row, from 0 to 1.
+            fade: The rated capacity over the battery's, in each row.
+            fade_sd: Its standard deviation, as a share.
+            anchored: Whether the labels go back to a full battery.
+        """
         gone = int(self.count("dropped")) - first
         rows = self.recent[: max(len(soc) - gone, 0)] if gone >= 0 else self.recent[:0]
         rows["soc"], rows["fade"] = soc[gone:][: len(rows)], fade[gone:][: len(rows)]
         rows["fade_sd"], rows["anchored"] = np.minimum(rows["fade_sd"], fade_sd), anchored
 
     def bridge(self, counted_soc: float, elapsed_s: float) -> None:
-        """Go on at a later state of the intake. Of the time between, only the net charge is known."""
+        """Go on at a later state of the intake. Of the time between, only the net charge is known.
+
+        Args:
+            counted_soc: The intake's net charge so far, in capacities.
+            elapsed_s: The time that its samples have covered.
+        """
         seconds, charge = elapsed_s - self.count("elapsed_s"), counted_soc - self.count("counted_soc")
         if seconds == 0.0:
             return
@@ -146,7 +161,7 @@ class History:
         self._open["gap_s"], self.tally["trusted_s"] = _UNKNOWN_GAP_S, 0.0
 
     def note_full(self, soc: float, deviation: float) -> None:
-        """End the open row at its next sample, with this SoC as its sighting."""
+        """End the open row at its next sample, with this SoC and standard deviation, both from 0 to 1, as its end."""
         self._open["end_soc"], self._open["end_sd"], self.tally["full_seen"] = soc, deviation, 1.0
 
     def drop(self, seconds: float) -> None:

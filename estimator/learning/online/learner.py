@@ -28,8 +28,9 @@ _FEW_SAMPLES = 256  # up to this, Python looks through their times sooner than n
 # A refit is due after this much charge, in capacities: at first, then as a share of all so far, and at the most.
 _FIRST_THROUGHPUT, _THROUGHPUT_SHARE, _MOST_THROUGHPUT = 0.4, 0.2, 20.0
 _NEWS_THROUGHPUT = 0.1  # or after this much, with a first full or empty, a new temperature, or drift
-_FULL_SOC = 0.95
-_NEW_TEMPERATURE_K = 8.0
+_DRIFT_SHARE = 0.25  # of the usual charge, before drift calls for another refit
+_FULL_SOC = 0.95  # an owner who gives this or more has seen the battery full, and is not guessing
+_NEW_TEMPERATURE_K = 8.0  # this far from any temperature so far, the resistance differs by a quarter
 _MOST_CORRECTION = 0.25  # of the SoC. Labels that differ more from the filter are more likely lost than right
 
 
@@ -154,7 +155,7 @@ class LearningPipeline(Pipeline):
             return True
         coldest_c, warmest_c = self._temperatures_c()
         unseen_k = max(then[_Schedule.COLDEST_C] - coldest_c, warmest_c - then[_Schedule.WARMEST_C])
-        drifted = self._outlook["drifted"][0, 0] and new >= usual / 4
+        drifted = self._outlook["drifted"][0, 0] and new >= _DRIFT_SHARE * usual
         return bool(self._ends() > then[_Schedule.ENDS] or unseen_k > _NEW_TEMPERATURE_K or drifted)
 
     def _ends(self) -> float:

@@ -17,20 +17,25 @@ from twin.arrays import Floats
 from twin.models.circuit import CircuitModel, Spread
 from twin.models.equations import HYSTERESIS, OCV, RESISTANCE
 
-LEAST_SPAN = 0.2  # of the SoC
-_LEAST_ROWS, _SHORT_ROWS = 30, 64
+LEAST_SPAN = 0.2  # of the SoC. Less shows nothing of the curve's shape
+_LEAST_ROWS, _SHORT_ROWS = 30, 64  # the fewest rows with a voltage that teach, and that make a long history
 _STEADY_SHARE = 0.95  # of the charge at one current, which cannot tell the resistance from the curve
-_BLOCK_ROWS, _CLEARLY_BETTER = 8, 0.95
+_SAME_CURRENT = 0.2  # currents within this share of each other are one
+_BLOCK_ROWS = 8  # rows are left out in blocks, as neighbours share their errors
+_CLEARLY_BETTER = 0.95  # the ratio of errors on those at which a new model is worth the change
 _FULL_LEVEL_SD, _CARRIED_LEVEL_SD = 0.004, 0.008  # with a full charge among the recent rows, and from an older one
 _SHIFT_SD, _LEVEL_V, _DETAIL = 0.004, 0.002, 0.004  # the least that a learned curve may be off by
-_NOISE_WIDTH, _NOISE_MARGIN, _LEAST_NOISE_V = 0.05, 1.3, 0.003
-_RESISTANCE_SD, _HYSTERESIS_SD = 0.15, 0.2
+_SHIFT_SOC, _LEVEL_SOC = 0.2, 0.5  # the correlation lengths of the first two
+_NOISE_WIDTH, _NOISE_PRIOR_ROWS = 0.05, 0.1  # of SoC, over which residuals are averaged; and the weight of the usual
+_SD_OVER_MEAN_SIZE = 1.25  # of a normal distribution
+_NOISE_MARGIN, _LEAST_NOISE_V = 1.3, 0.003  # the residuals of a fit understate its errors on new rows
+_RESISTANCE_SD, _HYSTERESIS_SD = 0.15, 0.2  # how far the learned ones may be off, as shares
 _UNSEEN_SOC = 0.15  # this far from any label, the curve is no better known than the family's
-_SIBLING_HEALTH_SD = 0.04
+_SIBLING_HEALTH_SD = 0.04  # the least, as a share: a saved model may be used for another battery of the type
 
 
 @dataclass(frozen=True)
-class Doubt:
+class CommonError:
     """How far all the labels may be off together: by `level_sd` at `pivot`, and by `scale_sd` of the way from there."""
 
     pivot: float
@@ -51,8 +56,8 @@ def teach(request: Request) -> Lesson:
     try:
         labels = smooth(request.family, recent, request.rare)
         better = _predicts_better(labels, request.model)
-        doubt = doubt_of(labels, request)
-        model = model_of(labels, doubt) if better else None
+        common = common_error_of(labels, request)
+        model = model_of(labels, common) if better else None
     except ValueError:  # which LinAlgError and PacktwinError are too
         return Lesson(request.first_row)  # readings so wild that nothing fits them
     correction = Correction(
@@ -61,9 +66,9 @@ def teach(request: Request) -> Lesson:
         fade=float(labels.fade[-1] / recent["fade"][-1]),
         offset=labels.offset,
         offset_sd=labels.offset_sd,
-        pivot=doubt.pivot,
-        level_sd=doubt.level_sd,
-        scale_sd=doubt.scale_sd,
+        pivot=common.pivot,
+        level_sd=common.level_sd,
+        scale_sd=common.scale_sd,
         anchored=request.full_seen,
     )
     return Lesson(request.first_row, labels.soc, labels.fade, correction, model)
@@ -80,10 +85,10 @@ def teaches(request: Request) -> bool:
         return False
     c_rate, charge = rows["terms"][:, 0], np.abs(rows["charge"])
     usual = c_rate[np.argsort(c_rate)][np.searchsorted(np.cumsum(charge[np.argsort(c_rate)]), charge.sum() / 2)]
-    return bool(charge[np.abs(c_rate - usual) <= 0.2 * abs(usual)].sum() < _STEADY_SHARE * charge.sum())
+    return bool(charge[np.abs(c_rate - usual) <= _SAME_CURRENT * abs(usual)].sum() < _STEADY_SHARE * charge.sum())
 
 
-def doubt_of(labels: Labels, request: Request) -> Doubt:
+def common_error_of(labels: Labels, request: Request) -> CommonError:
     """Only an end makes the level surer than the family's curve is, however well the labels agree with each other."""
     spread = request.family.spread
     assert spread
@@ -94,11 +99,18 @@ def doubt_of(labels: Labels, request: Request) -> Doubt:
     else:
         even = labels.shares @ hat_basis(labels.surface, spread.shift_soc) / labels.shares.sum()
         pivot, least = float(even @ spread.shift_soc), math.sqrt(even @ spread.shift_covariance @ even)
-    return Doubt(pivot, max(labels.level_sd, least), labels.scale_sd)
+    return CommonError(pivot, max(labels.level_sd, least), labels.scale_sd)
 
 
-def spread_of(family: CircuitModel, doubt: Doubt, seen: tuple[float, float], health: float) -> Spread:
-    """What is still unknown of a battery whose tables were fitted to labels between these states of charge."""
+def spread_of(family: CircuitModel, common: CommonError, seen: tuple[float, float], health: float) -> Spread:
+    """What is still unknown of a battery whose tables were fitted to labels between these states of charge.
+
+    Args:
+        family: The model that the battery started from.
+        common: The error that all the labels share.
+        seen: The lowest and highest label, from 0 to 1.
+        health: The battery's capacity over the rated one.
+    """
     spread = family.spread
     assert spread
     knots = spread.shift_soc
@@ -106,27 +118,28 @@ def spread_of(family: CircuitModel, doubt: Doubt, seen: tuple[float, float], hea
     own = np.hypot(_SHIFT_SD, unseen * np.sqrt(spread.shift_covariance.diagonal()))
     level_v = np.minimum(np.sqrt(spread.level_covariance_v2.diagonal()), _LEVEL_V)
     return spread.changed(
-        shift_covariance=(doubt.covariance(knots) + smooth_covariance(knots, own, 0.2)).round(10),
-        level_covariance_v2=smooth_covariance(spread.level_soc, level_v, 0.5).round(12),
+        shift_covariance=(common.covariance(knots) + smooth_covariance(knots, own, _SHIFT_SOC)).round(10),
+        level_covariance_v2=smooth_covariance(spread.level_soc, level_v, _LEVEL_SOC).round(12),
         detail=min(spread.detail, _DETAIL),
         hysteresis=_HYSTERESIS_SD,
         resistance=_RESISTANCE_SD,
         slow_resistance=2.0 * _RESISTANCE_SD,
         health=round(health, 4),
-        health_sd=round(max(doubt.scale_sd, _SIBLING_HEALTH_SD) * health, 4),
+        health_sd=round(max(common.scale_sd, _SIBLING_HEALTH_SD) * health, 4),
         learned_soc=(round(seen[0], 3), round(seen[1], 3)),
     )
 
 
-def model_of(labels: Labels, doubt: Doubt) -> CircuitModel:
-    """The tables that fit the labels, with the noise that is left and the doubt about the labels themselves."""
+def model_of(labels: Labels, common: CommonError) -> CircuitModel:
+    """The tables that fit the labels, with the noise that is left and the error of the labels themselves."""
     tables, rows, family = labels.tables, labels.rows, labels.tables.family
     design = tables.design(rows, labels.surface, labels.rate, labels.per_k)
     unknowns, precision = tables.solve(design, labels.weights, rows["voltage_v"])
-    misses_v, grid = rows["voltage_v"] - design @ unknowns, GRID[::5]
+    residuals_v, grid = rows["voltage_v"] - design @ unknowns, GRID[::5]
     near = np.exp(-0.5 * ((grid[:, None] - labels.surface) / _NOISE_WIDTH) ** 2) * labels.shares
-    usual_v = np.median(np.abs(misses_v))
-    left_v = 1.25 * (near @ np.abs(misses_v) + 0.1 * usual_v) / (near.sum(axis=1) + 0.1)  # 1.25: from a mean size
+    usual_v = np.median(np.abs(residuals_v))
+    sizes_v = near @ np.abs(residuals_v) + _NOISE_PRIOR_ROWS * usual_v
+    left_v = _SD_OVER_MEAN_SIZE * sizes_v / (near.sum(axis=1) + _NOISE_PRIOR_ROWS)
     unsure_v = np.interp(grid, OCV_KNOTS, np.sqrt(linalg.inv(precision).diagonal()[tables.ocv]))
     unsure_v = np.minimum(unsure_v, np.interp(grid, GRID, family.circuit.tables[0, :, 0]))
     seen = np.clip([labels.surface.min(), labels.surface.max()], 0.0, 1.0).tolist()
@@ -134,7 +147,7 @@ def model_of(labels: Labels, doubt: Doubt) -> CircuitModel:
         **tables.fields(unknowns, labels.per_k),
         hysteresis_rate=HYSTERESIS_RATES[labels.rate],
         noise_v=np.maximum(np.hypot(_NOISE_MARGIN * left_v, unsure_v), _LEAST_NOISE_V).round(5)[None],
-        spread=spread_of(family, doubt, (seen[0], seen[1]), 1.0 / float(labels.fade[-1])),
+        spread=spread_of(family, common, (seen[0], seen[1]), 1.0 / float(labels.fade[-1])),
         ends=family.settled_ends,
     )
 

@@ -4,8 +4,13 @@ import numpy as np
 
 from twin.models.circuit import CircuitModel, Ends, Spread
 
+# How far another cell of the type, or an older one, may differ. These are judgement, in the units of `Spread`.
 _SHIFT_SD, _LEVEL_V, _CORRELATED_SOC = 0.015, 0.004, 0.35
-_TAPER_SOC, _FULL_SOC, _KNEE_SOC = 0.97, 0.99, 0.03
+_DETAIL, _HYSTERESIS_SD, _RESISTANCE_SD, _SLOW_RESISTANCE_SD = 0.005, 0.2, 0.2, 0.3
+_HEALTH, _HEALTH_SD = 0.97, 0.06
+_TAPER_SOC, _FULL_SOC, _KNEE_SOC = 0.97, 0.99, 0.03  # where the curve gives the voltages of `Ends`
+_SEEN_KNEE_SOC = 0.09  # logs that end above this have not shown the knee
+_STEP_V = 1e-3  # keeps those voltages positive and in order
 
 
 def as_prior(model: CircuitModel) -> CircuitModel:
@@ -20,18 +25,17 @@ def as_prior(model: CircuitModel) -> CircuitModel:
         shift_covariance=_SHIFT_SD**2 * np.exp(-np.abs(shift_soc[:, None] - shift_soc) / _CORRELATED_SOC),
         level_soc=level_soc,
         level_covariance_v2=_LEVEL_V**2 * np.exp(-np.abs(level_soc[:, None] - level_soc)),
-        detail=0.005,
-        hysteresis=0.2,
-        resistance=0.2,
-        slow_resistance=0.3,
-        health=0.97,
-        health_sd=0.06,
+        detail=_DETAIL,
+        hysteresis=_HYSTERESIS_SD,
+        resistance=_RESISTANCE_SD,
+        slow_resistance=_SLOW_RESISTANCE_SD,
+        health=_HEALTH,
+        health_sd=_HEALTH_SD,
     )
     # Where the logs reached neither end, the curve does not say at which voltage it lies.
     top_v = model.voltage_range_v[1] * 2.0
     if model.soc_range[1] < _TAPER_SOC:
         taper_v = full_v = top_v
-    knee_v = max(min(knee_v, taper_v - 1e-3), 1e-3) if model.soc_range[0] < 3 * _KNEE_SOC else 1e-3
-    return model.changed(
-        spread=spread, ends=model.ends or Ends(taper_v=max(taper_v, 2e-3), full_v=max(full_v, 2e-3), knee_v=knee_v)
-    )
+    knee_v = max(min(knee_v, taper_v - _STEP_V), _STEP_V) if model.soc_range[0] < _SEEN_KNEE_SOC else _STEP_V
+    ends = model.ends or Ends(taper_v=max(taper_v, 2 * _STEP_V), full_v=max(full_v, 2 * _STEP_V), knee_v=knee_v)
+    return model.changed(spread=spread, ends=ends)

@@ -20,19 +20,28 @@ from estimator.records import Records
 from twin.arrays import Flags, Floats
 from twin.models.circuit import KNEE_SOC, CircuitModel
 
-ROUNDS = 8
+ROUNDS = 8  # of Gauss-Newton, after one that uses no voltage
 _CHOOSING_ROUND = 3  # in which the rate of hysteresis is chosen
-_OFFSET_SD, _PER_K_SD = 0.005, 0.012
-_PARKING_SD, _PARKED_C_RATE, _USED_SD = 0.002, 1e-4, 0.3
-_SEEN_USED = 0.06  # a step in the filter's SoC across a gap, by which it has found that the battery was used
+_OFFSET_SD, _PER_K_SD = 0.005, 0.012  # priors: of the offset in C, and of the log of resistance for each kelvin
+_PARKING_SD, _PARKED_C_RATE = 0.002, 1e-4  # the SoC that a parked battery loses at the switch, and by standby
+_USED_C_RATE, _USED_SD = 0.5, 0.3  # the deviation of the current of one that was used, and the most of its SoC
+_SEEN_USED = 0.06  # a step in the filter's SoC across a gap, by which it has found that the battery was used,
+_SEEN_WITHIN_ROWS = 5  # by so many rows after the gap
 _FIRST_SD = 0.1  # of the filter's SoC, which only sets the first round going
-_SAME_TAPER_V = 0.01
+_LEAST_FIRST_SHARE = 1e-3  # of such a measurement in each row, however short
+_LEAST_STEP_VARIANCE = 1e-10  # of the SoC from row to row, which keeps the equations well conditioned
+_TOP_QUANTILE, _SAME_TAPER_V = 0.7, 0.01  # a taper this far below that quantile of all of them was not at full
+_GUESSED_FADE_SD = 0.04  # a capacity less sure than this, as a share, had not been measured
+_AS_SURE, _SURENESS_POWER = 1.3, 4  # one within this factor of the present deviation stands, and others fade fast
 _LASTING_SOC, _LASTING_S = 0.04, 7200.0  # the charge, and the time at rest, over which the voltage's error changes
-_FIRST_NOISE_V, _LEAST_NOISE_V, _OVERPOTENTIAL_ERROR = 0.02, 0.002, 0.05
+_FIRST_NOISE_V, _LEAST_NOISE_V = 0.02, 0.002  # the noise is estimated in each round, from a family's to a sensor's
+_MOST_SQUARE = 9  # of one residual in that estimate, over the last round's variance
+_OVERPOTENTIAL_ERROR = 0.05  # as a share
 _ROW_SD, _RARE_SD = 0.002, 0.008  # of the SoC at which a recent row's voltage is read, and an old row's
 _RARE_SHARE = 0.3  # the weight of an old row, as the battery has aged since
 _FREEDOM = 4.0  # of the Student distributions that make the fit robust
-_LARGEST_STEP, _FIXED_SD = 0.08, 1e-6
+_LARGEST_STEP = 0.08  # of the SoC in one round: the curve is not straight over more
+_FIXED_SD = 1e-6  # of an unknown that is to stay as it is
 _OFFSET, _SCALE, _PER_K, _TABLES = range(4)
 
 
@@ -40,7 +49,7 @@ _OFFSET, _SCALE, _PER_K, _TABLES = range(4)
 class Labels:
     """The SoC at the end of each recent row, and what was found with it.
 
-    `soc_sd` holds for the capacity as it was taken. `scale_sd` is the doubt about that, as a share.
+    `soc_sd` holds for the capacity as it was taken. `scale_sd` is the deviation of that, as a share.
     """
 
     soc: Floats
@@ -87,7 +96,7 @@ def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
         _add_counting(system, recent, fade, soc, found, gaps, round_)
         system.add_rows(ends.rows, 1.0, None, ends.soc - soc[ends.rows], ends.weights(soc, round_))
         if round_ == 0:
-            share = np.minimum(np.abs(recent["charge"]) + recent["seconds"] / 86_400.0 + 1e-3, 1.0)
+            share = np.minimum(np.abs(recent["charge"]) + recent["seconds"] / 86_400.0 + _LEAST_FIRST_SHARE, 1.0)
             system.add_rows(np.arange(len(soc)), 1.0, None, np.zeros(len(soc)), share / _FIRST_SD**2)
         else:
             surface = np.r_[rare_soc, soc[read]] + lead
@@ -96,21 +105,20 @@ def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
                 system.moment = prior @ (mean - found)
             design = tables.design(rows, surface, rate, found[_PER_K])
             overpotential_v = design[:, tables.resistance] @ found[_TABLES:][tables.resistance]
-            misses_v = rows["voltage_v"] - design @ found[_TABLES:]
+            residuals_v = rows["voltage_v"] - design @ found[_TABLES:]
             # Through the knots, so that moving all labels and the curve together changes no voltage at all.
             slope = design[:, tables.ocv] @ slope_of(found[_TABLES:][tables.ocv], OCV_KNOTS)
             others_v2 = (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (slope * row_sd) ** 2
-            noise_v = max(
-                math.sqrt(np.average(np.minimum(misses_v**2, 9 * noise_v**2), weights=shares)), _LEAST_NOISE_V
-            )
-            weights = shares * _robust(misses_v, noise_v**2 + others_v2)
+            squares_v2 = np.minimum(residuals_v**2, _MOST_SQUARE * noise_v**2)
+            noise_v = max(math.sqrt(np.average(squares_v2, weights=shares)), _LEAST_NOISE_V)
+            weights = shares * _robust(residuals_v, noise_v**2 + others_v2)
             border = np.zeros((len(rows), len(found)))
             border[:, _TABLES:] = design
             border[:, _PER_K] = overpotential_v * (rows["temperature_c"] - tables.temperature_c)
             old, new = slice(0, len(rare)), slice(len(rare), None)
             slope *= (surface > 0.0) & (surface < 1.0)
-            system.add_rows(read, slope[new], border[new], misses_v[new], weights[new])
-            system.add_border(border[old], misses_v[old], weights[old])
+            system.add_rows(read, slope[new], border[new], residuals_v[new], weights[new])
+            system.add_border(border[old], residuals_v[old], weights[old])
         step, change = system.solve()
         damping = 1.0 if round_ == 0 else min(1.0, _LARGEST_STEP / max(np.abs(step).max(), 1e-9))
         soc, found = soc + damping * step, found + damping * change
@@ -139,13 +147,13 @@ def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
 
 def _fade_in_hindsight(rows: Records, fade_now: float, sd_now: float) -> Floats:
     """A capacity that was as well known then as now was the battery's at the time. A vaguer one was a guess."""
-    belief = np.minimum(1.3 * sd_now / np.maximum(rows["fade_sd"], 1e-6), 1.0) ** 4
-    guessed = rows["fade_sd"] > 0.04
+    belief = np.minimum(_AS_SURE * sd_now / np.maximum(rows["fade_sd"], 1e-6), 1.0) ** _SURENESS_POWER
+    guessed = rows["fade_sd"] > _GUESSED_FADE_SD
     return np.asarray(fade_now + (rows["fade"] - fade_now) * belief * ~guessed, float)
 
 
-def _robust(misses: Floats, variances: Floats) -> Floats:
-    weights: Floats = (_FREEDOM + 1.0) / (_FREEDOM * variances + misses**2)
+def _robust(residuals: Floats, variances: Floats) -> Floats:
+    weights: Floats = (_FREEDOM + 1.0) / (_FREEDOM * variances + residuals**2)
     return weights
 
 
@@ -160,13 +168,14 @@ def _first_tables(tables: Tables, rows: Records, surface: Floats, weights: Float
 
 
 class _Ends:
-    """The sightings of full and empty. Those on the knee share an error, so together they count as one."""
+    """The measurements of full and empty. Those on the knee share an error, so together they count as one."""
 
     def __init__(self, recent: Records, wall: bool) -> None:
         seen, full = recent["end_sd"] > 0, recent["end_soc"] > 0.5
         tapered = seen & full & (recent["charge"] > 0) & (recent["readings"] > 0)
         if tapered.any() and not wall:  # a charge that later went higher has shown that a lower one was not full
-            seen &= ~(tapered & (recent["voltage_v"] < np.quantile(recent["voltage_v"][tapered], 0.7) - _SAME_TAPER_V))
+            top_v = np.quantile(recent["voltage_v"][tapered], _TOP_QUANTILE)
+            seen &= ~(tapered & (recent["voltage_v"] < top_v - _SAME_TAPER_V))
         self.rows = np.flatnonzero(seen)
         self.soc = recent["end_soc"][self.rows].astype(float)
         low = self.soc <= KNEE_SOC
@@ -186,8 +195,8 @@ class _Gaps:
         self.rows = np.flatnonzero(recent["gap_s"][1:]) + 1
         gap_s, charge = recent["gap_s"][self.rows], np.cumsum(recent["charge"] * recent["fade"])
         self._parked: Floats = _PARKING_SD**2 + (_PARKED_C_RATE * gap_s / 3600.0) ** 2
-        self._used: Floats = np.minimum(0.5 * np.abs(gap_s) / 3600.0, _USED_SD) ** 2
-        later, uncounted = np.minimum(self.rows + 5, len(recent) - 1), recent["soc"] - charge
+        self._used: Floats = np.minimum(_USED_C_RATE * np.abs(gap_s) / 3600.0, _USED_SD) ** 2
+        later, uncounted = np.minimum(self.rows + _SEEN_WITHIN_ROWS, len(recent) - 1), recent["soc"] - charge
         self._free: Flags = (gap_s < 0) | (np.abs(uncounted[later] - uncounted[self.rows - 1]) > _SEEN_USED)
         self._wrong: Flags = gap_s < 0
 
@@ -201,14 +210,15 @@ def _add_counting(
     system: "_System", recent: Records, fade: Floats, soc: Floats, found: Floats, gaps: _Gaps, round_: int
 ) -> None:
     counted = fade * (recent["charge"] - found[_OFFSET] * recent["offset_h"])
-    misses = found[_SCALE] * counted[1:] - np.diff(soc)
+    residuals = found[_SCALE] * counted[1:] - np.diff(soc)
     zero_s = recent["seconds"] - 3600.0 * recent["offset_h"]
-    variances = FAMILY_PRIOR.soc_drift * (recent["seconds"] + np.abs(zero_s)) + recent["uncounted"] + 1e-10
+    variances = FAMILY_PRIOR.soc_drift * (recent["seconds"] + np.abs(zero_s)) + recent["uncounted"]
+    variances += _LEAST_STEP_VARIANCE
     variances = (variances + FAMILY_PRIOR.soc_drift_per_charge * np.abs(recent["charge"])).astype(float)
-    variances[gaps.rows] += gaps.variances(misses[gaps.rows - 1], round_)
-    border = np.zeros((len(misses), _PER_K))
+    variances[gaps.rows] += gaps.variances(residuals[gaps.rows - 1], round_)
+    border = np.zeros((len(residuals), _PER_K))
     border[:, _OFFSET], border[:, _SCALE] = (found[_SCALE] * fade * recent["offset_h"])[1:], -counted[1:]
-    system.add_steps(border, misses, 1.0 / variances[1:])
+    system.add_steps(border, residuals, 1.0 / variances[1:])
 
 
 class _System:
@@ -220,29 +230,29 @@ class _System:
         self.moment, self._moment = moment, np.zeros(len(moment))
 
     def add_rows(
-        self, rows: np.ndarray, slopes: Floats | float, border: Floats | None, misses: Floats, weights: Floats
+        self, rows: np.ndarray, slopes: Floats | float, border: Floats | None, residuals: Floats, weights: Floats
     ) -> None:
         """Measurements of single rows, at most one of each."""
         self._band[1, rows] += weights * slopes**2
-        self._own[rows] += weights * slopes * misses
+        self._own[rows] += weights * slopes * residuals
         if border is not None:
             self._cross[rows] += (weights * slopes)[:, None] * border
-            self.add_border(border, misses, weights)
+            self.add_border(border, residuals, weights)
 
-    def add_steps(self, border: Floats, misses: Floats, weights: Floats) -> None:
+    def add_steps(self, border: Floats, residuals: Floats, weights: Floats) -> None:
         """Measurements of the step from each row to the next."""
         self._band[0, 1:] -= weights
         for rows, sign in ((slice(1, None), 1.0), (slice(0, -1), -1.0)):
             self._band[1, rows] += weights
-            self._own[rows] += sign * weights * misses
+            self._own[rows] += sign * weights * residuals
             self._cross[rows, : border.shape[1]] += sign * weights[:, None] * border
-        self.add_border(border, misses, weights)
+        self.add_border(border, residuals, weights)
 
-    def add_border(self, border: Floats, misses: Floats, weights: Floats) -> None:
+    def add_border(self, border: Floats, residuals: Floats, weights: Floats) -> None:
         """Measurements of the first unknowns of the border alone."""
         part = slice(0, border.shape[1])
         self._corner[part, part] += border.T @ (weights[:, None] * border)
-        self._moment[part] += border.T @ (weights * misses)
+        self._moment[part] += border.T @ (weights * residuals)
 
     def solve(self) -> tuple[Floats, Floats]:
         """The change of the SoCs, and of the border."""

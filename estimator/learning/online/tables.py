@@ -21,15 +21,26 @@ _RESISTANCE_KNOTS = np.array([0.0, 0.15, 0.5, 0.85, 1.0])
 
 _DETAIL_SOC, _DETAIL_V, _DETAIL_SHIFTS = 0.05, 0.006, 1.5  # the length and size of what a family's knots leave out
 _BEND_SOC, _BEND_SHARE = 0.15, 0.4  # the same for the bends between its knots, as a share of its shift
-_FREE_SHIFT = 0.3
-_HYSTERESIS_V = 0.003
+_KNOT_SHIFTS, _KNOT_V2 = 0.1, 1e-8  # what each knot has of its own, which keeps the covariance invertible
+_FREE_SHIFT = 0.3  # of the SoC: so wide that the family says nothing of the level and scale of anchored labels
+_HYSTERESIS_V, _HYSTERESIS_SOC = 0.003, 0.6  # the least deviation of the hysteresis, and its correlation length
+_LITHIUM_SPAN_V = 1.3  # the range of voltage for which the figures in volts hold. Other cells scale them
 _TERM_SHARE, _SHAPE_SHARE = 0.3, 0.12  # of the whole resistance: how far one term differs, and how far over the SoC
-_KINETIC_V_PER_OHM_AH = 0.4
-_SLOPE_SOC = 0.006
+_SHAPE_SOC = 0.3  # the correlation length of the second
+_SHAPE_AT_EMPTY = 4.0  # times as much there: resistances rise towards empty, each cell its own way
+_KINETIC_V_PER_OHM_AH = 0.4  # the kinetic term that gives about the voltage of a resistance at usual currents
+_LEAST_OHM_AH = 1e-3  # so that a model without a resistance can learn one
+_SLOPE_SOC = 0.006  # half the chord of a slope: over one step of `GRID`
 
 
 def smooth_covariance(knots: Floats, deviations: Floats, length: float) -> Floats:
-    """Of an error that changes over this length of SoC (Matérn 3/2)."""
+    """Of an error that changes over this length of SoC (Matérn 3/2).
+
+    Args:
+        knots: States of charge, from 0 to 1.
+        deviations: The error's standard deviation at each, in any unit. The result is in its square.
+        length: On the scale of the knots.
+    """
     distance = np.sqrt(3.0) * np.abs(knots[:, None] - knots) / length
     covariance: Floats = np.outer(deviations, deviations) * (1.0 + distance) * np.exp(-distance)
     return covariance
@@ -73,28 +84,28 @@ class Tables:
         """The inverse of the prior's covariance."""
         spread = self.family.spread
         assert spread
-        volts = np.ptp(self.family.voltage_range_v) / 1.3  # 1 for a lithium-ion cell
+        volts = np.ptp(self.family.voltage_range_v) / _LITHIUM_SPAN_V
         slope = slope_of(self.mean[self.ocv], OCV_KNOTS)
         along, up = slope[:, None] * hat_basis(OCV_KNOTS, spread.shift_soc), hat_basis(OCV_KNOTS, spread.level_soc)
         ocv = along @ spread.shift_covariance @ along.T + up @ spread.level_covariance_v2 @ up.T
         ocv += smooth_covariance(OCV_KNOTS, _BEND_SHARE * np.sqrt(ocv.diagonal()), _BEND_SOC)
         ocv += smooth_covariance(OCV_KNOTS, _DETAIL_V * volts + _DETAIL_SHIFTS * spread.detail * slope, _DETAIL_SOC)
-        ocv += np.diag(1e-8 + (0.1 * spread.detail * slope) ** 2)
+        ocv += np.diag(_KNOT_V2 + (_KNOT_SHIFTS * spread.detail * slope) ** 2)
         if self.anchored:
             ocv += _FREE_SHIFT**2 * np.outer(slope, slope) * (1.0 + np.outer(1.0 - OCV_KNOTS, 1.0 - OCV_KNOTS))
         deviations_v = spread.hysteresis * self.mean[self.hysteresis] + _HYSTERESIS_V * volts
-        hysteresis = smooth_covariance(_HYSTERESIS_KNOTS, deviations_v, 0.6)
+        hysteresis = smooth_covariance(_HYSTERESIS_KNOTS, deviations_v, _HYSTERESIS_SOC)
 
         values = self.mean[self.resistance].reshape(2, -1, len(_RESISTANCE_KNOTS))
-        whole = values[0, :, 2].sum() + values[1, :, 2].sum() / self.family.kinetic_c_rate + 1e-3
+        whole = values[0, :, 2].sum() + values[1, :, 2].sum() / self.family.kinetic_c_rate + _LEAST_OHM_AH
         units = whole * np.repeat([1.0, _KINETIC_V_PER_OHM_AH], values.shape[1])
-        steeper = np.where(_RESISTANCE_KNOTS == 0.0, 4.0, 1.0)  # resistances rise towards empty, each cell its own way
-        shape = _TERM_SHARE**2 + smooth_covariance(_RESISTANCE_KNOTS, _SHAPE_SHARE * steeper, 0.3)
+        steeper = np.where(_RESISTANCE_KNOTS == 0.0, _SHAPE_AT_EMPTY, 1.0)
+        shape = _TERM_SHARE**2 + smooth_covariance(_RESISTANCE_KNOTS, _SHAPE_SHARE * steeper, _SHAPE_SOC)
         resistance = np.kron(np.diag(units**2), shape) + spread.resistance**2 * np.outer(values, values)
         blocks = (linalg.inv(block) for block in (ocv, hysteresis, resistance))
         return np.asarray(linalg.block_diag(*blocks))
 
-    def warmth(self, temperature_c: Floats, per_k: float) -> Floats:
+    def temperature_factor(self, temperature_c: Floats, per_k: float) -> Floats:
         """The factor on the resistances: the family's own, and `per_k` more in its logarithm."""
         knots = self.family.temperatures_c
         whole = self.family.circuit.tables[:, len(GRID) // 2, RESISTANCE:].sum(axis=1) + 1e-6
@@ -102,8 +113,15 @@ class Tables:
         return np.asarray(np.interp(temperature_c, knots, whole) / np.interp(self.temperature_c, knots, whole))
 
     def design(self, rows: Records, surface: Floats, rate: int, per_k: float) -> Floats:
-        """The matrix from the unknowns to the rows' voltages. `rate` chooses among the rows' kinds of hysteresis."""
-        terms = rows["terms"] * self.warmth(rows["temperature_c"], per_k)[:, None]
+        """The matrix from the unknowns to the rows' voltages.
+
+        Args:
+            rows: Of a history, each with a voltage.
+            surface: The surface SoC in each, from 0 to 1.
+            rate: The place of the hysteresis's rate in `HYSTERESIS_RATES`.
+            per_k: The change in the logarithm of resistance for each kelvin, on top of the family's.
+        """
+        terms = rows["terms"] * self.temperature_factor(rows["temperature_c"], per_k)[:, None]
         resistances = terms[:, :, None] * hat_basis(surface, _RESISTANCE_KNOTS)[:, None, :]
         hysteresis = rows["hysteresis"][:, rate, None] * hat_basis(surface, _HYSTERESIS_KNOTS)
         return np.hstack([hat_basis(surface.clip(0.0, 1.0), OCV_KNOTS), hysteresis, resistances.reshape(len(rows), -1)])
@@ -122,7 +140,9 @@ class Tables:
         values = (
             unknowns[self.resistance].reshape(-1, len(_RESISTANCE_KNOTS)) @ hat_basis(GRID[::10], _RESISTANCE_KNOTS).T
         )
-        ohmic, kinetic = np.split(values[:, None, :] * self.warmth(self.family.temperatures_c, per_k)[:, None], 2)
+        ohmic, kinetic = np.split(
+            values[:, None, :] * self.temperature_factor(self.family.temperatures_c, per_k)[:, None], 2
+        )
         return {
             "ocv_v": np.maximum.accumulate(np.interp(GRID, OCV_KNOTS, unknowns[self.ocv]).round(5))[None],
             "hysteresis_v": unknowns[self.hysteresis].round(5)[None],
