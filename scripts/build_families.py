@@ -35,7 +35,7 @@ TUNED = {
     "shift_length": 0.35,
     "c_rate_sd": 0.4,
 }
-"""The figures that scripts/tune_families.py searches for."""
+"""The figures that scripts/tune.py searches for."""
 WIDEST_SHIFT = {
     "lfp": 0.045,
     "nmc": 0.09,

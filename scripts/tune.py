@@ -1,0 +1,163 @@
+"""Test the estimator's tuned constants, or search for better ones.
+
+    python -m scripts.tune ablate FOLDER... [--only RULE...]
+    python -m scripts.tune search FOLDER... [--only CONSTANT...]
+
+`ablate` switches off each rule of scripts/rules.py in turn, and prints what that does to each folder's loss. A rule
+that costs nothing anywhere can go, unless a test shows a case that the folders lack. `search` scales one constant at
+a time up and down, and keeps what clearly lowers the mean loss. Copy its result into the source.
+scripts/dials.py says how constants are named.
+
+A folder is one of `benchmarks.unseen`, estimated with the families, or the data of a bundled model under its name.
+Of that, `ablate` scores `test/` and `search` scores `train/`, so that nothing is searched for on the test logs.
+
+The constants in the source did not come from this script. The families' began with a search like this one, and were
+finished by trial. Each module says which data its own were tuned on.
+"""
+
+import argparse
+import functools
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+
+import packtwin
+from benchmarks.unseen import Battery, batteries, compare, mean, measure
+from estimator.evaluation.cases import outcomes
+from estimator.evaluation.scoring import SETTLING_S
+from estimator.learning.online import lesson  # noqa: F401  It is imported late in use, and has constants too
+from packtwin.terminal import progress_bar
+from scripts import build_families
+from scripts.dials import Turn, dials, value_of
+from scripts.rules import RULES, Rule
+from twin.errors import PacktwinError
+from twin.models.model_file import bundled_names
+from twin.progress import Progress
+
+STEP, SWEEPS = 1.7, 2
+CLEAR = 0.01
+"""The share of a loss by which it must change to count. The table's first row shows what chance alone does."""
+WEIGHTS = {"mae": 2, "score": 0.5, "wrong_ok": 0.2, "capacity": 0.2}
+FIRST_WEIGHTS = {"first_mae": 1, "first_score": 0.25, "first_wrong_ok": 0.2}
+"""Of the figures of `benchmarks.unseen`, for the settled estimate and for the first hours."""
+SEARCHED = [
+    *(f"families.{key}" for key in build_families.TUNED),
+    *(f"family.{key}" for key in ("tempering", "detail_soc", "overpotential_noise", "idle_s", "jump_rate")),
+    *(f"family.{key}" for key in ("poor_offset_sd", "good_offset_sd", "soc_drift", "offset_drift", "growth_drift")),
+]
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """A folder of logs. `loss` takes the filter's seed."""
+
+    name: str
+    of_families: bool
+    loss: Callable[[int], float]
+
+
+def data_set(folder: Path, part: str) -> DataSet:
+    """Read a folder, and of a bundled model's the logs in `part`. Raises PacktwinError if it is of neither kind."""
+    if (folder / "batteries.csv").is_file():
+        return DataSet(folder.name, True, functools.partial(_family_loss, list(batteries(folder))))
+    paths = sorted(folder.glob(f"{part}/*.csv"))
+    if folder.name not in bundled_names() or not paths:
+        raise PacktwinError(f"{folder}: has no batteries.csv, and is not a bundled model's folder with {part}/*.csv.")
+    logs = [packtwin.read_log(path) for path in paths]
+    return DataSet(folder.name, False, functools.partial(_fitted_loss, folder.name, logs))
+
+
+def _family_loss(chosen: list[Battery], seed: int) -> float:
+    families = _families(tuple(build_families.TUNED.items()))
+
+    def estimate(battery: Battery, log: packtwin.Log) -> packtwin.Estimates:
+        return packtwin.estimate(log, families[battery.family], **battery.nameplate, seed=seed)
+
+    return _weighted([measure(battery, estimate) for battery in chosen])
+
+
+@functools.lru_cache(1)
+def _families(tuned: tuple[tuple[str, float], ...]) -> dict[str, packtwin.Model]:
+    builders = build_families.lfp, build_families.nmc, build_families.other
+    return {build.__name__: build(dict(tuned)) for build in builders}
+
+
+def _fitted_loss(name: str, logs: list[packtwin.Log], seed: int) -> float:
+    found = []
+    for one in outcomes(logs, packtwin.load_model(name), filters=["rbpf"], conditions=["known", "field"], seed=seed):
+        time_s = one.case.samples.time_s
+        log = logs[one.case.log][-len(time_s) :]
+        found.append(compare(log, one.estimates["rbpf"], time_s > time_s[0] + SETTLING_S, own_scale=False))
+    return _weighted(found)
+
+
+def _weighted(found: list[dict[str, float]]) -> float:
+    weights = WEIGHTS | FIRST_WEIGHTS
+    return sum(weight * mean(found, name) for name, weight in weights.items() if any(name in one for one in found))
+
+
+def ablate(sets: Sequence[DataSet], rules: Mapping[str, Rule], turn: Turn, progress: Progress) -> Iterator[str]:
+    """The lines of a table of each loss's change in per cent. A rule's row ends at the first set that needs it."""
+    progress("The losses as they are", 0.0)
+    losses = [one.loss(0) for one in sets]
+    yield f"| without | {' | '.join(one.name for one in sets)} | |\n|---|{'--:|' * len(sets)}---|"
+    chance = (f"{100 * (one.loss(1) / loss - 1):+.1f}" for one, loss in zip(sets, losses, strict=True))
+    yield f"| nothing, with another seed | {' | '.join(chance)} | |"
+    for done, (name, rule) in enumerate(rules.items()):
+        progress("Switching rules off", done / len(rules))
+        turn(rule.off)
+        cells, needed = [], False
+        for one, loss in zip(sets, losses, strict=True):
+            if needed or one.of_families not in rule.applies:
+                cells.append("")
+                continue
+            change = one.loss(0) / loss - 1
+            cells.append(f"{100 * change:+.1f}" if change else "same")
+            needed = not change <= CLEAR  # as it is if the loss is NaN
+        yield f"| {name} | {' | '.join(cells)} | {'needed' if needed else 'free' if any(cells) else 'not tried'} |"
+
+
+def search(sets: Sequence[DataSet], names: Sequence[str], turn: Turn, progress: Progress) -> Iterator[str]:
+    """A line for each trial of a coordinate search, and the best values at the end of each sweep."""
+    best, least = {name: value_of(name) for name in names}, fmean(one.loss(0) for one in sets)
+    for sweep in range(SWEEPS):
+        for done, name in enumerate(names):
+            progress(f"Sweep {sweep + 1} of {SWEEPS}", done / len(names))
+            for factor in (STEP, 1 / STEP):
+                turn(trial := best | {name: float(f"{best[name] * factor:.2g}")})
+                loss = fmean(one.loss(0) for one in sets)
+                yield f"{name} = {trial[name]:g}: {loss:.3f}, against {least:.3f}"
+                if loss < least * (1 - CLEAR):
+                    best, least = trial, loss
+                    break
+        yield "best: " + ", ".join(f"{name} = {value:g}" for name, value in best.items())
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Print the table, or the trials."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("job", choices=("ablate", "search"))
+    parser.add_argument("folders", nargs="+", type=Path, help="for `ablate`, put the smallest first")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="these rules, or these constants")
+    options = parser.parse_args(arguments)
+    if options.job == "search":
+        names = options.only or SEARCHED
+        job = functools.partial(search, names=names)
+    else:
+        if unknown := set(options.only or ()) - set(RULES):
+            parser.error(f"scripts/rules.py has no rule {', '.join(sorted(unknown))}.")
+        rules = {name: RULES[name] for name in options.only or RULES}
+        names, job = [name for rule in rules.values() for name in rule.off], functools.partial(ablate, rules=rules)
+    try:
+        with dials(names) as turn, progress_bar() as progress:
+            sets = [data_set(folder, "train" if options.job == "search" else "test") for folder in options.folders]
+            for line in job(sets, turn=turn, progress=progress):
+                print(line, flush=True)
+    except PacktwinError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()
