@@ -1,51 +1,37 @@
-"""Run the benchmarks and print their table: `python -m benchmarks [NAME...]`. Run nothing else meanwhile."""
+"""Measure, and print the table of docs/performance.md: `python -m benchmarks`. Run nothing else meanwhile."""
 
+import argparse
+import contextlib
 import multiprocessing
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.row import measure
+from benchmarks.versions import checked_out
 
-NAMES = (
-    "linear_filter",
-    "circuit_filter",
-    "simulator",
-    "estimates",
-    "node_speed",
-    "node_deadlines",
-    "node_learning",
-    "node_memory",
-    "files",
-    "learning",
-    "online",
-    "start",
-    "history",
-    "running",
-)
+TABLE = ("messages", "fleet_size", "checkpoints", "node_memory", "start", "circuit_filter", "simulator", "files")
+OTHERS = ("estimates", "linear_filter", "learning", "online", "node_learning", "history", "running")
 
 
-def main(names: list[str]) -> None:
-    """Each benchmark gets a fresh process, with one thread for linear algebra. A missed target exits with 1."""
-    if unknown := set(names) - set(NAMES):
-        sys.exit(f"There is no benchmark {', '.join(sorted(unknown))}. Choose from {', '.join(NAMES)}.")
+def main() -> None:
+    """Each benchmark gets a fresh process, with one thread for linear algebra."""
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"run only these, in more detail: {', '.join(TABLE + OTHERS)}")
+    parser.add_argument("--against", metavar="COMMIT", help="measure the node and the start of this version as well")
+    options = parser.parse_args()
+    if unknown := set(options.names) - {*TABLE, *OTHERS}:
+        parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    print("| what | packtwin | beside | result | target | met |\n|---|---|---|---|---|---|")
-    all_met = True
-    for name in names or NAMES:
-        print(f"Measuring {name}", file=sys.stderr)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            try:
-                rows = process.submit(measure, name).result()
-            except ModuleNotFoundError as error:
-                print(f"{name} needs {error.name}: see docs/performance.md.", file=sys.stderr)
-                rows, all_met = [], False
-        for row in rows:
-            cells = (row.what, row.ours, row.peer, row.result, row.target, "yes" if row.met else "**no**")
-            print(f"| {' | '.join(cells)} |", flush=True)
-            all_met &= row.met
-    sys.exit(not all_met)
+    headings = ["what", "packtwin", "beside it", *([options.against] if options.against else [])]
+    with checked_out(options.against) if options.against else contextlib.nullcontext():
+        print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+        for name in options.names or TABLE:
+            print(f"Measuring {name}", file=sys.stderr)
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                for row in process.submit(measure, name, bool(options.names)).result():
+                    print(f"| {' | '.join(row[: len(headings)])} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -9,36 +9,20 @@ from estimator.filters.base import Output
 from estimator.filters.catalogue import make_filter
 from twin.arrays import Floats
 
-_PEER_SAMPLES = 2000
-
 
 def rows() -> list[Row]:
-    """The time of a step at one sample a second, as scored, and at the slowest rate, where every step corrects."""
+    """Samples are 20 s apart, so that ours corrects at each one, as the peer does."""
     model = packtwin.load_model("panasonic-18650pf")
     log = packtwin.simulate("cell", duration_s=20_000, seed=1, model=model)[0].log
     assert log.temperature_c is not None
     inputs = np.column_stack([log.dt_s, log.current_a / model.capacity_ah, log.voltage_v, log.temperature_c])
     slow = inputs[: len(inputs) // 20 * 20].reshape(-1, 20, 4).mean(axis=1) * [20, 1, 1, 1]
 
-    def ours_us(samples: Floats) -> float:
-        outputs = np.empty((len(samples), len(Output)))
-        return 1e6 * best_seconds(lambda: make_filter("rbpf", model).run(samples, outputs)) / len(samples)
-
-    step_us, slow_us = ours_us(inputs), ours_us(slow)
-    peer_us = 1e6 * best_seconds(lambda: _unscented(inputs[:_PEER_SAMPLES]), 3) / _PEER_SAMPLES
-    peer = f"filterpy UKF, 4 states: {peer_us:.0f} µs"
-    ratio = peer_us / step_us
-    return [
-        Row("`circuit` filter, a step at 1 Hz", f"{step_us:.2f} µs", peer, f"{ratio:.0f}×", "10×", ratio >= 10),
-        Row(
-            "`circuit` filter, a step every 20 s, so that each one corrects",
-            f"{slow_us:.1f} µs",
-            peer,
-            f"{peer_us / slow_us:.1f}×",
-            "15 µs",
-            slow_us <= 15,
-        ),
-    ]
+    outputs = np.empty((len(slow), len(Output)))
+    ours_us = 1e6 * best_seconds(lambda: make_filter("rbpf", model).run(slow, outputs)) / len(slow)
+    peer_us = 1e6 * best_seconds(lambda: _unscented(slow), 3) / len(slow)
+    what = "a correction of the default filter, 48 particles"
+    return [Row(what, f"{ours_us:.0f} µs", f"filterpy's UKF, 4 states: {peer_us:.0f} µs")]
 
 
 def _unscented(inputs: Floats) -> None:

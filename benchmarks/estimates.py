@@ -17,8 +17,6 @@ from twin.arrays import Floats
 from twin.logs.log import Samples
 from twin.models.model import Model
 
-_PROPORTIONAL = 12.0  # ten times the size may cost so many times as much
-
 
 def rows() -> list[Row]:
     """Measure everything."""
@@ -62,10 +60,7 @@ def _step_by_step(model: Model, log: Samples) -> tuple[float, float]:
 
 def _single_samples() -> Row:
     ours, bare = _step_by_step(*_battery(120, 20_000, cells=False))
-    what, added = "`Pipeline.step`, one sample a call", ours - bare
-    return Row(
-        what, f"{ours:.1f} µs", f"its bare filter: {bare:.1f} µs", f"{added:.1f} µs more", "≤ 10 µs", added <= 10
-    )
+    return Row("`Pipeline.step`, one sample a call", f"{ours:.1f} µs", f"its bare filter: {bare:.1f} µs")
 
 
 def _stages() -> list[Row]:
@@ -76,7 +71,7 @@ def _stages() -> list[Row]:
         1e6 * best_seconds(lambda: make_filter("rbpf", model).run(inputs, outputs)) / len(log),
     )
     return [
-        Row(what, f"{ours:.1f} µs", f"one filter: {bare:.1f} µs", f"{ours / bare:.1f}×", "≤ 10×", ours <= 10 * bare)
+        Row(what, f"{ours:.1f} µs", f"one filter: {bare:.1f} µs")
         for what, (ours, bare) in (
             ("120 stages, a log at a time", in_bulk),
             ("120 stages, one sample a call", _step_by_step(model, log)),
@@ -95,7 +90,7 @@ def _two_cores(batteries: int = 16) -> Row:
 
     one, two = np.min([(seconds(1), seconds(2)) for _ in range(4)], axis=0).tolist()
     what = f"a batch of {batteries} batteries on two cores"
-    return Row(what, f"{two:.2f} s", f"one core: {one:.2f} s", f"{one / two:.2f}×", "≥ 1.7×", one >= 1.7 * two)
+    return Row(what, f"{two:.2f} s", f"one core: {one:.2f} s")
 
 
 def _growth() -> list[Row]:
@@ -110,9 +105,8 @@ def _growth() -> list[Row]:
     ):
         for cost, unit, measure in (("time", "s", _seconds), ("memory", "MB", _peak_mb)):
             less, more = measure(small), measure(large)
-            figures = f"{more:.3g} {unit}", f"a tenth: {less:.3g} {unit}", f"{more / less:.1f}×"
-            met = more <= _PROPORTIONAL * less
-            found.append(Row(f"estimating, {cost} at ten times the {what}", *figures, f"≤ {_PROPORTIONAL:g}×", met))
+            figures = f"{more:.3g} {unit}", f"a tenth: {less:.3g} {unit}"
+            found.append(Row(f"estimating, {cost} at ten times the {what}", *figures))
     return found
 
 

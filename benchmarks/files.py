@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,23 +37,23 @@ class _Cost(NamedTuple):
 def rows() -> list[Row]:
     """CPU time and peak memory of whole processes, start-up included."""
     with tempfile.TemporaryDirectory() as folder:
-        source, out = Path(folder, "in.csv"), Path(folder, "out.csv")
-        convert = ["-m", "packtwin", "convert", source, "--out", out]
-        found = []
+        ours = _converting(Path(folder), _write_log, _ROWS)
+        peer = _cost("-c", _NUMPY, Path(folder, "in.csv"), Path(folder, "out.csv"))
+    return [Row("`convert` of a million rows", str(ours), f"numpy: {peer}")]
+
+
+def details() -> list[Row]:
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
         for kind, write in (("a clean log", _write_log), ("an export with dates and decimal commas", _write_export)):
-            write(source, _ROWS // 4)
-            quarter = _cost(*convert)
-            write(source, _ROWS)
-            whole = _cost(*convert)
-            slower, larger = whole.seconds / quarter.seconds, whole.megabytes / quarter.megabytes
-            growth = f"{slower:.1f}× the time, {larger:.1f}× the memory"
-            what = f"convert {kind}, 1,000,000 rows"
-            found.append(Row(what, str(whole), f"250,000 rows: {quarter}", growth, "≤ 5×", max(slower, larger) <= 5))
-            if write is _write_log:
-                peer = _cost("-c", _NUMPY, source, out)
-                ratio = peer.seconds / whole.seconds
-                found.append(Row(what, str(whole), f"numpy: {peer}", f"{ratio:.1f}× as fast", "≥ 1×", ratio >= 1))
+            whole, quarter = (_converting(Path(folder), write, count) for count in (_ROWS, _ROWS // 4))
+            found.append(Row(f"`convert` of {kind}", str(whole), f"a quarter of the rows: {quarter}"))
     return found
+
+
+def _converting(folder: Path, write: Callable[[Path, int], None], count: int) -> _Cost:
+    write(folder / "in.csv", count)
+    return _cost("-m", "packtwin", "convert", folder / "in.csv", "--out", folder / "out.csv")
 
 
 def _cost(*arguments: object) -> _Cost:

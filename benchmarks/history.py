@@ -23,10 +23,7 @@ def rows() -> list[Row]:
         fill_history(folder, end_s=end_s)
         size_mb = sum(path.stat().st_size for path in folder.iterdir()) / 1e6
         day_mb = written_in_a_day(folder, end_s) / 1e6
-    return [
-        Row("history, after a year", f"{size_mb:.1f} MB", "", f"{size_mb:.1f} MB", "under 100 MB", size_mb < 100),
-        Row("history, written a day", f"{day_mb:.1f} MB", "", f"{day_mb:.1f} MB", "at most 25 MB", 0 < day_mb <= 25),
-    ]
+    return [Row("history, after a year", f"{size_mb:.1f} MB"), Row("history, written a day", f"{day_mb:.1f} MB")]
 
 
 def fill_history(

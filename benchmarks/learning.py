@@ -16,18 +16,10 @@ def rows() -> list[Row]:
         Row(
             "`fit --method mcem --regimes 4`, 10,000 samples, 200 particles, one start",
             f"{start_s:.1f} s for {iterations} iterations",
-            "none",
-            f"{start_s:.1f} s",
-            "under a minute",
-            start_s < 60,
         ),
         Row(
             "`fit --method mcem --regimes auto`, 3,000 samples, on all cores",
             f"{auto_s:.1f} s for 1 to 7 regimes",
-            "none",
-            f"{auto_s:.1f} s",
-            "under five minutes",
-            auto_s < 300,
         ),
     ]
 

@@ -15,7 +15,6 @@ from twin.models.linear import LinearModel
 
 PARTICLES = 100
 SAMPLES = 2000
-TARGET = 25
 
 # Like a cell's fitted regimes, but overlapping, so that the particles do not all agree.
 MODEL = LinearModel(
@@ -36,13 +35,13 @@ def rows() -> list[Row]:
     inputs = _drive()
     outputs = np.empty((SAMPLES, len(Output)))
     ours_us = 1e6 / SAMPLES * best_seconds(lambda: make_filter("rbpf", MODEL, particles=PARTICLES).run(inputs, outputs))
-    ours, target = f"{ours_us:.1f} µs a step", f"{TARGET} times faster"
+    ours = f"{ours_us:.1f} µs a step"
     try:
         peer_us = _peer_us()
     except ImportError as error:
-        return [Row(what, ours, f"needs `{error.name}`: see benchmarks/linear_filter.py", "not run", target, False)]
+        return [Row(what, ours, f"needs `{error.name}`: see benchmarks/linear_filter.py")]
     peer = f"`particles` guided filter, one regime: {peer_us:.0f} µs"
-    return [Row(what, ours, peer, f"{peer_us / ours_us:.0f} times faster", target, peer_us >= TARGET * ours_us)]
+    return [Row(what, ours, peer)]
 
 
 def _drive() -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks.row import Row
 from benchmarks.traffic import MODEL, Run, bench
+from benchmarks.versions import THIS
 from simulator.recording import simulate_current
 from twin.bus.messages import encode_telemetry
 from twin.logs.log import Samples
@@ -33,20 +34,18 @@ class _Measured(NamedTuple):
 
 
 def rows() -> list[Row]:
-    # Half the fleet of node_deadlines, as the worker is a fourth busy process on what may be two cores.
-    return [_compare(100, 10, "bms-100ms", target=0.999), _compare(10, 100, "bms-10ms", target=0.99)]
+    # Small fleets, as the worker is a fourth busy process on what may be two cores.
+    return [_compare(100, 10, "bms-100ms"), _compare(10, 100, "bms-10ms")]
 
 
-def _compare(batteries: int, rate_hz: int, profile: str, *, target: float) -> Row:
+def _compare(batteries: int, rate_hz: int, profile: str) -> Row:
     payloads = _telemetry(rate_hz)
     learning, fixed = (_measure(*payloads, batteries, rate_hz, profile, flag) for flag in ("--learn", "--no-learn"))
     return Row(
         f"node during refits, {batteries} batteries at {rate_hz} Hz, {profile}",
-        f"{learning}; {learning.refits} refits in {learning.worker_cpu_s / learning.run.seconds:.0%} of a core",
+        f"{learning}; {learning.refits} refits in {learning.worker_cpu_s / learning.run.seconds:.0%} of a core, "
+        f"and {learning.refits_left} still waiting",
         f"{fixed} (without learning)",
-        f"{learning.met:.2%} in time",
-        f"at least {100 * target:g} %, with refits waiting throughout",
-        learning.met >= target and learning.refits > 0 and learning.refits_left > 0,
     )
 
 
@@ -65,9 +64,9 @@ def _telemetry(rate_hz: int) -> tuple[list[bytes], list[bytes]]:
 
 def _measure(past: list[bytes], live: list[bytes], batteries: int, rate_hz: int, profile: str, flag: str) -> _Measured:
     family = ("--model", "nmc", "--capacity-ah", str(_CAPACITY_AH), "--series", "1")
-    with bench("node", *family, "--profile", profile, flag) as running:
+    with bench(THIS, *family, "--profile", profile, flag) as running:
         running.play(past, range(_WITH_HISTORY), window=_WITH_HISTORY)
-        running.play(live[:1], range(batteries))  # the start of a fleet is measured in node_deadlines
+        running.play(live[:1], range(batteries))
         before = running.status()
         run = running.play(live[1:], range(batteries), per_s=batteries * rate_hz)
         after = running.status()

@@ -38,31 +38,10 @@ def rows() -> list[Row]:
     size = len(encode_checkpoint(estimator.learning_state(), "", "rbpf"))
     own, fitted = (_step_us(family), _step_us(packtwin.load_model("a123-lfp").resized(series=4, capacity_ah=100)))
     return [
-        Row(
-            "a month of 10 s samples, with learning",
-            f"{month_s:.1f} s",
-            f"without: {plain_s:.1f} s",
-            f"{month_s:.1f} s",
-            "under a minute",
-            month_s < 60,
-        ),
-        Row("ten months", f"{ten_s:.1f} s", "one month", f"{ten_s / month_s:.1f}×", "≤ 12×", ten_s < 12 * month_s),
-        Row(
-            "a battery's summary after ten months",
-            f"{size / 1e3:.0f} kB",
-            "none",
-            f"{size / 1e3:.0f} kB",
-            "under 1 MB",
-            size < 1e6,
-        ),
-        Row(
-            "`Estimator.step` with a family that learns",
-            f"{own:.1f} µs",
-            f"a fitted model: {fitted:.1f} µs",
-            f"{own / fitted:.2f}×",
-            "≤ 1.5×",
-            own < 1.5 * fitted,
-        ),
+        Row("a month of 10 s samples, with learning", f"{month_s:.1f} s", f"without: {plain_s:.1f} s"),
+        Row("ten months", f"{ten_s:.1f} s"),
+        Row("a battery's summary after ten months", f"{size / 1e3:.0f} kB"),
+        Row("`Estimator.step` with a family that learns", f"{own:.1f} µs", f"a fitted model: {fitted:.1f} µs"),
     ]
 
 

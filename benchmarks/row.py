@@ -1,27 +1,24 @@
-"""One line of the benchmark's table. Each benchmark module offers `rows() -> list[Row]`."""
+"""One line of a benchmark's table. Each benchmark offers `rows() -> list[Row]`, and some offer `details` too."""
 
 import importlib
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Row:
-    """A measurement of ours, what it stands beside, and the target for the two."""
+class Row(NamedTuple):
+    """A measurement of ours, what it stands beside, and the same of an earlier version."""
 
     what: str
     ours: str
-    peer: str
-    result: str
-    target: str
-    met: bool
+    peer: str = ""
+    earlier: str = ""
 
 
-def measure(name: str) -> list[Row]:
+def measure(name: str, in_detail: bool) -> list[Row]:
     """The rows of one benchmark."""
-    rows: list[Row] = importlib.import_module(f"benchmarks.{name}").rows()
-    return rows
+    module = importlib.import_module(f"benchmarks.{name}")
+    return module.rows() + (module.details() if in_detail and hasattr(module, "details") else [])
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:

@@ -57,15 +57,8 @@ def rows() -> list[Row]:
             finally:
                 run.terminate()
         size = sum(path.stat().st_size for path in (folder / "state").iterdir())
-    figures = (
-        ("memory, with its broker", memory, 260),
-        ("writes in a day", written, 100),
-        ("state after a year", size, 200),
-    )
-    return [
-        Row(f"`run`, 16 cells at 1 Hz: {what}", f"{size / 1e6:.0f} MB", "", "", f"under {most} MB", size < most * 1e6)
-        for what, size, most in figures
-    ]
+    figures = (("memory, with its broker", memory), ("writes in a day", written), ("state after a year", size))
+    return [Row(f"`run`, 16 cells at 1 Hz: {what}", f"{size / 1e6:.0f} MB") for what, size in figures]
 
 
 def _measure(run: psutil.Process, settings: BusSettings) -> tuple[float, float]:

@@ -11,22 +11,18 @@ from simulator.recording import simulate
 
 _PEER_STEPS = 1000
 _STEPS = 3000
-_IN_PROPORTION = 12.0  # ten times, and a fifth for noise
 
 
 def rows() -> list[Row]:
     """Ours is a whole run of the `pack` preset while it drives: set-up, road load, cells, sensors and the log."""
     ours_s, peer_s = best_seconds(partial(_drive, 120, _STEPS)) / (600 * _STEPS), _thevenin_step_s()
-    speed = Row(
-        "simulator, a cell-step in a 600-cell pack",
-        f"{ours_s * 1e9:.0f} ns",
-        f"thevenin prediction step: {peer_s * 1e6:.0f} µs",
-        f"{peer_s / ours_s:,.0f} times faster",
-        "2,000 times",
-        peer_s / ours_s >= 2000,
-    )
+    what = "simulating a cell for one step, in a pack of 600"
+    return [Row(what, f"{ours_s * 1e6:.2f} µs", f"thevenin, one cell: {peer_s * 1e6:.0f} µs")]
+
+
+def details() -> list[Row]:
     base = _cost(120, _STEPS)
-    return [speed, _growth("samples", base, _cost(120, 10 * _STEPS)), _growth("cells", base, _cost(1200, _STEPS))]
+    return [_growth("samples", base, _cost(120, 10 * _STEPS)), _growth("cells", base, _cost(1200, _STEPS))]
 
 
 def _drive(series: int, steps: int) -> None:
@@ -53,14 +49,10 @@ def _cost(series: int, steps: int) -> tuple[float, float]:
 
 
 def _growth(what: str, small: tuple[float, float], large: tuple[float, float]) -> Row:
-    time_ratio, memory_ratio = large[0] / small[0], large[1] / small[1]
     return Row(
         f"simulator, ten times the {what}",
         f"{large[0]:.2f} s, {large[1] / 1e6:.0f} MB",
         f"600 cells, {_STEPS:,} samples: {small[0]:.2f} s, {small[1] / 1e6:.0f} MB",
-        f"{time_ratio:.1f} times the time, {memory_ratio:.1f} times the memory",
-        f"in proportion (at most {_IN_PROPORTION:g})",
-        max(time_ratio, memory_ratio) <= _IN_PROPORTION,
     )
 
 

@@ -166,7 +166,10 @@ def catch_up(
     dt_s = time_s - clock["now_s"]
     if dt_s > 0.0:
         c_rate = min(max((counted_soc - intake["counted_soc"]) / soc_change(1.0, dt_s), -MAX_C_RATE), MAX_C_RATE)
-        _write(intake, rows, dt_s, c_rate, math.nan, intake["temperature_c"])
+        # One long row would be taken for a slow logger's, whose current is a poor guide to the charge.
+        pieces = int(min(max(samples - intake["samples"], 1.0), len(rows) - intake["rows"]))
+        for _ in range(pieces):
+            _write(intake, rows, dt_s / pieces, c_rate, math.nan, intake["temperature_c"])
         # No landmark is left: one with other values would make a repeat of this sample look like a new clock.
         clock["now_s"], sensors["c_rate"], sensors["voltage_v"] = time_s, c_rate, math.nan
     intake["samples"], intake["held_s"] = samples, math.nan

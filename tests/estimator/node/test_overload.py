@@ -1,16 +1,17 @@
 """What a node gives up when it has too much to do, and what it does not."""
 
 import itertools
-import time
+import json
 
+import numpy as np
 import pytest
 
 from estimator.filters.catalogue import filter_class
 from estimator.node import inbox
 from estimator.node.governor import Effort, Governor
 from estimator.node.library import Library
-from estimator.pipeline import Pipeline
 from tests.brokers import wait_until
+from tests.estimator.node.desk import Desk
 from tests.estimator.node.drives import (
     ANSWERS,
     MODEL,
@@ -24,6 +25,7 @@ from tests.estimator.node.drives import (
     send,
     undisturbed,
 )
+from twin.bus.client import Bus
 from twin.bus.topics import topic
 
 FULL = Effort(1.0, 1)
@@ -56,6 +58,14 @@ def test_overload_takes_particles_before_voltages_and_gives_both_back():
     assert load.run(12, busy=0.1)[-1] == FULL
 
 
+def test_overload_costs_no_accuracy_while_the_filter_is_a_small_part_of_it():
+    load = Load()
+    assert set(load.run(10, busy=1.0, waited_s=0.5, filter_share=0.1)) == {FULL}
+    assert load.governor.overloaded
+    load.run(2, busy=0.1)
+    assert not load.governor.overloaded
+
+
 def test_a_fixed_number_of_particles_goes_straight_to_counting():
     assert Load(fixed_particles=True).run(2, busy=1.0)[-1].correct_every > 1
 
@@ -81,33 +91,85 @@ def test_a_long_backlog_of_filter_work_costs_only_the_batteries_that_are_behind(
     assert not load.governor.overloaded
 
 
-def test_an_overloaded_node_thins_then_counts_then_recovers_and_drops_no_charge(
-    any_broker, collect, node_thread, monkeypatch
+def flood(broker, answers, batch, until):
+    """Send samples faster than any machine can take them, with a backlog at all times. Returns how many were sent."""
+    sent, steady = 0, {"current_a": [-2.9] * batch, "voltage_v": [3.7] * batch}
+    with Bus(broker.settings) as bus:
+        while not until():
+            time_s = 1e-7 * np.arange(sent * batch, (sent + 1) * batch)
+            bus.publish(topic("default", "van", "telemetry"), json.dumps(steady | {"time_s": time_s.tolist()}).encode())
+            sent += 1
+            if sent % 20 == 0:
+                answers.wait_for(sent - 40)
+    answers.wait_for(sent)
+    return sent
+
+
+def test_a_costly_filter_gives_up_particles_then_voltages_then_recovers_and_drops_no_charge(
+    mosquitto, collect, node_thread
 ):
-    """A filter slowed to 1 ms a sample cannot keep up with 10,000 a second, so this is overload on any machine."""
-    feed = Pipeline.feed
-
-    def slow_feed(estimator, samples):
-        time.sleep(0.001 * len(samples) * estimator.particles / RBPF.default_particles / estimator.correct_every)
-        return feed(estimator, samples)
-
-    monkeypatch.setattr(Pipeline, "feed", slow_feed)
-    answers, status, samples = collect(any_broker, ANSWERS), collect(any_broker, STATUS), drive(8001, period_s=1e-4)
-    with node_thread(any_broker, model=MODEL):
-        send(any_broker, samples[:-1], batch=50)
-        answer_at(answers, samples.time_s[-2])
-        overloaded = status.first(lambda got: got.json["overloaded"]).json
-        wait_until(lambda: not status.messages[-1].json["overloaded"])
-        send(any_broker, samples[-1:])
-        last = answer_at(answers, samples.time_s[-1])
+    answers, status, kind = (
+        collect(mosquitto, ANSWERS),
+        collect(mosquitto, STATUS),
+        filter_class("bootstrap", "circuit"),
+    )
+    with node_thread(mosquitto, model=MODEL, filter="bootstrap", profile="1s"):
+        sent = flood(mosquitto, answers, 2000, lambda: any(got["status"] == "degraded" for got in about(answers)))
+        seen = len(status.messages)
+        wait_until(lambda: len(status.messages) > seen and not status.messages[-1].json["overloaded"])
+        mosquitto.publish(topic("default", "van", "telemetry"), '{"time_s": 1, "current_a": -2.9, "voltage_v": 3.7}')
+        last = answer_at(answers, 1)
     heard = about(answers)
     before = list(itertools.takewhile(lambda answer: answer["status"] != "degraded", heard))
-    assert overloaded["deadline_misses"] > 0
-    assert len(heard) == 161
-    assert before[-1]["particles"] < RBPF.default_particles == last["particles"]
-    assert heard[len(before)]["particles"] == RBPF.fewest_particles
+    assert len(heard) == sent + 1
+    assert heard[len(before)]["particles"] == kind.fewest_particles < last["particles"]
     assert last["status"] != "degraded"
-    assert last["net_charge_ah"] == pytest.approx((samples.current_a * samples.dt_s).sum() / 3600)
+    assert last["net_charge_ah"] == pytest.approx(-2.9 / 3600)
+
+
+def test_the_default_filter_keeps_every_voltage_on_the_lowest_rung():
+    desk, samples = Desk(), drive(100)
+    load = Load()
+    load.governor = desk.governor
+    assert load.run(10, busy=1.0)[-1].correct_every > 1
+    desk.serve_singly(payloads(samples))
+    expected = undisturbed(samples, particles=RBPF.fewest_particles)
+    assert "degraded" not in {answer["status"] for answer in desk.answers}
+    assert desk.answers[-1]["soc"] == pytest.approx(expected.soc[-1], abs=0.005)
+
+
+def test_an_overloaded_node_puts_off_the_cells_but_not_for_ever():
+    desk = Desk(series=2)
+    desk.governor.overloaded = True
+    for now in range(25):
+        sample = {"time_s": now, "current_a": -1, "voltage_v": 7.4, "cell_voltages_v": [3.69, 3.71]}
+        desk.serve([json.dumps(sample).encode()], arrived=now)
+        desk.battery.tend(now, waiting=False)
+    assert (desk.messages["soc"], desk.messages["cells"]) == (25, 2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_backlog_is_taken_in_few_turns_and_answered_as_if_each_message_had_come_alone(seed):
+    random, samples, messages, row = np.random.default_rng(seed), drive(900), [], 0
+    while row < len(samples):
+        rows = samples[row : (row := row + random.choice([1, 1, 1, 2, 5]))]
+        fields = {"time_s": rows.time_s, "current_a": rows.current_a, "voltage_v": 2 * rows.voltage_v}
+        if row // 200 % 2:
+            fields["cell_voltages_v"] = rows.voltage_v[:, None] + [-0.005, 0.005]
+        fields = {name: column.tolist() for name, column in fields.items()}
+        odd = [{"time_s": [5e8] * len(rows)}, {"time_s": [0] * len(rows)}, {"voltage_v": [None] * len(rows)}]
+        messages.append(json.dumps(fields | (odd[random.integers(3)] if random.random() < 0.03 else {})).encode())
+        row += 40 * (random.random() < 0.01)
+    together, singly = Desk(series=2), Desk(series=2)
+    for desk, serve in ((together, together.serve), (singly, singly.serve_singly)):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("estimator.node.battery.TURN_S", 1e3)  # so that a busy machine cuts no turn short
+            serve(messages)
+        for answer in desk.answers:
+            del answer["latency_ms"], answer["answered_at_s"], answer["deadline_met"]
+    assert together.answers == singly.answers
+    assert together.events == singly.events
+    assert together.turns < singly.turns / 4
 
 
 @pytest.mark.parametrize(("count", "batch"), [(200_000, 10_000), (4000, 1)])

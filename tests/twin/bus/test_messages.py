@@ -53,6 +53,27 @@ def test_any_map_gives_finite_samples_or_a_plain_refusal(fields):
         assert frame.bms_soc == bms_soc
 
 
+@given(rows=st.integers(0, 3), cells=st.integers(0, 3), warm=st.booleans(), flaw=ANYTHING, data=st.data())
+def test_the_short_way_reads_a_message_as_the_long_way_does(rows, cells, warm, flaw, data):
+    """No rows stands for a lone sample. One value, or one whole list, may be replaced by anything."""
+    sample = SAMPLE | ({"temperature_c": 20} if warm else {}) | ({"cell_voltages_v": [3.5] * cells} if cells else {})
+    fields = json.loads(json.dumps({name: [value] * rows for name, value in sample.items()} if rows else sample))
+    holder, key = fields, data.draw(st.sampled_from([None, *fields]))
+    while key is not None and type(holder[key]) is list and data.draw(st.booleans()):
+        holder, key = holder[key], data.draw(st.integers(0, len(holder[key]) - 1))
+    if key is not None:
+        holder[key] = flaw
+
+    def read(**more):
+        try:
+            frame = decode_frame(msgpack.packb(fields | more))
+        except PacktwinError as error:
+            return str(error)
+        return [None if value is None else float(value) for value in frame.last], *frame[1:]
+
+    np.testing.assert_equal(read(), read(unknown="which makes it take the long way"))
+
+
 def test_every_seeded_malformed_payload_is_refused():
     draw = random.Random(0)
     for _ in range(5000):
