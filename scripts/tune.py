@@ -19,7 +19,7 @@ import argparse
 import functools
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
 
@@ -42,6 +42,7 @@ CLEAR = 0.01
 WEIGHTS = {"mae": 2, "score": 0.5, "wrong_ok": 0.2, "capacity": 0.2}
 FIRST_WEIGHTS = {"first_mae": 1, "first_score": 0.25, "first_wrong_ok": 0.2}
 """Of the figures of `benchmarks.unseen`, for the settled estimate and for the first hours."""
+_PARTS = {"ablate": "test", "search": "train"}
 SEARCHED = [
     *(f"families.{key}" for key in build_families.TUNED),
     *(f"family.{key}" for key in ("tempering", "detail_soc", "overpotential_noise", "idle_s", "jump_rate")),
@@ -58,10 +59,17 @@ class DataSet:
     loss: Callable[[int], float]
 
 
-def data_set(folder: Path, part: str) -> DataSet:
-    """Read a folder, and of a bundled model's the logs in `part`. Raises PacktwinError if it is of neither kind."""
+def data_set(folder: Path, part: str, rows: int | None) -> DataSet:
+    """Read a folder. Raises PacktwinError if it is of neither kind.
+
+    Args:
+        folder: With a `batteries.csv`, or named as a bundled model is.
+        part: Of the second kind, the subfolder to read.
+        rows: Of the first kind, how many of each log's last rows to keep. None keeps all.
+    """
     if (folder / "batteries.csv").is_file():
-        return DataSet(folder.name, True, functools.partial(_family_loss, list(batteries(folder))))
+        chosen = [replace(one, log=one.log[-rows:]) if rows else one for one in batteries(folder)]
+        return DataSet(folder.name, True, functools.partial(_family_loss, chosen))
     paths = sorted(folder.glob(f"{part}/*.csv"))
     if folder.name not in bundled_names() or not paths:
         raise PacktwinError(f"{folder}: has no batteries.csv, and is not a bundled model's folder with {part}/*.csv.")
@@ -138,9 +146,10 @@ def search(sets: Sequence[DataSet], names: Sequence[str], turn: Turn, progress: 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Print the table, or the trials."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("job", choices=("ablate", "search"))
+    parser.add_argument("job", choices=_PARTS)
     parser.add_argument("folders", nargs="+", type=Path, help="for `ablate`, put the smallest first")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="these rules, or these constants")
+    parser.add_argument("--rows", type=int, help="to save time, only so many last rows of each unseen battery")
     options = parser.parse_args(arguments)
     if options.job == "search":
         names = options.only or SEARCHED
@@ -152,7 +161,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         names, job = [name for rule in rules.values() for name in rule.off], functools.partial(ablate, rules=rules)
     try:
         with dials(names) as turn, progress_bar() as progress:
-            sets = [data_set(folder, "train" if options.job == "search" else "test") for folder in options.folders]
+            sets = [data_set(folder, _PARTS[options.job], options.rows) for folder in options.folders]
             for line in job(sets, turn=turn, progress=progress):
                 print(line, flush=True)
     except PacktwinError as error:
