@@ -64,7 +64,7 @@ def gauge_of(model: CircuitModel) -> Floats:
 
 @inline
 def read(gauge: Floats, soc: float, column: int) -> float:
-    """Interpolate a column. Only the open-circuit voltage carries on past empty and full."""
+    """Interpolate a `GaugeColumn` at a SoC from 0 to 1. Only the open-circuit voltage carries on past those."""
     position = soc * (len(gauge) - 1)
     left = int(min(position, len(gauge) - 2.0)) if position > 0.0 else 0
     right = position - left if column == GaugeColumn.OCV_V.value else min(max(position - left, 0.0), 1.0)

@@ -48,7 +48,14 @@ def misfits(record: Record) -> bool:
 
 @inline
 def watch(record: Record, row: Floats, output: Floats, notes: Floats) -> None:
-    """Follow one of the filter's rows."""
+    """Follow one of the filter's rows.
+
+    Args:
+        record: The outlook's.
+        row: The `Input`.
+        output: What the filter made of it.
+        notes: The sample's row of `Note`s, into which a finding is written.
+    """
     dt_s = row[Input.DT_S]
     record["watched_s"] = 0.0 if math.isnan(row[Input.C_RATE]) else record["watched_s"] + dt_s
     ratio = output[Output.RESIDUAL_V] / math.sqrt(output[Output.NOISE_V] ** 2 + _NOISE_FLOOR_V**2)

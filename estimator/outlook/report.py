@@ -81,7 +81,7 @@ OUTLOOK = np.dtype(
 
 
 def new_outlook(initial_soc: float | None) -> Records:
-    """The outlook before the first sample. It needs a `set_battery`."""
+    """The outlook before the first sample, at a SoC from 0 to 1 if one is known. It needs a `set_battery`."""
     outlook = np.zeros(1, OUTLOOK)
     belief = (0.5, 0.05, 0.95) if initial_soc is None else (initial_soc,) * 3
     outlook["soc"], outlook["soc_low"], outlook["soc_high"] = belief
@@ -118,7 +118,19 @@ def report(
     notes: Floats,
     table: Floats,
 ) -> bool:
-    """Write a row of `Field`s for each sample. `windows` has a row for each, or one for all. True if any has notes."""
+    """Write a row of `Field`s for each sample. True if any has notes.
+
+    Args:
+        outlooks: The one record.
+        energy_wh: In a cell of 1 Ah, at even steps of SoC.
+        samples: A row of `Sample` for each.
+        steps: The intake's `Step` for each sample.
+        rows: The filter's rows of `Input` for those samples.
+        outputs: What the filter made of each row.
+        windows: A row of `Usable` for each sample, or one for all.
+        notes: A row of `Note`s for each sample.
+        table: Room for the result.
+    """
     outlook, row, noted = outlooks[0], 0, False
     for n in range(len(samples)):
         while row < steps[n, Step.ROWS]:

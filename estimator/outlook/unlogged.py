@@ -22,7 +22,14 @@ FIELDS = [
 
 @inline
 def watch(record: Record, row: Floats, output: Floats, notes: Floats) -> None:
-    """Follow one of the filter's rows, before the outlook does."""
+    """Follow one of the filter's rows, before the outlook does.
+
+    Args:
+        record: The outlook's.
+        row: The `Input`.
+        output: What the filter made of it.
+        notes: The sample's row of `Note`s, into which a finding is written.
+    """
     dt_s, c_rate = row[Input.DT_S], row[Input.C_RATE]
     if math.isnan(c_rate):
         if dt_s >= LONG_GAP_S:

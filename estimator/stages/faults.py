@@ -38,7 +38,15 @@ def is_announced(stage: Record, note: int) -> bool:
 
 @inline
 def announce(stage: Record, number: int, note: int, figure: float, notes: Floats) -> None:
-    """Note a fault unless it has been told. A sample has room for one cell, so another waits for its turn."""
+    """Note a fault unless it has been told. A sample has room for one cell, so another waits for its turn.
+
+    Args:
+        stage: Its record.
+        number: Its place in the pack, from 1.
+        note: The `Note` of the fault.
+        figure: The note's value: a ratio to the other stages, or the SoC that leaks in a day.
+        notes: The sample's row of `Note`s.
+    """
     if not is_announced(stage, note) and not notes[Note.CELL]:
         stage["faults"] += _bit(note)
         notes[note], notes[Note.CELL] = figure, number

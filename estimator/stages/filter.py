@@ -96,7 +96,7 @@ def new_stages(count: int) -> Records:
 
 @inline
 def stage_soc(stage: Record, mean_soc: float, moved: float) -> float:
-    """A stage's SoC, when the mean stage's has `moved` by charge since the last update."""
+    """A stage's SoC, when the mean stage's has `moved` by charge since the last update. All run from 0 to 1."""
     return float(mean_soc + stage["mean"][OFFSET] + stage["mean"][PACE] * moved)
 
 
@@ -160,7 +160,15 @@ def predict(stage: Record, covariance: Floats, dt_s: float, moved: float, revise
 def stage_voltage(
     circuit: Circuit, factors: Floats, soc: float, temperature_c: float, gain: float
 ) -> tuple[float, float]:
-    """A stage's voltage, and its overpotential at a gain of one."""
+    """A stage's voltage, and its overpotential at a gain of one.
+
+    Args:
+        circuit: The model's tables.
+        factors: The circuit's `terms`.
+        soc: The stage's place on the curve, from 0 to 1.
+        temperature_c: NaN if it is not measured.
+        gain: Its resistance over the model's.
+    """
     rest_v, overpotential_v = combine(circuit, locate_surface(circuit, soc, temperature_c, factors), factors)
     return rest_v + gain * overpotential_v, overpotential_v
 

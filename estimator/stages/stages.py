@@ -114,7 +114,13 @@ class Stages:
         self._stages["sum_v"] = self._stages["readings"] = 0.0
 
     def typify(self, cells_v: Floats, steps: Floats, rows: Floats) -> None:
-        """Turn the voltage in the filter's rows from the mean stage's into the median stage's."""
+        """Turn the voltage in the filter's rows from the mean stage's into the median stage's.
+
+        Args:
+            cells_v: The stages' readings, [sample, stage]. It may have no rows.
+            steps: The intake's `Step` for each sample.
+            rows: The filter's rows of `Input` for those samples.
+        """
         _typify(self._pack, cells_v, steps, rows)
 
     def track(
@@ -127,7 +133,17 @@ class Stages:
         windows: Floats,
         socs: Floats,
     ) -> None:
-        """Write each sample's `Usable`, and its stages' SoCs. `cells_v` and `socs` may have no rows."""
+        """Write each sample's `Usable`, and its stages' SoCs.
+
+        Args:
+            cells_v: The stages' readings, [sample, stage]. It may have no rows.
+            steps: The intake's `Step` for each sample.
+            rows: The filter's rows of `Input` for those samples.
+            outputs: What the filter made of each row.
+            notes: A row of `Note`s for each sample, into which faults are written.
+            windows: Room for a row of `Usable` for each sample.
+            socs: Room for [sample, stage], from 0 to 1. It may have no rows.
+        """
         _track(self._pack, self._stages, self._circuit, cells_v, steps, rows, outputs, notes, windows, socs)
 
     @property

@@ -8,6 +8,19 @@ With C-rate c (positive on charge) and k = asinh(c / kinetic_c_rate):
 The tables ocv, hysteresis, R and K are read at the surface SoC and the temperature. c[j] and k[j] follow c and k
 with the time constant of branch j, and h moves with the charge passed until it stops at -1 or 1. Together they are
 the cell's `memory`. The gain is the regime's factor times the cell's own resistance factor.
+
+An argument has the same meaning in every function:
+
+    soc            from 0 at empty to 1 at full
+    charge         a change in the SoC
+    c_rate         the current over the capacity, in 1/h
+    drive          k, the `kinetic_drive` of that current
+    dt_s           the length of a step
+    temperature_c  the cell's, or NaN if it is not measured
+    memory         h, then each c[j], then each k[j]
+    decay          from `decays`: the share of each branch that outlasts the step
+    factors        from `terms`: what multiplies each table
+    gain           a factor on the overpotential
 """
 
 import math

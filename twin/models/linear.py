@@ -4,6 +4,7 @@ soc[t]     = soc[t-1] + charge_gain[s] c dt / 3600 + N(0, soc_variance[s] dt)
 voltage[t] = slope_v[s] soc[t] + resistance_ohm_ah[s] c + intercept_v[s] + N(0, voltage_variance[s])
 
 Given the regimes this is linear and Gaussian, and `predict`, `innovate` and `correct` are its Kalman filter.
+There `mean` and `variance` are those of the SoC, from 0 to 1, and `voltage_v` is the measured one.
 """
 
 from functools import cached_property

@@ -111,7 +111,12 @@ class Model(Parameters):
         return digest.hexdigest()[:16]
 
     def resized(self, *, series: int | None = None, capacity_ah: float | None = None) -> Self:
-        """The same chemistry as a battery of another size. Raises PacktwinError for an impossible size."""
+        """The same chemistry as a battery of another size. Raises PacktwinError for an impossible size.
+
+        Args:
+            series: The number of cells in series. None keeps it.
+            capacity_ah: The whole battery's. None keeps it.
+        """
         size = {name: value for name, value in (("series", series), ("capacity_ah", capacity_ah)) if value is not None}
         needs = tuple(name for name in self.needs or () if name not in size)
         return self.changed(**size, needs=needs or None) if size else self

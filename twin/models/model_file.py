@@ -51,7 +51,11 @@ def _family_path(name: str) -> Path:
 
 
 def load_model(source: str | os.PathLike[str]) -> Model:
-    """Load a family or a bundled model by name, or a model file. Raises PacktwinError if it is missing or not valid."""
+    """Load a family or a bundled model by name, or a model file. Raises PacktwinError if it is missing or not valid.
+
+    Args:
+        source: The name, or the path of the file.
+    """
     path = BUNDLED / f"{source}.json" if source in bundled_names() else as_path(source)
     if names_family(source):
         path = _family_path(str(source))
@@ -85,7 +89,12 @@ def model_bytes(model: Model) -> bytes:
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model file. An earlier file there is replaced only once the new one is whole."""
+    """Write a model file. An earlier file there is replaced only once the new one is whole.
+
+    Args:
+        model: Of any kind.
+        path: Of the file, which is JSON.
+    """
     check_type("the first argument", model, Model, "a model")
     path = as_path(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}")

@@ -60,7 +60,7 @@ def stationary(transition: Floats) -> Floats:
 
 @inline
 def pick(chances: Floats, draw: float) -> int:
-    """The regime on which a uniform draw falls."""
+    """The regime on which `draw` falls, which is uniform from zero to the sum of `chances`."""
     for regime in range(len(chances) - 1):
         draw -= chances[regime]
         if draw < 0.0:

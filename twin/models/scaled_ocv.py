@@ -3,7 +3,8 @@
     x   = epsilon + (1 − 2 epsilon) soc
     ocv = k0 + k1 / x + k2 / x² + k3 / x³ + k4 / x⁴ + k5 x + k6 ln x + k7 ln(1 − x)
 
-The formula has poles at 0 and 1. Scaling keeps the whole range of SoC away from them.
+The formula has poles at 0 and 1. Scaling keeps the whole range of SoC, from 0 to 1, away from them by `epsilon`.
+The coefficients are in volts.
 """
 
 import math

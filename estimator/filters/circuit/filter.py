@@ -85,6 +85,15 @@ class CircuitFilter(Filter):
     def __init__(
         self, model: Model, *, initial_soc: float | None, particles: int, seed: int, prior: Prior | None = None
     ) -> None:
+        """Start a filter.
+
+        Args:
+            model: A circuit model, or a family with its size.
+            initial_soc: From 0 to 1, or None if it is not known.
+            particles: How many to keep.
+            seed: Of their random draws.
+            prior: In place of the one that suits the model.
+        """
         super().__init__(model, initial_soc=initial_soc, particles=particles, seed=seed)
         self._prior = prior
         self._start(model, initial_soc, draws.stream(seed))

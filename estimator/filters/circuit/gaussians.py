@@ -2,6 +2,8 @@
 
 The particle is the last index of every array, so that each loop over particles vectorises. Covariances are packed
 as lower triangles in single precision, which quarters what a battery takes in memory and in a checkpoint.
+
+`state`, `source` and `target` are indices. A mean is in its state's unit, and a variance or a `noise` in its square.
 """
 
 from typing import NamedTuple
@@ -56,6 +58,13 @@ def condition(gaussians: Gaussians, crossed: Floats, innovations: Floats, precis
 
     A share of zero is Schmidt's update: the state is not learned, and its variance still reaches the others. Shares in
     between are the partial update of Brink (2017).
+
+    Args:
+        gaussians: Updated in place.
+        crossed: From `project` or `select`: the covariance of each state with the measurement, [state, particle].
+        innovations: The measurement less what each particle expects, in the measurement's unit.
+        precisions: One over the variance of each innovation.
+        shares: For each state, from 0 to 1.
     """
     means, covariances = gaussians
     states, particles = crossed.shape

@@ -42,7 +42,7 @@ def has_knots(statistics: Statistics) -> bool:
 
 @inline
 def interpolate(means: Floats, particle: int, left: int, right: float) -> float:
-    """A particle's value between two knots."""
+    """A particle's value between the state `left` and the next, which has the weight `right`."""
     return float(means[left, particle] + right * (means[left + 1, particle] - means[left, particle]))
 
 
@@ -64,7 +64,16 @@ def place_on_curve(statistics: Statistics, gaussians: Gaussians, particle: int) 
 
 @inline
 def write_slopes(statistics: Statistics, soc: float, along: float, up: float, slopes: Floats, particle: int) -> None:
-    """Write the knots' slopes for a quantity that has these slopes against the shift and the level."""
+    """Write the knots' slopes for a quantity that has these slopes against the shift and the level.
+
+    Args:
+        statistics: Holds the knots.
+        soc: Where the curve is read, from 0 to 1.
+        along: The quantity's slope against the shift, for each unit of SoC.
+        up: Its slope against the level, for each volt.
+        slopes: Written to, [state, particle].
+        particle: The column to write.
+    """
     for state in range(FIRST_KNOT, len(slopes)):
         slopes[state, particle] = 0.0
     knot, right = shift_knots(statistics, soc)

@@ -10,4 +10,14 @@ While a fault holds, the bank's SoC is reported in place of the filter's (`verdi
 filter, so nothing that the filter has learned from a fault can hide it.
 
 The constants were set by trial on simulated batteries, sound and faulty, and on real logs without a fault.
+
+Everything is for one cell, and an argument has the same meaning in every module:
+
+    audit      the one record of `state.AUDIT`
+    bank       a column for each hypothesis: its Gaussian, then its `Trait`s
+    slot       one of those columns. Column 0 is the holder
+    gauge      the coarse model, a row for each point of SoC (`estimator.derived.gauge`)
+    soc        from 0 at empty to 1 at full
+    c_rate     the current over the rated capacity, in 1/h, positive on charge. `c_rates` has each hypothesis's
+    by_steady  the slope of each of those against the state STEADY
 """

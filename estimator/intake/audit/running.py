@@ -48,6 +48,15 @@ def run(
     """Follow the intake's rows. While a fault is declared, correct their current, and in a fallback write `outputs`.
 
     It stops after a sample at which the mode must change. Returns the samples and the rows done, and whether so.
+
+    Args:
+        audits: The one record.
+        bank: The hypotheses.
+        gauge: The coarse model.
+        rows: The filter's rows of `Input` for some samples.
+        outputs: Room for as many rows of `Output`.
+        steps: The intake's `Step` for each sample.
+        notes: A row of `Note`s for each sample, into which a fault is written.
     """
     audit, row = audits[0], 0
     for n in range(len(steps)):

@@ -70,7 +70,7 @@ def _impose(audit: Record, bank: Floats, slot: int) -> None:
 
 @kernel
 def judge(audit: Record, bank: Floats, flagged: float, seconds: float, notes: Floats) -> None:
-    """Bring the verdict up to date after a window of so many seconds. The sensors' checks outrank the bank."""
+    """Bring the verdict up to date after a window of `seconds`. A `Cause` that is `flagged` outranks the bank."""
     traits, imposed = traits_of(bank), _flagged_slot(audit, bank, flagged) if flagged != audit["flagged"] else 0
     if not imposed and _has_ended(audit, bank):
         if traits[Trait.CAUSE, 0] == Cause.SCALE.value and audit["verdict_s"] > _NEW_CAPACITY_S:

@@ -1,6 +1,7 @@
 """The hidden SoC along one path of regimes: its likelihood, its smoother, and draws from its posterior.
 
-`inputs` are a filter's rows, and `start` is the SoC at the first of them.
+`inputs` are a filter's rows, and `start` is the SoC at the first of them, from 0 to 1. `table` has a row of
+parameters for each regime, and `path` has the regime at each sample.
 """
 
 import math

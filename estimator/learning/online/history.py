@@ -88,7 +88,13 @@ class History:
         self._open, self.tally = np.zeros(1, _doubled(row)), np.zeros(1, tally)
 
     def record(self, steps: Floats, rows: Floats, outputs: Floats) -> None:
-        """Take the filter's rows for some samples, and what it made of them."""
+        """Take the filter's rows for some samples, and what it made of them.
+
+        Args:
+            steps: The intake's `Step` for each sample.
+            rows: The filter's rows of `Input` for those samples.
+            outputs: What the filter made of each row.
+        """
         _record(self.tally, self._open, self._recent, self._circuit, steps, rows, outputs)
 
     def count(self, name: str) -> float:

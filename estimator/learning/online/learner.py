@@ -63,7 +63,16 @@ class LearningPipeline(Pipeline):
         deferred: bool = False,
         room: int = RECENT_ROWS,
     ) -> None:
-        """`room` is the number of recent rows in the history. Raises PacktwinError for a model that cannot learn."""
+        """Raises PacktwinError for a model that cannot learn.
+
+        Args:
+            model: A family with the battery's size, or a fitted circuit model.
+            initial_soc: From 0 to 1, or None if it is not known.
+            particles: None for the filter's usual number.
+            seed: Of their random draws.
+            deferred: Whether the caller runs the refits.
+            room: The number of recent rows in the history.
+        """
         self.family = learnable(model)
         self._deferred, self._room = deferred, room
         self._forget()

@@ -43,7 +43,7 @@ class CommonError:
     scale_sd: float
 
     def covariance(self, soc: Floats) -> Floats:
-        """Of the labels at these states of charge."""
+        """Of the labels at these states of charge, from 0 to 1."""
         return self.level_sd**2 + self.scale_sd**2 * np.outer(soc - self.pivot, soc - self.pivot)
 
 

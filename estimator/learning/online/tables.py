@@ -47,7 +47,7 @@ def smooth_covariance(knots: Floats, deviations: Floats, length: float) -> Float
 
 
 def slope_of(ocv_v: Floats, soc: Floats) -> Floats:
-    """Of a curve at `OCV_KNOTS`, as a short chord."""
+    """Of a curve at `OCV_KNOTS`, as a short chord about each SoC from 0 to 1, in volts for each unit of SoC."""
     middle = soc.clip(_SLOPE_SOC, 1.0 - _SLOPE_SOC)
     rise_v = np.interp(middle + _SLOPE_SOC, OCV_KNOTS, ocv_v) - np.interp(middle - _SLOPE_SOC, OCV_KNOTS, ocv_v)
     return np.asarray(np.maximum(rise_v / (2.0 * _SLOPE_SOC), 0.0))
@@ -127,7 +127,10 @@ class Tables:
         return np.hstack([hat_basis(surface.clip(0.0, 1.0), OCV_KNOTS), hysteresis, resistances.reshape(len(rows), -1)])
 
     def solve(self, design: Floats, weights: Floats, voltage_v: Floats) -> tuple[Floats, Floats]:
-        """The likeliest tables with a rising curve and no negative resistance, and their precision."""
+        """The likeliest tables with a rising curve and no negative resistance, and their precision.
+
+        `weights` are one over the variance of each row's `voltage_v`, and `design` is of the same rows.
+        """
         precision = design.T @ (weights[:, None] * design) + self.precision
         moment = design.T @ (weights * voltage_v) + self.precision @ self.mean
         rises = np.eye(len(moment))
@@ -136,7 +139,7 @@ class Tables:
         return rises @ found, precision
 
     def fields(self, unknowns: Floats, per_k: float) -> dict[str, Any]:
-        """The unknowns as fields of a model with the family's temperatures and branches."""
+        """The unknowns as fields of a model with the family's temperatures and branches. `per_k` is as in `design`."""
         values = (
             unknowns[self.resistance].reshape(-1, len(_RESISTANCE_KNOTS)) @ hat_basis(GRID[::10], _RESISTANCE_KNOTS).T
         )
