@@ -1,6 +1,6 @@
 """Build the families from the bundled models and scripts/published_curves.csv: `python scripts/build_families.py`.
 
-The curves and how far they differ are computed. The other figures below are judgement, and docs/families.md says
+The curves and how far they differ are computed. The other figures below are judgement, and docs/accuracy.md says
 on which data they were checked.
 """
 

@@ -46,7 +46,7 @@ class Prior(NamedTuple):
 
     The defaults were tuned on the training logs of the three bundled models, each log estimated with a model fitted
     without it, and age imitated by overstating the capacity. Those for rest and drift were tuned on weeks of simulated
-    use, and those for gaps on the logs of docs/families.md. `scripts/tune.py` tests them, and did not find them.
+    use, and those for gaps on the logs of docs/accuracy.md. `scripts/tune.py` tests them, and did not find them.
     """
 
     # The hypotheses at the start. Each has its own particles.
@@ -132,7 +132,7 @@ FAMILY_PRIOR = Prior(
 )
 """For a battery that its model was not fitted to. Its voltage says too little to find a large offset quickly.
 
-These were tuned on the real and simulated batteries of docs/families.md: a coordinate search began, and trial finished.
+These were tuned on the real and simulated batteries of docs/accuracy.md: a coordinate search began, and trial finished.
 """
 
 

@@ -1,6 +1,6 @@
 """How much wider a fitted model's interval must be, the less the battery and its use are like the training logs.
 
-The weights were tuned on models fitted with one temperature left out, and on an aged cell (docs/model.md).
+The weights were tuned on models fitted with one temperature left out, and on an aged cell (docs/accuracy.md).
 """
 
 import math
