@@ -89,7 +89,7 @@ def main(names: list[str]) -> None:
     for name in names:
         picture = Image.open(io.BytesIO(plot() if name == "unseen" else screenshot(*SCREENS[name]))).convert("RGB")
         path = DOCS / "pictures" / f"{name}.png"
-        picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE).save(path, optimize=True)
+        picture.quantize(256, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(path, optimize=True)
         print(f"{path}: {path.stat().st_size / 1000:.0f} kB")
 
 

@@ -6,6 +6,7 @@ import re
 import tomllib
 from types import SimpleNamespace
 
+import click
 import pytest
 
 import packtwin
@@ -97,7 +98,8 @@ def test_every_public_name_is_on_the_api_page():
 
 def test_every_flag_is_in_the_manual():
     manual, missing = "".join(page.read_text() for page in PAGES), []
-    commands = [main.get_command(None, name) for name in main.list_commands(None)]
+    context = click.Context(main)
+    commands = [main.get_command(context, name) for name in main.list_commands(context)]
     commands += [inner for command in commands for inner in getattr(command, "commands", {}).values()]
     for command in commands:
         flags = [max(option.opts, key=len) for option in command.params if option.opts[0].startswith("-")]
