@@ -1,12 +1,12 @@
 """The manual: its guides and examples run, its links lead somewhere, and it names all that is public."""
 
 import csv
+import importlib
 import io
 import re
 import tomllib
 from types import SimpleNamespace
 
-import click
 import pytest
 
 import packtwin
@@ -98,8 +98,7 @@ def test_every_public_name_is_on_the_api_page():
 
 def test_every_flag_is_in_the_manual():
     manual, missing = "".join(page.read_text() for page in PAGES), []
-    context = click.Context(main)
-    commands = [main.get_command(context, name) for name in main.list_commands(context)]
+    commands = [importlib.import_module(f"packtwin.commands.{name}").command for name in main.list_commands(None)]
     commands += [inner for command in commands for inner in getattr(command, "commands", {}).values()]
     for command in commands:
         flags = [max(option.opts, key=len) for option in command.params if option.opts[0].startswith("-")]
