@@ -22,7 +22,7 @@ from twin.arrays import Floats
 from twin.bus.connection import Connection
 from twin.bus.messages import encode_telemetry
 from twin.bus.settings import BusSettings
-from twin.bus.topics import NODES, parse_node, topic, topic_filter
+from twin.bus.topics import NODES, topic, topic_filter
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
 from twin.models.model_file import load_model
@@ -65,8 +65,8 @@ class Run:
 class Bench:
     """A responder's process, and a client that plays a whole fleet."""
 
-    def __init__(self, connection: Connection, responder: psutil.Process, info: bytes) -> None:
-        self._connection, self._responder, self._info = connection, responder, info
+    def __init__(self, url: str, responder: psutil.Process, info: bytes) -> None:
+        self._url, self._responder, self._info = url, responder, info
         self._described = self._checkpoint_bytes = 0
 
     @property
@@ -76,25 +76,41 @@ class Bench:
 
     def status(self) -> dict[str, Any]:
         """The node's latest status. Call it between plays."""
-        self._connection.subscribe(NODES, qos=0)
         give_up_at = time.perf_counter() + _PATIENCE_S
-        while time.perf_counter() < give_up_at:
-            self._connection.wait(0.1)
-            for message in self._connection.receive():
-                if parse_node(message.topic):
-                    self._connection.unsubscribe(NODES)
+        with self._connected(NODES) as connection:
+            while time.perf_counter() < give_up_at:
+                for message in connection.receive():
                     return dict(orjson.loads(message.payload))
+                connection.wait(0.1)
         raise PacktwinError("The node has published no status.")
 
     def checkpoint_bytes(self, payloads: list[bytes]) -> int:
         """Of the checkpoints that one battery's messages bring about."""
-        self._connection.subscribe(topic_filter("checkpoint"), qos=0)
-        self.play(payloads, range(1), window=1)
+        with self._connected(topic_filter("soc"), topic_filter("checkpoint")) as connection:
+            self._play(connection, payloads, range(1), None, 1)
         return self._checkpoint_bytes
 
     def play(self, payloads: list[bytes], batteries: range, *, per_s: float | None = None, window: int = 500) -> Run:
         """Have each battery send each payload: evenly at `per_s` in all, or as fast as keeps `window` unanswered."""
-        connection, total = self._connection, len(payloads) * len(batteries)
+        with self._connected(topic_filter("soc")) as connection:
+            return self._play(connection, payloads, batteries, per_s, window)
+
+    @contextlib.contextmanager
+    def _connected(self, *filters: str) -> Iterator[Connection]:
+        """A new connection each time, as a broker drops one that lies idle while another responder is measured."""
+        with contextlib.closing(Connection(BusSettings(self._url), note=print)) as connection:
+            for name in filters:
+                connection.subscribe(name, qos=0)
+            connection.open()
+            while not connection.subscribed and NODES not in filters:
+                connection.wait(0.1)
+                connection.receive()
+            yield connection
+
+    def _play(
+        self, connection: Connection, payloads: list[bytes], batteries: range, per_s: float | None, window: int
+    ) -> Run:
+        total = len(payloads) * len(batteries)
         topics = [topic("default", f"b{number}", "telemetry") for number in batteries]
         sent_at: dict[str, deque[float]] = {topic("default", f"b{number}", "soc"): deque() for number in batteries}
         waiting = list(sent_at.values())
@@ -114,6 +130,8 @@ class Bench:
                 sent += 1
             connection.wait(max(0.0, began + sent / per_s - time.perf_counter()) if per_s and sent < total else 0.1)
             for message in connection.receive(0.002):
+                if message.retained:
+                    continue
                 if sent_at.get(message.topic) and b'"status":"stale"' not in message.payload:
                     heard_at = message.arrived
                     trips_s.append(heard_at - sent_at[message.topic].popleft())
@@ -147,14 +165,8 @@ def _bench(version: Version, responder: list[str], info: bytes) -> Iterator[Benc
         tempfile.TemporaryDirectory() as folder,
         _running(THIS, ["packtwin", "broker", "--port", port, "--data-dir", folder], "is listening"),
         _running(version, [*responder, url], "is online") as process,
-        contextlib.closing(Connection(BusSettings(url), note=print)) as connection,
     ):
-        connection.subscribe(topic_filter("soc"), qos=0)
-        connection.open()
-        while not connection.subscribed:
-            connection.wait(0.1)
-            connection.receive()
-        yield Bench(connection, process, info)
+        yield Bench(url, process, info)
 
 
 @contextlib.contextmanager
