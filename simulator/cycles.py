@@ -23,6 +23,9 @@ _NEDC_EXTRA_URBAN = (
 
 GENERATED_S = 1800
 _WANDER_S = 25
+_ACCELERATIONS_M_S2 = (0.6, 1.5)  # from a standstill
+_HALF_ACCELERATION_KMH = 120.0
+_WANDER_SHARE, _FULL_WANDER_KMH = 0.04, 50.0  # the speed's standard deviation is this share of it, up to this speed
 
 
 class _Road(NamedTuple):
@@ -50,7 +53,7 @@ def _generate(random: np.random.Generator, motorway_chance: float) -> Floats:
     time_s, speed_kmh = [0.0], [0.0]
 
     def reach(speed: float, hold_s: float) -> None:
-        brisk_m_s2 = random.uniform(0.6, 1.5) / (1.0 + max(speed, speed_kmh[-1]) / 120.0)
+        brisk_m_s2 = random.uniform(*_ACCELERATIONS_M_S2) / (1.0 + max(speed, speed_kmh[-1]) / _HALF_ACCELERATION_KMH)
         arrival_s = time_s[-1] + abs(speed - speed_kmh[-1]) / 3.6 / brisk_m_s2
         time_s.extend([arrival_s, arrival_s + hold_s])
         speed_kmh.extend([speed, speed])
@@ -62,7 +65,7 @@ def _generate(random: np.random.Generator, motorway_chance: float) -> Floats:
         reach(0.0, random.uniform(*road.stop_s))
     speed = np.interp(np.arange(int(time_s[-1]) + 1), time_s, speed_kmh)
     wander = np.convolve(random.standard_normal(len(speed)), np.hanning(_WANDER_S), mode="same")
-    wandering: Floats = speed + np.minimum(speed, 50.0) * 0.04 * wander / wander.std()
+    wandering: Floats = speed + np.minimum(speed, _FULL_WANDER_KMH) * _WANDER_SHARE * wander / wander.std()
     return wandering
 
 

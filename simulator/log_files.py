@@ -13,6 +13,7 @@ from twin.progress import Progress, silent
 _VALUES_HELD = 250_000  # for each vehicle: enough to write in long columns
 _OUR_HEADER_ENDS = b",true_capacity_ah\n"
 _LONGEST_HEADER = 100_000
+_MOST_FULL_BUFFERS = 20  # a larger fleet shares the memory of so many
 
 
 def write_logs(fleet: Fleet, folder: Path, progress: Progress = silent) -> list[int]:
@@ -25,7 +26,7 @@ def write_logs(fleet: Fleet, folder: Path, progress: Progress = silent) -> list[
     counts = [0] * len(paths)
     held = [[SimulatedRows.empty(0, plan.model.series)] for _ in paths]
     rows_held = [0] * len(paths)
-    most_rows = _VALUES_HELD / held[0][0].table.shape[1] / max(1.0, len(paths) / 20)
+    most_rows = _VALUES_HELD / held[0][0].table.shape[1] / max(1.0, len(paths) / _MOST_FULL_BUFFERS)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".simulating-") as drafts:
         writers = [TableWriter(Path(drafts, path.name)) for path in paths]
 

@@ -23,6 +23,8 @@ _NO_CIRCUIT = CircuitModel(
     capacity_ah=1.0, voltage_range_v=(0.0, 0.0), ocv_v=np.zeros((1, 2)), resistance_ohm_ah=np.zeros((1, 1, 1))
 )
 
+_START_SHARES = (0.4, 0.95)  # of the range of SoC on which the model was fitted
+
 
 class Stretch(NamedTuple):
     """The steps that a pack took, and how they ended: one of `stepping.GOING`, `EMPTY`, `FULL` and `ARRIVED`."""
@@ -146,7 +148,7 @@ def _voltage_limits(model: Model) -> tuple[float, float]:
 def _well_inside(soc_range: tuple[float, float]) -> tuple[float, float]:
     """The upper part of the range on which a model was fitted, which leaves a first drive within that range."""
     low, high = max(soc_range[0], 0.0), min(soc_range[1], 1.0)
-    return low + 0.4 * (high - low), low + 0.95 * (high - low)
+    return low + _START_SHARES[0] * (high - low), low + _START_SHARES[1] * (high - low)
 
 
 def _regimes(model: Model, switching: bool) -> tuple[Floats, Records]:

@@ -14,6 +14,8 @@ from twin.models.model import Model
 from twin.models.model_file import load_model, save_model
 from twin.models.tailoring import Nameplate, Tailored, TailoringError, tailor
 
+_LEAST_POSSIBLE_SHARE = 0.1  # of a log's voltages, for it to be of the model's battery
+
 
 def tailor_aloud(model: Model, nameplate: Nameplate, filter: str) -> Tailored:
     """All that can be decided, or refused, before any log is read."""
@@ -54,7 +56,7 @@ def _check_size(path: Path, log: Log, model: Model) -> None:
     voltage_v = log.voltage_v[np.isfinite(log.voltage_v)]
     lowest_v, highest_v = possible_voltages(model)
     cell_v = voltage_v / model.series
-    if len(cell_v) == 0 or ((lowest_v <= cell_v) & (cell_v <= highest_v)).mean() > 0.1:
+    if len(cell_v) == 0 or ((lowest_v <= cell_v) & (cell_v <= highest_v)).mean() > _LEAST_POSSIBLE_SHARE:
         return
     usual_v = float(np.median(voltage_v))
     cells_v = log.cell_voltages_v

@@ -10,6 +10,7 @@ from twin.text.escaping import printable
 MAX_TEXT = 300
 
 Fields = dict[str, Any]
+_SOC_OVERSHOOT = 0.5
 
 
 def read_fields(payload: bytes) -> Fields | None:
@@ -30,7 +31,7 @@ def number(value: object) -> float | None:
 def fraction(value: object) -> float | None:
     """The value, if it could be a state of charge. A filter may stray a little past empty or full."""
     share = number(value)
-    return share if share is not None and -0.5 <= share <= 1.5 else None
+    return share if share is not None and -_SOC_OVERSHOOT <= share <= 1 + _SOC_OVERSHOOT else None
 
 
 def text(value: object, limit: int = MAX_TEXT) -> str:

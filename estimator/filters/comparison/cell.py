@@ -21,6 +21,7 @@ from twin.models.regimes import stationary
 # How far into its usual use a battery is taken to be. The best of 0, 0.1, 0.25 and 0.5 for `ekf` in the field
 # condition, on the Panasonic training logs.
 _SHARE_OF_USE = 0.25
+_SLOPE_REACH = 0.01  # of SoC, to either side
 
 
 class Cell(NamedTuple):
@@ -104,7 +105,7 @@ def mean_and_variance(cell: Cell, expected: Expected) -> tuple[float, float]:
 @kernel
 def slope(cell: Cell, soc: float, temperature_c: float) -> float:
     """The rise of the open-circuit voltage with the SoC, over two points so that a table's kinks do not show."""
-    circuit, reach = cell.circuit, 0.01
+    circuit, reach = cell.circuit, _SLOPE_REACH
     above = equations.read(circuit, equations.locate(circuit, soc + reach, temperature_c), equations.OCV)
     below = equations.read(circuit, equations.locate(circuit, soc - reach, temperature_c), equations.OCV)
     return (above - below) / (2.0 * reach)

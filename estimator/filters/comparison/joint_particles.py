@@ -22,6 +22,9 @@ from twin.arrays import Floats
 from twin.kernels import draws, kernel
 from twin.models.model import Model
 
+_RESAMPLING_SHARE = 0.5  # of the particles: the effective sample size below which they are resampled
+_LEAST_BAND = 1e-3  # in standard deviations: within a narrower one, the likelihood is the Gaussian's
+
 
 class _Variant(NamedTuple):
     imprecision: float = 0.0  # the share by which the resistances may be out

@@ -27,6 +27,15 @@ _MOST_STRETCHES, _TICKS_A_STRETCH = 24, 12
 _ONE_WAY_SHARE = 0.95
 FOLLOWS = 0.25
 """The largest misfit at which a counter is said to follow a current."""
+STRONG_CORRELATION = 0.6
+"""From this `step_correlation` on, a voltage is plainly that of the battery through which the current flows."""
+_LEAST_COUNTER_RANGE = 2.5  # in its smallest ticks: a counter that spans less may only flicker
+_UNSIGNED_MISFIT_MARGIN = 0.01
+_MOST_POWER_MISFIT = 0.1
+_LEAST_STRETCH_SHARE = 0.3  # of the median count: the ratio over a smaller one is mostly rounding
+_MISFIT_QUANTILE, _PEAK_QUANTILE = 0.75, 0.995
+_FEWEST_CHANGES = 5
+_MOST_STEP_PEAKS = 4  # a larger step of the current is a glitch
 
 
 @dataclass(frozen=True)
@@ -73,7 +82,7 @@ def responses(current_a: Floats, voltage_v: Floats) -> list[StepResponse]:
     if abs(closest.correlation) * _BETTER_SHIFTED < 1:
         shifts = [(current_a[:-1], voltage_v[1:]), (current_a[1:], voltage_v[:-1])]
         shifted, pair = max(((_response(*pair), pair) for pair in shifts), key=lambda found: abs(found[0].correlation))
-        if answer([shifted]) > max(0.6, _BETTER_SHIFTED * abs(closest.correlation)):
+        if answer([shifted]) > max(STRONG_CORRELATION, _BETTER_SHIFTED * abs(closest.correlation)):
             closest, (current_a, voltage_v) = shifted, pair
     return [closest, *(_response(current_a[::stride], voltage_v[::stride]) for stride in _STRIDES[1:])]
 
@@ -89,7 +98,7 @@ def tally(time_s: Floats, current_a: Floats, counter: Floats, *, is_net: bool) -
     counts = (dt_s >= 0) & ~pauses(dt_s) & (np.abs(counter[1:]) >= 0.5 * np.abs(counter[:-1]))
     moves, charge_ah = moves * counts, current_a[1:] * dt_s * counts / 3600
     ticks = np.flatnonzero(moves)
-    if len(ticks) < 3 or np.ptp(counter) < 2.5 * np.abs(moves[ticks]).min():  # it may only flicker
+    if len(ticks) < 3 or np.ptp(counter) < _LEAST_COUNTER_RANGE * np.abs(moves[ticks]).min():
         return Tally()
     # Stretches run from tick to tick, where even a coarse counter is exact.
     stretches = min(_MOST_STRETCHES, max(len(ticks) // _TICKS_A_STRETCH, min(len(ticks) - 1, 3)))
@@ -102,7 +111,7 @@ def tally(time_s: Floats, current_a: Floats, counter: Floats, *, is_net: bool) -
     misfit, ah_per_count = min(_follow(moves, view, ends) for view in views)
     if not is_net and current_a.min() >= 0 and abs(moves.sum()) < _ONE_WAY_SHARE * np.abs(moves).sum():
         unsigned = _follow(np.abs(moves), charge_ah, ends)
-        if unsigned[0] < min(FOLLOWS, misfit + 0.01):
+        if unsigned[0] < min(FOLLOWS, misfit + _UNSIGNED_MISFIT_MARGIN):
             return Tally(1 / unsigned[1], unsigned[0], 0.0, len(ticks), turns=True)
     growth = np.diff(np.abs(counter))[ticks] * np.sign(current_a[1:][ticks])
     return Tally(1 / ah_per_count, misfit, growth.sum() / np.abs(moves).sum(), len(ticks))
@@ -114,7 +123,7 @@ def power_ratio(power_w: Floats, current_a: Floats, voltage_v: Floats) -> float:
     if loaded.sum() < 3:
         return np.nan
     misfit, ratio = _proportion(np.abs(power_w[loaded] / (current_a * voltage_v)[loaded]))
-    return ratio if misfit < 0.1 else np.nan
+    return ratio if misfit < _MOST_POWER_MISFIT else np.nan
 
 
 def cosine(first: Floats, second: Floats) -> float:
@@ -124,8 +133,8 @@ def cosine(first: Floats, second: Floats) -> float:
 def _follow(moves: Floats, charge_ah: Floats, ends: Integers) -> tuple[float, float]:
     """The misfit of a counter's moves to the charge, over the stretches between `ends`, and the Ah for each count."""
     counted, passed_ah = (np.diff(np.cumsum(steps)[ends]) for steps in (moves, charge_ah))
-    telling = np.abs(counted) > 0.3 * np.median(np.abs(counted))
-    return _proportion(passed_ah[telling] / counted[telling]) if telling.sum() >= 2 else (np.inf, np.nan)
+    usable = np.abs(counted) > _LEAST_STRETCH_SHARE * np.median(np.abs(counted))
+    return _proportion(passed_ah[usable] / counted[usable]) if usable.sum() >= 2 else (np.inf, np.nan)
 
 
 def _proportion(ratios: Floats) -> tuple[float, float]:
@@ -133,30 +142,30 @@ def _proportion(ratios: Floats) -> tuple[float, float]:
     middle = float(np.median(ratios))
     if middle == 0 or not np.isfinite(middle):
         return np.inf, np.nan
-    return float(np.quantile(np.abs(ratios / middle - 1), 0.75, method="nearest")), middle
+    return float(np.quantile(np.abs(ratios / middle - 1), _MISFIT_QUANTILE, method="nearest")), middle
 
 
 def _peak(current_a: Floats) -> float:
     """The largest current, deaf to a single spike."""
     flowing = current_a[current_a != 0]
-    return float(np.quantile(np.abs(flowing[:: 1 + len(flowing) // 100_000]), 0.995)) if len(flowing) else 0.0
+    return float(np.quantile(np.abs(flowing[:: 1 + len(flowing) // 100_000]), _PEAK_QUANTILE)) if len(flowing) else 0.0
 
 
 def _response(current_a: Floats, voltage_v: Floats) -> StepResponse:
-    if len(current_a) < 6:
+    if len(current_a) <= _FEWEST_CHANGES:
         return StepResponse()
     peak = _peak(current_a)
     current_step, voltage_step = np.diff(current_a), np.diff(voltage_v)
     level = np.median(np.abs(voltage_v[:: 1 + len(voltage_v) // 10_000]))
     # A logger that reads 0 V until the contactor closes makes a step that is not the battery's.
     real = np.abs(voltage_step) <= _GLITCH_SHARE * level
-    real &= np.abs(current_step) <= 4 * peak
+    real &= np.abs(current_step) <= _MOST_STEP_PEAKS * peak
     if not real.all():
         current_step, voltage_step = current_step[real], voltage_step[real]
     current_step *= np.abs(current_step) >= _STEP_SHARE * peak
     votes = current_step * np.sign(voltage_step)
     steps = int(min((current_step > 0).sum(), (current_step < 0).sum()))
-    if len(votes) < 5 or not votes.any():
+    if len(votes) < _FEWEST_CHANGES or not votes.any():
         return StepResponse(steps=steps)
     if steps == 0 and np.abs(voltage_step[current_step != 0]).max() < _LONE_STEP_SHARE * level:
         return StepResponse()

@@ -22,6 +22,7 @@ _NOT_READ = {
     b"\x00\x01\x00\x00Standard": "an Access database",
     b"version https://git-lfs": "a Git LFS pointer, not the data that it stands for",
 }
+_LETTERS_PER_CONTROL = 50  # text has no more control characters than one in so many
 
 
 def open_table(path: Path, search: Search, progress: Progress) -> Table:
@@ -52,6 +53,6 @@ def _table(source: OpenedFile, search: Search, progress: Progress) -> Table:
     if not text.strip():
         raise PacktwinError("the file is empty.")
     start = text[:4096]
-    if sum(letter < " " and letter not in "\t\n" for letter in start) > len(start) / 50:
+    if sum(letter < " " and letter not in "\t\n" for letter in start) > len(start) / _LETTERS_PER_CONTROL:
         raise PacktwinError("this is not text, a workbook, Parquet or a MATLAB file. Export the measurements as CSV.")
     return json_table(source, progress) if looks_like_json(text) else delimited_table(source, search)

@@ -20,6 +20,7 @@ PREVIEW_ROWS = 60
 
 Row = tuple[int, list[str]]
 """The number of the line on which a row ends, and its cells."""
+_MORE_PREVIEWS = 5  # how much further to look while no header names enough
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def find_header(rows: Iterable[Row], search: Search) -> Header | None:
         seen.append((line, cells))
         if _is_data(cells):
             data_rows += 1
-            if data_rows >= PREVIEW_ROWS * (1 if best and best[0][0] >= search.needed else 5):
+            if data_rows >= PREVIEW_ROWS * (1 if best and best[0][0] >= search.needed else _MORE_PREVIEWS):
                 break
         elif sum(bool(cell.strip()) for cell in cells) >= 2:
             score = search.score(_headings(cells))

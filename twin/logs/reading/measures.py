@@ -26,6 +26,9 @@ _UNCONNECTED_C = (0.0, -40.0)
 _CELL_SUM_TOLERANCE = 0.05
 # Not tenths of a volt: the cells may be those of one module in ten.
 _VOLTAGE_UNITS = (units.VOLTAGE["v"], Unit("0.01 V", 0.01), units.VOLTAGE["mv"])
+_SOC_OVERSHOOT = 0.1  # how far past empty or full a reference may run
+_SOC_SIZE_QUANTILE = 0.9  # which tells per cent from a fraction
+_LEAST_CELL_V = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +166,7 @@ def reference_soc(columns: Sequence[Column], named: bool, warn: Note) -> Measure
     names = listed([column.heading.name for column in columns])
     found = measure(SOC, columns[0])
     low, high = np.nanmin(found.values), np.nanmax(found.values)
-    if len(columns) > 1 or low == high or low < -0.1 or high > 1.1:
+    if len(columns) > 1 or low == high or low < -_SOC_OVERSHOOT or high > 1 + _SOC_OVERSHOOT:
         reason = "there are several" if len(columns) > 1 else f"it runs from {low:.0%} to {high:.0%}"
         warn(f"took no soc_ref from {names}: {reason}. To take one, give --column soc=NAME.")
         return None
@@ -176,7 +179,7 @@ def string_of(columns: Sequence[Column]) -> Measure | None:
     columns = sorted(columns, key=lambda column: [word.zfill(9) for word in column.heading.words])
     cells = [measure(CELLS, column) for column in columns]
     if not _are_stated(columns):
-        cells = [cell for cell in cells if typical(cell.values) > 0.1]  # loggers list unused inputs too
+        cells = [cell for cell in cells if typical(cell.values) > _LEAST_CELL_V]  # loggers list unused inputs too
     if not cells:
         return None
     found = _joint(np.column_stack([cell.values for cell in cells]), cells, "")
@@ -218,7 +221,7 @@ def _likely_unit(quantity: LogQuantity, column: Column) -> Unit:
     if quantity is SPEED:
         raise UnsettledError(f"{column.name} has no unit.", "Add km/h, m/s or mph to its name.")
     limit, other = _OTHER_UNIT_ABOVE.get(quantity, (np.inf, quantity.own_unit))
-    size = np.nanquantile(column.values, 0.9) if quantity is SOC else typical(column.values)
+    size = np.nanquantile(column.values, _SOC_SIZE_QUANTILE) if quantity is SOC else typical(column.values)
     return other if size > limit else quantity.own_unit
 
 

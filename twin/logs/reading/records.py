@@ -15,6 +15,7 @@ from twin.logs.reading.table import Chunk
 
 REMEMBERED_ROWS = 20
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d*)(?:([.,])(\d*))?")
+_MOST_WIDENING = 1.25  # of a row, by the fields that a known app adds
 
 
 class Records:
@@ -84,7 +85,7 @@ class Records:
         in_place, shifted = (
             _difference(cells[index], before[last]) for index in (last, last + len(cells) - len(before))
         )
-        return in_place == 0 or in_place < shifted or (self._known_app and len(cells) < 1.25 * self._width)
+        return in_place == 0 or in_place < shifted or (self._known_app and len(cells) < _MOST_WIDENING * self._width)
 
 
 def is_totals(first_cell: str) -> bool:

@@ -19,6 +19,9 @@ _SAME_VOLTAGE = 0.05
 
 Objections = dict[Measure, str]
 """The columns that the evidence speaks against, each with the reason."""
+_WORSE_FACTOR, _WORSE_MARGIN = 3, 0.08  # a misfit beyond the least one times this, plus this, rules a current out
+# The share of the best step correlation that a column needs to stay in, and that one with a better name needs.
+_LEAST_SHARE, _LEAST_SHARE_BY_NAME = 0.5, 0.25
 
 
 def choose_current(
@@ -74,7 +77,8 @@ def _outdone(errors: Mapping[Measure, Mapping[Measure, float]]) -> Objections:
     for witness, of_each in errors.items():
         if (least := min(of_each.values())) < FOLLOWS:
             reason = f"{witness.name} does not follow it"
-            objections |= {current: reason for current, error in of_each.items() if error > 3 * least + 0.08}
+            limit = _WORSE_FACTOR * least + _WORSE_MARGIN
+            objections |= {current: reason for current, error in of_each.items() if error > limit}
     return {} if any(len(objections) == len(of_each) for of_each in errors.values()) else objections
 
 
@@ -82,7 +86,7 @@ def _unanswered(answers: Mapping[Measure, float], reason: str) -> Objections:
     best = max(answers, key=answers.__getitem__, default=None)
     if best is None or answers[best] < _CLEAR_ANSWER:
         return {}
-    shares = {option: 0.25 if option.rank < best.rank else 0.5 for option in answers}  # a better name counts too
+    shares = {option: _LEAST_SHARE_BY_NAME if option.rank < best.rank else _LEAST_SHARE for option in answers}
     return {option: reason for option, value in answers.items() if value < shares[option] * answers[best]}
 
 

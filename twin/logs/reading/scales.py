@@ -21,7 +21,7 @@ _TIMES = [units.TIME[name] for name in ("s", "ms", "us", "min", "h")]
 _USUAL = {CURRENT: [units.CURRENT["a"], units.CURRENT["ma"]], POWER: [units.POWER[name] for name in ("w", "kw", "mw")]}
 _RARE = {CURRENT: [Unit("0.1 A", 0.1), Unit("0.01 A", 0.01), units.CURRENT["ua"]], POWER: []}
 _SAME = 0.2  # in the logarithm of a ratio: sensors and sampling differ by less, and units by far more
-_DOUBT = 0.05  # what it costs a column, in the same measure, if its label has to be wrong
+_WRONG_LABEL_COST = 0.05  # what it costs a column, in the same measure, if its label has to be wrong
 _SOME_TICKS, _MANY_TICKS = 6, 24
 _SAMPLING = 1.5  # a current that is read now and then may add up to this much more, or less
 _FASTEST_FADE = 0.01
@@ -36,6 +36,8 @@ _SMALL_BATTERY_V, _MOST_SMALL_BATTERY_A = 20.0, 300.0
 # It does not depend on the current's unit, so it tests the time's alone.
 _MOST_SAG_H = 10.0
 _MOST_C_RATE = 500.0
+_LEAST_SAG_INTERVAL_S = 10.0
+_MOST_FADE_SHARE = 0.1  # of a capacity, within one log
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,10 @@ class _Limits:
     def sag_h(self) -> float:
         """Resistance times the swing of charge, over the voltage. Zero if rows are close, or show no resistance."""
         witnesses = self._witnesses
-        if self.interval_s < 10 or evidence.answer(closest := witnesses.responses(self._voltage)[:1]) < 0.6:
+        if self.interval_s < _LEAST_SAG_INTERVAL_S:
+            return 0.0
+        closest = witnesses.responses(self._voltage)[:1]
+        if evidence.answer(closest) < evidence.STRONG_CORRELATION:
             return 0.0
         dt_s = np.diff(witnesses.time_s).clip(0)
         paused = pauses(dt_s)
@@ -95,7 +100,7 @@ def scale_error(quantity: LogQuantity, time: Measure, witnesses: Witnesses, coun
     if counter.assumed or not math.isfinite(found.misfit):
         return found.misfit
     readings = _readings(quantity, time, witnesses.current)
-    return found.misfit + min(each.distance(found.scale) + _DOUBT * each.denies_a_label for each in readings)
+    return found.misfit + min(each.distance(found.scale) + _WRONG_LABEL_COST * each.denies_a_label for each in readings)
 
 
 def in_true_units(
@@ -195,7 +200,7 @@ def _reading_by_counter(
     if (
         not fitting
         and abs(found.scale) < _FASTEST_FADE
-        and np.ptp(witnesses.beside(counter)) < 0.1 * typical(counter.values)
+        and np.ptp(witnesses.beside(counter)) < _MOST_FADE_SHARE * typical(counter.values)
     ):
         return None  # the battery's capacity, and no count
 

@@ -30,6 +30,7 @@ _FLAG = "--current-sign charge-positive or --current-sign discharge-positive"
 
 Vote = tuple[int, str]
 """1 if charge is positive or -1 if discharge is, and what shows it."""
+_TREND_QUANTILES = (0.02, 0.98)  # voltages beyond them are clipped, so that a glitch makes no trend
 
 
 def charge_positive(
@@ -178,7 +179,7 @@ def _voltage_vote(
 
 def _trend(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
     charge = np.cumsum(current_a * np.diff(time_s, prepend=time_s[0]))
-    low, high = np.quantile(voltage_v, [0.02, 0.98])
+    low, high = np.quantile(voltage_v, _TREND_QUANTILES)
     if time_s[-1] - time_s[0] < _TREND_S or high - low <= _TREND_SHARE * abs(high) or np.ptp(charge) == 0:
         return 0
     clipped_v = np.clip(voltage_v, low, high)

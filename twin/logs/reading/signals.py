@@ -13,6 +13,11 @@ from twin.logs.reading.table import Table
 
 _HELD_PERIODS = 3
 _TOGETHER = 0.1  # of the logger's period: values of one reading are stamped one after the other
+_PERIOD_QUANTILE = 0.25  # of the intervals, as a logger that writes on change leaves out many readings
+_LATE_PERIODS = 1.5
+# A signal is taken to be written on change if it is often blank, and its values or its smallest step recur.
+_FEWEST_CHANGES = 8
+_LEAST_BLANK_SHARE, _MOST_DISTINCT_SHARE, _LEAST_SMALLEST_STEP_SHARE = 0.1, 0.75, 0.2
 
 
 class Signals:
@@ -57,7 +62,7 @@ class Signals:
         if not self._on_change or len(values[TIME]) < 2:
             return values
         time_s, period_s = values[TIME], self._period_s()
-        late = np.flatnonzero(np.diff(time_s) > 1.5 * period_s)
+        late = np.flatnonzero(np.diff(time_s) > _LATE_PERIODS * period_s)
         lost_s = np.append(np.sort(self._time_s[self.measures[CURRENT].lost]), np.inf)
         until_s = np.fmin(time_s[late + 1] - period_s, lost_s[np.searchsorted(lost_s, time_s[late])])
         added = {quantity: column[late] for quantity, column in values.items()} | {TIME: np.round(until_s, 6)}
@@ -72,19 +77,21 @@ class Signals:
         if not found.source:  # under packtwin's own names, a blank was not measured
             return False
         steps = np.round(np.abs(np.diff(values[known])), 9)
-        if len(steps) < 8 or not steps.all():
+        if len(steps) < _FEWEST_CHANGES or not steps.all():
             return False
         intervals_s = np.abs(np.diff(self._time_s[known]))
-        skips = (~known & ~found.lost).mean() > 0.1 and np.nanmax(intervals_s) > 1.5 * np.nanquantile(intervals_s, 0.25)
-        recurs = len(np.unique(values[known])) < 0.75 * len(steps) or (steps == steps.min()).mean() > 0.2
-        return bool(skips and recurs)
+        if (~known & ~found.lost).mean() <= _LEAST_BLANK_SHARE:
+            return False
+        skips = np.nanmax(intervals_s) > _LATE_PERIODS * np.nanquantile(intervals_s, _PERIOD_QUANTILE)
+        values_recur = len(np.unique(values[known])) < _MOST_DISTINCT_SHARE * len(steps)
+        return bool(skips and (values_recur or (steps == steps.min()).mean() > _LEAST_SMALLEST_STEP_SHARE))
 
     def _period_s(self) -> float:
         """How often the logger reads the battery, whether or not it writes."""
         periods = [np.inf]
         for quantity in (CURRENT, VOLTAGE):
             steps = np.diff(np.unique(self._time_s[np.isfinite(self.measures[quantity].values + self._time_s)]))
-            periods += [float(np.quantile(steps, 0.25, method="lower"))] if len(steps) else []
+            periods += [float(np.quantile(steps, _PERIOD_QUANTILE, method="lower"))] if len(steps) else []
         return min(periods)
 
     def _near(self, rows: Flags) -> Flags:

@@ -7,11 +7,14 @@ import numpy as np
 
 from twin.logs.reading import measures, rivals, scales, vocabulary
 from twin.logs.reading.choices import Choices, Note
+from twin.logs.reading.evidence import STRONG_CORRELATION
 from twin.logs.reading.loading import Column, check_unit
 from twin.logs.reading.measures import Measure, measure, typical
 from twin.logs.reading.quantities import CELLS, COUNTER, CURRENT, POWER, SOC, VOLTAGE, Fit, LogQuantity
 from twin.logs.reading.selection import NAMED
 from twin.logs.reading.witnesses import Witnesses
+
+_LEAST_VOLTAGE_SHARE = 0.1  # of the usual voltage: a reading below it is a sensor that has dropped out
 
 
 class LackingError(Exception):
@@ -100,12 +103,12 @@ def _options(quantity: LogQuantity, columns: Sequence[Column]) -> list[Measure]:
 
 def _is_the_batterys(power: Witnesses, voltages: Sequence[Measure]) -> bool:
     named_so = power.current.rank <= Fit.FAIR or set(power.current.columns[0].heading.words) & vocabulary.BATTERY
-    return bool(named_so) or max(map(power.answer, voltages)) > 0.6
+    return bool(named_so) or max(map(power.answer, voltages)) > STRONG_CORRELATION
 
 
 def _over_voltage(time: Measure, power: Measure, voltage: Measure) -> Measure:
     """The current that a power stands for. Where there is no voltage, those around it serve."""
-    known = np.isfinite(time.values) & (voltage.values > 0.1 * typical(voltage.values))
+    known = np.isfinite(time.values) & (voltage.values > _LEAST_VOLTAGE_SHARE * typical(voltage.values))
     voltage_v = voltage.values
     if known.any() and not known.all():
         order = np.argsort(time.values[known], kind="stable")

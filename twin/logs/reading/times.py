@@ -28,6 +28,11 @@ _SERIAL_DAYS = ((25_000, 75_000), (719_000, 770_000))  # 1970 to 2100, as spread
 _OVERNIGHT_S = 6 * 3600.0
 _CLOCK_WRAPS = ((3600.0, "the full hour"), (DAY_S, "midnight"))
 _ROWS_TO_COMPARE = 20_000
+_MOST_SERIAL_STEP_D = 9e-4  # 78 s. A count of seconds that happens to be of that size takes larger steps
+_LAST_DATE_S = 1e11  # later ones are not written as dates
+_CONTRADICTING_RATIO = 5.0  # between a stated unit and the one that another clock shows
+_MATCHING_RATIOS = (0.7, 1.4)  # between a clock's pace and a unit
+_LEAST_REPEATED_SHARE = 0.1  # of the rows, for a clock to count as too coarse
 
 
 class TimeColumns:
@@ -137,7 +142,7 @@ class TimeColumns:
         seconds = self._in_date_order(readings, columns[-1], warn)
         start = np.nanmin(seconds, initial=np.inf)
         source = " and ".join(part.name for part in reversed(columns))
-        if 0 <= start < 1e11:
+        if 0 <= start < _LAST_DATE_S:
             source += f" (from {datetime(1970, 1, 1) + timedelta(seconds=start):%Y-%m-%d %H:%M:%S})"
         return Measure(np.round(seconds - start, 6), columns, source)
 
@@ -194,7 +199,7 @@ class TimeColumns:
             return TIME.own_unit
         step = np.median(np.abs(np.diff(known)))
         dated = bool(set(column.heading.words) & {"date", "datetime", "datum"})
-        if any(low < size < high for low, high in _SERIAL_DAYS) and (dated or 0 < step < 9e-4):
+        if any(low < size < high for low, high in _SERIAL_DAYS) and (dated or 0 < step < _MOST_SERIAL_STEP_D):
             return units.TIME["d"]
         paced = self._unit_by_another_clock(column, None)
         return paced[0] if paced else None
@@ -202,7 +207,7 @@ class TimeColumns:
     def _check_pace(self, column: Column, unit: Unit, warn: Note) -> None:
         """Refuse a stated unit that the file's dates contradict. One that the user gave gets a warning."""
         paced = self._unit_by_another_clock(column, _ROWS_TO_COMPARE) if column.heading == self.heading else None
-        if paced and not 0.2 < paced[0].scale / unit.scale < 5:
+        if paced and not 1 / _CONTRADICTING_RATIO < paced[0].scale / unit.scale < _CONTRADICTING_RATIO:
             cause = (
                 f"{column.name} is said to be in {unit.symbol}, but keeps pace with {paced[1]} in {paced[0].symbol}."
             )
@@ -229,7 +234,8 @@ class TimeColumns:
             usable = (counted * passed > 0) & (np.abs(passed) >= 2)
             if 2 * usable.sum() > len(usable):
                 scale = np.median(passed[usable] / counted[usable])
-                if unit := next((unit for unit in units.TIME.values() if 0.7 < scale / unit.scale < 1.4), None):
+                low, high = _MATCHING_RATIOS
+                if unit := next((unit for unit in units.TIME.values() if low < scale / unit.scale < high), None):
                     return unit, quoted(heading.name)
         return None
 
@@ -262,7 +268,7 @@ def _coarse_tick_s(time_s: Floats) -> float:
     """The step of a clock that is too coarse for its rows, as one that a spreadsheet cut to minutes. Otherwise 0."""
     steps = np.diff(time_s[np.isfinite(time_s)])
     tick_s = float(steps[steps > 0].min()) if (steps > 0).any() else 0.0
-    return tick_s if tick_s > 1 and (steps == 0).mean() > 0.1 else 0.0
+    return tick_s if tick_s > 1 and (steps == 0).mean() > _LEAST_REPEATED_SHARE else 0.0
 
 
 def _unwrapped(clock_s: Floats, name: str, wraps_at: Sequence[tuple[float, str]], warn: Note) -> Floats:
