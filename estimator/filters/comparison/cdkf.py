@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.base import Input, Output
-from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, pass_time, report, take_voltage
+from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, report, take_voltage
 from estimator.filters.comparison import joint
 from estimator.filters.comparison.base import ComparisonFilter
-from estimator.filters.comparison.cell import Cell, follow
+from estimator.filters.comparison.cell import Cell, begin_step
 from estimator.filters.comparison.joint import CAPACITY, SERIES, SOC, TUNING, Tuning
 from estimator.records import State
 from twin.arrays import Floats
@@ -144,9 +144,7 @@ def _run(
     for row in range(first, len(inputs)):
         if lost(clock, inputs, row):
             return row
-        dt_s, c_rate = inputs[row, Input.DT_S], inputs[row, Input.C_RATE]
-        counted, gap_variance = pass_time(clock, c_rate, dt_s)
-        follow(cell, c_rate, dt_s)
+        dt_s, c_rate, counted, gap_variance = begin_step(cell, clock, inputs, row)
         sigma_points(mean, covariance, gaussian.root, points)
         joint.propagate(cell, tuning, points, c_rate, counted, dt_s)
         joint.process_variances(cell, tuning, dt_s, gap_variance, gaussian.column)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.belief import LONG_AGO_S, UNSEEN_C_RATE
+from estimator.filters.base import Input
+from estimator.filters.belief import LONG_AGO_S, UNSEEN_C_RATE, pass_time
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
 from twin.models import equations
@@ -73,6 +74,18 @@ def follow(cell: Cell, c_rate: float, dt_s: float) -> None:
         drive = equations.kinetic_drive(cell.circuit, current)
         equations.advance(cell.circuit, cell.memories[past], cell.decay, current, drive, dt_s)
         equations.terms(cell.circuit, cell.memories[past], current, drive, cell.terms[past])
+
+
+@inline
+def begin_step(cell: Cell, clock: Floats, inputs: Floats, row: int) -> tuple[float, float, float, float]:
+    """Move the clock and the cell on by a row.
+
+    Returns the row's interval and C-rate, the change in SoC that was counted, and the variance that a gap adds.
+    """
+    dt_s, c_rate = inputs[row, Input.DT_S], inputs[row, Input.C_RATE]
+    counted, gap_variance = pass_time(clock, c_rate, dt_s)
+    follow(cell, c_rate, dt_s)
+    return dt_s, c_rate, counted, gap_variance
 
 
 @inline

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.base import Input, Output
-from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, pass_time, report, take_voltage
+from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, report, take_voltage
 from estimator.filters.comparison.base import ComparisonFilter
-from estimator.filters.comparison.cell import Cell, expect, follow, mean_and_variance, slope
+from estimator.filters.comparison.cell import Cell, begin_step, expect, mean_and_variance, slope
 from estimator.filters.comparison.scalar_kalman import NOISE, Noise, correct
 from estimator.records import State
 from twin.arrays import Floats
@@ -79,9 +79,7 @@ def _run(
     for row in range(first, len(inputs)):
         if lost(clock, inputs, row):
             return row
-        dt_s, c_rate = inputs[row, Input.DT_S], inputs[row, Input.C_RATE]
-        counted, gap_variance = pass_time(clock, c_rate, dt_s)
-        follow(cell, c_rate, dt_s)
+        dt_s, _, counted, gap_variance = begin_step(cell, clock, inputs, row)
         x = scale(clip(unscale(scaled[0] + span * counted, epsilon)), epsilon)
         variance = min(scaled[1] + span**2 * (noise.soc_variance * dt_s + gap_variance), span**2 * UNKNOWN_VARIANCE)
         residual_v, voltage_variance = math.nan, 1.0

@@ -11,7 +11,7 @@ import numpy as np
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import UNKNOWN_VARIANCE, clip, lost, measured, pass_time, report, take_voltage
 from estimator.filters.comparison.base import ComparisonFilter
-from estimator.filters.comparison.cell import Cell, expect, follow, slope
+from estimator.filters.comparison.cell import Cell, begin_step, expect, slope
 from estimator.filters.comparison.scalar_kalman import NOISE, Noise, correct
 from estimator.filters.linear.particles import KNOWN_VARIANCE
 from estimator.records import State
@@ -173,9 +173,7 @@ def _run_circuit(
     for row in range(first, len(inputs)):
         if lost(clock, inputs, row):
             return row
-        dt_s, c_rate = inputs[row, Input.DT_S], inputs[row, Input.C_RATE]
-        counted, gap_variance = pass_time(clock, c_rate, dt_s)
-        follow(cell, c_rate, dt_s)
+        dt_s, _, counted, gap_variance = begin_step(cell, clock, inputs, row)
         _interact(bank, dt_s)
         for j in range(len(gains)):
             _predict(bank.belief, j, counted, noise.soc_variance * dt_s + gap_variance)

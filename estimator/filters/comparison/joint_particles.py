@@ -10,10 +10,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from estimator.filters.base import Input, Output
-from estimator.filters.belief import clip, lost, measured, pass_time, report, take_voltage
+from estimator.filters.belief import clip, lost, measured, report, take_voltage
 from estimator.filters.comparison import joint
 from estimator.filters.comparison.base import ComparisonFilter
-from estimator.filters.comparison.cell import Cell, expect, follow
+from estimator.filters.comparison.cell import Cell, begin_step, expect
 from estimator.filters.comparison.cloud import Cloud, bounds, jitter, make_cloud, moments, resample, resized, reweigh
 from estimator.filters.comparison.joint import CAPACITY, SERIES, SOC, TUNING, Tuning
 from estimator.filters.resampling import effective_sample_size
@@ -151,10 +151,8 @@ def _run(
     for row in range(first, len(inputs)):
         if lost(clock, inputs, row):
             return row
-        dt_s, c_rate = inputs[row, Input.DT_S], inputs[row, Input.C_RATE]
         voltage_v, temperature_c = inputs[row, Input.VOLTAGE_V], inputs[row, Input.TEMPERATURE_C]
-        counted, gap_variance = pass_time(clock, c_rate, dt_s)
-        follow(cell, c_rate, dt_s)
+        dt_s, c_rate, counted, gap_variance = begin_step(cell, clock, inputs, row)
         if not variant.looks_ahead and effective_sample_size(cloud.weights) < 0.5 * len(points):
             resample(cloud, cloud.weights)
         joint.propagate(cell, tuning, points, c_rate, counted, dt_s)
