@@ -13,6 +13,7 @@ from unittest import mock
 from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
 from packtwin._shadowing import ROOT, hides_a_package
+from packtwin.broker.listener import is_loopback
 from packtwin.compiling import announce_compiling
 from packtwin.terminal import say
 from twin.bus.settings import BusSettings
@@ -38,7 +39,7 @@ def ray_session(address: str | None, cpus: int) -> Iterator[Any]:
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     os.environ.setdefault("RAY_DEDUP_LOGS", "0")
     os.environ.setdefault("RAY_worker_niceness", "0")  # Ray would give actors a low priority
-    if address is None or address.startswith(("127.", "localhost:")):
+    if address is None or is_loopback(address.rpartition(":")[0]):
         # Despite its name this holds on Linux too. Without it Ray listens on the machine's outward address.
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     try:

@@ -16,6 +16,14 @@ LOOPBACK = "127.0.0.1"
 _PORT_PATIENCE_S = 3.0
 
 
+def is_loopback(host: str) -> bool:
+    """Whether a name or address means this machine and no other."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost" or host.endswith(".localhost")
+
+
 @dataclass(frozen=True)
 class Listener:
     """Raises PacktwinError for settings that are unsafe or cannot work. `ca_file` demands client certificates."""
@@ -32,10 +40,10 @@ class Listener:
         if self.host == "localhost":
             object.__setattr__(self, "host", LOOPBACK)
         try:
-            loopback = self.on_loopback
+            ipaddress.ip_address(self.host)
         except ValueError:
             raise PacktwinError(f"--host takes an IP address of this machine, and {self.host!r} is not one.") from None
-        if not loopback and not self.authenticates:
+        if not self.on_loopback and not self.authenticates:
             raise PacktwinError(
                 f"Refusing to listen on {self.host} without authentication, as anyone there could read and write. "
                 "Add --password-file, or --ca-file for client certificates."
@@ -50,7 +58,7 @@ class Listener:
     @property
     def on_loopback(self) -> bool:
         """Whether only this machine can reach it."""
-        return ipaddress.ip_address(self.host).is_loopback
+        return is_loopback(self.host)
 
     @property
     def authenticates(self) -> bool:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
 
-from packtwin.broker.listener import LOOPBACK
+from packtwin.broker.listener import LOOPBACK, is_loopback
 from packtwin.dashboard.history.archive import Archive
-from packtwin.dashboard.server import is_loopback, listen, serve
+from packtwin.dashboard.server import listen, serve
 from packtwin.fleet.follow import follow
 from packtwin.fleet.view import FleetView
 from twin.bus import topics

@@ -1,7 +1,6 @@
 """The HTTP server: the page's files, and the fleet view as JSON, and the history as CSV. Every route only reads."""
 
 import asyncio
-import ipaddress
 import math
 import os
 import re
@@ -15,6 +14,7 @@ import orjson
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from packtwin.broker.listener import is_loopback
 from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.curves import LONG_SPANS_S, detail
 from packtwin.dashboard.history.export import events_csv, history_csv
@@ -41,14 +41,6 @@ def listen(host: str, port: int) -> socket.socket:
         raise PacktwinError(
             f"cannot serve on {host}, port {port}: {cause.lower()}. Choose another --port or --host."
         ) from error
-
-
-def is_loopback(host: str) -> bool:
-    """Whether a name or address means this machine and no other."""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost" or host.endswith(".localhost")
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import platformdirs
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from packtwin.bridges.settings import BatteryKeys, BridgeSettings
-from packtwin.broker.listener import LOOPBACK, Listener
+from packtwin.broker.listener import LOOPBACK, Listener, is_loopback
 from packtwin.homeassistant.running import DISCOVERY_PREFIX
 from twin.bus.messages import Info
 from twin.bus.settings import BusSettings
@@ -154,7 +154,7 @@ class Config:
 
 
 def _listener(own: OwnBroker, folder: Path) -> Listener:
-    if own.host not in (LOOPBACK, "localhost", "::1") and not own.users_file:
+    if not is_loopback(own.host) and not own.users_file:
         raise PacktwinError(f"[own_broker] needs a users_file to listen on {own.host}, or anyone there could write.")
     return Listener(own.port, own.host, own.users_file and _within(folder, own.users_file))
 

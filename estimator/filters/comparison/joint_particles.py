@@ -114,7 +114,7 @@ def _look_ahead(cloud: Cloud, scratch: _Scratch, voltage_v: float, noise_v: floa
     for i in range(len(cloud.points)):
         scratch.first_scores[i] = -share * math.log1p(((voltage_v - scratch.voltages[i]) / noise_v) ** 2)
     reweigh(cloud.weights, scratch.first_scores, scratch.chances)
-    if effective_sample_size(scratch.chances) < 0.5 * len(cloud.points):
+    if effective_sample_size(scratch.chances) < _RESAMPLING_SHARE * len(cloud.points):
         resample(cloud, scratch.chances)
         for i in range(len(cloud.points)):
             scratch.scores[i] = -scratch.first_scores[cloud.ancestors[i]]
@@ -128,7 +128,7 @@ def _weigh(cloud: Cloud, scratch: _Scratch, voltage_v: float, noise_v: float, ba
     for i in range(len(cloud.points)):
         residual = (voltage_v - scratch.voltages[i]) / noise_v
         # A band of no width gives the Gaussian.
-        scratch.scores[i] = share * (imprecise_score(residual, band) if band > 1e-3 else -0.5 * residual**2)
+        scratch.scores[i] = share * (imprecise_score(residual, band) if band > _LEAST_BAND else -0.5 * residual**2)
     reweigh(cloud.weights, scratch.scores, cloud.weights)
     for i in range(len(cloud.points)):
         residual_v += cloud.weights[i] * (voltage_v - scratch.voltages[i])
@@ -153,7 +153,7 @@ def _run(
             return row
         voltage_v, temperature_c = inputs[row, Input.VOLTAGE_V], inputs[row, Input.TEMPERATURE_C]
         dt_s, c_rate, counted, gap_variance = begin_step(cell, clock, inputs, row)
-        if not variant.looks_ahead and effective_sample_size(cloud.weights) < 0.5 * len(points):
+        if not variant.looks_ahead and effective_sample_size(cloud.weights) < _RESAMPLING_SHARE * len(points):
             resample(cloud, cloud.weights)
         joint.propagate(cell, tuning, points, c_rate, counted, dt_s)
         residual_v, noise_v, band_v, share = math.nan, 1.0, 0.0, 0.0

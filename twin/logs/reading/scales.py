@@ -31,6 +31,7 @@ _INTERVALS_S = (0.005, 7200.0)
 _USUAL_INTERVALS_S = (0.05, 100.0)
 _RARE_INTERVAL_S = 1000.0
 _MOST_A = 2000.0
+_PACK_V, _LEAST_PACK_W = 100.0, 100.0  # a battery above this voltage carries at least this power
 _SMALL_BATTERY_V, _MOST_SMALL_BATTERY_A = 20.0, 300.0
 # Resistance times capacity over voltage is a few hundredths of an hour for most cells, and 1.5 for a coin cell.
 # It does not depend on the current's unit, so it tests the time's alone.
@@ -220,7 +221,9 @@ def _reading_by_counter(
 def _check_size(quantity: LogQuantity, witnesses: Witnesses, voltage: Measure, limits: _Limits) -> None:
     """Refuse to assume amperes or watts where nothing confirms them and the file gives reason for doubt."""
     if quantity is POWER:
-        doubtful = limits.load_a > _MOST_A or (limits.level_v > 100 and limits.load_a * limits.level_v < 100)
+        doubtful = limits.load_a > _MOST_A or (
+            limits.level_v > _PACK_V and limits.load_a * limits.level_v < _LEAST_PACK_W
+        )
     else:
         column = voltage.columns[0]
         in_millivolts = column.unit is None and typical(column.values) > 10 * limits.level_v
