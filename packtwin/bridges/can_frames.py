@@ -12,7 +12,7 @@ import can
 from packtwin.bridges.can_signals import FrameDecoder
 from packtwin.bridges.can_traces import read_frames
 from packtwin.bridges.joining import ContinuousJoiner
-from packtwin.bridges.outlet import TelemetryPublisher
+from packtwin.bridges.publisher import TelemetryPublisher
 from packtwin.bridges.relay import Relay
 from twin.errors import PacktwinError
 from twin.progress import Progress, silent
@@ -29,11 +29,11 @@ class CanBridge:
     """Makes a sample of the mean current and voltage every `period_s`."""
 
     def __init__(
-        self, decoder: FrameDecoder, period_s: float, outlet: TelemetryPublisher, note: Callable[[str], None]
+        self, decoder: FrameDecoder, period_s: float, publisher: TelemetryPublisher, note: Callable[[str], None]
     ) -> None:
-        self._decoder, self._outlet, self._note = decoder, outlet, note
+        self._decoder, self._publisher, self._note = decoder, publisher, note
         places = {tap.quantity: f"in {tap.message.name} (0x{tap.message.frame_id:X})" for tap in decoder.taps}
-        self._relay = Relay(ContinuousJoiner(period_s, _TIMEOUT_S, repeats=True), outlet, places, note)
+        self._relay = Relay(ContinuousJoiner(period_s, _TIMEOUT_S, repeats=True), publisher, places, note)
 
     def follow(self, open_bus: Callable[[], can.BusABC], stop: threading.Event) -> None:
         """Listen until `stop` is set. Raises PacktwinError if the bus cannot be opened at the start."""
@@ -62,7 +62,7 @@ class CanBridge:
             previous_s = frame.timestamp
             self._take(frame.timestamp, frame)
         self._relay.finish()
-        if not self._outlet.samples_sent and not stop.is_set():
+        if not self._publisher.samples_sent and not stop.is_set():
             raise PacktwinError(f"{trace}: no sample, as {self._relay.why_no_samples()}. Is the DBC file for this bus?")
 
     def _listen(self, bus: can.BusABC, stop: threading.Event) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from packtwin.bridges.readings import PLAIN, Habits, JoinedSample, LatestReadings, Quantity, Reading
+from packtwin.bridges.readings import PLAIN, JoinedSample, LatestReadings, Quantity, Reading, ReportingRules
 
 Timing = Literal["periodic", "continuous"]
 
@@ -25,10 +25,10 @@ _CLOCK_STEP_S = 1.0  # a smaller step back is jitter, as between the channels of
 class Joiner(ABC):
     """Takes a logger's messages and the passing of time, and returns the samples that they complete."""
 
-    def __init__(self, period_s: float, timeout_s: float, repeats: bool, habits: Habits = PLAIN) -> None:
+    def __init__(self, period_s: float, timeout_s: float, repeats: bool, rules: ReportingRules = PLAIN) -> None:
         self._period_s = period_s
         self.timeout_s = timeout_s
-        self._repeats, self._habits = repeats, habits
+        self._repeats, self._rules = repeats, rules
         self._now_s = -math.inf
         self._start_afresh()
 
@@ -51,7 +51,7 @@ class Joiner(ABC):
         """The samples that have been begun, when no more messages will come."""
 
     def _start_afresh(self) -> None:
-        self._latest = LatestReadings(self.timeout_s, self._repeats, self._habits)
+        self._latest = LatestReadings(self.timeout_s, self._repeats, self._rules)
 
     @abstractmethod
     def _advance(self) -> list[JoinedSample]: ...

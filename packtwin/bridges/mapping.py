@@ -1,4 +1,4 @@
-"""A mapping says where a logger puts each quantity, and what its habits are. Built-in ones and users' are alike."""
+"""A mapping says where a logger puts each quantity, and how it reports. Built-in ones and users' are alike."""
 
 import re
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from packtwin.bridges.joining import Timing
-from packtwin.bridges.readings import Habits, Quantity
+from packtwin.bridges.readings import Quantity, ReportingRules
 from twin.errors import PacktwinError
 from twin.text.spelling import key_advice
 from twin.text.user_text import read_toml
@@ -173,9 +173,9 @@ class Mapping(_MappingTable):
         return {Quantity.CURRENT: self.flow} | others
 
     @property
-    def habits(self) -> Habits:
+    def rules(self) -> ReportingRules:
         """What a joiner must know beside the timing."""
-        return Habits(self.current_a is None, self.frozen_s, self.keeps_state)
+        return ReportingRules(self.current_a is None, self.frozen_s, self.keeps_state)
 
     def has(self, name: str) -> bool:
         """Whether a topic has this placeholder, in a meaning that the prefix does not give it."""

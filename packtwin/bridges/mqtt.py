@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from packtwin.bridges.devices import devices_among, lacks_device
 from packtwin.bridges.joining import JOINERS
 from packtwin.bridges.mapping import KeepAlive, Mapping, shown
-from packtwin.bridges.outlet import TelemetryPublisher
 from packtwin.bridges.payloads import Decoder
+from packtwin.bridges.publisher import TelemetryPublisher
 from packtwin.bridges.readings import Quantity, Reading
 from packtwin.bridges.relay import Relay
 from twin.bus.client import Bus, BusSettings, Message
@@ -41,18 +41,18 @@ class MqttBridge:
         self,
         mapping: Mapping,
         settings: BusSettings,
-        outlet: TelemetryPublisher,
+        publisher: TelemetryPublisher,
         note: Callable[[str], None],
         clock: Callable[[], float] = time.time,
     ) -> None:
         self._mapping, self._note, self._clock = mapping, note, clock
         self._decoder = Decoder(mapping)
-        joiner = JOINERS[mapping.timing](mapping.period_s, mapping.timeout_s, mapping.repeats, mapping.habits)
+        joiner = JOINERS[mapping.timing](mapping.period_s, mapping.timeout_s, mapping.repeats, mapping.rules)
         places = {
             quantity: f"on {shown(source.topic[0])}" + (f" at {source.path[0]}" if source.path else "")
             for quantity, source in mapping.sources.items()
         }
-        self._relay = Relay(joiner, outlet, places, note, mapping.advice)
+        self._relay = Relay(joiner, publisher, places, note, mapping.advice)
         self._arrivals: queue.Queue[tuple[float, Message]] = queue.Queue(_MAX_WAITING)
         self._askings: list[_Asking] = []
         self._unheard: set[Quantity] = set()

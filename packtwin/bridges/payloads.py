@@ -28,7 +28,7 @@ _UNITS = {
 }
 
 
-class _Tap(NamedTuple):
+class _Extraction(NamedTuple):
     """One topic of one of the mapping's tables."""
 
     pattern: re.Pattern[str]
@@ -53,7 +53,7 @@ class Decoder:
         # The age comes first, as it may share a payload with the values that it is about.
         tables = sorted(self._tables.items(), key=lambda item: item[0] != "data_age_s")
         self._taps = [
-            _Tap(_pattern(topic), name, source, place)
+            _Extraction(_pattern(topic), name, source, place)
             for name, source in tables
             for place, topic in enumerate(source.topic)
         ]
@@ -106,7 +106,7 @@ class Decoder:
                 readings.append(Reading(quantity, values, number))
         return readings if readings or topic == self._mapping.alive_topic else None
 
-    def _read(self, tap: _Tap, payload: bytes) -> tuple[float, ...] | None:
+    def _read(self, tap: _Extraction, payload: bytes) -> tuple[float, ...] | None:
         try:
             units, unit = _UNITS.get(tap.table), self._units.get(tap.table)
             if units and unit and unit not in units:

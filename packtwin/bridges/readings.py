@@ -44,7 +44,7 @@ class JoinedSample(NamedTuple):
     cell_voltages_v: tuple[float, ...] | None = None
 
 
-class Habits(NamedTuple):
+class ReportingRules(NamedTuple):
     """What sets a logger apart, beside its timing."""
 
     in_watts: bool = False
@@ -55,7 +55,7 @@ class Habits(NamedTuple):
     """It reports every change, so its last values hold again as soon as it is heard after a silence."""
 
 
-PLAIN = Habits()
+PLAIN = ReportingRules()
 _MOVING = (Quantity.CURRENT, Quantity.VOLTAGE, Quantity.BMS_SOC)
 
 
@@ -66,8 +66,8 @@ class LatestReadings:
     For one that does not, any message within that time confirms both.
     """
 
-    def __init__(self, timeout_s: float, repeats: bool, habits: Habits = PLAIN) -> None:
-        self._timeout_s, self._repeats, self._habits = timeout_s, repeats, habits
+    def __init__(self, timeout_s: float, repeats: bool, rules: ReportingRules = PLAIN) -> None:
+        self._timeout_s, self._repeats, self._rules = timeout_s, repeats, rules
         self._values: dict[Quantity, dict[int | None, tuple[float, ...]]] = {quantity: {} for quantity in Quantity}
         self._confirmed_s = dict.fromkeys(Quantity, -math.inf)
         self._last: dict[Quantity, tuple[float, ...]] = {}  # of the _MOVING quantities, even once they have expired
@@ -95,7 +95,7 @@ class LatestReadings:
         # Neither the zeros of a BMS that is starting, nor a rest that is only assumed, is a measurement.
         if flow == [0.0] and math.isnan(voltage_v) and (self._outlasted or self._all(Quantity.VOLTAGE)):
             return None
-        if not self._habits.in_watts:
+        if not self._rules.in_watts:
             return flow[0], voltage_v
         is_known = self._now_s - self._divisor_s <= SLOW_TIMEOUT_S
         return (flow[0] / self._divisor_v, voltage_v) if is_known else None
@@ -103,17 +103,17 @@ class LatestReadings:
     @property
     def expires_s(self) -> float:
         """When the current runs out, unless it is confirmed first."""
-        confirmed_s, habits = self._confirmed_s[Quantity.CURRENT], self._habits
+        confirmed_s, rules = self._confirmed_s[Quantity.CURRENT], self._rules
         if self._all(Quantity.CURRENT) == [0.0]:
-            return confirmed_s + max(self._timeout_s, SLOW_TIMEOUT_S if habits.keeps_state else 0.0)
-        return min(confirmed_s + self._timeout_s, self._moved_s + habits.frozen_s if habits.frozen_s else math.inf)
+            return confirmed_s + max(self._timeout_s, SLOW_TIMEOUT_S if rules.keeps_state else 0.0)
+        return min(confirmed_s + self._timeout_s, self._moved_s + rules.frozen_s if rules.frozen_s else math.inf)
 
     def take(self, now_s: float, readings: Iterable[Reading]) -> None:
         """Note one message of the logger. With no readings it is a sign of life."""
-        if now_s - self._now_s > (self._habits.frozen_s or math.inf):
+        if now_s - self._now_s > (self._rules.frozen_s or math.inf):
             self._last.clear()  # the logger itself was away, so what it reports now is news
         self._now_s = now_s
-        if not self._habits.keeps_state:
+        if not self._rules.keeps_state:
             self._forget_expired(now_s)
         for quantity, values, number, out_of in readings:
             self._values[quantity][number] = values if all(abs(value) <= MAX_MAGNITUDE for value in values) else ()

@@ -104,7 +104,7 @@ def _by_entities(mapping: Mapping, settings: dict[str, Any], heard: Heard) -> It
 def _read(mapping: Mapping, settings: dict[str, Any], heard: Heard, candidates: dict[str, list[str]]) -> Found | None:
     """None unless the logger has both a current and a voltage, even if it marks them invalid."""
     decoder = Decoder(mapping.model_copy(update={"data_age_s": None}))  # old values still tell the battery's size
-    latest = LatestReadings(mapping.timeout_s, mapping.repeats, mapping.habits)
+    latest = LatestReadings(mapping.timeout_s, mapping.repeats, mapping.rules)
     for topic in sorted(heard, key=decoder.is_unit, reverse=True):
         with contextlib.suppress(PacktwinError):
             latest.take(0.0, decoder.decode(topic, heard[topic]) or ())

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 from packtwin.bridges.joining import Joiner
-from packtwin.bridges.outlet import TelemetryPublisher
+from packtwin.bridges.publisher import TelemetryPublisher
 from packtwin.bridges.readings import JoinedSample, Quantity, Reading
 
 _FIRST_WAIT_S = 15.0  # long enough for a report from every built-in logger that is awake
@@ -20,14 +20,14 @@ class Relay:
     def __init__(
         self,
         joiner: Joiner,
-        outlet: TelemetryPublisher,
+        publisher: TelemetryPublisher,
         places: Mapping[Quantity, str],
         note: Callable[[str], None],
         advice: str = "",
     ) -> None:
         self.sampled_s = -math.inf
         """The time of the last sample."""
-        self._joiner, self._outlet, self._note = joiner, outlet, note
+        self._joiner, self._publisher, self._note = joiner, publisher, note
         self._places = {quantity: places[quantity] for quantity in (Quantity.CURRENT, Quantity.VOLTAGE)}
         self._ever_heard: set[Quantity] = set()
         self._overdue_s: float | None = None
@@ -47,7 +47,7 @@ class Relay:
 
     def finish(self) -> None:
         """Send what has been begun."""
-        self._outlet.send(self._joiner.finish())
+        self._publisher.send(self._joiner.finish())
 
     def complain(self, now_s: float, fault: str) -> None:
         """Tell the user of a fault, at most once a minute."""
@@ -64,9 +64,9 @@ class Relay:
 
     def _send(self, now_s: float, samples: list[JoinedSample]) -> None:
         if samples:
-            if self._silent and self._outlet.samples_sent:
+            if self._silent and self._publisher.samples_sent:
                 self._note("Samples are coming again.")
-            self._outlet.send(samples)
+            self._publisher.send(samples)
             self._watch_voltage(samples[-1])
             self.sampled_s, self._silent = samples[-1].time_s, False
             self._overdue_s = now_s + self._joiner.timeout_s
@@ -74,7 +74,7 @@ class Relay:
             self._overdue_s = now_s + _FIRST_WAIT_S
         elif now_s > self._overdue_s and not self._silent:
             self._silent = True
-            if self._outlet.samples_sent:
+            if self._publisher.samples_sent:
                 self._note("The source has gone silent. No charge is counted until it is back.")
             else:
                 self._note(f"No sample yet: {self.why_no_samples()}. Still listening. {self._advice}".rstrip())

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from packtwin.bridges.mapping import shown
 from packtwin.bridges.mqtt import MqttBridge
-from packtwin.bridges.outlet import TelemetryPublisher
+from packtwin.bridges.publisher import TelemetryPublisher
 from packtwin.bridges.settings import BridgeSettings
 from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
@@ -27,8 +27,8 @@ def run_bridge(
     """Publish a logger's data on `broker`. `source` is the logger's broker, if that is another."""
     mapping, battery = settings.filled_mapping(), settings.battery()
     with Bus(broker, note=note) as bus:
-        outlet = TelemetryPublisher(bus, battery, note, follows_soc=mapping.flow.sign != "sure")
-        bridge = MqttBridge(mapping, source or broker, outlet, note)
+        publisher = TelemetryPublisher(bus, battery, note, follows_soc=mapping.flow.sign != "sure")
+        bridge = MqttBridge(mapping, source or broker, publisher, note)
         with contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(bridge.source)

@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from packtwin.bridges.mapping import BUILT_IN, Mapping, built_in_names, load_mapping
-from packtwin.bridges.outlet import BridgedBattery
+from packtwin.bridges.publisher import BridgedBattery
 from twin.bus.messages import Info
 from twin.bus.topics import DEFAULT_GROUP, check_name
 from twin.errors import PacktwinError

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from packtwin.broker.listener import Listener
 from packtwin.broker.saved_state import damage
-from packtwin.broker.saving import PERIOD_S, Saving
+from packtwin.broker.saving import PERIOD_S, SaveSchedule
 from twin.errors import PacktwinError
 from twin.storage.set_aside import set_aside
 from twin.text.user_text import read_text
@@ -87,7 +87,7 @@ def _run(
         )
         unshown: list[str] = []
         running = threading.Event()
-        saving = Saving(database, note, time.monotonic()) if database else None
+        saving = SaveSchedule(database, note, time.monotonic()) if database else None
         reader = threading.Thread(target=_follow, args=(process, unshown, running, saving, ready, note), daemon=True)
         reader.start()
         try:
@@ -151,7 +151,7 @@ def _follow(
     process: "subprocess.Popen[str]",
     unshown: list[str],
     running: threading.Event,
-    saving: Saving | None,
+    saving: SaveSchedule | None,
     ready: Callable[[], None],
     note: Callable[[str], None],
 ) -> None:

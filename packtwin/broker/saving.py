@@ -11,7 +11,7 @@ _QUEUE_BYTES_PER_S = 2000  # 170 MB a day
 _NOTED_PERIOD_S = 300
 
 
-class Saving:
+class SaveSchedule:
     """Says when to ask for a save: every `PERIOD_S`, or more seldom if the last one was mostly queues."""
 
     def __init__(self, database: Path, note: Callable[[str], None], now_s: float) -> None:

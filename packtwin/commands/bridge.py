@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from packtwin.bridges.mapping import BUILT_IN, ENTITY_KEYS, load_mapping
-from packtwin.bridges.outlet import BridgedBattery, TelemetryPublisher
+from packtwin.bridges.publisher import BridgedBattery, TelemetryPublisher
 from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
 from packtwin.commands import glossary
@@ -168,12 +168,12 @@ def can(
     say(decoder.summary())
     stop = stop_on_signals()
     with Bus(settings, note=say, lossless=trace is not None) as bus:
-        outlet = TelemetryPublisher(bus, battery, say, recorded=trace is not None)
-        bridge = CanBridge(decoder, period_s, outlet, say)
+        publisher = TelemetryPublisher(bus, battery, say, recorded=trace is not None)
+        bridge = CanBridge(decoder, period_s, publisher, say)
         if trace:
             with progress_bar() as progress:
                 bridge.replay(trace, speed, stop, progress)
             bus.flush()
-            say(f"Sent {outlet.samples_sent:,} samples.")
+            say(f"Sent {publisher.samples_sent:,} samples.")
         elif channel:
             bridge.follow(functools.partial(open_can_bus, interface, channel, bitrate), stop)

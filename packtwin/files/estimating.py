@@ -28,7 +28,7 @@ def estimate_files(
     """
     outputs = _outputs(logs, folder)
     cores = usable_cores()
-    jobs: deque[_Job] = deque()
+    jobs: deque[_LogTask] = deque()
     failures: list[str] = []
     stop = threading.Event()
 
@@ -43,7 +43,7 @@ def estimate_files(
             for path, output in zip(logs, outputs, strict=True):
                 try:
                     log = read(path)
-                    jobs.append(_Job(pool, stop, start(path, log), path, log, output))
+                    jobs.append(_LogTask(pool, stop, start(path, log), path, log, output))
                 except PacktwinError as error:
                     failures.append(str(error))
                 if len(jobs) > cores:  # memory holds a few logs, however many are given
@@ -56,7 +56,7 @@ def estimate_files(
         raise PacktwinError("\n".join(failures))
 
 
-class _Job:
+class _LogTask:
     """One log on its way through a thread."""
 
     def __init__(

@@ -35,7 +35,7 @@ class Recorder:
         self.samples: Counter[Path] = Counter()
         self.skipped: Counter[str] = Counter()
         self._folder, self._note = folder, note
-        self._tracks: dict[tuple[str, str], _Track] = {}
+        self._tracks: dict[tuple[str, str], _OpenLog] = {}
         self._lock = threading.Lock()
 
     def take(self, message: Message) -> None:
@@ -45,7 +45,7 @@ class Recorder:
         key = address.group, address.battery
         with self._lock:
             if key not in self._tracks and len(self._tracks) < MOST_BATTERIES:
-                self._tracks[key] = _Track(self.skipped)
+                self._tracks[key] = _OpenLog(self.skipped)
             track = self._tracks.get(key)
             if address.kind == "truth":
                 if track and not message.retained:
@@ -93,7 +93,7 @@ class Recorder:
         return next(path for path in paths if not path.exists() and not path.is_symlink())
 
 
-class _Track:
+class _OpenLog:
     """One battery's messages, sorted into those that go on, repeats, late ones, and those of a new run."""
 
     def __init__(self, skipped: Counter[str]) -> None:

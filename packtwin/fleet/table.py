@@ -24,7 +24,7 @@ _LIVE_PERIOD_S = 0.25
 _PLAIN_PERIOD_S = 5.0
 
 
-class _Column(NamedTuple):
+class _TableColumn(NamedTuple):
     heading: str
     cell: Callable[[Row], str | Text]
     rank: int
@@ -65,22 +65,22 @@ def _learned(row: Row) -> str:
 
 
 _COLUMNS = (
-    _Column("Battery", _title, 0, "left"),
-    _Column("Status", lambda row: Text(row["status"], _STYLES.get(row["status"], "dim")), 2, "left"),
-    _Column("", _gauge, 9, "left"),
-    _Column("SoC %", lambda row: Text(_figure("soc", ".1f", 100)(row), "bold"), 1),
-    _Column("90 % interval", _interval, 4),
-    _Column("Truth %", _figure("truth", ".1f", 100), 3),
-    _Column("Error", _error, 5),
-    _Column("BMS %", _figure("bms_soc", ".1f", 100), 3),
-    _Column("Learned", _learned, 5),
-    _Column("A", _figure("current_a", "z6.1f"), 6),
-    _Column("V", _figure("voltage_v", ".2f"), 7),
-    _Column("°C", _figure("temperature_c", "z.0f"), 11),
-    _Column("Health %", _figure("soh", ".0f", 100), 12),
-    _Column("Regime", _figure("regime", ".0f"), 13),
-    _Column("Latency ms", _figure("latency_ms", ".1f"), 10),
-    _Column("Misses", lambda row: str(row["misses"] or ""), 8),
+    _TableColumn("Battery", _title, 0, "left"),
+    _TableColumn("Status", lambda row: Text(row["status"], _STYLES.get(row["status"], "dim")), 2, "left"),
+    _TableColumn("", _gauge, 9, "left"),
+    _TableColumn("SoC %", lambda row: Text(_figure("soc", ".1f", 100)(row), "bold"), 1),
+    _TableColumn("90 % interval", _interval, 4),
+    _TableColumn("Truth %", _figure("truth", ".1f", 100), 3),
+    _TableColumn("Error", _error, 5),
+    _TableColumn("BMS %", _figure("bms_soc", ".1f", 100), 3),
+    _TableColumn("Learned", _learned, 5),
+    _TableColumn("A", _figure("current_a", "z6.1f"), 6),
+    _TableColumn("V", _figure("voltage_v", ".2f"), 7),
+    _TableColumn("°C", _figure("temperature_c", "z.0f"), 11),
+    _TableColumn("Health %", _figure("soh", ".0f", 100), 12),
+    _TableColumn("Regime", _figure("regime", ".0f"), 13),
+    _TableColumn("Latency ms", _figure("latency_ms", ".1f"), 10),
+    _TableColumn("Misses", lambda row: str(row["misses"] or ""), 8),
 )
 
 

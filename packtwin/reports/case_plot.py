@@ -8,7 +8,7 @@ import numpy as np
 
 from estimator.evaluation.cases import CaseResult
 from packtwin.reports.panel import Axis, Panel, axis_around, linear_axis
-from packtwin.reports.picture import Label, Picture, Shape, text_width
+from packtwin.reports.picture import Caption, Picture, Shape, text_width
 from twin.arrays import Floats
 
 _COLOURS = ("#1f6fb2", "#e8790f", "#2c9437", "#cf2f2f", "#8a5cb8", "#8c564b", "#d863b4", "#14a8b8")
@@ -46,7 +46,7 @@ def plot_case(outcome: CaseResult, residual_v: Floats, path: Path) -> None:
     residual.curve(minutes, 1000 * residual_v, _COLOURS[0], 0.7)
     residual.label_x("minutes")
     title = f"{case.name}, {outcome.condition}: mean error {figures.mae:.2f} points"
-    picture.labels.append(Label(title, _LEFT, 26, bold=True))
+    picture.captions.append(Caption(title, _LEFT, 26, bold=True))
     filters = [(label, colour, 2) for label, colour in colours.items()]
     _legend(picture, 50, [(f"{name}, 90 % interval", _BAND, 10), *filters, ("reference", _REFERENCE, 1)])
     path.write_bytes(picture.encode("png"))
@@ -57,5 +57,5 @@ def _legend(picture: Picture, baseline: float, entries: Iterable[tuple[str, str,
     x, y, stroke, gap = float(_LEFT), baseline - 4, 20, 6
     for name, colour, width in entries:
         picture.shapes.append(Shape(np.array([[x, y], [x + stroke, y]]), colour, width))
-        picture.labels.append(Label(name, x + stroke + gap, baseline))
+        picture.captions.append(Caption(name, x + stroke + gap, baseline))
         x += stroke + text_width(name) + 4 * gap

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from packtwin.reports.picture import TEXT_SIZE, Label, Picture, Shape
+from packtwin.reports.picture import TEXT_SIZE, Caption, Picture, Shape
 from twin.arrays import Flags, Floats
 
 _GRID, _FRAME = "#e4e4e4", "#555555"
@@ -51,20 +51,22 @@ class Panel:
         for value, text in y.ticks.items():
             line = self._places([x.low, x.high], [value, value])
             picture.shapes.append(Shape(line, _GRID, 1))
-            picture.labels.append(Label(text, left - _TEXT_GAP, line[0, 1] + TEXT_SIZE / 3, align=1))
+            picture.captions.append(Caption(text, left - _TEXT_GAP, line[0, 1] + TEXT_SIZE / 3, align=1))
         corners = [(left, top), (right, top), (right, bottom), (left, bottom), (left, top)]
         picture.shapes.append(Shape(np.array(corners, dtype=float), _FRAME, 1))
 
     def title(self, text: str, *, bold: bool = False) -> None:
         """Write above the panel."""
-        self._picture.labels.append(Label(text, self._left, self._top - _TEXT_GAP, bold=bold))
+        self._picture.captions.append(Caption(text, self._left, self._top - _TEXT_GAP, bold=bold))
 
     def label_x(self, name: str) -> None:
         """Write the ticks of x below the panel, and its name below them."""
         row = TEXT_SIZE + _TEXT_GAP
         for value, text in self._x.ticks.items():
-            self._picture.labels.append(Label(text, self._places([value], [0])[0, 0], self._bottom + row, align=0.5))
-        self._picture.labels.append(Label(name, (self._left + self._right) / 2, self._bottom + 2 * row, align=0.5))
+            self._picture.captions.append(
+                Caption(text, self._places([value], [0])[0, 0], self._bottom + row, align=0.5)
+            )
+        self._picture.captions.append(Caption(name, (self._left + self._right) / 2, self._bottom + 2 * row, align=0.5))
 
     def curve(self, x: Floats, y: Floats, colour: str, width: float) -> None:
         """A line of this width in pixels."""

@@ -27,7 +27,7 @@ class Shape(NamedTuple):
     width: float | None = None
 
 
-class Label(NamedTuple):
+class Caption(NamedTuple):
     """A line of text on the baseline `y`. The share `align` of its width lies left of `x`: 0, 0.5 or 1."""
 
     text: str
@@ -39,12 +39,12 @@ class Label(NamedTuple):
 
 @dataclass
 class Picture:
-    """Later shapes cover earlier ones, and labels cover all."""
+    """Later shapes cover earlier ones, and captions cover all."""
 
     width: int
     height: int
     shapes: list[Shape] = field(default_factory=list)
-    labels: list[Label] = field(default_factory=list)
+    captions: list[Caption] = field(default_factory=list)
 
     def encode(self, file_format: str) -> bytes:
         """The content of a file in one of FORMATS."""
@@ -82,10 +82,10 @@ def _png(picture: Picture) -> bytes:
             draw.polygon(places, colour)
         else:
             draw.line(places, colour, round(_OVERSAMPLING * width))
-    for label in picture.labels:
-        text, font = _lettering(printable(label.text))
-        place = _OVERSAMPLING * label.x - label.align * font.getlength(text), _OVERSAMPLING * label.y
-        draw.text(place, text, "black", font, anchor="ls", stroke_width=int(label.bold))
+    for caption in picture.captions:
+        text, font = _lettering(printable(caption.text))
+        place = _OVERSAMPLING * caption.x - caption.align * font.getlength(text), _OVERSAMPLING * caption.y
+        draw.text(place, text, "black", font, anchor="ls", stroke_width=int(caption.bold))
     file = io.BytesIO()
     image.reduce(_OVERSAMPLING).save(file, "png")
     return file.getvalue()
@@ -101,7 +101,7 @@ def _svg(picture: Picture) -> bytes:
     for points, colour, width in picture.shapes:
         paint = f'fill="{colour}"' if width is None else f'fill="none" stroke="{colour}" stroke-width="{width}"'
         lines.append(f'<polyline {paint} points="{" ".join(f"{x:.2f},{y:.2f}" for x, y in points)}"/>')
-    for text, x, y, align, bold in picture.labels:
+    for text, x, y, align, bold in picture.captions:
         anchor, weight = ("start", "middle", "end")[round(2 * align)], "bold" if bold else "normal"
         style = f'text-anchor="{anchor}" font-weight="{weight}"'
         lines.append(f'<text x="{x:.2f}" y="{y:.2f}" {style}>{escape(printable(text))}</text>')
@@ -115,10 +115,10 @@ def _pdf_operators(picture: Picture) -> Iterator[str]:
         rgb = " ".join(f"{part / 255:.3f}" for part in ImageColor.getrgb(colour))
         path = " ".join(f"{x:.2f} {y:.2f} {'l' if row else 'm'}" for row, (x, y) in enumerate(points))
         yield f"{rgb} rg {path} f" if width is None else f"{rgb} RG {width} w {path} S"
-    for label in picture.labels:
-        text = _ascii(printable(label.text))
-        font, left = "Bold" if label.bold else "Plain", label.x - label.align * text_width(text)
-        yield f"0 g BT /{font} {TEXT_SIZE} Tf 1 0 0 -1 {left:.2f} {label.y:.2f} Tm <{text.encode().hex()}> Tj ET"
+    for caption in picture.captions:
+        text = _ascii(printable(caption.text))
+        font, left = "Bold" if caption.bold else "Plain", caption.x - caption.align * text_width(text)
+        yield f"0 g BT /{font} {TEXT_SIZE} Tf 1 0 0 -1 {left:.2f} {caption.y:.2f} Tm <{text.encode().hex()}> Tj ET"
 
 
 def _pdf(picture: Picture) -> bytes:

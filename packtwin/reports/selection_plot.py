@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from packtwin.reports.panel import Axis, Panel
-from packtwin.reports.picture import Label, Picture
+from packtwin.reports.picture import Caption, Picture
 from twin.arrays import Floats
 
 _LINE, _RING = "#1f6fb2", "#cf2f2f"
@@ -21,7 +21,7 @@ def selection_plot(report: Mapping[str, Any]) -> Picture:
     regimes = np.array([row["regimes"] for row in rows], dtype=float)
     across = Axis(regimes[0] - 0.3, regimes[-1] + 0.3, {count: f"{count:.0f}" for count in regimes})
     picture = Picture(_PANEL_WIDTH * len(choices), _HEIGHT)
-    picture.labels.append(Label("Each criterion's score above its lowest", _LEFT, 22))
+    picture.captions.append(Caption("Each criterion's score above its lowest", _LEFT, 22))
     for place, (name, chosen) in enumerate(choices.items()):
         heights = _height(np.array([row[name] - rows[chosen - 1][name] for row in rows]))
         top = heights[np.isfinite(heights)].max(initial=1.0) + 0.3

@@ -21,7 +21,7 @@ from twin.kernels import kernel
 STEP = math.sqrt(3.0)  # the distance of the sigma points that matches a Gaussian's kurtosis
 
 
-class _Gaussian(NamedTuple):
+class _SigmaPointBelief(NamedTuple):
     mean: Floats
     covariance: Floats  # only the lower triangle is kept
     # The rest is scratch.
@@ -46,7 +46,7 @@ class CentralDifferenceKalman(ComparisonFilter):
         mean, spread = joint.prior(len(self._cell.decay), self.tuning)
         joint.take_currents(self._cell, mean[None])
         states, weights = len(mean), sigma_weights(len(mean))
-        self._gaussian = _Gaussian(
+        self._gaussian = _SigmaPointBelief(
             mean,
             np.diag(spread**2),
             root=np.zeros((states, states)),
@@ -97,7 +97,7 @@ def sigma_points(mean: Floats, covariance: Floats, root: Floats, points: Floats)
 
 
 @kernel
-def _gather(gaussian: _Gaussian) -> None:
+def _gather(gaussian: _SigmaPointBelief) -> None:
     """Take the mean and covariance of the points, and add the process variances in `column`."""
     mean, covariance, points, weights = gaussian.mean, gaussian.covariance, gaussian.points, gaussian.weights
     for i in range(len(mean)):
@@ -114,7 +114,7 @@ def _gather(gaussian: _Gaussian) -> None:
 
 
 @kernel
-def _correct(gaussian: _Gaussian, voltage_v: float, noise_v: float, share: float) -> float:
+def _correct(gaussian: _SigmaPointBelief, voltage_v: float, noise_v: float, share: float) -> float:
     """Correct by a voltage that is worth `share` of an independent one. Returns the residual."""
     mean, covariance, weights, voltages = gaussian.mean, gaussian.covariance, gaussian.weights, gaussian.voltages
     cross, expected_v, variance = gaussian.column, 0.0, 0.0
@@ -138,7 +138,7 @@ def _correct(gaussian: _Gaussian, voltage_v: float, noise_v: float, share: float
 
 @kernel
 def _run(
-    gaussian: _Gaussian, cell: Cell, tuning: Tuning, clock: Floats, first: int, inputs: Floats, outputs: Floats
+    gaussian: _SigmaPointBelief, cell: Cell, tuning: Tuning, clock: Floats, first: int, inputs: Floats, outputs: Floats
 ) -> int:
     mean, covariance, points = gaussian.mean, gaussian.covariance, gaussian.points
     for row in range(first, len(inputs)):

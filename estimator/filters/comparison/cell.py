@@ -1,7 +1,7 @@
 """A circuit model's voltage as the comparison filters predict it, from the current alone.
 
 Nobody knows what the cell did before the first sample or in a gap. So two memories are kept: one of the likeliest
-past, and one of a past with another load. The voltage between them is the doubt about the prediction, and it dies
+past, and one of a past with another load. The voltage between them is the uncertainty of the prediction, and it dies
 away as the branches forget.
 """
 
@@ -42,7 +42,7 @@ class Expected(NamedTuple):
     rest_v: float
     overpotential_v: float  # at a gain of one
     noise_v: float  # a standard deviation, before any regime's factor
-    doubt_v: float  # a standard deviation
+    memory_error_v: float  # a standard deviation
     surface_soc: float  # where the tables were read
 
 
@@ -59,9 +59,9 @@ def make_cell(model: CircuitModel, *, in_use: bool = False) -> Cell:
     )
     follow(cell, math.nan, LONG_AGO_S)
     if in_use:
-        doubt = cell.memories[1].copy()
+        difference = cell.memories[1].copy()
         follow(cell, model.usage.c_rate, _SHARE_OF_USE * model.usage.duration_s)
-        cell.memories[1] = cell.memories[0] - doubt
+        cell.memories[1] = cell.memories[0] - difference
     return cell
 
 
@@ -101,9 +101,9 @@ def expect(cell: Cell, soc: float, temperature_c: float) -> Expected:
     """The voltage at the end of the last step, had the cell this SoC."""
     rest_v, overpotential_v, place = parts(cell.circuit, soc, temperature_c, cell.terms[0])
     other_rest_v, other_overpotential_v, _ = parts(cell.circuit, soc, temperature_c, cell.terms[1])
-    doubt_v = abs(other_rest_v - rest_v + cell.gain * (other_overpotential_v - overpotential_v))
+    memory_error_v = abs(other_rest_v - rest_v + cell.gain * (other_overpotential_v - overpotential_v))
     noise_v = equations.read(cell.circuit, place, equations.NOISE)
-    return Expected(rest_v, overpotential_v, noise_v, doubt_v, equations.soc_at(cell.circuit, place))
+    return Expected(rest_v, overpotential_v, noise_v, memory_error_v, equations.soc_at(cell.circuit, place))
 
 
 @kernel
@@ -111,7 +111,7 @@ def mean_and_variance(cell: Cell, expected: Expected) -> tuple[float, float]:
     """The voltage over all regimes together."""
     return (
         expected.rest_v + cell.gain * expected.overpotential_v,
-        (cell.noise * expected.noise_v) ** 2 + expected.doubt_v**2,
+        (cell.noise * expected.noise_v) ** 2 + expected.memory_error_v**2,
     )
 
 

@@ -183,7 +183,7 @@ def _run_circuit(
                 expected = expect(cell, bank.belief[_MEAN, j], temperature_c)
                 bank.voltage[_RESIDUAL_V, j] = voltage_v - expected.rest_v - gains[j] * expected.overpotential_v
                 bank.voltage[_SLOPE_V, j] = slope(cell, expected.surface_soc, temperature_c)
-                bank.voltage[_NOISE_VARIANCE, j] = (noises[j] * expected.noise_v) ** 2 + expected.doubt_v**2
+                bank.voltage[_NOISE_VARIANCE, j] = (noises[j] * expected.noise_v) ** 2 + expected.memory_error_v**2
             _correct(bank, take_voltage(clock, noise.correlation_s))
         _report(bank, measured(inputs, row), outputs, row)
     return len(inputs)

@@ -31,7 +31,7 @@ class _Variant(NamedTuple):
     looks_ahead: bool = False
 
 
-class _Scratch(NamedTuple):
+class _ParticleScratch(NamedTuple):
     voltages: Floats
     scores: Floats
     first_scores: Floats
@@ -72,7 +72,7 @@ class BootstrapFilter(ComparisonFilter):
         self._cloud, (self.particles, states) = cloud, cloud.points.shape
         voltages, scores, first_scores, chances = np.zeros((4, self.particles))
         terms = np.zeros_like(self._cell.terms[0])
-        self._scratch = _Scratch(voltages, scores, first_scores, chances, np.zeros(states), terms)
+        self._scratch = _ParticleScratch(voltages, scores, first_scores, chances, np.zeros(states), terms)
 
     def _belief(self) -> tuple[float, float]:
         return moments(self._cloud.points[:, SOC], self._cloud.weights)
@@ -109,7 +109,7 @@ def imprecise_score(residual: float, band: float) -> float:
 
 
 @kernel
-def _look_ahead(cloud: Cloud, scratch: _Scratch, voltage_v: float, noise_v: float, share: float) -> None:
+def _look_ahead(cloud: Cloud, scratch: _ParticleScratch, voltage_v: float, noise_v: float, share: float) -> None:
     """Resample by a Cauchy likelihood of the noiseless voltages, and leave weights that undo that preference."""
     for i in range(len(cloud.points)):
         scratch.first_scores[i] = -share * math.log1p(((voltage_v - scratch.voltages[i]) / noise_v) ** 2)
@@ -122,7 +122,9 @@ def _look_ahead(cloud: Cloud, scratch: _Scratch, voltage_v: float, noise_v: floa
 
 
 @kernel
-def _weigh(cloud: Cloud, scratch: _Scratch, voltage_v: float, noise_v: float, band_v: float, share: float) -> float:
+def _weigh(
+    cloud: Cloud, scratch: _ParticleScratch, voltage_v: float, noise_v: float, band_v: float, share: float
+) -> float:
     """Weigh by a voltage that is worth `share` of an independent one. Returns the mean residual."""
     band, residual_v = band_v / noise_v, 0.0
     for i in range(len(cloud.points)):
@@ -138,7 +140,7 @@ def _weigh(cloud: Cloud, scratch: _Scratch, voltage_v: float, noise_v: float, ba
 @kernel
 def _run(
     cloud: Cloud,
-    scratch: _Scratch,
+    scratch: _ParticleScratch,
     cell: Cell,
     tuning: Tuning,
     variant: _Variant,

@@ -1,6 +1,6 @@
 """Loggers as their own source code behaves, and a bridge between real brokers whose clock follows a log.
 
-These know nothing of the mappings: topics, signs and habits are written out again here.
+These know nothing of the mappings: topics, signs and rules are written out again here.
 """
 
 import json
@@ -10,7 +10,7 @@ import numpy as np
 
 from packtwin.bridges.mapping import BUILT_IN, load_mapping
 from packtwin.bridges.mqtt import MqttBridge
-from packtwin.bridges.outlet import BridgedBattery, TelemetryPublisher
+from packtwin.bridges.publisher import BridgedBattery, TelemetryPublisher
 from tests.brokers import wait_until
 from twin.bus.client import Bus
 from twin.bus.messages import decode_telemetry
@@ -175,10 +175,10 @@ class Rig:
         self.bus = cleanup.enter_context(Bus(broker.settings))
         mapping = load_mapping(BUILT_IN / f"{logger.kind}.toml").under(logger.prefix, entities=logger.entities)
         follows_soc = mapping.flow.sign != "sure"
-        self.outlet = TelemetryPublisher(
+        self.publisher = TelemetryPublisher(
             self.bus, battery or BridgedBattery(logger.kind), self.notes.append, follows_soc=follows_soc
         )
-        self.bridge = MqttBridge(mapping, broker.settings, self.outlet, self.notes.append, lambda: self._now_s)
+        self.bridge = MqttBridge(mapping, broker.settings, self.publisher, self.notes.append, lambda: self._now_s)
         self._clock_topic = f"clock/{logger.kind}"
         self.bridge.source.subscribe(self._clock_topic, self._set_clock, qos=0)
         cleanup.enter_context(self.bridge.source)
@@ -231,7 +231,7 @@ class Rig:
         self._halt()
         self.bridge.finish()
         self.bus.flush()
-        return self.outlet.samples_sent
+        return self.publisher.samples_sent
 
 
 def samples_of(messages):

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 import pytest
 
-from packtwin.bridges.outlet import BridgedBattery, TelemetryPublisher
+from packtwin.bridges.publisher import BridgedBattery, TelemetryPublisher
 from tests.brokers import wait_until
 from twin.bus.client import Bus
 from twin.bus.messages import decode_telemetry
@@ -67,11 +67,11 @@ def dbc(tmp_path):
 def replay(cleanup, any_broker, collect, dbc):
     def run(trace):
         telemetry, notes = collect(any_broker, TELEMETRY), []
-        outlet = TelemetryPublisher(
+        publisher = TelemetryPublisher(
             cleanup.enter_context(Bus(any_broker.settings)), BridgedBattery("van"), notes.append
         )
-        CanBridge(FrameDecoder(dbc, SIGNALS), 1.0, outlet, notes.append).replay(trace, np.inf, threading.Event())
-        return [decode_telemetry(message.payload) for message in telemetry.wait_for(outlet.samples_sent)], notes
+        CanBridge(FrameDecoder(dbc, SIGNALS), 1.0, publisher, notes.append).replay(trace, np.inf, threading.Event())
+        return [decode_telemetry(message.payload) for message in telemetry.wait_for(publisher.samples_sent)], notes
 
     return run
 
@@ -108,8 +108,8 @@ def test_codes_for_no_value_short_frames_and_silence_are_not_taken_for_values(re
 
 def test_a_live_bus_is_opened_again_if_it_fails_and_is_only_listened_to(cleanup, any_broker, collect, dbc, tmp_path):
     telemetry, notes, stop = collect(any_broker, TELEMETRY), [], threading.Event()
-    outlet = TelemetryPublisher(cleanup.enter_context(Bus(any_broker.settings)), BridgedBattery("van"), notes.append)
-    bridge, opened = CanBridge(FrameDecoder(dbc, SIGNALS), 0.05, outlet, notes.append), []
+    publisher = TelemetryPublisher(cleanup.enter_context(Bus(any_broker.settings)), BridgedBattery("van"), notes.append)
+    bridge, opened = CanBridge(FrameDecoder(dbc, SIGNALS), 0.05, publisher, notes.append), []
 
     def open_bus():
         opened.append(open_can_bus("virtual", str(tmp_path), None))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from packtwin.bridges.outlet import BridgedBattery
+from packtwin.bridges.publisher import BridgedBattery
 from tests.brokers import wait_until
 from tests.packtwin.bridges.emulated import LOGGERS, Batmon, Ovms, Rig, Victron, samples_of
 

@@ -1,4 +1,4 @@
-"""Each logger's own habits, through one real broker."""
+"""Each logger's own rules, through one real broker."""
 
 import contextlib
 import threading
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from packtwin.bridges.outlet import BridgedBattery
+from packtwin.bridges.publisher import BridgedBattery
 from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
 from packtwin.broker.listener import free_port

@@ -185,7 +185,7 @@ def test_a_power_an_age_and_a_bad_temperature_in_one_payload(custom):
     tables = {"power_w": "W", "voltage_v": "V", "temperature_c": "T", "data_age_s": "age"}
     text = "".join(f'[{name}]\ntopic = "bms"\npath = "{path}"\n' for name, path in tables.items())
     mapping = custom(text.replace('"W"', '"W"\npositive_on = "discharge"')).under(None)
-    decoder, joiner = Decoder(mapping), PeriodicJoiner(5, 60, True, mapping.habits)
+    decoder, joiner = Decoder(mapping), PeriodicJoiner(5, 60, True, mapping.rules)
     payloads = [(100, 50, 20, 0), (100, "n/a", {}, 1), (100, 40, 20, 61), (-80, 40, "err", 0)]
     samples = []
     for n, values in enumerate(payloads):

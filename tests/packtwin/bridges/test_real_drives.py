@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from packtwin.bridges.outlet import BridgedBattery
+from packtwin.bridges.publisher import BridgedBattery
 from packtwin.broker.mosquitto import find_mosquitto
 from tests.brokers import Broker, Process, wait_until
 from tests.packtwin.bridges.emulated import EPOCH_S, LOGGERS, BatteryEmulator, Ovms, Rig

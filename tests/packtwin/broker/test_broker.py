@@ -118,7 +118,7 @@ def test_a_running_mosquitto_saves_when_it_is_asked(saving_mosquitto, tmp_path, 
 
 def test_a_queue_slows_the_saves_and_is_kept_whole_until_its_client_returns(saving_mosquitto, tmp_path, monkeypatch):
     def saves_in_an_hour():
-        pace = saving.Saving(tmp_path / "mosquitto.db", notes.append, 0)
+        pace = saving.SaveSchedule(tmp_path / "mosquitto.db", notes.append, 0)
         return sum(pace.is_due(now_s) for now_s in range(1, 3601))
 
     with saving_mosquitto(notes := []) as settings:
@@ -134,7 +134,7 @@ def test_a_queue_slows_the_saves_and_is_kept_whole_until_its_client_returns(savi
     assert saves_in_an_hour() == 6
     [note] = notes
     assert "for 'gone'" in note
-    back_at_once = saving.Saving(tmp_path / "mosquitto.db", pytest.fail, 0)
+    back_at_once = saving.SaveSchedule(tmp_path / "mosquitto.db", pytest.fail, 0)
     back_at_once.see_subscriber("gone")
     assert back_at_once.is_due(saving.PERIOD_S)
 

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from packtwin.reports.panel import Panel, axis_around, linear_axis
-from packtwin.reports.picture import Label, Picture
+from packtwin.reports.picture import Caption, Picture
 from packtwin.reports.selection_plot import selection_plot
 
 RED, BLUE = "#ff0000", "#0000ff"
@@ -85,7 +85,7 @@ def test_an_axis_has_ticks_whatever_the_values(values):
 
 
 def test_a_name_stays_text(picture, pdf_page):
-    picture.labels.append(Label("<b>&) Tj \x1b ä\udcff", 10, 20))
+    picture.captions.append(Caption("<b>&) Tj \x1b ä\udcff", 10, 20))
     (text,) = ElementTree.fromstring(picture.encode("svg")).findall("{*}text")
     assert text.text == r"<b>&) Tj \x1b ä\udcff"
     page = pdf_page(picture.encode("pdf"))

@@ -51,6 +51,16 @@ def test_a_mistake_is_refused_with_its_cause(right, wrong, cause, tmp_path):
     assert "hunter2" not in str(refusal.value)
 
 
+@pytest.mark.parametrize("host", ["127.0.0.1", "127.0.0.2", "::1", "localhost"])
+def test_a_broker_of_its_own_needs_users_only_beyond_loopback(host, tmp_path):
+    path = tmp_path / "packtwin.toml"
+    path.write_text(f'format = 1\n[own_broker]\nhost = "{host}"\n')
+    Config(path)
+    path.write_text('format = 1\n[own_broker]\nhost = "0.0.0.0"\n')
+    with pytest.raises(PacktwinError, match="needs a users_file"):
+        Config(path)
+
+
 @pytest.mark.parametrize("folder", ["plain", 'my "100%" $HOME'])
 def test_systemd_accepts_the_unit(folder, need, tmp_path):
     need(shutil.which("systemd-analyze"), "needs systemd")

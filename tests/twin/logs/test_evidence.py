@@ -183,7 +183,7 @@ def test_a_steady_current_gets_its_sign_from_a_counter(read, name, start, per_ro
     assert set(read(f"time,current,voltage,{name}\n" + "".join(rows))[0].current_a) == {3.6 * sign}
 
 
-def test_witnesses_at_odds_over_the_sign_are_not_chosen_between(read):
+def test_columns_at_odds_over_the_sign_are_not_chosen_between(read):
     with pytest.raises(PacktwinError, match=r'"SoC" falls as it adds up, but the voltage rises .* --current-sign'):
         read(counted("time,current,voltage,SoC", lambda t, i, v, q: f"{t},{i},{v},{50 - 100 * q}"))
 

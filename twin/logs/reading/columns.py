@@ -11,7 +11,7 @@ from twin.logs.reading.table import Table
 from twin.logs.reading.times import TimeColumns
 from twin.logs.reading.units import find_unit
 
-_MOST_RIVALS = 8
+_MOST_CANDIDATES = 8
 
 
 def with_watts_as_power(table: Table, choices: Choices) -> Choices:
@@ -38,9 +38,13 @@ def check_given_layout(table: Table, choices: Choices) -> None:
 
 
 def columns_to_load(
-    table: Table, quantities: Sequence[LogQuantity], times: TimeColumns, choices: Choices, rivals: Sequence[LogQuantity]
+    table: Table,
+    quantities: Sequence[LogQuantity],
+    times: TimeColumns,
+    choices: Choices,
+    contested: Sequence[LogQuantity],
 ) -> dict[LogQuantity, list[Column]]:
-    """The columns with the best claim to each quantity, and for `rivals` some lesser ones.
+    """The columns with the best claim to each quantity, and for those `contested` some lesser ones.
 
     No column serves two, unless the user says so.
     """
@@ -53,8 +57,8 @@ def columns_to_load(
     columns = {}
     for quantity, free in found.items():
         best = [claim for claim in free if claim[0] == free[0][0]]
-        lesser = [claim for claim in free if claim[1] not in taken and quantity in rivals][:_MOST_RIVALS]
-        only_evidence = quantity is COUNTER or (quantity is POWER and quantity in rivals and bool(found[CURRENT]))
+        lesser = [claim for claim in free if claim[1] not in taken and quantity in contested][:_MOST_CANDIDATES]
+        only_evidence = quantity is COUNTER or (quantity is POWER and quantity in contested and bool(found[CURRENT]))
         columns[quantity] = [
             number_column(
                 table, heading, quantity, choices, rank, spare=rank != NAMED and (only_evidence or rank != best[0][0])

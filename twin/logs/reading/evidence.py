@@ -40,7 +40,7 @@ _MOST_STEP_PEAKS = 4  # a larger step of the current is a glitch
 
 @dataclass(frozen=True)
 class StepResponse:
-    """The voltage's answer to the current's steps. Positive figures mean that charge is counted as positive.
+    """The voltage's response to the current's steps. Positive figures mean that charge is counted as positive.
 
     `t` is the t statistic of the resistance. `agreement` runs from -1 to 1: the vote of the steps, by their size.
     `steps` is the number in the rarer direction.
@@ -82,12 +82,12 @@ def responses(current_a: Floats, voltage_v: Floats) -> list[StepResponse]:
     if abs(closest.correlation) * _BETTER_SHIFTED < 1:
         shifts = [(current_a[:-1], voltage_v[1:]), (current_a[1:], voltage_v[:-1])]
         shifted, pair = max(((_response(*pair), pair) for pair in shifts), key=lambda found: abs(found[0].correlation))
-        if answer([shifted]) > max(STRONG_CORRELATION, _BETTER_SHIFTED * abs(closest.correlation)):
+        if step_correlation([shifted]) > max(STRONG_CORRELATION, _BETTER_SHIFTED * abs(closest.correlation)):
             closest, (current_a, voltage_v) = shifted, pair
     return [closest, *(_response(current_a[::stride], voltage_v[::stride]) for stride in _STRIDES[1:])]
 
 
-def answer(found: list[StepResponse]) -> float:
+def step_correlation(found: list[StepResponse]) -> float:
     """From 0 to 1, how closely the voltage follows the current's steps, in either sense."""
     return max(abs(each.correlation) * (abs(each.t) >= t) for each, t in zip(found, _BEYOND_CHANCE_T, strict=False))
 
@@ -146,7 +146,7 @@ def _proportion(ratios: Floats) -> tuple[float, float]:
 
 
 def _peak(current_a: Floats) -> float:
-    """The largest current, deaf to a single spike."""
+    """The largest current, robust to a single spike."""
     flowing = current_a[current_a != 0]
     return float(np.quantile(np.abs(flowing[:: 1 + len(flowing) // 100_000]), _PEAK_QUANTILE)) if len(flowing) else 0.0
 
@@ -169,7 +169,7 @@ def _response(current_a: Floats, voltage_v: Floats) -> StepResponse:
         return StepResponse(steps=steps)
     if steps == 0 and np.abs(voltage_step[current_step != 0]).max() < _LONE_STEP_SHARE * level:
         return StepResponse()
-    step_square, step_answer = np.square(current_step).sum(), (current_step * voltage_step).sum()
-    t = significance(len(votes), step_square, np.square(voltage_step).sum(), step_answer)
-    correlation, resistance_ohm = cosine(current_step, voltage_step), step_answer / step_square
+    step_square, step_response = np.square(current_step).sum(), (current_step * voltage_step).sum()
+    t = significance(len(votes), step_square, np.square(voltage_step).sum(), step_response)
+    correlation, resistance_ohm = cosine(current_step, voltage_step), step_response / step_square
     return StepResponse(t, votes.sum() / np.abs(votes).sum(), steps, correlation, resistance_ohm)

@@ -8,6 +8,7 @@ import numpy as np
 from twin.errors import PacktwinError
 from twin.logs.reading import units
 from twin.logs.reading.choices import Choices, UnsettledError
+from twin.logs.reading.cross_check import CrossCheck
 from twin.logs.reading.evidence import FOLLOWS
 from twin.logs.reading.headings import Heading
 from twin.logs.reading.loading import Column, load, number_column
@@ -16,12 +17,11 @@ from twin.logs.reading.quantities import COUNTER, CURRENT, OF_A_LOG, LogQuantity
 from twin.logs.reading.scales import scale_error
 from twin.logs.reading.selection import missing
 from twin.logs.reading.table import Table
-from twin.logs.reading.witnesses import Witnesses
 from twin.progress import silent
 
 _MOST_COLUMNS = 100
 _MOST_ROWS = 20_000
-_CLEAR_ANSWER = 0.8
+_CLEAR_CORRELATION = 0.8
 
 
 def missing_with_hint(
@@ -45,16 +45,18 @@ def missing_with_hint(
     options = [measure(quantity, column) for column in others if not column.is_empty]
     counters = [start_of(measure(COUNTER, column)) for column in columns[COUNTER] if column.unit]
     if quantity is CURRENT:
-        heard = [Witnesses(start_of(time), option, counters, []) for option in options]
+        heard = [CrossCheck(start_of(time), option, counters, []) for option in options]
         fitting = [
             each.current
             for each in heard
             if any(scale_error(CURRENT, time, each, counter) < FOLLOWS / 2 for counter in counters)
         ]
     else:
-        heard = [Witnesses(start_of(time), start_of(measure(CURRENT, each)), [], []) for each in columns[CURRENT][:1]]
+        heard = [CrossCheck(start_of(time), start_of(measure(CURRENT, each)), [], []) for each in columns[CURRENT][:1]]
         steady = [each for each in options if np.nanmin(each.values) > 0.5 * typical(each.values)]
-        fitting = [option for option in steady if any(each.answer(option) > _CLEAR_ANSWER for each in heard)]
+        fitting = [
+            option for option in steady if any(each.step_correlation(option) > _CLEAR_CORRELATION for each in heard)
+        ]
     return missing(quantity, table.headings, fitting[0].columns[0].heading if len(fitting) == 1 else None)
 
 

@@ -73,7 +73,7 @@ def number_column(
     rule = table.layout.rule(quantity) if table.layout else None
     rule = rule if rule and rule.place_of(heading) is not None else None
     unit = unit_named(quantity, rule.unit) if rule and rule.unit else quantity.unit_of(heading)
-    # What the user says of a quantity's unit is not meant for a lesser rival that states its own.
+    # What the user says of a quantity's unit is not meant for a lesser candidate that states its own.
     unit = (unit if spare and quantity is not COUNTER else None) or stated_unit(quantity, choices) or unit
     parser = NumberParser(quantity.units, unit, choices.decimal or table.decimal)
     return Column(heading, parser, rank, spare, rule.missing if rule else (), bool(rule and rule.ignore_sign))

@@ -157,7 +157,7 @@ def mean_temperature(columns: Sequence[Column], named: bool, warn: Note) -> Meas
 
 
 def reference_soc(columns: Sequence[Column], named: bool, warn: Note) -> Measure | None:
-    """The reference state of charge. A logger's own column counts only if it has no rival and looks like one."""
+    """The reference state of charge. A logger's own column counts only if it is the only one, and looks like one."""
     columns = [column for column in columns if not column.is_empty]
     if not columns:
         return None

@@ -111,7 +111,7 @@ def read_table(path: Path | str, quantities: Sequence[str], *, note: Note | None
         try:
             table = open_table(Path(path), Search((TIME, *wanted), choices, needed=2), silent)
             times = TimeColumns(table, choices, silent)
-            columns = columns_to_load(table, wanted, times, choices, rivals=())
+            columns = columns_to_load(table, wanted, times, choices, contested=())
             rows = load(table, [*times.first, *(column for group in columns.values() for column in group)], silent)
             found = {TIME: times.settle(report.warn)}
             found |= {quantity: measures.only_measure(quantity, group) for quantity, group in columns.items() if group}
@@ -123,11 +123,11 @@ def read_table(path: Path | str, quantities: Sequence[str], *, note: Note | None
     return {quantity.column: column for quantity, column in values.items()}
 
 
-def _read_log(table: Table, choices: Choices, report: "_Report") -> dict[LogQuantity, Floats]:
+def _read_log(table: Table, choices: Choices, report: "_ReadingNotes") -> dict[LogQuantity, Floats]:
     warn = report.warn
     check_given_layout(table, choices)
     times = TimeColumns(table, choices, report.progress)
-    columns = columns_to_load(table, OF_A_LOG[1:], times, choices, rivals=(CURRENT, VOLTAGE, POWER, COUNTER))
+    columns = columns_to_load(table, OF_A_LOG[1:], times, choices, contested=(CURRENT, VOLTAGE, POWER, COUNTER))
     rows = load(table, [*times.first, *(column for group in columns.values() for column in group)], report.progress)
 
     time = times.settle(warn)
@@ -160,14 +160,14 @@ def _signed_current(
     values: dict[LogQuantity, Floats],
     kept: Integers,
     choices: Choices,
-    report: "_Report",
+    report: "_ReadingNotes",
 ) -> Floats:
     time_s, current_a, voltage_v = values[TIME], values[CURRENT], values[VOLTAGE]
     if not (known := np.isfinite(voltage_v)).all():
         if not known.any():
             raise PacktwinError("the current and the voltage were never logged at the same time.")
         voltage_v = voltage_v[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
-    votes, warn = terminals.witnesses.sign_votes(), report.warn
+    votes, warn = terminals.cross_check.sign_votes(), report.warn
     if choices.current_sign:
         told = 1 if choices.current_sign == "charge-positive" else -1
         return sign.as_told(time_s, current_a, voltage_v, told, votes, warn)
@@ -181,7 +181,7 @@ def _signed_current(
         for mode in modes:
             if (signed := sign.by_modes(current_a, mode.values[kept], mode.name, warn)) is not None:
                 return signed
-        if turning := [counter for counter, found in terminals.witnesses.counters.items() if found.turns]:
+        if turning := [counter for counter, found in terminals.cross_check.counters.items() if found.turns]:
             current_a, votes = sign.by_counter(current_a, turning[0].values[kept], turning[0].name, warn), []
         elif not (defined or usual) and (signed := sign.by_runs(time_s, current_a, voltage_v, warn)) is not None:
             return signed
@@ -215,7 +215,7 @@ def _by_name(settings: Mapping[str, str] | None) -> dict[str, str]:
     return {quantity_named(key).name: str(value) for key, value in (settings or {}).items()}
 
 
-class _Report:
+class _ReadingNotes:
     """Gathers what there is to say, so that a file that is refused in the end gets its one message alone."""
 
     def __init__(self, name: str, progress: Progress) -> None:
@@ -226,10 +226,10 @@ class _Report:
 
 
 @contextmanager
-def _reporting(path: Path, note: Note | None, progress: Progress) -> Iterator[_Report]:
+def _reporting(path: Path, note: Note | None, progress: Progress) -> Iterator[_ReadingNotes]:
     """Put the file's name before every note and error."""
     name = printable(str(path))
-    report = _Report(printable(path.name), progress)
+    report = _ReadingNotes(printable(path.name), progress)
     try:
         with np.errstate(all="ignore"):  # absurd values overflow in the checks, and must not print warnings
             yield report

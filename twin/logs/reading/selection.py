@@ -161,14 +161,16 @@ def missing(quantity: LogQuantity, headings: Sequence[Heading], likely: Heading 
     return UnsettledError(cause, f"Name it with --column {quantity.name}=NAME, or give its number for NAME.{watts}")
 
 
-def ambiguous(quantity: LogQuantity, rivals: Sequence[Heading]) -> UnsettledError:
+def ambiguous(quantity: LogQuantity, candidates: Sequence[Heading]) -> UnsettledError:
     """The error for columns that fit a quantity equally well and differ. The first is the likeliest."""
-    names = [heading.name for heading in rivals]
-    count = "two" if len(rivals) == 2 else len(rivals)
+    names = [heading.name for heading in candidates]
+    count = "two" if len(candidates) == 2 else len(candidates)
     cause = f"{count} columns could be the {quantity.name} ({listed(names)})."
     if names.count(names[0]) > 1:
-        return UnsettledError(cause, f"Choose one by its number, as --column {quantity.name}={rivals[0].index + 1}.")
-    return UnsettledError(cause, f"Choose one with {column_flag(quantity, rivals[0])}.")
+        return UnsettledError(
+            cause, f"Choose one by its number, as --column {quantity.name}={candidates[0].index + 1}."
+        )
+    return UnsettledError(cause, f"Choose one with {column_flag(quantity, candidates[0])}.")
 
 
 def column_flag(quantity: LogQuantity, heading: Heading) -> str:

@@ -1,4 +1,4 @@
-"""Which way a current is counted: from the voltage's answer to its steps, and from the file's counters.
+"""Which way a current is counted: from the voltage's response to its steps, and from the file's counters.
 
 Where those show nothing, there is the slower fact that charging raises the voltage.
 """

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twin.logs.reading import measures, rivals, scales, vocabulary
+from twin.logs.reading import candidates, measures, scales, vocabulary
 from twin.logs.reading.choices import Choices, Note
+from twin.logs.reading.cross_check import CrossCheck
 from twin.logs.reading.evidence import STRONG_CORRELATION
 from twin.logs.reading.loading import Column, check_unit
 from twin.logs.reading.measures import Measure, measure, typical
 from twin.logs.reading.quantities import CELLS, COUNTER, CURRENT, POWER, SOC, VOLTAGE, Fit, LogQuantity
 from twin.logs.reading.selection import NAMED
-from twin.logs.reading.witnesses import Witnesses
 
 _LEAST_VOLTAGE_SHARE = 0.1  # of the usual voltage: a reading below it is a sensor that has dropped out
 
@@ -26,13 +26,13 @@ class LackingError(Exception):
 
 @dataclass(frozen=True)
 class Terminals:
-    """The current still has the file's sign. `witnesses` are those of the column that it came from."""
+    """The current still has the file's sign. `cross_check` is that of the column that it came from."""
 
     time: Measure
     current: Measure
     voltage: Measure
     cells: Measure | None
-    witnesses: Witnesses
+    cross_check: CrossCheck
 
 
 def settle_terminals(
@@ -47,39 +47,39 @@ def settle_terminals(
         voltages = [Measure(np.round(cells.values.sum(axis=1), 12), cells.columns, "the sum of the cells")]
     best_named = [voltage for voltage in voltages if voltage.rank == voltages[0].rank]
     counters = [measure(COUNTER, column) for column in columns[COUNTER] if not column.is_empty]
-    # A reference is no witness: what is scored against it must not have been read with its help.
+    # A reference is no evidence: what is scored against it must not have been read with its help.
     socs = [measure(SOC, each) for each in columns[SOC] if not each.is_empty and SOC.fit(each.heading) != Fit.OWN]
 
-    def witnesses_of(flow: Measure, voltage: Measure) -> Witnesses:
-        return Witnesses(time, flow if quantity is CURRENT else _over_voltage(time, flow, voltage), counters, socs)
+    def cross_check_of(flow: Measure, voltage: Measure) -> CrossCheck:
+        return CrossCheck(time, flow if quantity is CURRENT else _over_voltage(time, flow, voltage), counters, socs)
 
     quantity = _flow(columns)
     flows = _options(quantity, columns[quantity])
-    heard = [witnesses_of(flow, voltages[0]) for flow in flows]
+    heard = [cross_check_of(flow, voltages[0]) for flow in flows]
     if quantity is POWER:  # most powers in a file are some other device's
         heard = [each for each in heard if _is_the_batterys(each, best_named)]
     if not heard:
         raise LackingError(CURRENT)
-    current = rivals.choose_current(quantity, time, heard, best_named, warn)
-    witnesses = next(each for each in heard if each.current is current)
+    current = candidates.choose_current(quantity, time, heard, best_named, warn)
+    cross_check = next(each for each in heard if each.current is current)
     check_unit(current.columns[0], quantity)
 
     cells_v = measures.typical_sum(cells) if cells is not None and len(cells.columns) > 1 else None
-    chosen = rivals.choose_voltage(voltages, witnesses, cells_v, warn)
+    chosen = candidates.choose_voltage(voltages, cross_check, cells_v, warn)
     check_unit(chosen.columns[0], VOLTAGE)
     voltage = measures.checked_voltage(chosen, cells_v, VOLTAGE.name in choices.units)
     if cells is not None and voltage.columns is not cells.columns:
         cells = measures.cells_of(voltage, cells, warn)
     if quantity is POWER:
-        witnesses = witnesses_of(next(flow for flow in flows if flow.columns is current.columns), voltage)
-    if current.rank != Fit.OWN and rivals.voltage_unanswered(witnesses, voltage):
+        cross_check = cross_check_of(next(flow for flow in flows if flow.columns is current.columns), voltage)
+    if current.rank != Fit.OWN and candidates.voltage_unresponsive(cross_check, voltage):
         warn(
             f"{voltage.name} does not answer the steps of {current.name}, so they may not be one battery's. "
             f"Name the right ones with --column voltage=NAME and --column {quantity.name}=NAME."
         )
     powers = [measure(POWER, column) for column in columns[POWER] if quantity is CURRENT and not column.is_empty]
-    time, current = scales.in_true_units(quantity, time, witnesses, voltage, powers, warn)
-    return Terminals(time, current, voltage, cells, witnesses)
+    time, current = scales.in_true_units(quantity, time, cross_check, voltage, powers, warn)
+    return Terminals(time, current, voltage, cells, cross_check)
 
 
 def _flow(columns: Mapping[LogQuantity, Sequence[Column]]) -> LogQuantity:
@@ -101,9 +101,9 @@ def _options(quantity: LogQuantity, columns: Sequence[Column]) -> list[Measure]:
     return found if quantity is VOLTAGE else measures.with_directions_joined(found)
 
 
-def _is_the_batterys(power: Witnesses, voltages: Sequence[Measure]) -> bool:
+def _is_the_batterys(power: CrossCheck, voltages: Sequence[Measure]) -> bool:
     named_so = power.current.rank <= Fit.FAIR or set(power.current.columns[0].heading.words) & vocabulary.BATTERY
-    return bool(named_so) or max(map(power.answer, voltages)) > STRONG_CORRELATION
+    return bool(named_so) or max(map(power.step_correlation, voltages)) > STRONG_CORRELATION
 
 
 def _over_voltage(time: Measure, power: Measure, voltage: Measure) -> Measure:

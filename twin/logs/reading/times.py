@@ -228,7 +228,7 @@ class TimeColumns:
                 continue
             own = column.values[: len(other)]
             both = np.flatnonzero(np.isfinite(other) & np.isfinite(own))
-            # The median over a few long stretches is deaf to a pause, in which only the calendar runs on.
+            # The median over a few long stretches is robust to a pause, in which only the calendar runs on.
             rows = both[:: 1 + len(both) // 10]
             counted, passed = np.diff(own[rows]), np.diff(other[rows])
             usable = (counted * passed > 0) & (np.abs(passed) >= 2)

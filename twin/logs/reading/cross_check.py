@@ -14,7 +14,7 @@ _ONE_WAY = 0.8
 _TICKS_FOR_A_VOTE = 5
 
 
-class Witnesses:
+class CrossCheck:
     """What a file's counters, states of charge and voltages say of one current, in the rows that have it."""
 
     def __init__(self, time: Measure, current: Measure, counters: Sequence[Measure], socs: Sequence[Measure]) -> None:
@@ -40,11 +40,11 @@ class Witnesses:
             self._responses[voltage] = evidence.responses(self.current_a, self.beside(voltage))
         return self._responses[voltage]
 
-    def answer(self, voltage: Measure) -> float:
-        return evidence.answer(self.responses(voltage))
+    def step_correlation(self, voltage: Measure) -> float:
+        return evidence.step_correlation(self.responses(voltage))
 
     def sign_votes(self) -> list[tuple[int, str]]:
-        """1 for each witness by which charge is positive, and -1 for each by which discharge is, with its reason."""
+        """1 for each column by which charge is positive, and -1 for each by which discharge is, with its reason."""
         votes = [
             (int(np.sign(found.scale)), f"{soc.name} {'rises' if found.scale > 0 else 'falls'} as it adds up")
             for soc, found in self.socs.items()

@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from twin.logs.reading.choices import Note
+from twin.logs.reading.cross_check import CrossCheck
 from twin.logs.reading.evidence import FOLLOWS
 from twin.logs.reading.measures import Measure, are_alike, typical
 from twin.logs.reading.quantities import VOLTAGE, Fit, LogQuantity
 from twin.logs.reading.scales import scale_error
 from twin.logs.reading.selection import NAMED, ambiguous, column_flag
-from twin.logs.reading.witnesses import Witnesses
 
-_CLEAR_ANSWER = 0.6
+_CLEAR_CORRELATION = 0.6
 _ENOUGH_STEPS = 3
 _SAME_VOLTAGE = 0.05
 
@@ -25,38 +25,38 @@ _LEAST_SHARE, _LEAST_SHARE_BY_NAME = 0.5, 0.25
 
 
 def choose_current(
-    quantity: LogQuantity, time: Measure, currents: Sequence[Witnesses], voltages: Sequence[Measure], warn: Note
+    quantity: LogQuantity, time: Measure, currents: Sequence[CrossCheck], voltages: Sequence[Measure], warn: Note
 ) -> Measure:
     """`quantity` is the current or the power, and `voltages` are those with the best names."""
     options = {each.current: each for each in currents}
     if len(options) == 1:
         return currents[0].current
     first, objections = currents[0], Objections()
-    for witnesses, error in (
+    for columns, error in (
         (first.counters, lambda each, counter: each.counters[counter].misfit),
         (first.counters, functools.partial(scale_error, quantity, time)),
         (first.socs, lambda each, soc: each.socs[soc].misfit),
     ):
         left = [each for each in currents if each.current not in objections]
-        objections |= _outdone(
-            {witness: {each.current: error(each, witness) for each in left} for witness in witnesses}
-        )
-    answers = {current: max(map(each.answer, voltages)) for current, each in options.items()}
-    # Of several voltages one may be another battery's, whose answer says nothing against a steady current.
+        objections |= _badly_followed({other: {each.current: error(each, other) for each in left} for other in columns})
+    correlations = {current: max(map(each.step_correlation, voltages)) for current, each in options.items()}
+    # Of several voltages one may be another battery's, whose response says nothing against a steady current.
     tested = [
         current
         for current, each in options.items()
         if current not in objections and (len(voltages) == 1 or each.responses(voltages[0])[0].steps >= _ENOUGH_STEPS)
     ]
-    objections |= _unanswered({current: answers[current] for current in tested}, "the voltage does not answer it")
-    return _winner(quantity, sorted(options, key=lambda current: -round(answers[current], 2)), objections, warn)
+    objections |= _weakly_correlated(
+        {current: correlations[current] for current in tested}, "the voltage does not answer it"
+    )
+    return _winner(quantity, sorted(options, key=lambda current: -round(correlations[current], 2)), objections, warn)
 
 
-def choose_voltage(voltages: Sequence[Measure], current: Witnesses, cells_v: float | None, warn: Note) -> Measure:
+def choose_voltage(voltages: Sequence[Measure], current: CrossCheck, cells_v: float | None, warn: Note) -> Measure:
     """`cells_v` is the typical sum of the cells, if the file has any."""
     if len(voltages) == 1:
         return voltages[0]
-    answers = {voltage: current.answer(voltage) for voltage in voltages}
+    correlations = {voltage: current.step_correlation(voltage) for voltage in voltages}
     objections = {voltage: "it reads 0" for voltage in voltages if not typical(voltage.values)}
     if len(objections) == len(voltages):
         objections = {}
@@ -66,28 +66,28 @@ def choose_voltage(voltages: Sequence[Measure], current: Witnesses, cells_v: flo
             # A higher voltage with a better name may be a pack's, of which the cells are one module.
             if voltage not in sums and (share < 1 or voltage.rank >= min(each.rank for each in sums)):
                 objections[voltage] = "the cells do not add up to it"
-    left = {voltage: value for voltage, value in answers.items() if voltage not in objections}
-    objections |= _unanswered(left, "it does not answer the current")
-    return _winner(VOLTAGE, sorted(voltages, key=lambda voltage: -round(answers[voltage], 2)), objections, warn)
+    left = {voltage: value for voltage, value in correlations.items() if voltage not in objections}
+    objections |= _weakly_correlated(left, "it does not answer the current")
+    return _winner(VOLTAGE, sorted(voltages, key=lambda voltage: -round(correlations[voltage], 2)), objections, warn)
 
 
-def _outdone(errors: Mapping[Measure, Mapping[Measure, float]]) -> Objections:
-    """The currents that some witness follows far less well than another. Witnesses that leave none say nothing."""
+def _badly_followed(errors: Mapping[Measure, Mapping[Measure, float]]) -> Objections:
+    """The currents that some column follows far less well than another. Columns that rule out all say nothing."""
     objections: Objections = {}
-    for witness, of_each in errors.items():
+    for other, of_each in errors.items():
         if (least := min(of_each.values())) < FOLLOWS:
-            reason = f"{witness.name} does not follow it"
+            reason = f"{other.name} does not follow it"
             limit = _WORSE_FACTOR * least + _WORSE_MARGIN
             objections |= {current: reason for current, error in of_each.items() if error > limit}
     return {} if any(len(objections) == len(of_each) for of_each in errors.values()) else objections
 
 
-def _unanswered(answers: Mapping[Measure, float], reason: str) -> Objections:
-    best = max(answers, key=answers.__getitem__, default=None)
-    if best is None or answers[best] < _CLEAR_ANSWER:
+def _weakly_correlated(correlations: Mapping[Measure, float], reason: str) -> Objections:
+    best = max(correlations, key=correlations.__getitem__, default=None)
+    if best is None or correlations[best] < _CLEAR_CORRELATION:
         return {}
-    shares = {option: _LEAST_SHARE_BY_NAME if option.rank < best.rank else _LEAST_SHARE for option in answers}
-    return {option: reason for option, value in answers.items() if value < shares[option] * answers[best]}
+    shares = {option: _LEAST_SHARE_BY_NAME if option.rank < best.rank else _LEAST_SHARE for option in correlations}
+    return {option: reason for option, value in correlations.items() if value < shares[option] * correlations[best]}
 
 
 def _winner(quantity: LogQuantity, options: Sequence[Measure], objections: Objections, warn: Note) -> Measure:
@@ -114,7 +114,7 @@ def _winner(quantity: LogQuantity, options: Sequence[Measure], objections: Objec
     return winner
 
 
-def voltage_unanswered(current: Witnesses, voltage: Measure) -> bool:
-    """Whether the current has steps enough to show an answer, and the voltage gives none."""
+def voltage_unresponsive(current: CrossCheck, voltage: Measure) -> bool:
+    """Whether the current has steps enough to show a response, and the voltage gives none."""
     found = current.responses(voltage)
     return found[0].steps >= 2 * _ENOUGH_STEPS and bool(np.all([abs(each.t) < 2 for each in found[:2]]))
