@@ -49,7 +49,28 @@ class _FitOptions(TypedDict, total=False):
 
 
 def fit(logs: Sequence[Log], **options: Unpack[_FitOptions]) -> Model:
-    """Learn a model from logs. The options are the flags of `packtwin fit`, with `start` for `--from`.
+    """Learn a model from logs, as `packtwin fit` does.
+
+    Args:
+        logs: Logs of one battery in use.
+        ocv: Logs of slow charges or discharges, which give the open-circuit voltage.
+        capacity_ah: The whole battery's capacity in Ah. By default it is inferred.
+        series: The number of cells in series. One cell, or a log with cell voltages, needs none.
+        initial_soc: The state of charge, from 0 to 1, at which logs without `soc_ref` start.
+        kind: "circuit" or "linear". By default that of `start` or `method`, or else "circuit".
+        method: "reference" (the default), "2rc" for a circuit, or "mcem", "mcem-map" or "gibbs" for a linear model.
+        ocv_model: The form of a circuit's open-circuit voltage: "table" (the default) or "combined+3".
+        regimes: The number of regimes, or "auto" to fit each number and choose one.
+        criterion: How "auto" chooses: "bic" (the default), "aic", "slope", "cv" or "cv-odd-even".
+        max_regimes: The most regimes that "auto" tries.
+        start: Relearn from this `Model`, bundled model or model file. It is `--from` on the command line.
+        last_s: Learn from only the last so many seconds of each log.
+        starts: For a linear model, how many starts to try, or Gibbs chains to run.
+        init: For a linear model, how starts are made: "nested" or "independent". By default both in turn.
+        particles: The number of particles for "mcem", "mcem-map" and "gibbs".
+        iterations: For a linear model, the most iterations of each start, or a chain's length.
+        seed: The same seed gives the same model.
+        progress: Called now and then with the name of a stage, and the share of it that is done.
 
     Raises PacktwinError for logs that cannot be fitted, and for an option that would have no effect.
     """
@@ -57,7 +78,13 @@ def fit(logs: Sequence[Log], **options: Unpack[_FitOptions]) -> Model:
 
 
 def fit_with_report(logs: Sequence[Log], **options: Unpack[_FitOptions]) -> tuple[Model, dict[str, Any]]:
-    """As `fit`, with the report that `packtwin fit --json` prints."""
+    """Give a model, and the report that `packtwin fit --json` prints.
+
+    Args:
+        logs: Logs of one battery in use.
+
+    The other arguments are those of `fit`.
+    """
     from estimator.learning import catalogue  # scipy takes a while to import, and estimating does not need it
 
     if "ocv" in options:
@@ -88,10 +115,19 @@ class Estimator:
         particles: int | None = None,
         seed: int = 0,
     ) -> None:
-        """`model` is a family such as "lfp", a bundled name, a model or a model file.
+        """Start an estimate. While it learns, a `step` or `feed` that refits the model takes some tenths of a second.
 
-        With `learn`, which is the default for a family, the model is refitted to the battery inside `step` and
-        `feed`. Such a call takes some tenths of a second.
+        Args:
+            model: A family ("lfp", "nmc" or "other"), a bundled model's name, a `Model`, or the path of a model file.
+            series: The number of cells in series. By default the model's, or for a family what the voltage shows.
+            capacity_ah: The whole battery's rated capacity in Ah. A family needs it.
+            full_v: The whole battery's voltage in V at 100 %. The family "other" needs it.
+            empty_v: The whole battery's voltage in V at 0 %. The family "other" needs it.
+            learn: Whether to learn the battery's own model from its samples. By default only a family does.
+            initial_soc: The state of charge at the first sample, from 0 to 1, if it is known.
+            filter: "rbpf", or one of the filters for comparison that `packtwin estimate --help` lists.
+            particles: The number of particles, if not the filter's own.
+            seed: The same seed gives the same estimates.
 
         Raises PacktwinError for an argument that is out of range, or that a family needs and is not given.
         """
@@ -120,7 +156,15 @@ class Estimator:
         temperature_c: float | None = None,
         cell_voltages_v: Sequence[float] | Floats | None = None,
     ) -> Estimate:
-        """Take one sample. Its current is positive on charge, and is the mean since the sample before."""
+        """Take one sample, and give the estimate after it.
+
+        Args:
+            time_s: The sample's time in seconds, on any clock.
+            current_a: The whole battery's current in A: positive on charge, and the mean since the sample before.
+            voltage_v: The whole battery's voltage in V, or NaN if it was not measured.
+            temperature_c: The cells' temperature in °C, if it is measured.
+            cell_voltages_v: The voltage in V of each cell in series, if they are measured.
+        """
         if isinstance(time_s, np.datetime64 | np.timedelta64):
             time_s = as_floats("time_s", time_s).item()
         if self._unsettled is not None:
@@ -132,7 +176,12 @@ class Estimator:
         return self._battery.step(time_s, current_a, voltage_v, temperature_c, cell_voltages_v)
 
     def feed(self, log: Log, *, progress: Progress = silent) -> Estimates:
-        """Take many samples, and give a row for each. A log's `soc_ref` is never looked at."""
+        """Take many samples, and give a row for each.
+
+        Args:
+            log: The samples that follow those taken so far. Its `soc_ref` is never looked at.
+            progress: Called now and then with the name of a stage, and the share of it that is done.
+        """
         check_type("the log", log, Samples, "a Log, such as read_log(path) gives")
         samples = log.samples() if isinstance(log, Log) else log
         if self._unsettled is not None and not self._settle(self._unsettled, samples):
@@ -157,7 +206,11 @@ class Estimator:
         return True
 
     def sync(self, soc: float) -> None:
-        """Say that the SoC, from 0 to 1, is this now. The capacity and all else that was learned are kept."""
+        """Set the state of charge. The capacity and all else that was learned are kept.
+
+        Args:
+            soc: The state of charge now, from 0 to 1.
+        """
         self._battery.sync(soc)
 
     def cells(self) -> dict[str, Any] | None:
@@ -193,7 +246,24 @@ def estimate(
     seed: int = 0,
     progress: Progress = silent,
 ) -> Estimates:
-    """Estimate a whole log, as `packtwin estimate` does."""
+    """Estimate a whole log, as `packtwin estimate` does.
+
+    Args:
+        log: The battery's samples. Its `soc_ref` is never looked at.
+        model: A family ("lfp", "nmc" or "other"), a bundled model's name, a `Model`, or the path of a model file.
+        series: The number of cells in series. By default the model's, or for a family what the voltage shows.
+        capacity_ah: The whole battery's rated capacity in Ah. A family needs it.
+        full_v: The whole battery's voltage in V at 100 %. The family "other" needs it.
+        empty_v: The whole battery's voltage in V at 0 %. The family "other" needs it.
+        learn: Whether to learn the battery's own model from its samples. By default only a family does.
+        initial_soc: The state of charge at the first sample, from 0 to 1, if it is known.
+        filter: "rbpf", or one of the filters for comparison that `packtwin estimate --help` lists.
+        particles: The number of particles, if not the filter's own.
+        seed: The same seed gives the same estimates.
+        progress: Called now and then with the name of a stage, and the share of it that is done.
+
+    Raises PacktwinError as `Estimator` does.
+    """
     estimator = Estimator(
         model,
         series=series,

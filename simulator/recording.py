@@ -25,15 +25,20 @@ _TRUTH_DECIMALS = 6
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One simulated battery: the log that its sensors made, and the truth at each of the log's samples."""
+    """One simulated battery: the log that its sensors made, and the truth at each of the log's samples.
+
+    Attributes:
+        log: What the sensors measured. Its `soc_ref` is the true usable state of charge.
+        cell_soc: Each cell's true state of charge, from 0 to 1, with a column for each cell in series.
+        true_current_a: The current in A without the sensor's errors.
+        true_capacity_ah: The usable capacity in Ah: from the first cell empty to the first cell full.
+        incidents: What the BMS did.
+    """
 
     log: Log
-    """Its `soc_ref` is the true usable state of charge."""
     cell_soc: Floats
-    """A column for each series stage."""
     true_current_a: Floats
     true_capacity_ah: Floats
-    """The usable capacity: from the first stage empty to the first stage full."""
     incidents: tuple[Incident, ...] = ()
 
     @classmethod
@@ -73,10 +78,20 @@ def simulate(
     capacity_ah: float | None = None,
     progress: Progress = silent,
 ) -> list[Recording]:
-    """Run a scenario, and return a recording for each vehicle.
+    """Run a scenario, and return a recording for each vehicle. Any other argument replaces what the scenario says.
 
-    `scenario` is a preset's name, the path of a TOML file, or that file's tables as a dictionary. The other
-    arguments, where given, replace what it says. Raises PacktwinError if it is impossible.
+    Args:
+        scenario: A preset ("cell", "module", "pack" or "car"), the path of a TOML file, or that file's tables as a
+            dictionary.
+        vehicles: The number of vehicles.
+        duration_s: How many seconds to simulate.
+        seed: The same seed gives the same run.
+        model: The cells: the family "lfp" or "nmc", a bundled model's name, a `Model`, or the path of a model file.
+        series: The number of cells in series.
+        capacity_ah: The whole battery's capacity in Ah. A family needs it.
+        progress: Called now and then with the name of a stage, and the share of it that is done.
+
+    Raises PacktwinError if the scenario is impossible.
     """
     plan = make_plan(
         scenario,
@@ -112,9 +127,19 @@ def simulate_current(
 ) -> Recording:
     """Drive a scenario's first battery with a current, in place of its routine, and take a sample at each time.
 
-    The current is positive on charge, and is the mean over the interval that ends at its time. A `temperature_c`
-    is imposed on every cell. A `protected` battery holds the current within its limits, and the recording ends
-    where it cuts a discharge off. The scenario's times count from the first sample.
+    Args:
+        time_s: The samples' times in seconds. The scenario's own times count from the first.
+        current_a: The current in A, as one number or one for each time. It is positive on charge, and is the mean over
+            the interval that ends at its time.
+        scenario: A preset ("cell", "module", "pack" or "car"), the path of a TOML file, or that file's tables as a
+            dictionary.
+        temperature_c: A temperature in °C that is imposed on every cell, as one number or one for each time.
+        protected: Whether a BMS holds the current within its limits. The recording then ends where it cuts a discharge
+            off.
+        seed: The same seed gives the same run.
+        model: The cells: the family "lfp" or "nmc", a bundled model's name, a `Model`, or the path of a model file.
+        series: The number of cells in series.
+        capacity_ah: The whole battery's capacity in Ah. A family needs it.
     """
     plan = make_plan(scenario, model=model, series=series, capacity_ah=capacity_ah, seed=seed)
     times, currents, temperatures = _checked(time_s, current_a, temperature_c)

@@ -19,7 +19,14 @@ _Kind = Literal["derated", "cut_off", "full"]
 
 @dataclass(frozen=True)
 class Incident:
-    """Something that the BMS did. `time_s` is the true time, and `stage` counts from 1."""
+    """Something that the BMS did.
+
+    Attributes:
+        time_s: The true time in seconds, not that of the logger's clock.
+        kind: "derated" if it limited the current, "cut_off" if it ended a discharge, or "full".
+        stage: The cell in series that caused it, counted from 1.
+        message: What happened, in words.
+    """
 
     time_s: float
     kind: _Kind

@@ -78,7 +78,20 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class Log(Samples):
-    """Samples with the name of their source and, where it is known, the reference state of charge."""
+    """A battery's measurements, as columns of one length that can be sliced together. NaN is a missing value.
+
+    Args:
+        time_s: The times in seconds. numpy's durations are taken as seconds, and its dates as Unix time.
+        current_a: The whole battery's current in A: positive on charge, and the mean over the interval that ends at the
+            sample.
+        voltage_v: The whole battery's voltage in V.
+        temperature_c: The cells' temperature in °C.
+        cell_voltages_v: The cells' voltages in V, with a column for each cell in series.
+        soc_ref: The reference state of charge, from 0 to 1, for fitting and scoring. No estimator sees it.
+        name: What messages call this log.
+
+    Raises PacktwinError for a column that does not hold numbers, or has another length.
+    """
 
     soc_ref: Floats | None = None
     name: str = field(default="log", kw_only=True)

@@ -37,7 +37,13 @@ def log_columns(samples: Samples) -> dict[str, Floats]:
 
 
 def write_log(path: Path | str, log: Samples, *, progress: Progress = silent) -> None:
-    """Write a log. The file appears whole or not at all."""
+    """Write a log. The file appears whole or not at all.
+
+    Args:
+        path: The CSV file to write. An earlier one is replaced.
+        log: The samples to write.
+        progress: Called now and then with the name of a stage, and the share of it that is done.
+    """
     check_type("the second argument", log, Samples, "a Log")
     write_table(path, log_columns(log), progress=progress)
 

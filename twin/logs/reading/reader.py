@@ -77,9 +77,22 @@ def read_log(
 ) -> Log:
     """Read a battery's measurements from CSV or other text, JSON Lines, a workbook, Parquet or MATLAB.
 
-    The options settle what a file leaves open, as the flags of the same names do: for example
-    `columns={"current": "I_pack"}` and `units={"current": "mA"}`. `note` is told what each column was taken for, and
-    of every row left out or changed. Without it these go to the "packtwin" logger, as information and as warnings.
+    The options are needed only where the file leaves a matter open.
+
+    Args:
+        path: The file, which may be compressed.
+        columns: The column for a quantity, as in `{"current": "I_pack"}`: a name, a number, a pattern with *, or
+            "none".
+        units: The unit of a quantity's column, as in `{"current": "mA"}`.
+        current_sign: "charge-positive" or "discharge-positive": how the file counts its current.
+        decimal: The file's decimal mark: "point" or "comma".
+        date_order: "day-first" or "month-first", for dates such as 01/02/2025.
+        time_backwards: If the time runs backwards, "sort" the rows or "join" the pieces end to end.
+        table: The sheet of a workbook, or the struct of a MATLAB file.
+        layout: What the columns mean: a built-in layout's name, the path of a layout file, or "none".
+        note: Called with a sentence on what each column was taken for, and on the rows that were left out or changed.
+            Without it these go to the "packtwin" logger, as information and as warnings.
+        progress: Called now and then with the name of a stage, and the share of it that is done.
 
     Raises PacktwinError if the file cannot be read or is ambiguous.
     """
