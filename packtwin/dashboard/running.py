@@ -45,7 +45,7 @@ def run_dashboard(
                 ready(address)
                 while not stop.wait(0.5):
                     if archive:
-                        archive.maintain()
+                        archive.tend()
             if archive:
                 _catch_up(client)
 
