@@ -21,7 +21,7 @@ METHODS = [name for name, member in vars(packtwin.Estimator).items() if callable
 PUBLIC = {name: getattr(packtwin, name) for name in packtwin.__all__ if name != "PacktwinError"}
 PUBLIC |= {f"Estimator.{name}": getattr(packtwin.Estimator, name) for name in METHODS}
 PUBLIC |= {"Estimator": packtwin.Estimator.__init__, "Model.resized": packtwin.Model.resized}
-NOT_YET = {"Estimate", "Estimates", "Event", "Model", "Model.resized", "load_model", "save_model"}
+NOT_YET = {"Estimate", "Estimates", "Event", "Model", "Model.resized"}
 
 
 def arguments(public):
