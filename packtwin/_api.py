@@ -250,19 +250,9 @@ def estimate(
 
     Args:
         log: The battery's samples. Its `soc_ref` is never looked at.
-        model: A family ("lfp", "nmc" or "other"), a bundled model's name, a `Model`, or the path of a model file.
-        series: The number of cells in series. By default the model's, or for a family what the voltage shows.
-        capacity_ah: The whole battery's rated capacity in Ah. A family needs it.
-        full_v: The whole battery's voltage in V at 100 %. The family "other" needs it.
-        empty_v: The whole battery's voltage in V at 0 %. The family "other" needs it.
-        learn: Whether to learn the battery's own model from its samples. By default only a family does.
-        initial_soc: The state of charge at the first sample, from 0 to 1, if it is known.
-        filter: "rbpf", or one of the filters for comparison that `packtwin estimate --help` lists.
-        particles: The number of particles, if not the filter's own.
-        seed: The same seed gives the same estimates.
         progress: Called now and then with the name of a stage, and the share of it that is done.
 
-    Raises PacktwinError as `Estimator` does.
+    The other arguments are those of `Estimator`.
     """
     estimator = Estimator(
         model,
