@@ -37,6 +37,8 @@ from twin.errors import PacktwinError
 _ROUND_PERIOD_S = 0.5  # how often each battery is tended
 _LONGEST_SLEEP_S = 0.1
 _READING_S = 2 * TURN_S  # reading gets the larger share, so that a backlog is here, where the turns are fair
+_HOUSEKEEPING_S = 0.01  # at most so often, unless a round is under way
+_SHORTEST_MESSAGE_BYTES = len(topics.topic("g", "b", "sync"))
 _MAX_UNSENT_BYTES = 1_000_000
 _FINISHING_S, _SAVING_S = 2.0, 30.0
 _KINDS = ("info", "telemetry", "sync")
@@ -75,7 +77,7 @@ class Node:
         self._batteries: dict[tuple[str, str], ServedBattery] = {}
         self._untended: list[ServedBattery] = []
         self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
-        self._status_at = self._round_at = 0.0
+        self._status_at = self._round_at = self._housekeeping_at = 0.0
         self._greeted = self._checked = 0
         self._infos: dict[tuple[str, str], bytes] = {}
 
@@ -93,7 +95,8 @@ class Node:
             while time.monotonic() < until:
                 self._read()
                 self._work()
-                self._keep_house()
+                if self._untended or time.perf_counter() >= self._housekeeping_at:
+                    self._keep_house()
                 self._rest()
                 if stop.is_set():
                     until = min(until, time.monotonic() + draining_s)
@@ -263,6 +266,7 @@ class Node:
         shared.governor.review(now)
         if not connection.subscribed:
             return
+        self._housekeeping_at = now + _HOUSEKEEPING_S
         if self._greeted != connection.connections:
             self._greet(now)
         elif now >= self._status_at:
@@ -326,7 +330,7 @@ class Node:
         if self._can_publish and (self._inbox.depth or (self._untended and self._connection.subscribed)):
             return
         began = time.perf_counter()
-        self._connection.wait(_LONGEST_SLEEP_S)
+        self._connection.wait(_LONGEST_SLEEP_S, shortest_bytes=_SHORTEST_MESSAGE_BYTES)
         self._shared.governor.count_idle(time.perf_counter() - began)
 
     def _finish(self) -> None:

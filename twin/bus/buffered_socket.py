@@ -4,6 +4,7 @@ paho makes three system calls to read a packet and one to write it, which is mos
 Behind this, all that has arrived is read in one call, and an answer leaves with its acknowledgement in another.
 """
 
+import contextlib
 import socket
 import ssl
 import time
@@ -22,6 +23,7 @@ class BufferedSocket:
         self.position = 0
         """How much of `received` has been read."""
         self._ended, self._is_tls = False, isinstance(raw, ssl.SSLSocket)
+        self._waking_bytes = 1
         self.unsent = bytearray()
         self.filled_at = 0.0
         """When the bytes now being read arrived, by `time.perf_counter`."""
@@ -37,6 +39,13 @@ class BufferedSocket:
     def may_have_more(self) -> bool:
         """Whether another `fill` is worth its system call. TLS gives one record at a time."""
         return self.unread or self._is_tls or len(self.received) == _READ_BYTES
+
+    def wake_at(self, size: int) -> None:
+        """Let `select` sleep on until so many bytes have come. Not under TLS, which hides a record cut short."""
+        if size != self._waking_bytes and not self._is_tls:
+            self._waking_bytes = size
+            with contextlib.suppress(OSError, AttributeError):  # Windows has no such option
+                self._raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
 
     def fill(self) -> bool:
         """Read what has arrived, unless earlier bytes are still unread. Returns `unread`."""

@@ -152,13 +152,19 @@ class Connection:
         if self._socket:
             self._socket.drain()
 
-    def wait(self, timeout_s: float, wake: socket.socket | None = None) -> None:
-        """Send what is queued, then sleep until the broker or `wake` has something, or the time is up."""
+    def wait(self, timeout_s: float, wake: socket.socket | None = None, *, shortest_bytes: int = 1) -> None:
+        """Send what is queued, then sleep until the broker or `wake` has something, or the time is up.
+
+        Given the size of the shortest message that matters, it sleeps through an acknowledgement, which halves the
+        times that a node wakes. `receive` reads it later.
+        """
         self.send()
         link = self._socket
         if self._inbox or (link and link.unread):
             return
-        if not link:
+        if link:
+            link.wake_at(shortest_bytes if self.subscribed and not self._client.is_receiving else 1)
+        else:
             timeout_s = min(timeout_s, max(0.0, self._retry_at - time.monotonic()))
         if readers := [source for source in (link, wake) if source]:
             select.select(readers, [link] if link and link.unsent else [], [], timeout_s)
