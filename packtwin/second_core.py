@@ -51,6 +51,7 @@ def _compile_filter() -> None:
     rbpf = make_filter("rbpf", model)
     rbpf.run(np.array([[1.0, 0.0, 3.7, 25.0]]), np.empty((1, len(Output))))
     rbpf.adopt(model)
+    rbpf.set_particles(rbpf.fewest_particles)
 
 
 if __name__ == "__main__":

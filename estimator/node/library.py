@@ -11,10 +11,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from estimator.filters.catalogue import filter_class, names_for
-from estimator.learning.online.learner import LearningPipeline
+import numpy as np
+
+from estimator.filters.catalogue import filter_class, make_filter, names_for
+from estimator.learning.online.history import History
 from estimator.node.settings import NodeSettings
 from estimator.pipeline import Pipeline, warm_up
+from estimator.stages.stages import Stages
 from twin.bus.messages import Info
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
@@ -119,14 +122,18 @@ class Library:
 
     def warm_up(self) -> None:
         """Compile the filter for each kind of model that is known now, and the history of those that can learn."""
-        learners: dict[int, CircuitModel] = {}
-        for entry in self._known().values():
-            if self._settings.filter in names_for(entry.model.kind):
-                self.sample_cost_s(model := entry.model.changed(needs=None))
-                if isinstance(model, CircuitModel) and self._settings.filter == "rbpf":
-                    learners[len(model.time_constants_s)] = model
-        for model in learners.values():
-            LearningPipeline(model, deferred=True).step(0.0, 0.0, model.series * sum(model.voltage_range_v) / 2)
+        filter = self._settings.filter
+        models = [
+            own.model.changed(needs=None) for own in self._known().values() if filter in names_for(own.model.kind)
+        ]
+        circuits = {len(model.time_constants_s): model for model in models if isinstance(model, CircuitModel)}
+        for circuit in circuits.values() if filter == "rbpf" else ():
+            # What follows the filter comes before its loop, which another process may be compiling meanwhile.
+            make_filter(filter, circuit)
+            Stages(circuit).track(*np.empty((7, 0, 0)))
+            History(circuit).record(*np.empty((3, 0, 0)))
+        for model in models:
+            self.sample_cost_s(model)
 
     def sample_cost_s(self, model: Model) -> float:
         """The processor time of one sample, with the filter's own number of particles."""

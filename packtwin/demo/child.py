@@ -5,9 +5,7 @@ parts load side by side and still start in order. When that pipe closes, the dem
 the part ends itself.
 """
 
-import contextlib
 import os
-import signal
 import sys
 import threading
 import time
@@ -16,19 +14,11 @@ import click
 
 from packtwin.cli import main
 from packtwin.compiling import announce_compiling
+from packtwin.stopping import signal_group
 
 PRESET, MODEL = "car", "bmw-i3-pack"
 GRACE_S = 3.0
 """How long a part may take to stop before it is killed."""
-
-
-def signal_group(leader: int, *, kill: bool) -> None:
-    """Stop or kill a part and all that it started, such as the broker's Mosquitto."""
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        if sys.platform == "win32":
-            os.kill(leader, signal.SIGTERM)
-        else:
-            os.killpg(leader, signal.SIGKILL if kill else signal.SIGTERM)
 
 
 def _follow_parent(go: threading.Event) -> None:

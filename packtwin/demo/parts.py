@@ -10,7 +10,8 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 
-from packtwin.demo.child import GRACE_S, signal_group
+from packtwin.demo.child import GRACE_S
+from packtwin.stopping import signal_group
 from twin.errors import PacktwinError
 
 _KEPT_LINES = 12

@@ -18,6 +18,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba import extending
 from numba.core import cgutils, codegen, compiler, errors, event, ir, lowering, serialize, typed_passes, types, typing
 from numba.core.compiler_lock import global_compiler_lock
@@ -184,7 +185,12 @@ class _Program(codegen.JITCodeLibrary):  # type: ignore[misc]
         for function in self._final_module.functions:
             if not function.is_declaration and not function.name.startswith(("_ZN7cpython", "NRT_")):
                 function.linkage = "internal"
-        passes, builder = self._codegen._module_pass_manager()
+        # Loops are short, over particles or cells. Unrolling them takes a third of LLVM's time, and gains nothing.
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization, tuning.loop_unrolling, tuning.loop_interleaving = True, False, False
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
         passes.run(self._final_module, builder)
 
 
@@ -361,13 +367,15 @@ def _only_borrows(state: Any) -> bool:
 
 
 class _Pipeline(compiler.Compiler):  # type: ignore[misc]
+    """Without the passes that only look for closures and for whole-array expressions to fuse."""
+
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
         has_closures = any(map(inspect.iscode, self.state.func_id.code.co_consts))
         pipeline.passes = [
             (_Lowering if step is typed_passes.NativeLowering else step, name)
             for step, name in pipeline.passes
-            if has_closures or step is not InlineClosureLikes
+            if (has_closures or step is not InlineClosureLikes) and step is not typed_passes.NopythonRewrites
         ]
         pipeline.finalize()
         return [pipeline]

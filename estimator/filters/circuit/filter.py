@@ -132,7 +132,11 @@ class CircuitFilter(Filter):
         population.sum_up(self._statistics, self._belief)
 
     def run(self, inputs: Floats, outputs: Floats) -> None:
-        running.run(self._circuit, self._statistics, self._belief, np.ascontiguousarray(inputs, float), outputs)
+        running.run(self._circuit, self._statistics, self._belief, np.ascontiguousarray(inputs, float), outputs, False)
+
+    def _close_window(self) -> None:
+        no_rows = np.empty((0, 0))
+        running.run(self._circuit, self._statistics, self._belief, no_rows, no_rows, True)
 
     def state(self) -> State:
         state: State = self._belief._asdict() | self._belief.gaussians._asdict() | {"states": labels(self._names)}
@@ -203,7 +207,7 @@ class CircuitFilter(Filter):
         self.particles = particles
 
     def adopt(self, model: Model) -> None:
-        running.close_window(self._circuit, self._statistics, self._belief)
+        self._close_window()
         state, ratio = self.state(), model.capacity_ah / self.model.capacity_ah
         self._start(model, None, self._belief.stream)
         self.inherit(state, ratio)
@@ -215,7 +219,7 @@ class CircuitFilter(Filter):
             soc: From 0 to 1.
             deviation: Its standard deviation, on the same scale.
         """
-        running.close_window(self._circuit, self._statistics, self._belief)
+        self._close_window()
         belief = self._belief
         self._reset(SOC, soc, deviation**2)
         if len(self._names) > COUNTED_SOC:  # the capacity is not to be measured from a guess
@@ -249,7 +253,7 @@ class CircuitFilter(Filter):
             model: The learned one. It has the branches and knots of the model in use.
             correction: What its labels say of the battery now.
         """
-        running.close_window(self._circuit, self._statistics, self._belief)
+        self._close_window()
         old, spread = self._belief, model.spread
         assert spread
         self._start(model, None, old.stream)

@@ -26,8 +26,15 @@ _SLEW_PER_S = 0.01 / 300  # of SoC: a new model's correction is shown at a point
 
 @direct
 @kernel
-def run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats, outputs: Floats) -> None:
-    """Take rows of `Input`, and write rows of `Output`."""
+def run(
+    circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats, outputs: Floats, closes: bool
+) -> None:
+    """Take rows of `Input`, and write rows of `Output`. If it `closes`, the open window is corrected first.
+
+    Python closes a window through here, as a call of its own would compile most of the filter a second time.
+    """
+    if closes:
+        _close_window(circuit, statistics, belief)
     window, shared = belief.window, belief.shared
     decay, terms = np.empty(len(circuit.time_constants_s)), np.empty(circuit.tables.shape[2])
     for row in range(len(inputs)):
@@ -55,7 +62,7 @@ def run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats
             _count(circuit, statistics, belief, dt_s, c_rate, voltage_v, terms)
         # Windows start short, so that the first voltages take effect at once.
         if gap or window[Window.SECONDS] >= min(statistics.step_s, 0.5 * shared[Shared.AGE_S]) - 1e-6:
-            close_window(circuit, statistics, belief)
+            _close_window(circuit, statistics, belief)
         if gap and dt_s >= gaps.LONG_GAP_S:
             gaps.cross(statistics, belief, dt_s)
             population.sum_up(statistics, belief)
@@ -68,7 +75,7 @@ def run(circuit: Circuit, statistics: Statistics, belief: Belief, inputs: Floats
             if math.isnan(measurement[0]):
                 break
             outputs[row, Output.END_SOC], outputs[row, Output.END_SD] = measurement[:2]
-            close_window(circuit, statistics, belief)
+            _close_window(circuit, statistics, belief)
             ends.observe(statistics, belief, measurement)
             constrain(statistics, belief)
             population.sum_up(statistics, belief)
@@ -112,7 +119,7 @@ def _count(
 
 
 @kernel
-def close_window(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
+def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     """One step of the particle filter, over the samples since the last."""
     predict(circuit, statistics, belief)
     if belief.window[Window.READINGS] > 0.0:
