@@ -39,7 +39,7 @@ def filter_class(name: str, kind: str) -> type[Filter]:
             f"Choose one of {', '.join(names_for(kind))}."
         )
     module, attribute = _FILTERS[name][kind].rsplit(".", 1)
-    found: type[Filter] = getattr(import_module(f"estimator.filters.{module}"), attribute)
+    found: type[Filter] = getattr(import_module(f".{module}", __package__), attribute)
     return found
 
 

@@ -84,6 +84,18 @@ def test_a_log_goes_to_a_spawned_process_and_comes_back(python, tmp_path):
     assert python("script.py") == "True 1 True\n"
 
 
+def test_estimates_are_the_same_and_compiled_code_depends_on_the_same_sources(python, tmp_path):
+    code = f"""import packtwin, sys
+{USE}
+print(packtwin.estimate(log, "nmc", capacity_ah=3, particles=4).soc[-1])
+prefix = packtwin.Log.__module__.removesuffix("twin.logs.log")
+print(sys.modules[prefix + "twin.kernels.sources"].source_digest(prefix + "estimator.filters.circuit.running"))
+"""
+    usual = python("-c", code)
+    write_modules(tmp_path)
+    assert python("-c", code) == usual
+
+
 def test_where_nothing_is_hidden_imports_are_left_alone(python):
     code = "import sys; before = sys.meta_path[:]; import packtwin; print(sys.meta_path == before, packtwin.Log)"
     assert python("-c", code) == "True <class 'twin.logs.log.Log'>\n"

@@ -14,6 +14,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 _OUR_PACKAGES = {"twin", "simulator", "estimator"}
+_PREFIX = __name__.removesuffix("twin.kernels.sources")  # empty, unless a user's module has one of those names
 
 
 @functools.cache
@@ -33,7 +34,8 @@ def _read(name: str) -> tuple[bytes, frozenset[str]]:
     module = sys.modules[name]
     source = Path(module.__file__).read_bytes() if module.__file__ else b""
     packages = _OUR_PACKAGES | {name.partition(".")[0]}
-    named = _imports(ast.parse(source), module.__package__)
+    written = _imports(ast.parse(source), module.__package__)
+    named = (_PREFIX + other if other.partition(".")[0] in _OUR_PACKAGES else other for other in written)
     imported = (other for other in named if other in sys.modules and other.partition(".")[0] in packages)
     return hashlib.sha256(source).digest(), frozenset(imported)
 
