@@ -35,7 +35,25 @@ class Field(IntEnum):
 
 
 class Estimate(NamedTuple):
-    """A battery's state after a sample. What does not apply, or is not known, is None."""
+    """A battery's state after a sample. What does not apply, or is not known, is None.
+
+    Attributes:
+        time_s: The sample's time in seconds.
+        soc: The usable charge that is left over `capacity_ah`, from 0 to 1.
+        soc_low: The lower end of its central 90 % interval, from 0 to 1.
+        soc_high: The upper end, from 0 to 1.
+        capacity_ah: The usable capacity now, in Ah.
+        soh: The state of health: that capacity over the rated one.
+        energy_wh: The energy down to empty in Wh, without the losses under load.
+        time_to_empty_s: The seconds to empty at the recent mean current.
+        time_to_full_s: The seconds to full at that current.
+        weakest_cell: The weakest cell in series, counted from 1, if there are cell voltages.
+        regime: The model's likeliest regime, counted from 0.
+        samples: How many samples have been taken.
+        status: "converging", "ok" or "degraded".
+        capacity_low_ah: The lower end of the capacity's central 90 % interval, in Ah.
+        capacity_high_ah: The upper end, in Ah.
+    """
 
     time_s: float | None
     soc: float
@@ -79,9 +97,12 @@ def as_fields(row: list[float]) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """The fields of `Estimate` as columns, with a row for each sample. NaN, or cell 0, stands for None.
+    """Estimates as columns, with a row for each sample. NaN, or cell 0, stands for None.
 
-    `cell_soc` has a column for each series stage, where the samples had cell voltages.
+    Attributes:
+        cell_soc: With cell voltages, the state of charge from 0 to 1, with a column for each cell in series.
+
+    The other attributes are those of `Estimate`.
     """
 
     time_s: Floats
@@ -126,7 +147,14 @@ def as_estimates(table: Floats, cell_soc: Floats | None) -> Estimates:
 
 @dataclass(frozen=True)
 class Event:
-    """Something that the battery's owner should know. `details` holds figures, such as the `cell` concerned."""
+    """Something that the battery's owner should know.
+
+    Attributes:
+        kind: What happened, as a name that programs can rely on, such as "late_sample".
+        message: What happened, in words.
+        time_s: The battery's time in seconds, if the event has one.
+        details: Figures, such as the `cell` concerned.
+    """
 
     kind: str
     message: str

@@ -21,7 +21,6 @@ METHODS = [name for name, member in vars(packtwin.Estimator).items() if callable
 PUBLIC = {name: getattr(packtwin, name) for name in packtwin.__all__ if name != "PacktwinError"}
 PUBLIC |= {f"Estimator.{name}": getattr(packtwin.Estimator, name) for name in METHODS}
 PUBLIC |= {"Estimator": packtwin.Estimator.__init__, "Model.resized": packtwin.Model.resized}
-NOT_YET = {"Estimate", "Estimates", "Event", "Model", "Model.resized"}
 
 
 def arguments(public):
@@ -40,10 +39,7 @@ def described(public):
     return (described(PUBLIC[other[1]]) if other else {}) | entries
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.xfail(strict=True)] if name in NOT_YET else []) for name in PUBLIC],
-)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_each_argument_is_described_with_its_unit(name):
     entries = described(PUBLIC[name])
     assert set(entries) == set(arguments(PUBLIC[name]))

@@ -65,7 +65,21 @@ class Parameters(BaseModel):
 
 
 class Model(Parameters):
-    """A battery's size and limits, and the Markov chain of its regimes."""
+    """A battery's size and limits, and the Markov chain of its regimes.
+
+    Attributes:
+        kind: "circuit" or "linear".
+        name: What messages call the model.
+        credit: Whose measurements it was fitted from.
+        capacity_ah: The whole battery's capacity in Ah.
+        series: The number of cells in series.
+        voltage_range_v: A cell's lowest and highest voltage in use, in V.
+        soc_range: The states of charge, from 0 to 1, that the training logs covered.
+        temperature_range_c: The temperatures in °C that the training logs covered, if they had any.
+        transition: `transition[i, j]` is the chance of regime j, `step_s` after regime i.
+        step_s: The step of that chain in seconds.
+        needs: What a family has yet to be told of the battery. Until then those fields hold stand-ins.
+    """
 
     kind: str
     name: str = ""
@@ -73,16 +87,11 @@ class Model(Parameters):
     capacity_ah: float = Field(gt=0)
     series: int = Field(default=1, ge=1, le=MAX_SERIES)
     voltage_range_v: tuple[float, float]
-    """A cell's lowest and highest voltage in use."""
     soc_range: tuple[float, float] = (0.0, 1.0)
-    """The states of charge that the training logs covered."""
     temperature_range_c: tuple[float, float] | None = None
-    """The temperatures that the training logs covered, if they had any."""
     transition: Matrix = np.ones((1, 1))
-    """`transition[i, j]` is the chance of regime j, `step_s` after regime i."""
     step_s: float = Field(default=1.0, gt=0)
     needs: tuple[Literal["capacity_ah", "series", "full_v", "empty_v"], ...] | None = None
-    """What a family has yet to be told of the battery. Until then those fields hold stand-ins."""
 
     @model_validator(mode="after")
     def _check_chain(self) -> Self:
@@ -115,7 +124,7 @@ class Model(Parameters):
 
         Args:
             series: The number of cells in series. None keeps it.
-            capacity_ah: The whole battery's. None keeps it.
+            capacity_ah: The whole battery's capacity in Ah. None keeps it.
         """
         size = {name: value for name, value in (("series", series), ("capacity_ah", capacity_ah)) if value is not None}
         needs = tuple(name for name in self.needs or () if name not in size)
