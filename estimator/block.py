@@ -12,6 +12,7 @@ from estimator.filters.base import Input, Output
 from estimator.intake.screening import Sample, Step, most_rows
 from estimator.outlook.report import Usable
 from estimator.results import Field
+from twin.arrays import Floats
 
 _SCRATCH_SAMPLES = 256
 
@@ -29,6 +30,11 @@ class Block:
         self.windows = np.empty((samples, len(Usable)))
         self.notes = np.zeros((samples, len(Note)))
         self.table = np.empty((samples, len(Field)))
+
+    def residual_v(self) -> Floats:
+        """A cell's voltage less the model's at each sample that the filter has just taken, and NaN at any other."""
+        last_rows = self.steps[:, Step.ROWS].astype(int) - 1
+        return np.where(self.steps[:, Step.TAKEN], self.outputs[last_rows, Output.RESIDUAL_V], math.nan)
 
     def head(self, samples: int) -> "Block":
         """The same memory, for the first so many samples."""

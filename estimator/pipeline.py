@@ -72,6 +72,8 @@ class Pipeline:
         self._correct_every = 1
         self.filter_s = 0.0
         """The time that the filter itself has taken so far."""
+        self.residuals_v: list[Floats] | None = None
+        """If it is set to a list, that gets the whole battery's voltage residuals, in pieces."""
         self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
         self._outlook, self._audit = outlook.new_outlook(initial_soc), Audit()
         self._stages: Stages | None = None
@@ -178,6 +180,8 @@ class Pipeline:
             began = time.perf_counter()
             self._filter.run(block.rows[:rows], block.outputs[:rows])
             self.filter_s += time.perf_counter() - began
+        if self.residuals_v is not None:
+            self.residuals_v.append(block.residual_v() * (self._model.series if filters else math.nan))
         self._conclude(block, cells_v, cell_soc)
 
     def _change_mode(self, wrapped_s: float) -> None:

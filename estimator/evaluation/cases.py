@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.evaluation import scoring
-from estimator.filters.base import Output
-from estimator.filters.catalogue import make_filter
 from estimator.learning.online.learner import make_estimator
 from estimator.results import Estimates
 from twin.arrays import Floats
@@ -25,6 +23,8 @@ class CaseResult:
     condition: str
     case: scoring.Case
     estimates: dict[str, Estimates]
+    residual_v: Floats
+    """The battery's measured voltage less the model's at the first filter's estimate. NaN where it used none."""
 
     def figures(self, filter: str) -> scoring.Figures:
         """One filter's errors."""
@@ -60,12 +60,8 @@ def outcomes(
             start = functools.partial(
                 make_estimator, model, learn=learn, initial_soc=case.initial_soc, particles=particles, seed=seed
             )
-            yield CaseResult(condition, case, {name: start(filter=name).feed(case.samples) for name in filters})
-
-
-def residual_v(case: scoring.Case, model: Model, filter: str, particles: int | None, seed: int) -> Floats:
-    """The battery's measured voltage less the model's at the filter's estimate."""
-    inputs = case.inputs(model.capacity_ah, model.series)
-    outputs = np.empty((len(inputs), len(Output)))
-    make_filter(filter, model, initial_soc=case.initial_soc, particles=particles, seed=seed).run(inputs, outputs)
-    return outputs[:, Output.RESIDUAL_V] * model.series
+            estimators = {name: start(filter=name) for name in filters}
+            residuals_v: list[Floats] = []
+            estimators[filters[0]].residuals_v = residuals_v
+            estimates = {name: estimator.feed(case.samples) for name, estimator in estimators.items()}
+            yield CaseResult(condition, case, estimates, np.concatenate(residuals_v))

@@ -74,7 +74,7 @@ def command(
     read: Callable[[Path], Log],
 ) -> None:
     """Score filters against the soc_ref of logs. Errors are in points of SoC, after each case's first 300 s."""
-    from estimator.evaluation.cases import outcomes, residual_v
+    from estimator.evaluation.cases import outcomes
     from estimator.pipeline import Pipeline
     from packtwin.files.models import settled_for_all, tailor_aloud
     from packtwin.reports.case_plot import plot_case
@@ -106,7 +106,7 @@ def command(
                 found[outcome.case.log if each else None, outcome.condition, name].append(outcome.figures(name))
             if out_dir is not None and outcome.case.share == 0:
                 path = out_dir / f"{logs[outcome.case.log].stem}-{outcome.condition}.png"
-                plot_case(outcome, residual_v(outcome.case, model, filters[0], particles, seed), path)
+                plot_case(outcome, path)
     rows = [
         ({} if log is None else {"log": click.format_filename(logs[log])}) | _row(condition, name, figures)
         for (log, condition, name), figures in found.items()

@@ -9,7 +9,6 @@ import numpy as np
 from estimator.evaluation.cases import CaseResult
 from packtwin.reports.panel import Axis, Panel, axis_around, linear_axis
 from packtwin.reports.picture import Caption, Picture, Shape, text_width
-from twin.arrays import Floats
 
 _COLOURS = ("#1f6fb2", "#e8790f", "#2c9437", "#cf2f2f", "#8a5cb8", "#8c564b", "#d863b4", "#14a8b8")
 _BAND, _REFERENCE = "#d2e2f0", "#000000"
@@ -17,7 +16,7 @@ _WIDTH, _HEIGHT, _LEFT, _RIGHT = 1100, 880, 64, 1080
 _SPANS = ((84, 356), (388, 592), (624, 684), (716, 830))  # the top and bottom of each panel
 
 
-def plot_case(outcome: CaseResult, residual_v: Floats, path: Path) -> None:
+def plot_case(outcome: CaseResult, path: Path) -> None:
     """Draw the estimates and their errors, with the first filter's band, regimes and voltage residual."""
     case, (name, first) = outcome.case, next(iter(outcome.estimates.items()))
     figures, colours = outcome.figures(name), dict(zip(outcome.estimates, itertools.cycle(_COLOURS)))
@@ -28,7 +27,7 @@ def plot_case(outcome: CaseResult, residual_v: Floats, path: Path) -> None:
         "state of charge, %": axis_around(100 * every_soc, 8),
         "error, points": linear_axis(-reach, reach, 8),
         "regime": Axis(-0.5, last_regime + 0.5, {0: "0", last_regime: str(last_regime)}),
-        "voltage residual, mV": axis_around(1000 * residual_v, 6),
+        "voltage residual, mV": axis_around(1000 * outcome.residual_v, 6),
     }
     picture, time = Picture(_WIDTH, _HEIGHT), linear_axis(0.0, float(minutes.max()), 12)
     soc, error, regime, residual = panels = [
@@ -43,7 +42,7 @@ def plot_case(outcome: CaseResult, residual_v: Floats, path: Path) -> None:
             panel.curve(minutes, 100 * (estimates.soc - zero), colours[label], 2)
         panel.curve(minutes, 100 * (case.soc_ref - zero), _REFERENCE, 1)
     regime.curve(minutes.repeat(2)[1:], first.regime.repeat(2)[:-1].astype(float), _COLOURS[0], 1.3)
-    residual.curve(minutes, 1000 * residual_v, _COLOURS[0], 0.7)
+    residual.curve(minutes, 1000 * outcome.residual_v, _COLOURS[0], 0.7)
     residual.label_x("minutes")
     title = f"{case.name}, {outcome.condition}: mean error {figures.mae:.2f} points"
     picture.captions.append(Caption(title, _LEFT, 26, bold=True))

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from estimator.evaluation import scoring
-from packtwin import Log, simulate, write_log
+from estimator.evaluation.cases import outcomes
+from packtwin import Log, load_model, simulate, write_log
 
 
 def test_the_figures_are_those_worked_out_by_hand():
@@ -34,6 +35,22 @@ def test_field_cases_join_late_with_a_poor_sensor_and_no_reference():
     assert [case.samples.time_s[0] for case in cases] == [0, 1000, 2000]
     assert [case.samples.current_a.mean() for case in cases] == pytest.approx([-11.9, -8.1, -11.9], abs=0.05)
     assert not any(hasattr(case.samples, "soc_ref") or case.initial_soc for case in cases)
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_a_case_s_residual_shows_a_pack_s_voltage_error_at_its_own_sample(learn):
+    log = simulate("module", duration_s=4000)[0].log
+    voltage_v = log.voltage_v.copy()
+    voltage_v[3000] += 0.3
+    voltage_v[3500] = np.nan
+    log, model = replace(log, voltage_v=voltage_v, cell_voltages_v=None), load_model("a123-lfp")
+    model = model.resized(series=12, capacity_ah=5 * model.capacity_ah)
+    (outcome,) = outcomes([log], model, filters=["rbpf", "coulomb"], conditions=["known"], learn=learn)
+    residual_v = outcome.residual_v
+    assert len(residual_v) == len(log)
+    assert residual_v[3000] - residual_v[2999] == pytest.approx(0.3, abs=0.05)
+    assert np.isnan(residual_v[3500])
+    assert np.isfinite(residual_v).mean() > 0.99
 
 
 def test_evaluate_prints_filters_beside_counting_and_draws_each_log(packtwin, tmp_path):
