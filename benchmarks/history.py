@@ -56,7 +56,7 @@ def written_in_a_day(state_dir: Path, start_s: float, event_share: float = 1 / 6
             now_s += 1
             for kind, fields in _messages(now_s, chance, event_share):
                 archive.take(Report("default", "house", kind, fields))
-            archive.tend()
+            archive.maintain()
     return process.io_counters().write_bytes - before
 
 

@@ -21,6 +21,7 @@ from estimator.node.refits import Refits
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.track import Track
+from estimator.node.turns import MOST_MESSAGES, Turns
 from estimator.node.uptime import Uptime
 from estimator.node.worker import Outcome
 from estimator.results import Event
@@ -31,11 +32,7 @@ from twin.errors import PacktwinError
 from twin.models.model import MAX_SERIES
 from twin.models.series import DROPOUT_V
 
-TURN_S = 0.001
-"""About how long one battery may keep the others waiting."""
-_FIRST_TURN_ROWS = 16
 _DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
-_MOST_IN_A_TURN = 32  # messages, whose answers take about a turn
 _OVERLOADED_CELLS_S = 10.0  # between two `cells` messages
 _NO_SAMPLE = Frame((math.nan, math.nan, math.nan, None), np.full((1, 4), math.nan), None, None)
 
@@ -63,8 +60,10 @@ class ServedBattery:
         self._keeper = Keeper(key, shared.settings, shared.library, shared.outlet)
         self._uptime = Uptime(self._keeper, self._report)
         self._deadline_s = period_s(shared.settings.profile)
-        self._exerted: tuple[Effort, object, str] | None = None  # the effort, and the estimator and model that have it
-        self._turn_rows = _FIRST_TURN_ROWS
+        self._effort_set: tuple[Effort, object, str] | None = (
+            None  # the effort, and the estimator and model that have it
+        )
+        self._turns = Turns()
         self._answers = Answers(key, shared.outlet, shared.statistics, now)
         self._served_at = self._cells_at = now
         self._counted_to_s = math.nan
@@ -128,16 +127,18 @@ class ServedBattery:
         assert track is not None
         estimator, waited_s = track.estimator, began - job.message.arrived
         effort = shared.governor.effort(waited_s)
-        if self._exerted != (effort, estimator, track.choice.identity):
+        if self._effort_set != (effort, estimator, track.choice.identity):
             cost_s = max(shared.library.sample_cost_s(track.choice.model), 1e-9)
-            track.exert(effort, min(_DEADLINE_SHARE * self._deadline_s / cost_s, 1.0))
-            self._exerted = effort, estimator, track.choice.identity
+            track.set_effort(effort, min(_DEADLINE_SHARE * self._deadline_s / cost_s, 1.0))
+            self._effort_set = effort, estimator, track.choice.identity
 
         before_s, filter_s = estimator.tally()[0], estimator.filter_s
         frames = [frame]
         if len(line) > 1 and before_s < frame.last[0]:
             frames += self._admit_backlog(line, frame, track.saving.due_s, began)
-        answers = self._estimate(track, job, frames, before_s)
+        track.note_change()
+        self._new_cells |= frame.cells_v is not None
+        answers = self._turns.take(estimator, job, frames, before_s)
         for event in estimator.take_events():
             self._report(event, began)
         if answers:
@@ -155,9 +156,9 @@ class ServedBattery:
         frames, rows, last_s = list[Frame](), len(first.rows), first.last[0]
         if line[0].rows_done or line[0].message.repeated or self._keeper.chooser.awaits_voltage:
             return frames
-        for job in itertools.islice(line, 1, _MOST_IN_A_TURN):
+        for job in itertools.islice(line, 1, MOST_MESSAGES):
             message = job.message
-            if job.address.kind != "telemetry" or message.retained or message.repeated or rows >= self._turn_rows:
+            if job.address.kind != "telemetry" or message.retained or message.repeated or rows >= self._turns.rows:
                 break
             try:
                 frame = job.frame = job.frame or decode_frame(message.payload, self.voltage_v)
@@ -165,7 +166,7 @@ class ServedBattery:
                 break
             rows += len(frame.rows)
             if not (
-                rows <= self._turn_rows
+                rows <= self._turns.rows
                 and last_s < frame.last[0] <= until_s
                 and math.isnan(frame.starts_log_s)
                 and _cells_of(frame) == _cells_of(first)
@@ -203,9 +204,9 @@ class ServedBattery:
 
     def _set_deadline(self) -> None:
         profile = self._keeper.description.info.profile or self._shared.settings.profile
-        self._deadline_s, self._exerted = period_s(profile), None
+        self._deadline_s, self._effort_set = period_s(profile), None
 
-    def tend(self, now: float, *, waiting: bool) -> None:
+    def maintain(self, now: float, *, waiting: bool) -> None:
         """Do what has no deadline: take a changed model, publish the cells, notice silence, and see to learning."""
         keeper, answers = self._keeper, self._answers
         if keeper.chooser.outdated:
@@ -213,7 +214,7 @@ class ServedBattery:
         if answers.is_fresh and not waiting and answers.rhythm.is_silent(now):
             answers.is_fresh = False
             answers.revise(keeper.track.estimator.learning() if keeper.track else {})
-            self.put_away()
+            self.flush_checkpoint()
         elif keeper.track and keeper.must_save:
             keeper.save(keeper.track)
         if self._new_cells and (not self._shared.governor.overloaded or now > self._cells_at + _OVERLOADED_CELLS_S):
@@ -230,7 +231,7 @@ class ServedBattery:
         if track is None or track.learner is None or not track.learner.refit_is_due:
             return None
         try:
-            self.put_away_learning(now)
+            self.flush_learning(now)
             return track.learner.take_request()
         except Exception as error:
             self._report(internal_error(error), now)
@@ -256,13 +257,13 @@ class ServedBattery:
             self._shared.outlet.publish(self.key, "cells", encode_json(cells))
         self._new_cells, self._cells_at = False, now
 
-    def put_away(self) -> None:
+    def flush_checkpoint(self) -> None:
         """Publish a checkpoint, unless the last one is up to date."""
         if (track := self._keeper.track) and (track.unsaved or self._keeper.must_save):
             self._keeper.save(track)
         self._shared.outlet.secure(self.key)
 
-    def put_away_learning(self, now: float) -> None:
+    def flush_learning(self, now: float) -> None:
         """Publish the history, unless the last one is up to date."""
         if (track := self._keeper.track) and self._keeper.learned.is_behind(track):
             self._keeper.save_learning(track, now)
@@ -276,37 +277,6 @@ class ServedBattery:
         self._keeper.must_save, self._answers.rhythm.heard_at = True, now
         self._keeper.learned.doubt_broker()
         self._keeper.shelf.publish()
-
-    def _estimate(self, track: Track, job: Job, frames: list[Frame], counted_to_s: float) -> list[dict[str, Any]]:
-        """Give the estimator a turn's worth of samples. Returns an estimate for each message that they finish.
-
-        What the broker repeats after a fault may have been answered before it. Such samples are left out here, as
-        the estimator has not seen those between its checkpoint and its tally, and could take them for a new clock.
-        """
-        estimator, rows, cells_v = track.estimator, frames[0].rows, frames[0].cells_v
-        track.note_change()
-        self._new_cells |= cells_v is not None
-        if len(frames) > 1:
-            rows = np.concatenate([frame.rows for frame in frames])
-            cells_v = None if cells_v is None else np.concatenate([frame.cells_v for frame in frames])
-            lasts = list(itertools.accumulate((len(frame.rows) for frame in frames), initial=-1))[1:]
-        elif len(rows) > self._turn_rows or job.rows_done or job.message.repeated:
-            turn = np.arange(job.rows_done, min(job.rows_done + self._turn_rows, len(rows)))
-            job.rows_done += len(turn)
-            turn = turn[~(rows[turn, 0] <= counted_to_s)] if job.message.repeated else turn
-            lasts = [len(turn) - 1] if job.rows_done == len(rows) else []
-            if not len(turn):
-                tally = dict(zip(("counted_to_s", "net_charge_ah"), estimator.tally(), strict=True))
-                return [estimator.latest() | tally for _ in lasts]
-            rows, cells_v = rows[turn], None if cells_v is None else cells_v[turn]
-        else:
-            lasts = [len(rows) - 1]
-        if len(rows) == 1 < self._turn_rows:
-            return estimator.answer(rows, cells_v, lasts)
-        began = time.perf_counter()
-        answers = estimator.answer(rows, cells_v, lasts)
-        self._turn_rows = max(1, self._turn_rows // 2, int(len(rows) * TURN_S / (time.perf_counter() - began)))
-        return answers
 
     def _reply(self, track: Track, line: deque[Job], frames: list[Frame], answers: list[dict[str, Any]]) -> None:
         about = track.estimator.learning()

@@ -47,7 +47,7 @@ class Choice:
     """What asked for it."""
 
 
-class _Entry(NamedTuple):
+class _KnownModel(NamedTuple):
     name: str
     model: Model
     digest: str
@@ -74,7 +74,7 @@ class Library:
             alias = {} if model.name.lower() in FAMILIES else {model.name: own}
             self._fixed = alias | self._fixed | {self._default: own}
             self._fixed.pop("", None)
-        self._from_folder: dict[str, _Entry] = {}
+        self._from_folder: dict[str, _KnownModel] = {}
         self._seen: dict[Path, tuple[int, int]] = {}
         self._sample_cost_s: dict[tuple[str, bool], float] = {}
         self._tailored = functools.lru_cache(maxsize=1024)(self._tailor)
@@ -149,10 +149,10 @@ class Library:
             estimator.adopt(model.resized(capacity_ah=2 * model.capacity_ah))  # a change of model has its own kernels
         return self._sample_cost_s[sort]
 
-    def _known(self) -> dict[str, _Entry]:
+    def _known(self) -> dict[str, _KnownModel]:
         return self._families | self._fixed | self._from_folder
 
-    def _tailor(self, name: str, nameplate: Nameplate) -> tuple[_Entry, Tailored]:
+    def _tailor(self, name: str, nameplate: Nameplate) -> tuple[_KnownModel, Tailored]:
         known = self._known()
         if (entry := known.get(name) or self._families.get(name.lower())) is None:
             raise PacktwinError(f"this node has no model {name!r}. It has {', '.join(sorted(known)[:20])}.")
@@ -166,5 +166,5 @@ class Library:
         return entry, tailored
 
 
-def _entry(name: str, model: Model) -> _Entry:
-    return _Entry(name, model, model.fingerprint())
+def _entry(name: str, model: Model) -> _KnownModel:
+    return _KnownModel(name, model, model.fingerprint())

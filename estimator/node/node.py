@@ -16,7 +16,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
-from estimator.node.battery import TURN_S, NodeParts, ServedBattery
+from estimator.node.battery import NodeParts, ServedBattery
 from estimator.node.governor import Governor
 from estimator.node.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
 from estimator.node.inbox import Inbox, Job
@@ -26,6 +26,7 @@ from estimator.node.refits import Refits, Teacher
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.store import Kept, Store
+from estimator.node.turns import TURN_S
 from estimator.node.worker import Worker
 from estimator.results import Event
 from twin.bus import topics
@@ -34,7 +35,7 @@ from twin.bus.messages import Info, Sync, decode_frame, encode_json
 from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
 
-_ROUND_PERIOD_S = 0.5  # how often each battery is tended
+_ROUND_PERIOD_S = 0.5  # how often each battery is maintained
 _LONGEST_SLEEP_S = 0.1
 _READING_S = 2 * TURN_S  # reading gets the larger share, so that a backlog is here, where the turns are fair
 _HOUSEKEEPING_S = 0.01  # at most so often, unless a round is under way
@@ -75,7 +76,7 @@ class Node:
         self._shared = NodeParts(settings, library, outlet, governor, Metrics(now), refits)
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], ServedBattery] = {}
-        self._untended: list[ServedBattery] = []
+        self._unmaintained: list[ServedBattery] = []
         self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
         self._status_at = self._round_at = self._housekeeping_at = 0.0
         self._greeted = self._checked = 0
@@ -95,7 +96,7 @@ class Node:
             while time.monotonic() < until:
                 self._read()
                 self._work()
-                if self._untended or time.perf_counter() >= self._housekeeping_at:
+                if self._unmaintained or time.perf_counter() >= self._housekeeping_at:
                     self._keep_house()
                 self._rest()
                 if stop.is_set():
@@ -278,12 +279,12 @@ class Node:
                 self._save_all_again(now)
         if self._can_publish:
             shared.refits.advance(now)
-        if not self._untended and now >= self._round_at:
-            self._untended, self._round_at = list(self._batteries.values()), now + _ROUND_PERIOD_S
-        while self._untended and self._can_publish and time.perf_counter() < now + TURN_S / 4:
-            battery = self._untended.pop()
+        if not self._unmaintained and now >= self._round_at:
+            self._unmaintained, self._round_at = list(self._batteries.values()), now + _ROUND_PERIOD_S
+        while self._unmaintained and self._can_publish and time.perf_counter() < now + TURN_S / 4:
+            battery = self._unmaintained.pop()
             try:
-                battery.tend(now, waiting=self._inbox.waits_for(battery.key))
+                battery.maintain(now, waiting=self._inbox.waits_for(battery.key))
             except Exception as error:
                 shared.outlet.report(battery.key, internal_error(error), now)
 
@@ -327,7 +328,7 @@ class Node:
         self._status_at = now + STATUS_PERIOD_S
 
     def _rest(self) -> None:
-        if self._can_publish and (self._inbox.depth or (self._untended and self._connection.subscribed)):
+        if self._can_publish and (self._inbox.depth or (self._unmaintained and self._connection.subscribed)):
             return
         began = time.perf_counter()
         self._connection.wait(_LONGEST_SLEEP_S, shortest_bytes=_SHORTEST_MESSAGE_BYTES)
@@ -347,11 +348,11 @@ class Node:
 
         for battery in self._batteries.values():
             if wait_for(lambda: self._can_publish) or self._store:
-                battery.put_away()
+                battery.flush_checkpoint()
                 battery.publish_cells(time.perf_counter())
         for battery in self._batteries.values():  # last, as they are large and the checkpoints matter more
             if wait_for(lambda: self._can_publish) or self._store:
-                battery.put_away_learning(time.perf_counter())
+                battery.flush_learning(time.perf_counter())
         if connection.connected:
             connection.publish(self._status_topic, _OFFLINE, retain=True)
         if not wait_for(lambda: not connection.unconfirmed) and not self._store:

@@ -162,7 +162,7 @@ class Track:
         self.note_change()
         return changed
 
-    def exert(self, effort: Effort, affordable: float) -> None:
+    def set_effort(self, effort: Effort, affordable: float) -> None:
         """Work at this effort. `affordable` is the share of the filter's particles that the deadline has room for."""
         estimator, particles = self.estimator, self._settings.particles
         kind = filter_class(self._settings.filter, estimator.model.kind)

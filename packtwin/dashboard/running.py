@@ -45,7 +45,7 @@ def run_dashboard(
                 ready(address)
                 while not stop.wait(0.5):
                     if archive:
-                        archive.tend()
+                        archive.maintain()
             if archive:
                 _catch_up(client)
 

@@ -13,7 +13,7 @@ SETTLING_S = 300.0
 
 
 @dataclass
-class _Vehicle:
+class _ScoredVehicle:
     first_s: float = float("inf")
     samples: int = 0
     unpaired: dict[tuple[str, float], Fields] = field(default_factory=dict)
@@ -24,7 +24,7 @@ class Score:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._vehicles: defaultdict[tuple[str, str], _Vehicle] = defaultdict(_Vehicle)
+        self._vehicles: defaultdict[tuple[str, str], _ScoredVehicle] = defaultdict(_ScoredVehicle)
         self._latencies_ms: Counter[float] = Counter()
         self._pairs = self._covered = self._misses = 0
         self._error_sum = 0.0
@@ -71,7 +71,7 @@ class Score:
                 "learned_after_s": self._learned_after_s,
             }
 
-    def _count(self, vehicle: _Vehicle, answer: Fields) -> None:
+    def _count(self, vehicle: _ScoredVehicle, answer: Fields) -> None:
         vehicle.samples = max(vehicle.samples, int(number(answer.get("samples")) or 0))
         self._misses += answer.get("deadline_met") is False
         if (latency_ms := number(answer.get("latency_ms"))) is not None:

@@ -97,8 +97,8 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             flags = compiler.Flags()
             self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-            library = _Part(self.targetctx.codegen(), self.__name__)
-            pipeline = _Pipeline(_remembering(self.typingctx), self.targetctx, library, arguments, None, flags, {})
+            library = _PartLibrary(self.targetctx.codegen(), self.__name__)
+            pipeline = _Compiler(_remembering(self.typingctx), self.targetctx, library, arguments, None, flags, {})
             part = pipeline.compile_extra(self.py_func)._replace(type_annotation=None, metadata=None)
             part.fndesc.typemap = part.fndesc.calltypes = None  # these hold much memory, and are done with
             self.targetctx.insert_func_defn([(user_function(part.fndesc, [library]), part.fndesc, arguments)])
@@ -147,7 +147,7 @@ def _rare_collections() -> Iterator[None]:
         gc.set_threshold(*usual)
 
 
-class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _PartLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
     """One function in LLVM's language, without the functions that it calls."""
 
     def _optimize_functions(self, module: Any) -> None:
@@ -161,7 +161,7 @@ class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
         parts, others = [self], []
         for part in parts:
             for library in part._linking_libraries:
-                if not isinstance(library, _Part):
+                if not isinstance(library, _PartLibrary):
                     others.append(library)
                 elif library not in parts:
                     parts.append(library)
@@ -366,7 +366,7 @@ def _only_borrows(state: Any) -> bool:
     )
 
 
-class _Pipeline(compiler.Compiler):  # type: ignore[misc]
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
     """Without the passes that only look for closures and for whole-array expressions to fuse."""
 
     def define_pipelines(self) -> list[Any]:

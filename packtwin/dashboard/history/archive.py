@@ -70,7 +70,7 @@ class Archive:
         if report.kind != "truth":
             self._waiting.append((report, self._clock()))
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Work in what was taken, and save if that is due. Call it about once a second."""
         with self._lock:
             self._work_in()

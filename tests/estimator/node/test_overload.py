@@ -144,7 +144,7 @@ def test_an_overloaded_node_puts_off_the_cells_but_not_for_ever():
     for now in range(25):
         sample = {"time_s": now, "current_a": -1, "voltage_v": 7.4, "cell_voltages_v": [3.69, 3.71]}
         desk.serve([json.dumps(sample).encode()], arrived=now)
-        desk.battery.tend(now, waiting=False)
+        desk.battery.maintain(now, waiting=False)
     assert (desk.messages["soc"], desk.messages["cells"]) == (25, 2)
 
 
@@ -163,7 +163,7 @@ def test_a_backlog_is_taken_in_few_turns_and_answered_as_if_each_message_had_com
     together, singly = Desk(series=2), Desk(series=2)
     for desk, serve in ((together, together.serve), (singly, singly.serve_singly)):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("estimator.node.battery.TURN_S", 1e3)  # so that a busy machine cuts no turn short
+            patch.setattr("estimator.node.turns.TURN_S", 1e3)  # so that a busy machine cuts no turn short
             serve(messages)
         for answer in desk.answers:
             del answer["latency_ms"], answer["answered_at_s"], answer["deadline_met"]

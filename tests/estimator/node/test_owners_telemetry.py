@@ -119,7 +119,7 @@ def test_an_uptime_in_milliseconds_is_never_ok_until_it_is_read_rightly(period_s
     assert bench.told()[-1:] == ["time_unit"]
     assert "ok" not in [answer["status"] for answer in bench.answers[3:] if answer["time_s"] in stamps]
 
-    bench.battery.put_away()
+    bench.battery.flush_checkpoint()
     restarted = Bench(bench.kept)
     restarted.hear(samples[290:], stamps[290:], arrivals_s[290:])
     last = restarted.answers[-1]

@@ -129,7 +129,7 @@ def test_a_crash_at_any_moment_loses_under_a_minute_and_every_span_goes_on(tmp_p
         for second in range(1, 1500):
             live.now_s += 1
             live.answer(live.now_s)
-            live.archive.tend()
+            live.archive.maintain()
             if second % 299 == 0:
                 copy = shutil.copytree(tmp_path / "live", tmp_path / str(second))
                 with running(copy) as after:
