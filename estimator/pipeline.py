@@ -75,6 +75,7 @@ class Pipeline:
         self.residuals_v: list[Floats] | None = None
         """If it is set to a list, that gets the whole battery's voltage residuals, in pieces."""
         self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
+        self._now_s, self._counted_soc = self._clock["now_s"], self._intake["counted_soc"]  # views, for speed
         self._outlook, self._audit = outlook.new_outlook(initial_soc), Audit()
         self._stages: Stages | None = None
         self._journal = Journal()
@@ -392,7 +393,7 @@ class Pipeline:
 
     def tally(self) -> tuple[float, float]:
         """The time of the last sample taken, NaN before any, and the net charge counted so far, in Ah."""
-        return self._clock["now_s"].item(), self._intake["counted_soc"].item() * self._model.capacity_ah
+        return self._now_s.item(), self._counted_soc.item() * self._model.capacity_ah
 
     def catch_up(self, time_s: float, net_charge_ah: float, samples: int) -> None:
         """After `restore`, move on to a later `tally` and count of samples. An earlier one changes nothing."""

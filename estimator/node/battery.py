@@ -33,7 +33,8 @@ from twin.models.model import MAX_SERIES
 from twin.models.series import DROPOUT_V
 
 _DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
-_OVERLOADED_CELLS_S = 10.0  # between two `cells` messages
+# The least time between two `cells` messages. The first is met at every second round of `maintain`.
+_CELLS_S, _OVERLOADED_CELLS_S = 0.75, 10.0
 _NO_SAMPLE = Frame((math.nan, math.nan, math.nan, None), np.full((1, 4), math.nan), None, None)
 
 
@@ -217,7 +218,8 @@ class ServedBattery:
             self.flush_checkpoint()
         elif keeper.track and keeper.must_save:
             keeper.save(keeper.track)
-        if self._new_cells and (not self._shared.governor.overloaded or now > self._cells_at + _OVERLOADED_CELLS_S):
+        pause_s = _OVERLOADED_CELLS_S if self._shared.governor.overloaded else _CELLS_S
+        if self._new_cells and now > self._cells_at + pause_s:
             self.publish_cells(now)
         if (track := keeper.track) and (learner := track.learner):
             if learner.refit_is_due:

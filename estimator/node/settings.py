@@ -1,5 +1,6 @@
 """What a node is told when it starts."""
 
+import functools
 import hashlib
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -46,7 +47,7 @@ class NodeSettings:
         if self.model is None and self.nameplate != Nameplate(learn=self.nameplate.learn):
             raise PacktwinError("--capacity-ah, --series, --full-v and --empty-v go with --model. Give that too.")
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         """The id, or else one made from the groups: the same on any machine, so that a successor gets our queue."""
         if self.id is not None:

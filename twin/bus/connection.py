@@ -140,12 +140,12 @@ class Connection:
 
     def publish(self, topic: str, payload: bytes, *, qos: int = 1, retain: bool = False) -> None:
         """Queue a message, to leave at the next `send` or `wait`. Call it only while `connected`."""
-        self._client.publish(topic, payload, qos, retain)
+        self._client.send_message(topic, payload, qos, retain)
 
     def acknowledge(self, receipt: tuple[int, int] | None) -> None:
         """Tell the broker that a message is dealt with. A receipt from before a reconnect means nothing now."""
         if receipt and self.connected and receipt[0] == self.connections:
-            self._client.ack(receipt[1], 1)
+            self._client.send_acknowledgement(receipt[1])
 
     def send(self) -> None:
         """Hand what is queued to the network."""

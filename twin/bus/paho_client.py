@@ -20,10 +20,20 @@ Deliver = Callable[[bytes, bytes, bool, bool, int], None]
 _PUBLISH, _PUBACK = int(mqtt.PUBLISH), int(mqtt.PUBACK)
 _KIND, _REPEAT, _QOS_2, _QOS_1, _RETAIN = 0xF0, 0x08, 0x04, 0x02, 0x01  # the bits of a packet's first byte
 _MORE = 0x80  # in a byte of its length: another follows
+_ACKNOWLEDGEMENT, _MOST_NUMBER = bytes((_PUBACK, 2)), 65_535
+
+
+class _Sent(mqtt.MQTTMessage):
+    """A message that paho sends again after a reconnect. Its own class makes a lock for each."""
+
+    qos, dup, state, properties, info = 1, False, mqtt.mqtt_ms_wait_for_puback, None, mqtt.MQTTMessageInfo(0)
+
+    def __init__(self, number: int, topic: bytes, payload: bytes, retain: bool) -> None:
+        self.mid, self._topic, self.payload, self.retain = number, topic, payload, retain
 
 
 class PahoClient(mqtt.Client):
-    """For MQTT 3.1.1 on one thread. Messages go to `deliver`, and wait for an `ack`."""
+    """For MQTT 3.1.1 on one thread. Messages go to `deliver`, and wait for their acknowledgement."""
 
     def __init__(self, client_id: str, *, durable: bool, deliver: Deliver) -> None:
         super().__init__(CallbackAPIVersion.VERSION2, client_id, clean_session=not durable, manual_ack=True)
@@ -43,12 +53,29 @@ class PahoClient(mqtt.Client):
     def _create_socket(self) -> Any:
         return BufferedSocket(cast(socket.socket, super()._create_socket()))
 
-    def _packet_queue(self, command: int, packet: Any, mid: int, qos: int, info: Any = None) -> Any:
-        if self._out_packet or self._sock is None or command & _KIND not in (_PUBLISH, _PUBACK):
-            return super()._packet_queue(command, packet, mid, qos, info)
-        self._sock.send(packet)  # which always takes it all
+    def send_message(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
+        """What `publish` does at QoS 0 or 1, without the means for another thread to wait for the message."""
+        name, number = topic.encode(), self._last_mid % _MOST_NUMBER + 1
+        length = 2 + len(name) + 2 * qos + len(payload)
+        is_plain = length < _MORE**2 and name and "+" not in topic and "#" not in topic
+        if not is_plain or self._out_packet or self._sock is None or number in self.unconfirmed:
+            self.publish(topic, payload, qos, retain)
+            return
+        flags = _PUBLISH | _QOS_1 * qos | retain
+        head = bytes((flags, length) if length < _MORE else (flags, length % _MORE | _MORE, length >> 7))
+        self._last_mid = number
+        if qos:
+            self.unconfirmed[number] = _Sent(number, name, payload, retain)
+        self._sock.send(b"".join((head, len(name).to_bytes(2), name, number.to_bytes(2) * qos, payload)))
         self._last_msg_out = time.monotonic()
-        return mqtt.MQTT_ERR_SUCCESS
+
+    def send_acknowledgement(self, number: int) -> None:
+        """What `ack` does at QoS 1."""
+        if self._out_packet or self._sock is None:
+            self.ack(number, 1)
+        else:
+            self._sock.send(_ACKNOWLEDGEMENT + number.to_bytes(2))  # which always takes it all
+            self._last_msg_out = time.monotonic()
 
     def _packet_read(self) -> Any:
         link = cast(BufferedSocket, self._sock)

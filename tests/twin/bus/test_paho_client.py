@@ -60,14 +60,45 @@ def test_messages_arrive_whole_and_in_order_wherever_the_stream_is_cut(messages,
     assert delivered == list(filter(None, messages))
 
 
-def test_an_answer_leaves_before_its_acknowledgement_and_is_kept_until_it_is_confirmed():
+@pytest.mark.parametrize("cut", [0, 1])
+def test_an_answer_leaves_before_its_acknowledgement_and_is_kept_until_it_is_confirmed(cut):
     with connected([]) as (client, give):
-        number = client.publish("a", b"answer", 1, True).mid
-        client.ack(7, 1)
+        client.send_message("a", b"answer", 1, True)
+        client.send_acknowledgement(7)
+        [number] = client.unconfirmed
         assert client.socket().unsent == publish_packet(b"a", b"answer", True, False, number) + b"\x40\x02\x00\x07"
-        assert list(client.unconfirmed) == [number]
-        give(b"\x40\x02" + number.to_bytes(2))
+        confirmation = b"\x40\x02" + number.to_bytes(2)
+        give(confirmation[:cut])
+        give(confirmation[cut:])
         assert not client.unconfirmed
+
+
+@given(st.lists(st.tuples(st.sampled_from(["a", "café/1"]), SIZES.map(bytes), st.integers(0, 1), st.booleans())))
+def test_a_message_is_sent_as_paho_sends_it_and_again_after_a_reconnect(messages):
+    streams = []
+    for send in (PahoClient.send_message, PahoClient.publish):
+        with connected([]) as (client, _):
+            for message in messages:
+                send(client, *message)
+            first = bytes(client.socket().unsent)
+            client.reconnect()
+            with contextlib.closing(link := client.socket()):
+                link.unsent.clear()
+                link.received = ACCEPTED
+                client.loop_read()
+                streams.append((first, bytes(link.unsent)))
+    assert streams[0] == streams[1]
+    assert [bool(stream) for stream in streams[0]] == [bool(messages), any(qos for _, _, qos, _ in messages)]
+
+
+def test_numbers_start_again_at_one_and_a_wildcard_is_refused():
+    with connected([]) as (client, _):
+        for _ in range(65_536):
+            client.unconfirmed.clear()
+            client.send_message("a", b"", 1, False)
+        assert list(client.unconfirmed) == [1]
+        with pytest.raises(ValueError, match="wildcard"):
+            client.send_message("a/#", b"", 1, False)
 
 
 @pytest.mark.parametrize("packet", [b"\x30\x03\x00\x09a", b"\x36\x05\x00\x01a\x00\x01", b"\x30\x02\x00\x00"])
