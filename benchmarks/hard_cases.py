@@ -1,6 +1,7 @@
 """The default filter on a slow logger and on an aged cell: `python -m benchmarks.hard_cases`, with $PACKTWIN_DATA."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import packtwin
@@ -10,14 +11,18 @@ from estimator.evaluation.cases import outcomes
 NAME = "panasonic-18650pf"
 
 
+def on_new_scale(found: packtwin.Estimates, new_ah: float) -> packtwin.Estimates:
+    """As an aged cell's reference is: one less the charge drawn since full, over the new cell's capacity."""
+    share = found.capacity_ah / new_ah
+    return replace(found, **{name: 1 - (1 - getattr(found, name)) * share for name in ("soc", "soc_low", "soc_high")})
+
+
 def figures(logs: list[packtwin.Log], *, since_full: bool = False) -> scoring.Figures:
-    """In the `field` condition. An aged cell's reference counts the charge since full over the new cell's capacity."""
+    """In the `field` condition."""
     model, found = packtwin.load_model(NAME), []
     for outcome in outcomes(logs, model, filters=["rbpf"], conditions=["field"]):
-        estimates = outcome.estimates["rbpf"]
-        share = estimates.capacity_ah / model.capacity_ah if since_full else 1.0
-        soc, low, high = (1 - (1 - column) * share for column in (estimates.soc, estimates.soc_low, estimates.soc_high))
-        found.append(scoring.score(outcome.case, soc, low, high))
+        own = on_new_scale(outcome.estimates["rbpf"], model.capacity_ah) if since_full else outcome.estimates["rbpf"]
+        found.append(scoring.score(outcome.case, own.soc, own.soc_low, own.soc_high))
     return scoring.overall(found)
 
 

@@ -9,7 +9,8 @@ a time up and down, and keeps what clearly lowers the mean loss. Copy its result
 scripts/dials.py says how constants are named.
 
 A folder is one of `benchmarks.unseen`, estimated with the families, or the data of a bundled model under its name.
-Of that, `ablate` scores `test/` and `search` scores `train/`, so that nothing is searched for on the test logs.
+Of that, `ablate` scores `test/` and any `aged/`, and `search` scores `train/`, so that nothing is searched for on the
+test logs. Each is also scored as a slow logger would have written it.
 
 The constants in the source did not come from this script. The families' began with a search like this one, and were
 finished by trial. Each module says which data its own were tuned on.
@@ -24,6 +25,7 @@ from pathlib import Path
 from statistics import fmean
 
 import packtwin
+from benchmarks.hard_cases import on_new_scale
 from benchmarks.unseen import Battery, batteries, compare, mean, measure
 from estimator.evaluation.cases import outcomes
 from estimator.evaluation.scoring import SETTLING_S
@@ -42,7 +44,8 @@ CLEAR = 0.01
 WEIGHTS = {"mae": 2, "score": 0.5, "wrong_ok": 0.2, "capacity": 0.2}
 FIRST_WEIGHTS = {"first_mae": 1, "first_score": 0.25, "first_wrong_ok": 0.2}
 """Of the figures of `benchmarks.unseen`, for the settled estimate and for the first hours."""
-_PARTS = {"ablate": "test", "search": "train"}
+_PARTS = {"ablate": ("test", "aged"), "search": ("train",)}
+_SLOW_LOGGER = 5  # keeps one sample in so many
 SEARCHED = [
     *(f"families.{key}" for key in build_families.TUNED),
     *(f"family.{key}" for key in ("tempering", "detail_soc", "overpotential_noise", "idle_s", "jump_rate")),
@@ -59,22 +62,26 @@ class DataSet:
     loss: Callable[[int], float]
 
 
-def data_set(folder: Path, part: str, rows: int | None) -> DataSet:
+def data_sets(folder: Path, parts: Sequence[str], rows: int | None) -> list[DataSet]:
     """Read a folder. Raises PacktwinError if it is of neither kind.
 
     Args:
         folder: With a `batteries.csv`, or named as a bundled model is.
-        part: Of the second kind, the subfolder to read.
+        parts: Of the second kind, the subfolders to read. It must have the first.
         rows: Of the first kind, how many of each log's last rows to keep. None keeps all.
     """
     if (folder / "batteries.csv").is_file():
         chosen = [replace(one, log=one.log[-rows:]) if rows else one for one in batteries(folder)]
-        return DataSet(folder.name, True, functools.partial(_family_loss, chosen))
-    paths = sorted(folder.glob(f"{part}/*.csv"))
-    if folder.name not in bundled_names() or not paths:
-        raise PacktwinError(f"{folder}: has no batteries.csv, and is not a bundled model's folder with {part}/*.csv.")
-    logs = [packtwin.read_log(path) for path in paths]
-    return DataSet(folder.name, False, functools.partial(_fitted_loss, folder.name, logs))
+        return [DataSet(folder.name, True, functools.partial(_family_loss, chosen))]
+    name, found = folder.name, {part: sorted(folder.glob(f"{part}/*.csv")) for part in parts}
+    if name not in bundled_names() or not found[parts[0]]:
+        raise PacktwinError(f"{folder}: has no batteries.csv, nor is it a bundled model's, with {parts[0]}/*.csv.")
+    logs = {part: [packtwin.read_log(path) for path in paths] for part, paths in found.items() if paths}
+    logs["slow"] = [log[::_SLOW_LOGGER] for log in logs[parts[0]]]
+    return [
+        DataSet(f"{name} {part}", False, functools.partial(_fitted_loss, name, own, aged=part == "aged"))
+        for part, own in logs.items()
+    ]
 
 
 def _family_loss(chosen: list[Battery], seed: int) -> float:
@@ -92,12 +99,13 @@ def _families(tuned: tuple[tuple[str, float], ...]) -> dict[str, packtwin.Model]
     return {build.__name__: build(dict(tuned)) for build in builders}
 
 
-def _fitted_loss(name: str, logs: list[packtwin.Log], seed: int) -> float:
-    found = []
-    for one in outcomes(logs, packtwin.load_model(name), filters=["rbpf"], conditions=["known", "field"], seed=seed):
-        time_s = one.case.samples.time_s
+def _fitted_loss(name: str, logs: list[packtwin.Log], seed: int, *, aged: bool) -> float:
+    model, found = packtwin.load_model(name), []
+    for one in outcomes(logs, model, filters=["rbpf"], conditions=["known", "field"], seed=seed):
+        time_s, estimates = one.case.samples.time_s, one.estimates["rbpf"]
         log = logs[one.case.log][-len(time_s) :]
-        found.append(compare(log, one.estimates["rbpf"], time_s > time_s[0] + SETTLING_S, own_scale=False))
+        estimates = on_new_scale(estimates, model.capacity_ah) if aged else estimates
+        found.append(compare(log, estimates, time_s > time_s[0] + SETTLING_S, own_scale=False))
     return _weighted(found)
 
 
@@ -161,7 +169,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         names, job = [name for rule in rules.values() for name in rule.off], functools.partial(ablate, rules=rules)
     try:
         with dials(names) as turn, progress_bar() as progress:
-            sets = [data_set(folder, _PARTS[options.job], options.rows) for folder in options.folders]
+            sets = [one for folder in options.folders for one in data_sets(folder, _PARTS[options.job], options.rows)]
             for line in job(sets, turn=turn, progress=progress):
                 print(line, flush=True)
     except PacktwinError as error:
