@@ -108,7 +108,7 @@ RULES = {
     "labels_lower_taper": _of("smoothing", _FAMILY, _SAME_TAPER_V=NEVER),
     "labels_old_fade": _of("smoothing", _FAMILY, _GUESSED_FADE_SD=0.0),
     "labels_rare_share": _of("smoothing", _FAMILY, _RARE_SHARE=1.0),
-    "learned_noise_margin": _of("lesson", _FAMILY, _NOISE_MARGIN=1.0),
+    "learned_noise_margin": _of("refitting", _FAMILY, _NOISE_MARGIN=1.0),
     "learned_bends": _of("online.tables", _FAMILY, _BEND_SHARE=0.0),
     "learned_free_shift": _of("online.tables", _FAMILY, _FREE_SHIFT=0.0),
 }

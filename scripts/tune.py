@@ -29,7 +29,7 @@ from benchmarks.hard_cases import on_new_scale
 from benchmarks.unseen import Battery, batteries, compare, mean, measure
 from estimator.evaluation.cases import outcomes
 from estimator.evaluation.scoring import SETTLING_S
-from estimator.learning.online import lesson  # noqa: F401  It is imported late in use, and has constants too
+from estimator.learning.online import refitting  # noqa: F401  It is imported late in use, and has constants too
 from packtwin.terminal import progress_bar
 from scripts import build_families
 from scripts.dials import Turn, dials, value_of

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.learning.online.learner import LearningPipeline
-from estimator.learning.online.lesson import CommonError, common_error_of, spread_of
+from estimator.learning.online.refitting import CommonError, common_error_of, spread_of
 from estimator.learning.online.smoothing import smooth
 from twin.arrays import Floats
 from twin.logs.log import Log

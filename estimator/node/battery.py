@@ -240,11 +240,11 @@ class ServedBattery:
             return None
 
     def take_outcome(self, outcome: Outcome, now: float) -> None:
-        """Take what came of the refit. An estimator that has been replaced since it asked ignores the lesson."""
+        """Take what came of the refit. An estimator that has been replaced since it asked ignores it."""
         if outcome.fault:
             self._report(Event("refit_failed", f"the model stays until the next refit, as {outcome.fault}."), now)
         try:
-            if (track := self._keeper.track) and track.take_lesson(outcome.lesson):
+            if (track := self._keeper.track) and track.take_refit(outcome.refit):
                 for event in track.estimator.take_events():
                     self._report(event, now)
                 self._keeper.save_learning(track, now)

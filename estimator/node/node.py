@@ -22,7 +22,7 @@ from estimator.node.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameT
 from estimator.node.inbox import Inbox, Job
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
-from estimator.node.refits import Refits, Teacher
+from estimator.node.refits import Refits, Refitter
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.store import Kept, Store
@@ -49,7 +49,7 @@ _OFFLINE = encode_json({"online": False})
 class Node:
     """Raises PacktwinError for a model, filter, certificate or state folder that cannot be used.
 
-    `note` gets lines for a log. Refits run in a process of their own, unless there is a `teacher`. `online` is set
+    `note` gets lines for a log. Refits run in a process of their own, unless there is a `refitter`. `online` is set
     once the node has subscribed.
     """
 
@@ -58,7 +58,7 @@ class Node:
         bus: BusSettings,
         settings: NodeSettings,
         note: Callable[[str], None],
-        teacher: Teacher | None = None,
+        refitter: Refitter | None = None,
         online: threading.Event | None = None,
     ) -> None:
         self._online = online or threading.Event()
@@ -72,7 +72,7 @@ class Node:
         library, self._handover = Library(settings, note), Handover(bus, settings, note)
         self._store = Store(settings.state_dir, note) if settings.state_dir else None
         outlet = Outlet(self._connection, note, self._store)
-        refits = Refits(settings.refit_share, teacher or Worker())
+        refits = Refits(settings.refit_share, refitter or Worker())
         self._shared = NodeParts(settings, library, outlet, governor, Metrics(now), refits)
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], ServedBattery] = {}

@@ -11,7 +11,7 @@ _PAUSE_AFTER_FAULT_S = 2.0  # so that a worker that cannot run is not started wi
 _PATIENCE_S = 600.0  # a refit takes under a second of a free processor
 
 
-class Pupil(Protocol):
+class RefitOwner(Protocol):
     """A battery that waits for a refit. Neither call may raise."""
 
     def take_request(self, now: float) -> Request | None:
@@ -21,14 +21,14 @@ class Pupil(Protocol):
         """Take what came of that request."""
 
 
-class Teacher(Protocol):
+class Refitter(Protocol):
     """Where refits run: a `Worker`, or an `OwnThread`."""
 
-    def teach(self, request: Request) -> Outcome:
+    def run_refit(self, request: Request) -> Outcome:
         """Wait for a refit."""
 
     def kill(self) -> None:
-        """End a call of `teach`, if that can be done."""
+        """End a call of `run_refit`, if that can be done."""
 
     def close(self) -> None:
         """Free what it holds."""
@@ -37,12 +37,12 @@ class Teacher(Protocol):
 class OwnThread:
     """Refits in the node's own process. That saves a second copy of the libraries, and delays some answers."""
 
-    def teach(self, request: Request) -> Outcome:
+    def run_refit(self, request: Request) -> Outcome:
         """Run a refit on the calling thread."""
-        from estimator.learning.online.lesson import teach  # scipy takes a while to import
+        from estimator.learning.online.refitting import run_refit  # scipy takes a while to import
 
         began_s = time.thread_time()
-        return Outcome(teach(request), time.thread_time() - began_s)
+        return Outcome(run_refit(request), time.thread_time() - began_s)
 
     def kill(self) -> None:
         """A thread cannot be ended, and a refit is short."""
@@ -52,7 +52,7 @@ class OwnThread:
 
 
 class _Running(NamedTuple):
-    pupil: Pupil
+    owner: RefitOwner
     began: float
     outcome: Future[Outcome]
 
@@ -60,18 +60,18 @@ class _Running(NamedTuple):
 class Refits:
     """Batteries `enrol`, and the node's loop calls `advance`, which never waits. A thread does that for the worker."""
 
-    def __init__(self, share: float, worker: Teacher) -> None:
+    def __init__(self, share: float, worker: Refitter) -> None:
         self._share, self._worker = share, worker
-        self._waiting: dict[Pupil, None] = {}  # a line in which nobody stands twice
+        self._waiting: dict[RefitOwner, None] = {}  # a line in which nobody stands twice
         self._thread: ThreadPoolExecutor | None = None
         self._running: _Running | None = None
         self._next_at = 0.0
         self._done = self._failed = 0
         self._cpu_s = 0.0
 
-    def enrol(self, pupil: Pupil) -> None:
+    def enrol(self, owner: RefitOwner) -> None:
         """Put a battery at the end of the line, unless it is in it."""
-        self._waiting[pupil] = None
+        self._waiting[owner] = None
 
     def advance(self, now: float) -> None:
         """Hand over the outcome of a refit that has ended, or start the next if the share allows it."""
@@ -81,11 +81,11 @@ class Refits:
             elif now > running.began + _PATIENCE_S:
                 self._worker.kill()
         elif self._waiting and now >= self._next_at:
-            pupil = next(iter(self._waiting))
-            del self._waiting[pupil]
-            if request := pupil.take_request(now):
+            owner = next(iter(self._waiting))
+            del self._waiting[owner]
+            if request := owner.take_request(now):
                 self._thread = self._thread or ThreadPoolExecutor(1, "packtwin-refits")
-                self._running = _Running(pupil, now, self._thread.submit(self._worker.teach, request))
+                self._running = _Running(owner, now, self._thread.submit(self._worker.run_refit, request))
 
     def _conclude(self, running: _Running, now: float) -> None:
         error, self._running = running.outcome.exception(), None
@@ -96,7 +96,7 @@ class Refits:
             self._failed, self._next_at = self._failed + 1, max(self._next_at, now + _PAUSE_AFTER_FAULT_S)
         else:
             self._done += 1
-        running.pupil.take_outcome(outcome, now)
+        running.owner.take_outcome(outcome, now)
 
     def report(self) -> dict[str, float]:
         """The figures for a status message. The refit that is running counts as waiting."""

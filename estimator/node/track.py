@@ -6,7 +6,7 @@ from typing import Any
 
 from estimator.filters.catalogue import filter_class
 from estimator.learning.online.learner import LearningPipeline, make_estimator
-from estimator.learning.online.request import Lesson
+from estimator.learning.online.request import Refit
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from estimator.node.governor import Effort
 from estimator.node.label import Label, Odometer
@@ -154,9 +154,9 @@ class Track:
         self._began_at = self.odometer.samples
         self.note_change()
 
-    def take_lesson(self, lesson: Lesson | None) -> bool:
+    def take_refit(self, refit: Refit | None) -> bool:
         """Take the answer to the learner's last request. Returns whether the model has changed."""
-        changed = self.learner is not None and self.learner.take_lesson(lesson)
+        changed = self.learner is not None and self.learner.take_refit(refit)
         if changed:
             self._identify()
         self.note_change()

@@ -1,6 +1,6 @@
 """The process in which a node's refits run, so that they never hold the node's GIL.
 
-Requests and lessons pass as pickles over its standard input and output. When the input closes, the node is gone,
+Requests and results pass as pickles over its standard input and output. When the input closes, the node is gone,
 however it died, and the worker ends itself. This module imports nothing heavy, so the worker watches for that, and
 has lowered its priority, before it loads the numerical libraries.
 """
@@ -16,27 +16,27 @@ import time
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from estimator.learning.online.request import Lesson, Request
+    from estimator.learning.online.request import Refit, Request
 
 NICENESS = 10  # a tenth of a core that the node wants too. At the lowest priority, a busy machine would never learn
 _BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class Outcome(NamedTuple):
-    """A lesson, or the `fault` that prevented one, and the processor time that it took."""
+    """A refit, or the `fault` that prevented one, and the processor time that it took."""
 
-    lesson: "Lesson | None"
+    refit: "Refit | None"
     cpu_s: float = 0.0
     fault: str = ""
 
 
 class Worker:
-    """The node's end. `teach` serves one thread, and any other may `kill`."""
+    """The node's end. `run_refit` serves one thread, and any other may `kill`."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
 
-    def teach(self, request: "Request") -> Outcome:
+    def run_refit(self, request: "Request") -> Outcome:
         """Wait for a refit. The process is started if it is not running."""
         try:
             if self._process is None or self._process.poll() is not None:
@@ -56,7 +56,7 @@ class Worker:
             return Outcome(None, fault=f"its process ended with status {process.returncode}")
 
     def kill(self) -> None:
-        """End the process, and with it a call of `teach`."""
+        """End the process, and with it a call of `run_refit`."""
         if process := self._process:
             process.kill()
 
@@ -91,20 +91,20 @@ def _follow_node(requests: "queue.SimpleQueue[bytes]") -> None:
 def _serve() -> None:
     if hasattr(os, "nice"):
         os.nice(NICENESS)
-    lessons = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever a library prints must not land among the lessons
+    results = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever a library prints must not land among the results
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_follow_node, args=(requests,), daemon=True).start()
-    from estimator.learning.online.lesson import teach
+    from estimator.learning.online.refitting import run_refit
 
     while True:
         request, began_s = pickle.loads(requests.get()), time.process_time()
         try:
-            lesson, fault = teach(request), ""
+            refit, fault = run_refit(request), ""
         except Exception as error:  # one battery's history must not cost the others their worker
-            lesson, fault = None, f"{type(error).__name__}: {str(error)[:200]}"
-        pickle.dump((lesson, time.process_time() - began_s, fault), lessons)
-        lessons.flush()
+            refit, fault = None, f"{type(error).__name__}: {str(error)[:200]}"
+        pickle.dump((refit, time.process_time() - began_s, fault), results)
+        results.flush()
 
 
 if __name__ == "__main__":

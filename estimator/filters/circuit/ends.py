@@ -68,7 +68,7 @@ _STRANDED_SHARE = 0.7  # of those two, the mean and also the standard deviation
 _LEAVE_SOC = 0.05  # how far the SoC must move for the next end to be another visit
 _BETTER_SHARE = 0.7  # within a visit, a measurement is new if its standard deviation is under this share of the best
 _REPEAT_S = 1800.0  # and otherwise is repeated this often, so that an offset cannot count a floating battery down
-_TEACHING_SOC = 0.3  # two ends closer than this say nothing of the capacity
+_LEAST_SPAN_SOC = 0.3  # two ends closer than this say nothing of the capacity
 _JUMP_SCORE = 6.0  # a squared deviation that is more likely a jump in the count than an error of the capacity
 _MOST_FADE_SD = 0.15  # to which such a jump may widen the capacity, as a share
 
@@ -257,7 +257,7 @@ def observe(statistics: Statistics, belief: Belief, measurement: Measurement) ->
     """Weigh and update the particles by a SoC that an end has shown."""
     soc, deviation, is_new = measurement
     shares, belief.shared[Shared.SLEW] = np.ones(len(belief.gaussians.means)), 0.0
-    shares[FADE] = is_new and abs(soc - belief.charger[Charger.FROM_SOC]) > _TEACHING_SOC
+    shares[FADE] = is_new and abs(soc - belief.charger[Charger.FROM_SOC]) > _LEAST_SPAN_SOC
     if knots.has_knots(statistics):
         _observe(statistics, belief, COUNTED_SOC, soc, deviation, is_new, shares)
         shares[FADE] = shares[OFFSET] = shares[COUNTED_SOC] = shares[KNEE] = 0.0

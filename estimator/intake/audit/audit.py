@@ -130,7 +130,7 @@ class Audit:
         return bool(throughput > SCALE_THROUGHPUT or verdict not in (Cause.NONE, Cause.SCALE))
 
     @property
-    def trusts_lessons(self) -> bool:
+    def trusts_refits(self) -> bool:
         """Whether a curve that has just been learned may become the gauge. One fitted to a fault would hide it."""
         if self._record["verdict"][0]:
             return self.knows_scale

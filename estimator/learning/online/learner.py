@@ -11,7 +11,7 @@ from estimator.block import Block
 from estimator.filters.circuit.filter import CircuitFilter
 from estimator.learning.online.history import RECENT_ROWS, History
 from estimator.learning.online.prior import as_prior
-from estimator.learning.online.request import MEASURED_EMPTY_SD, Lesson, Request
+from estimator.learning.online.request import MEASURED_EMPTY_SD, Refit, Request
 from estimator.pipeline import SYNC_SD, Pipeline
 from estimator.records import State, named, take
 from estimator.results import Estimate, Event
@@ -50,7 +50,7 @@ class LearningPipeline(Pipeline):
     """Its `model` begins as the `family` that it is given, and becomes the battery's own.
 
     A refit runs inside the call that brings its sample, so the numbers are the same however the samples are split.
-    With `deferred`, the caller runs it: `take_request`, then `lesson.teach` anywhere, then `take_lesson`.
+    With `deferred`, the caller runs it: `take_request`, then `refitting.run_refit` anywhere, then `take_refit`.
     """
 
     def __init__(
@@ -129,7 +129,7 @@ class LearningPipeline(Pipeline):
 
     def _offer_gauge(self) -> None:
         """The audit keeps the curve that it has, at first the family's, until it trusts a learned one."""
-        if self._model is self.family or (self._audit.trusts_lessons and not self._schedule[_Schedule.SPOILT]):
+        if self._model is self.family or (self._audit.trusts_refits and not self._schedule[_Schedule.SPOILT]):
             self._audit.adopt(self._model)
         elif not self._audit.has_gauge:
             self._audit.adopt(self.family)
@@ -149,9 +149,9 @@ class LearningPipeline(Pipeline):
         self._offer_gauge()
         self._due = self._due or bool(self._schedule[_Schedule.SPOILT]) or self._has_news()
         if not self._deferred and (request := self.take_request()):
-            from estimator.learning.online.lesson import teach  # scipy takes a while to import
+            from estimator.learning.online.refitting import run_refit  # scipy takes a while to import
 
-            self.take_lesson(teach(request))
+            self.take_refit(run_refit(request))
 
     def _has_news(self) -> bool:
         history, then = self.history, self._schedule
@@ -191,13 +191,13 @@ class LearningPipeline(Pipeline):
         return Request(self.family, model, history.recent.copy(), history.rare, int(history.count("dropped")), *seen)
 
     def take_request(self) -> Request | None:
-        """The refit that is due, if there is one. No other is given until its lesson has been taken."""
+        """The refit that is due, if there is one. No other is given until its result has been taken."""
         if not self.refit_is_due:
             return None
         self._waiting = self.request(), self.history.count("throughput")
         return self._waiting[0]
 
-    def take_lesson(self, lesson: Lesson | None) -> bool:
+    def take_refit(self, refit: Refit | None) -> bool:
         """Take the answer to the last request, or None if it failed. Returns whether the model has changed."""
         if self._waiting is None:
             return False
@@ -205,7 +205,7 @@ class LearningPipeline(Pipeline):
         if self._answer_is_stale:
             self._answer_is_stale, self._due = False, True
             return False
-        history, schedule, correction = self.history, self._schedule, lesson.correction if lesson else None
+        history, schedule, correction = self.history, self._schedule, refit.correction if refit else None
         rows = request.first_row + len(request.recent)
         schedule[[_Schedule.THROUGHPUT, _Schedule.ROWS, _Schedule.ENDS]] = throughput, rows, self._ends()
         coldest_c, warmest_c = self._temperatures_c()
@@ -213,8 +213,8 @@ class LearningPipeline(Pipeline):
         schedule[_Schedule.WARMEST_C] = np.fmax(schedule[_Schedule.WARMEST_C], warmest_c)
         self._due = self._deferred and self._has_news()  # a log may have ended while the refit ran
         if schedule[_Schedule.SPOILT] or self._audit.mode:
-            return self._replace_spoilt(lesson.model if lesson else None)
-        if lesson is None or correction is None or lesson.soc is None or lesson.fade is None:
+            return self._replace_spoilt(refit.model if refit else None)
+        if refit is None or correction is None or refit.soc is None or refit.fade is None:
             return False
         since = history.recent[max(rows - int(history.count("dropped")), 0) :]
         if history.count("full_seen") > request.full_seen or (since["gap_s"] != 0).any():
@@ -222,12 +222,12 @@ class LearningPipeline(Pipeline):
             return False
         if abs(correction.soc) > _MOST_CORRECTION:
             return False
-        history.relabel(lesson.first_row, lesson.soc, lesson.fade, correction.scale_sd, correction.anchored)
-        if lesson.model is None:
+        history.relabel(refit.first_row, refit.soc, refit.fade, correction.scale_sd, correction.anchored)
+        if refit.model is None:
             return False
         assert isinstance(self._filter, CircuitFilter)
-        self._filter.relearn(lesson.model, correction._replace(soc=0.0) if since["end_sd"].any() else correction)
-        self._change_model(lesson.model)
+        self._filter.relearn(refit.model, correction._replace(soc=0.0) if since["end_sd"].any() else correction)
+        self._change_model(refit.model)
         schedule[_Schedule.MODELS] += 1
         schedule[_Schedule.LEARNED_S] = self._audit.elapsed_s
         if schedule[_Schedule.MODELS] == 1:

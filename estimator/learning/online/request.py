@@ -28,7 +28,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class Refit:
     """What a refit found. A history that teaches nothing gives no labels, and one that teaches too little no model."""
 
     first_row: int

@@ -6,7 +6,7 @@ their tests fail, teach `decode_checkpoint` the old state under a new format. Do
 
 from pathlib import Path
 
-from estimator.learning.online.lesson import teach
+from estimator.learning.online.refitting import run_refit
 from estimator.node.library import Library
 from estimator.node.settings import NodeSettings
 from estimator.node.track import Track
@@ -24,7 +24,7 @@ def main():
     settings, log = NodeSettings(model=str(FOLDER / "family.json"), particles=_PARTICLES), life()[: _HOURS * 360]
     track = Track(Library(settings, print).choose(Info()), settings, initial_soc=None)
     track.estimator.feed(log.samples())
-    if not track.take_lesson(teach(track.learner.take_request())):
+    if not track.take_refit(run_refit(track.learner.take_request())):
         raise SystemExit("Nothing was learned, so the files would prove nothing. Use a longer log.")
     (FOLDER / "checkpoint.msgpack").write_bytes(track.checkpoint("van"))
     (FOLDER / "learning.msgpack").write_bytes(track.learning())

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from estimator.learning.online.lesson import teach
+from estimator.learning.online.refitting import run_refit
 from estimator.node import worker
 from estimator.node.learned import LEAST_PAUSE_S, Learned
 from estimator.node.library import Library
@@ -29,7 +29,7 @@ def new_track():
 
 def test_batteries_are_refitted_in_turn_within_the_share_and_asked_only_then():
     asked, answered = [], []
-    refits = Refits(0.25, SimpleNamespace(teach=lambda _: Outcome(None, cpu_s=0.5), close=lambda: None))
+    refits = Refits(0.25, SimpleNamespace(run_refit=lambda _: Outcome(None, cpu_s=0.5), close=lambda: None))
 
     class Greedy(str):
         def take_request(self, now):
@@ -52,18 +52,18 @@ def test_batteries_are_refitted_in_turn_within_the_share_and_asked_only_then():
     assert refits.report() == {"refits": 6, "refits_failed": 0, "refits_waiting": 3, "refit_cpu_s": 3.0}
 
 
-def test_the_worker_gives_the_same_lesson_at_low_priority_and_survives_a_fault_and_a_kill(cleanup):
-    track, teacher = new_track(), Worker()
-    cleanup.callback(teacher.close)
+def test_the_worker_gives_the_same_refit_at_low_priority_and_survives_a_fault_and_a_kill(cleanup):
+    track, refitter = new_track(), Worker()
+    cleanup.callback(refitter.close)
     track.estimator.feed(life(6).samples())
     request = track.learner.take_request()
-    assert "AttributeError" in teacher.teach(None).fault
+    assert "AttributeError" in refitter.run_refit(None).fault
     [first] = [child for child in psutil.Process().children() if worker.__name__ in child.cmdline()]
     assert first.nice() == min(os.nice(0) + worker.NICENESS, 19)
     first.kill()
     wait_until(lambda: first.status() == psutil.STATUS_ZOMBIE and first.num_threads() == 1)
-    outcome = teacher.teach(request)
-    assert outcome.lesson.soc == pytest.approx(teach(request).soc, abs=1e-4)
+    outcome = refitter.run_refit(request)
+    assert outcome.refit.soc == pytest.approx(run_refit(request).soc, abs=1e-4)
     assert outcome.cpu_s > 0
     assert len(pickle.dumps(request)) < 1_000_000
 

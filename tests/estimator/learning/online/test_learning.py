@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import packtwin
 from estimator.learning.online.learner import LearningPipeline
-from estimator.learning.online.lesson import teach
+from estimator.learning.online.refitting import run_refit
 from estimator.learning.online.smoothing import smooth
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
 from tests.estimator.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, held, joined, later, run
@@ -91,7 +91,9 @@ def test_a_new_model_makes_no_jump(family, seed):
     log = run(cell, 0.9, full_charge(cell) + partial(6), seed)
     for time_s, current_a, voltage_v in zip(log.time_s, log.current_a, log.voltage_v, strict=True):
         before = estimator.step(time_s, current_a, voltage_v, 22.0)
-        if (request := estimator.take_request()) and estimator.take_lesson(teach(pickle.loads(pickle.dumps(request)))):
+        if (request := estimator.take_request()) and estimator.take_refit(
+            run_refit(pickle.loads(pickle.dumps(request)))
+        ):
             jumps.append(estimator.step(time_s + 0.01, current_a, np.nan, 22.0).soc - before.soc)
     assert jumps
     assert np.abs(jumps).max() < 0.001

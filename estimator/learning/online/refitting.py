@@ -10,7 +10,7 @@ from estimator.filters.circuit.filter import Correction
 from estimator.learning.interpolation import hat_basis
 from estimator.learning.online.history import HYSTERESIS_RATES
 from estimator.learning.online.one_thread import one_thread
-from estimator.learning.online.request import Lesson, Request
+from estimator.learning.online.request import Refit, Request
 from estimator.learning.online.smoothing import Labels, smooth
 from estimator.learning.online.tables import GRID, OCV_KNOTS, slope_of, smooth_covariance
 from twin.arrays import Floats
@@ -48,18 +48,18 @@ class CommonError:
 
 
 @one_thread()
-def teach(request: Request) -> Lesson:
+def run_refit(request: Request) -> Refit:
     """Label a history and fit it. It is a pure function, so a node can run it in another process."""
     recent = request.recent
-    if not teaches(request):
-        return Lesson(request.first_row)
+    if not is_informative(request):
+        return Refit(request.first_row)
     try:
         labels = smooth(request.family, recent, request.rare)
         better = _predicts_better(labels, request.model)
         common = common_error_of(labels, request)
         model = model_of(labels, common) if better else None
     except ValueError:  # which LinAlgError and PacktwinError are too
-        return Lesson(request.first_row)  # readings so wild that nothing fits them
+        return Refit(request.first_row)  # readings so wild that nothing fits them
     correction = Correction(
         soc=float(labels.soc[-1] - recent["soc"][-1]),
         soc_sd=math.sqrt(max(labels.soc_sd[-1] ** 2 - labels.level_sd**2, _SHIFT_SD**2)),
@@ -71,10 +71,10 @@ def teach(request: Request) -> Lesson:
         scale_sd=common.scale_sd,
         anchored=request.full_seen,
     )
-    return Lesson(request.first_row, labels.soc, labels.fade, correction, model)
+    return Refit(request.first_row, labels.soc, labels.fade, correction, model)
 
 
-def teaches(request: Request) -> bool:
+def is_informative(request: Request) -> bool:
     """Whether the history spans enough charge, at more than one current."""
     rows = np.concatenate([request.rare, request.recent])
     rows = rows[rows["readings"] > 0]
