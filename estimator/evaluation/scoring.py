@@ -21,6 +21,8 @@ CONVERGED = 0.03
 """An estimate has converged once its error stays within this for SETTLING_S."""
 
 FEWEST_SCORED = 30
+_JOINS = (0.0, 0.25, 0.5)  # as shares of a log
+_OFFSET_C_RATE, _GAIN_ERROR, _NOISE_C_RATE, _NOISE_V = 0.02, 0.01, 0.005, 0.002  # of the sensors in the field
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +70,16 @@ def cases(
     for number, log in enumerate(logs, first):
         if log.soc_ref is None or not np.isfinite(log.soc_ref).any():
             raise PacktwinError(f"{log.name}: there is no soc_ref column to score against.")
-        for join, share in enumerate((0.0,) if condition == "known" else (0.0, 0.25, 0.5)):
+        for join, share in enumerate((0.0,) if condition == "known" else _JOINS):
             row = max(int(share * len(log)), int(np.argmax(np.isfinite(log.soc_ref))))
             samples, soc_ref = log.samples()[row:], log.soc_ref[row:]
             if condition == "field":
                 sign = 1 if (number + join) % 2 else -1
-                offset_a = capacity_ah * noise.normal(0.02 * sign, 0.005, len(samples))
+                offset_a = capacity_ah * noise.normal(_OFFSET_C_RATE * sign, _NOISE_C_RATE, len(samples))
                 samples = replace(
                     samples,
-                    current_a=samples.current_a * (1 + 0.01 * sign) + offset_a,
-                    voltage_v=samples.voltage_v + series * noise.normal(0, 0.002, len(samples)),
+                    current_a=samples.current_a * (1 + _GAIN_ERROR * sign) + offset_a,
+                    voltage_v=samples.voltage_v + series * noise.normal(0, _NOISE_V, len(samples)),
                 )
             if np.isfinite(soc_ref[samples.time_s > samples.time_s[0] + SETTLING_S]).sum() >= FEWEST_SCORED:
                 told = float(np.clip(soc_ref[0], 0, 1)) if condition == "known" else None

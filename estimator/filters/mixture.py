@@ -11,6 +11,7 @@ NORMAL_95 = 1.6448536269514722
 
 # With the means this close together, against the variances, the mixture's quantiles are a Gaussian's within 1 %.
 _ONE_MODE = 0.05
+_MOST_STEPS, _TOLERANCE = 30, 0.01  # of the search for a quantile. The second is in standard deviations
 
 
 @inline
@@ -37,7 +38,7 @@ def _quantile(
 ) -> float:
     """Newton's method, kept inside a bracket that starts from Cantelli's inequality."""
     below, above = mean - spread * math.sqrt(1.0 / level - 1.0), mean + spread * math.sqrt(level / (1.0 - level))
-    for _ in range(30):
+    for _ in range(_MOST_STEPS):
         excess, density = -level, 1e-300
         for i in range(len(weights)):
             precision = 1.0 / math.sqrt(variances[i] + 1e-18)
@@ -56,6 +57,6 @@ def _quantile(
         if not below <= guess + step <= above:
             step = 0.5 * (below + above) - guess
         guess += step
-        if abs(step) < 0.01 * spread:
+        if abs(step) < _TOLERANCE * spread:
             break
     return guess

@@ -20,11 +20,18 @@ LONGEST_BRIDGE_S = 900.0  # OVMS idles at 600 s
 LONGEST_GAP_S = 365 * 86400.0  # a longer one is a clock being set, as from 1970 to today
 RESTING_C_RATE = 0.02
 
+# What makes an interval a gap. The amounts of charge are in SoC, from 0 to 1.
 _IDLING_C_RATE = 0.25  # the mean over an interval in which a load ended
-_RECENT = 16
-_LEVELS, _MARKS, _THINNING = 4, 32, 8
-_SHORTEST_RUN = 3
-_STEADY_STEPS = 5
+_RECENT, _OVER_USUAL = 16, 3.0  # an interval may be this multiple of the usual one among so many
+_SAME_INTERVAL = 0.1  # two intervals that differ by less than this share are the logger's idle period
+_NEGLIGIBLE_SOC = 0.005  # may be miscounted in a long interval
+_NOTABLE_SOC = 0.02  # may be in one of under a minute. In a sleeping logger's, more than this is a load that woke it
+_LOADED_SOC, _UNKNOWN_SHARE = 0.01, 0.25  # of a bridged interval with more charge than this, this share is in doubt
+
+# What tells a new clock from old data.
+_LEVELS, _MARKS, _THINNING = 4, 32, 8  # so many rings of landmarks, each that much sparser than the last
+_SHORTEST_RUN = 3  # samples
+_STEADY_STEPS, _STEADY_GROWTH = 5, 1.5  # steps in a row, each less than this multiple of the one before
 _LONGEST_RUN = 600  # repeats meet a landmark at least every _THINNING ** (_LEVELS - 1) samples
 
 CLOCK = np.dtype(
@@ -71,7 +78,8 @@ def tick(clock: Record, time_s: float, value: float) -> None:
     ticks = int(clock["ticks"])
     if ticks > 0:
         dt_s = clock["intervals_s"][ticks % _RECENT] = time_s - clock["now_s"]
-        if abs(dt_s - clock["intervals_s"][(ticks - 1) % _RECENT]) < 0.1 * dt_s and dt_s <= LONGEST_BRIDGE_S:
+        before_s = clock["intervals_s"][(ticks - 1) % _RECENT]
+        if abs(dt_s - before_s) < _SAME_INTERVAL * dt_s and dt_s <= LONGEST_BRIDGE_S:
             clock["idle_s"] = max(clock["idle_s"], dt_s)
     if ticks < _MARKS:
         _mark(clock, _LEVELS * _MARKS + ticks, time_s, value)
@@ -94,17 +102,18 @@ def is_ordinary(clock: Record, dt_s: float, c_rate_before: float, c_rate: float)
     """Whether an interval is one that this logger leaves when it is working, so that its current can be believed."""
     if dt_s <= ALWAYS_ORDINARY_S:
         return True
-    if dt_s <= 2.0 * clock["idle_s"] and abs(c_rate) < _IDLING_C_RATE and _doubt(dt_s, 0.0, c_rate) < 0.005:
+    charge = _doubt(dt_s, 0.0, c_rate)
+    if dt_s <= 2.0 * clock["idle_s"] and abs(c_rate) < _IDLING_C_RATE and charge < _NEGLIGIBLE_SOC:
         return True
     # A logger that idles slowly wakes with the present current, which did not flow while it slept.
-    woke = dt_s > 2.0 * SLOW_LOGGER_S and abs(c_rate_before) < RESTING_C_RATE and _doubt(dt_s, 0.0, c_rate) > 0.02
+    woke = dt_s > 2.0 * SLOW_LOGGER_S and abs(c_rate_before) < RESTING_C_RATE and charge > _NOTABLE_SOC
     longest_s = second_s = 0.0
     for interval_s in clock["intervals_s"]:
         second_s = max(second_s, min(longest_s, interval_s))
         longest_s = max(longest_s, interval_s)
     # The second longest, so that one gap does not excuse the next.
-    usual_s = second_s or min(longest_s, LONGEST_BRIDGE_S) or SLOW_LOGGER_S / 3.0
-    return dt_s <= min(3.0 * usual_s, NEVER_ORDINARY_S) and not woke
+    usual_s = second_s or min(longest_s, LONGEST_BRIDGE_S) or SLOW_LOGGER_S / _OVER_USUAL
+    return dt_s <= min(_OVER_USUAL * usual_s, NEVER_ORDINARY_S) and not woke
 
 
 @inline
@@ -112,7 +121,7 @@ def can_bridge(dt_s: float, c_rate_before: float, c_rate: float) -> bool:
     """Whether the currents at the two ends of an unusual interval agree well enough to count its charge."""
     if dt_s <= 2.0 * SLOW_LOGGER_S and abs(c_rate) < _IDLING_C_RATE:
         return True  # the load has ended, and the logger has slowed down
-    allowed = 0.005 if dt_s > SLOW_LOGGER_S else 0.02
+    allowed = _NEGLIGIBLE_SOC if dt_s > SLOW_LOGGER_S else _NOTABLE_SOC
     return dt_s <= LONGEST_BRIDGE_S and _doubt(dt_s, c_rate_before, c_rate) <= allowed
 
 
@@ -121,7 +130,7 @@ def unknown_s(dt_s: float, c_rate_before: float, c_rate: float) -> float:
     """How much of an unusual interval to treat as unmeasured. Even a bridged one leaves doubt, if it is under load."""
     if not can_bridge(dt_s, c_rate_before, c_rate):
         return dt_s
-    return 0.25 * dt_s if dt_s > SLOW_LOGGER_S and _doubt(dt_s, 0.0, c_rate) > 0.01 else 0.0
+    return _UNKNOWN_SHARE * dt_s if dt_s > SLOW_LOGGER_S and _doubt(dt_s, 0.0, c_rate) > _LOADED_SOC else 0.0
 
 
 @inline
@@ -150,7 +159,7 @@ def proves_new_clock(clock: Record, time_s: float, c_rate: float) -> bool:
         if is_ordinary(clock, dt_s, c_rate, c_rate):
             clock["run_soc"] += soc_change(c_rate, dt_s)
         # Late messages that happen to arrive together skip over those that came in time. A clock keeps its pace.
-        clock["run_steady"] = clock["run_steady"] + 1.0 if dt_s < 1.5 * clock["run_step_s"] else 0.0
+        clock["run_steady"] = clock["run_steady"] + 1.0 if dt_s < _STEADY_GROWTH * clock["run_step_s"] else 0.0
         clock["run_step_s"] = dt_s
         for mark_s in clock["mark_s"]:
             if passed_s < mark_s <= time_s and clock["run_steady"] >= _STEADY_STEPS:

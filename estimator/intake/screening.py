@@ -24,9 +24,9 @@ from twin.models.model import Model
 MAX_C_RATE = 100.0
 MAX_TIME_S = 1e18
 _RESTART_S = 60.0  # the outage assumed at a restart that the voltage has come through unchanged
-_UNKNOWN_OUTAGE_S = 86400.0
-_UNCHANGED_V = 0.05
-_CUT_OFF_SHARE = 0.93
+_UNKNOWN_OUTAGE_S, _UNCHANGED_V = 86400.0, 0.05  # and at one where a cell's has moved by more than this
+_CUT_OFF_SHARE = 0.93  # of the model's highest voltage. Above this, a BMS may end a charge
+_LOWEST_SHARE, _HIGHEST_SHARE = 0.6, 1.2  # of the ends of the model's range of voltage, beyond which no cell lives
 
 
 class Sample(IntEnum):
@@ -97,8 +97,8 @@ def new_intake() -> Records:
 
 
 def possible_voltages(model: Model) -> tuple[float, float]:
-    """The range outside which a cell's voltage is taken for a fault. It is wider than any cell survives."""
-    return 0.6 * model.voltage_range_v[0], 1.2 * model.voltage_range_v[1]
+    """The range outside which a cell's voltage is taken for a fault."""
+    return _LOWEST_SHARE * model.voltage_range_v[0], _HIGHEST_SHARE * model.voltage_range_v[1]
 
 
 def set_battery(intake: Records, model: Model) -> None:

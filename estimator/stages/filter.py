@@ -72,7 +72,7 @@ STAGE = np.dtype(
         ("mean", "f4", STATES),
         ("covariance", "f4", STATES * (STATES + 1) // 2),  # the lower triangle
         ("leaked", "f4"),  # the fading sum of its leak
-        ("lean", "f4"),  # the fading mean of the innovations, in standard deviations
+        ("lean", "f4"),  # the fading mean of the innovations, in standard deviations. Checkpoints have this name
         ("known_h", "f4"),  # how much longer its offset counts as known
         ("reading_v", "f4"),  # the last, believed or not
         ("deviation_v", "f4"),  # from the mean stage: the last that was believed

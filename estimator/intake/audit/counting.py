@@ -38,10 +38,7 @@ _AFTER_CHARGE = 2.0  # how many times that is added after a charge
 _UNSETTLING_SHARE = 0.2  # of it all, for a voltage that moves away from rest
 # The gauge's two resistances leave an error in the overpotential: its memory, its share of the whole, and its floor.
 _POLARISATION_S, _POLARISATION_SHARE, _LEAST_POLARISATION_V = 2400.0, 0.3, 0.002
-_FLOW_S, _LEAST_FLOW_C_RATE = (
-    5400.0,
-    0.05,
-)  # the memory of a current that a blind sensor residuals, and its least spread
+_FLOW_S, _LEAST_FLOW_C_RATE = 5400.0, 0.05  # the memory of a current that a blind sensor misses, and its least spread
 # Process noise: variances for each second, for each capacity of charge, and for each kelvin.
 _SOC_DRIFT, _SOC_DRIFT_PER_CHARGE, _FADE_DRIFT_PER_CHARGE = 2e-10, 0.01**2, 0.02**2
 _GROWTH_DRIFT, _GROWTH_DRIFT_PER_CHARGE, _GROWTH_PER_K = 1e-7, 0.1**2, 1.1e-3

@@ -91,9 +91,8 @@ def test_a_new_model_makes_no_jump(family, seed):
     log = run(cell, 0.9, full_charge(cell) + partial(6), seed)
     for time_s, current_a, voltage_v in zip(log.time_s, log.current_a, log.voltage_v, strict=True):
         before = estimator.step(time_s, current_a, voltage_v, 22.0)
-        if (request := estimator.take_request()) and estimator.take_refit(
-            run_refit(pickle.loads(pickle.dumps(request)))
-        ):
+        request = estimator.take_request()
+        if request and estimator.take_refit(run_refit(pickle.loads(pickle.dumps(request)))):
             jumps.append(estimator.step(time_s + 0.01, current_a, np.nan, 22.0).soc - before.soc)
     assert jumps
     assert np.abs(jumps).max() < 0.001
