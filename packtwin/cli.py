@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from packtwin.glossary import MODELS
 from twin.errors import PacktwinError
 
 # Summaries stand here so that `--help` imports no command, and with it no numerical library.
@@ -65,6 +66,8 @@ class _Commands(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
             formatter.write_dl(list(_SUMMARIES.items()))
+        with formatter.section("Families and bundled models, for --model"):
+            formatter.write_dl(list(MODELS.items()))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -7,15 +7,15 @@ from typing import Any
 
 import click
 
+from packtwin import glossary
 from packtwin.bridges.mapping import BUILT_IN, ENTITY_KEYS, load_mapping
 from packtwin.bridges.publisher import BridgedBattery, TelemetryPublisher
 from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
-from packtwin.commands import glossary
 from packtwin.commands.bus_options import Command, bus_options, bus_options_for
-from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.nameplate_options import info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
+from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
 from twin.bus.client import Bus, BusSettings

@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 import numpy as np
 
-from packtwin.commands.glossary import ExplainingCommand
 from packtwin.commands.log_options import log_options
+from packtwin.glossary import ExplainingCommand
 from packtwin.terminal import progress_bar, say
 from twin.arrays import Floats
 from twin.errors import PacktwinError

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from packtwin.commands import glossary
-from packtwin.commands.glossary import ExplainingCommand, explained_option
+from packtwin import glossary
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
+from packtwin.glossary import ExplainingCommand, explained_option
 from twin.logs.log import Log
 from twin.models.model import Model
 

@@ -15,10 +15,10 @@ from rich.console import Console
 from rich.table import Table
 
 from estimator.evaluation import scoring
-from packtwin.commands import glossary
-from packtwin.commands.glossary import ExplainingCommand, explained_option
+from packtwin import glossary
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
+from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.terminal import progress_bar, say
 from twin.errors import PacktwinError
 from twin.logs.log import Log

@@ -8,9 +8,9 @@ from typing import Any
 import click
 import orjson
 
-from packtwin.commands import glossary
-from packtwin.commands.glossary import ExplainingCommand, explained_option
+from packtwin import glossary
 from packtwin.commands.log_options import log_options
+from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.reports.fit_report import print_report
 from packtwin.reports.picture import FORMATS
 from packtwin.reports.selection_plot import selection_plot

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from packtwin import glossary
 from packtwin.bridges.mapping import ENTITY_KEYS
 from packtwin.bridges.recognition import Found
-from packtwin.commands import glossary
 from packtwin.commands.bridge import entities_of
 from packtwin.commands.bus_options import optional_bus_options
-from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.nameplate_options import nameplate_options
+from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.service.config import FILE_NAME, Config
 from packtwin.service.listening import listen
 from packtwin.service.writing import config_text

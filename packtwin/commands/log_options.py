@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from packtwin.commands import glossary
-from packtwin.commands.glossary import explained_option
+from packtwin import glossary
+from packtwin.glossary import explained_option
 from packtwin.terminal import progress_bar, say
 from twin.logs.log import Log
 from twin.logs.reading.layout import BUILT_IN

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from packtwin.commands import glossary
-from packtwin.commands.glossary import explained_option
+from packtwin import glossary
 from packtwin.commands.nameplate_options import nameplate_options
+from packtwin.glossary import explained_option
 
 
 def model_options(command: Callable[..., Any]) -> Callable[..., Any]:

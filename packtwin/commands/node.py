@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 from packtwin.commands.bus_options import bus_options
-from packtwin.commands.glossary import ExplainingCommand
 from packtwin.commands.node_options import node_options
+from packtwin.glossary import ExplainingCommand
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import say
 from twin.bus.settings import BusSettings

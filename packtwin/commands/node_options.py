@@ -5,10 +5,10 @@ from pathlib import Path
 import click
 
 from estimator.filters.catalogue import MAX_PARTICLES
-from packtwin.commands import glossary
+from packtwin import glossary
 from packtwin.commands.bus_options import Command
-from packtwin.commands.glossary import explained_option
 from packtwin.commands.nameplate_options import nameplate_options
+from packtwin.glossary import explained_option
 from twin.bus.profiles import DEFAULT_PROFILE
 
 _OPTIONS = (

@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from packtwin.commands import glossary
+from packtwin import glossary
 from packtwin.commands.bus_options import bus_options
-from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.log_options import log_options
 from packtwin.commands.nameplate_options import info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
 from packtwin.files.replaying import replay
+from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.terminal import progress_bar, say
 from twin.bus.client import Bus, BusSettings
 from twin.bus.messages import Info, longest_batch

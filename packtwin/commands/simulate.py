@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import click
 import orjson
 
-from packtwin.commands import glossary
+from packtwin import glossary
 from packtwin.commands.bus_options import optional_bus_options
-from packtwin.commands.glossary import ExplainingCommand, explained_option
 from packtwin.commands.speed_option import speed_option
+from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
 from simulator.scenario import MAX_VEHICLES

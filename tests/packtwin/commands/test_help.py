@@ -17,9 +17,9 @@ from estimator.learning.linear.methods import DEFAULT_STARTS
 from estimator.learning.linear.starts import STARTS
 from estimator.learning.selection import CRITERIA
 from estimator.node.settings import NodeSettings
+from packtwin import glossary
 from packtwin.bridges.mapping import built_in_names
 from packtwin.cli import main
-from packtwin.commands import glossary
 from simulator.plan import PRESETS
 from twin.bus.profiles import PROFILES
 from twin.logs.reading import choices
@@ -119,3 +119,8 @@ for name in {list(COMMANDS)}:
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Usage:") == len(COMMANDS)
+
+
+def test_the_first_help_names_the_families_and_the_bundled_models():
+    printed = CliRunner().invoke(main, ["--help"]).output
+    assert [name for name in (*FAMILIES, *bundled_names()) if name not in printed.split()] == []
