@@ -18,11 +18,14 @@ finished by trial. Each module says which data its own were tuned on.
 
 import argparse
 import functools
+import math
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
+
+import numpy as np
 
 import packtwin
 from benchmarks.hard_cases import on_new_scale
@@ -34,11 +37,14 @@ from packtwin.terminal import progress_bar
 from scripts import build_families
 from scripts.dials import Turn, dials, value_of
 from scripts.rules import RULES, Rule
+from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.models.model_file import bundled_names
 from twin.progress import Progress
 
 STEP, SWEEPS = 1.7, 2
+SEEDS = 8
+"""For a bundled model, whose few logs give a loss that moves by tenths with the seed. A folder of batteries gets one."""
 CLEAR = 0.01
 """The share of a loss by which it must change to count. The table's first row shows what chance alone does."""
 WEIGHTS = {"mae": 2, "score": 0.5, "wrong_ok": 0.2, "capacity": 0.2}
@@ -60,6 +66,10 @@ class DataSet:
     name: str
     of_families: bool
     loss: Callable[[int], float]
+
+    def losses(self, first_seed: int = 0) -> Floats:
+        """With as many seeds as this kind of folder needs."""
+        return np.array([self.loss(first_seed + seed) for seed in range(1 if self.of_families else SEEDS)])
 
 
 def data_sets(folder: Path, parts: Sequence[str], rows: int | None) -> list[DataSet]:
@@ -117,33 +127,39 @@ def _weighted(found: list[dict[str, float]]) -> float:
 def ablate(sets: Sequence[DataSet], rules: Mapping[str, Rule], turn: Turn, progress: Progress) -> Iterator[str]:
     """The lines of a table of each loss's change in per cent. A rule's row ends at the first set that needs it."""
     progress("The losses as they are", 0.0)
-    losses = [one.loss(0) for one in sets]
+    losses = [one.losses() for one in sets]
     yield f"| without | {' | '.join(one.name for one in sets)} | |\n|---|{'--:|' * len(sets)}---|"
-    chance = (f"{100 * (one.loss(1) / loss - 1):+.1f}" for one, loss in zip(sets, losses, strict=True))
-    yield f"| nothing, with another seed | {' | '.join(chance)} | |"
+    chance = (_change(one.losses(first_seed=SEEDS), before)[0] for one, before in zip(sets, losses, strict=True))
+    yield f"| nothing, with other seeds | {' | '.join(f'{100 * change:+.1f}' for change in chance)} | |"
     for done, (name, rule) in enumerate(rules.items()):
         progress("Switching rules off", done / len(rules))
         turn(rule.off)
         cells, needed = [], False
-        for one, loss in zip(sets, losses, strict=True):
+        for one, before in zip(sets, losses, strict=True):
             if needed or one.of_families not in rule.applies:
                 cells.append("")
                 continue
-            change = one.loss(0) / loss - 1
+            change, error = _change(one.losses(), before)
             cells.append(f"{100 * change:+.1f}" if change else "same")
-            needed = not change <= CLEAR  # as it is if the loss is NaN
+            needed = not change <= max(CLEAR, 2 * error)  # as it is if the loss is NaN
         yield f"| {name} | {' | '.join(cells)} | {'needed' if needed else 'free' if any(cells) else 'not tried'} |"
+
+
+def _change(after: Floats, before: Floats) -> tuple[float, float]:
+    """The mean change of a loss as a share of it, seed by seed, and the standard error of that mean."""
+    changes = (after - before) / before.mean()
+    return float(changes.mean()), float(changes.std() / math.sqrt(max(len(changes) - 1, 1)))
 
 
 def search(sets: Sequence[DataSet], names: Sequence[str], turn: Turn, progress: Progress) -> Iterator[str]:
     """A line for each trial of a coordinate search, and the best values at the end of each sweep."""
-    best, least = {name: value_of(name) for name in names}, fmean(one.loss(0) for one in sets)
+    best, least = {name: value_of(name) for name in names}, fmean(one.losses().mean() for one in sets)
     for sweep in range(SWEEPS):
         for done, name in enumerate(names):
             progress(f"Sweep {sweep + 1} of {SWEEPS}", done / len(names))
             for factor in (STEP, 1 / STEP):
                 turn(trial := best | {name: float(f"{best[name] * factor:.2g}")})
-                loss = fmean(one.loss(0) for one in sets)
+                loss = fmean(one.losses().mean() for one in sets)
                 yield f"{name} = {trial[name]:g}: {loss:.3f}, against {least:.3f}"
                 if loss < least * (1 - CLEAR):
                     best, least = trial, loss

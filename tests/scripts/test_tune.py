@@ -78,3 +78,14 @@ def test_the_ablation_finds_what_a_battery_needs_and_what_it_does_not(tmp_path, 
 def test_a_wrong_name_or_folder_is_named(tmp_path, arguments, words):
     with pytest.raises(SystemExit, match=words):
         tune.main([arguments[0], str(tmp_path), *arguments[1:]])
+
+
+@pytest.mark.parametrize(("cost", "verdict"), [(0.0, "free"), (0.5, "needed")])
+def test_the_ablation_tells_a_cost_from_what_the_seed_does(cost, verdict):
+    def loss(seed):
+        is_off = value_of("fitted.aged_chance") == 0
+        return 1 + is_off * (cost + 0.2 * (-1) ** seed + 0.02)
+
+    with dials(RULES["aged"].off) as turn:
+        *_, row = tune.ablate([tune.DataSet("noisy", False, loss)], {"aged": RULES["aged"]}, turn, silent)
+    assert row.split("|")[-2].strip() == verdict
