@@ -140,7 +140,7 @@ def ahmed_claims(report: dict[str, Any], floor_mv: float, unscaled: Figures, sca
         Claim(
             "Ahmed: the cut is several-fold",
             "7.8 times",
-            f"{before_mv / after_mv:.1f} times; {cut:.1f} beyond the {floor_mv:.1f} mV that a free table leaves too",
+            f"{before_mv / after_mv:.1f} times; {cut:.1f} after allowing for a free table's {floor_mv:.1f} mV",
             cut > 3,
         ),
         Claim(

@@ -44,7 +44,7 @@ from twin.progress import Progress
 
 STEP, SWEEPS = 1.7, 2
 SEEDS = 8
-"""For a bundled model, whose few logs give a loss that moves by tenths with the seed. A folder of batteries gets one."""
+"""For a bundled model, whose few logs give a loss that can move by a third with the seed. Other folders get one."""
 CLEAR = 0.01
 """The share of a loss by which it must change to count. The table's first row shows what chance alone does."""
 WEIGHTS = {"mae": 2, "score": 0.5, "wrong_ok": 0.2, "capacity": 0.2}
