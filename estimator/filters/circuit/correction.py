@@ -31,7 +31,6 @@ _SOC_LIMITS, _FADE_LIMITS, _GROWTH_LIMITS = (-0.05, 1.05), (0.5, 4.0), (0.1, 10.
 _SOC_OVERSHOOT = 0.005  # how far past empty or full a particle may lie before it is projected back
 _HYSTERESIS_OVERSHOOT = 0.2  # the same for hysteresis, on its range of -1 to 1
 _DOUBLING_K, _DOUBLING_SOC = 10.0, 0.1  # this far outside the fitted range, the model's error is twice as large
-_WARM_SHARE = 0.3  # how much a kelvin above that range counts, as a warm cell changes slowly
 _TAIL_SCORE = 3.0  # past the outlier score, the density falls as the deviation to the power of minus this
 _LEAST_BIAS = 0.1  # of `Errors.bias` as a divisor, as a model may state none
 
@@ -46,8 +45,6 @@ def beyond(value: float, limits: tuple[float, float]) -> float:
 def extrapolation_factor(statistics: Statistics, shared: Floats, soc: float) -> float:
     """The factor on errors outside the fitted range of temperature and of `soc`, which is from 0 to 1."""
     outside_k = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
-    if shared[Shared.TEMPERATURE_C] > statistics.temperature_range_c[1]:
-        outside_k *= _WARM_SHARE
     return 1.0 + outside_k / _DOUBLING_K + beyond(min(max(soc, 0.0), 1.0), statistics.soc_range) / _DOUBLING_SOC
 
 

@@ -26,8 +26,7 @@ _TAPER_FALL = 3.0  # in a taper the current falls by this factor,
 _LEAST_FALL_C_RATE = 0.02  # and by this much, which noise and an offset do not
 _TAPERED_C_RATE = 0.15  # above this, too much charge is still to come to call the battery full
 _UNFALLEN = 0.9  # a current above this share of its peak has not begun to taper
-_STEP_FALL = 0.6  # a current that falls to this share in one sample has been switched,
-_VISIBLE_STEP_C_RATE = 0.2  # unless the step is this large, which would have moved the voltage
+_STEP_FALL = 0.6  # a current that falls to this share in one sample has been switched
 
 # Full without a taper.
 _STOPPED_C_RATE = 0.008  # a current below this may be a sensor's offset
@@ -186,8 +185,7 @@ def _top_slope(circuit: Circuit) -> float:
 @inline
 def _tapers(charger: Floats, dt_s: float, c_rate: float, voltage_v: float) -> bool:
     """Whether the current has fallen far, by degrees, while the voltage stood still."""
-    last = charger[Charger.C_RATE]
-    switched = c_rate < _STEP_FALL * last and last - c_rate < _VISIBLE_STEP_C_RATE
+    switched = c_rate < _STEP_FALL * charger[Charger.C_RATE]
     charger[Charger.STEADY_S] += dt_s
     if abs(voltage_v - charger[Charger.STEADY_V]) > _STEADY_V or switched or c_rate <= 0.0:
         charger[Charger.STEADY_V], charger[Charger.STEADY_S], charger[Charger.PEAK_C_RATE] = voltage_v, 0.0, 0.0

@@ -27,10 +27,8 @@ _OUTAGE_CHANCE = 0.3  # that it was used, for a logger that does not stop with i
 _ALWAYS_ON_S = 86_400.0  # as one that has run for this long does not
 _ALWAYS_ON_POWER = 4  # on the share of that time, so that a long drive counts for little
 _UNSEEN_OVER_USUAL = 2.0  # the standard deviation of the current in a gap, over its usual root mean square
-_PARKING_SD = 0.001  # of the SoC: the charge between the last sample and the switch
 _PARKED_C_RATE = 1e-4  # standby loads and self-discharge
 _PARKED_HYSTERESIS_SD = 0.3  # the most that hysteresis relaxes in a gap, on its range of -1 to 1
-_SET_OFF_SHARE = 0.5  # of the usual surge, as a parked battery may have set off just before its logger woke
 
 
 @inline
@@ -58,9 +56,9 @@ def cross(statistics: Statistics, belief: Belief, dt_s: float) -> None:
         weights[p] *= 1.0 - chance
         belief.used_gaps[p] *= _GAP_FORGETTING
         gaussians.reset(particles, p, LOAD, 0.0, 0.0)
-        gaussians.reset(particles, p, SURGE, 0.0, (_SET_OFF_SHARE * prior.surge_sd) ** 2)
+        gaussians.reset(particles, p, SURGE, 0.0, 0.0)
         particles.means[HYSTERESIS_ERROR, p] += shared[Shared.HYSTERESIS_MIDDLE]
-        add_count_noise(particles, p, min(_PARKING_SD**2 + soc_change(_PARKED_C_RATE, dt_s) ** 2, variance))
+        add_count_noise(particles, p, min(soc_change(_PARKED_C_RATE, dt_s) ** 2, variance))
     rested = min(prior.hysteresis_drift * dt_s, _PARKED_HYSTERESIS_SD**2)
     gaussians.evolve(particles, HYSTERESIS_ERROR, 1.0, rested)
 

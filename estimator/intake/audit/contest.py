@@ -8,8 +8,8 @@ from twin.arrays import Floats
 from twin.kernels import inline
 
 # The same error of the curve comes back in every cycle, and must not add up. So a fault's score, in log odds, loses
-# this for each capacity of charge, and for each day. It is the allowance of a cumulative-sum test.
-_ALLOWANCE, _DAILY_ALLOWANCE = 5.0, 0.5
+# this for each capacity of charge. It is the allowance of a cumulative-sum test.
+_ALLOWANCE = 5.0
 _FIRST_ALLOWANCE, SCALE_THROUGHPUT = 2.0, 3.0  # less for so many capacities, in which a wrong scale has yet to show
 # Nor may one bad stretch of the curve decide. For each cause, the most that its score gains for each capacity that
 # it has counted otherwise than the holder.
@@ -23,7 +23,7 @@ def decide(audit: Record, bank: Floats) -> None:
     """Apply the limits, and let a challenger that leads take over."""
     traits, best = traits_of(bank), 0
     held, allowance = traits[Trait.CAUSE, 0], _ALLOWANCE if audit["throughput"] > SCALE_THROUGHPUT else _FIRST_ALLOWANCE
-    allowance = allowance * audit["passed"] + _DAILY_ALLOWANCE * audit["seconds"] / 86_400.0
+    allowance *= audit["passed"]
     for slot in range(1, bank.shape[1]):
         cause = traits[Trait.CAUSE, slot]
         if held == Cause.NONE.value != cause:
