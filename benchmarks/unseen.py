@@ -77,6 +77,16 @@ def compare(log: packtwin.Log, found: packtwin.Estimates, rows: np.ndarray, own_
     }
 
 
+def joins(battery: Battery) -> Iterator[packtwin.Log]:
+    """The parts of its log that stand for an estimator's first hours."""
+    log = battery.log
+    passed = np.cumsum(np.abs(log.current_a) * log.dt_s * (log.dt_s < GAP_S)) / 3600 / battery.nameplate["capacity_ah"]
+    for start in (np.arange(JOINS) + 0.3) / JOINS * passed[-1]:
+        part = log[slice(*np.searchsorted(passed, [start, start + JOIN_CHARGE]))]
+        if len(part) and (part.time_s > part.time_s[0] + SETTLING_S).sum() >= 10:
+            yield part
+
+
 def measure(battery: Battery, estimate: Estimating = with_defaults) -> dict[str, float]:
     """The figures of the log's second half, and with `first_` those of its first hours from several places."""
     log, whole = battery.log, estimate(battery, battery.log)
@@ -84,12 +94,9 @@ def measure(battery: Battery, estimate: Estimating = with_defaults) -> dict[str,
     figures["capacity"] = 100 * (whole.capacity_ah[-1] / battery.last_ah - 1)
     if battery.own_scale:
         return figures
-    passed = np.cumsum(np.abs(log.current_a) * log.dt_s * (log.dt_s < GAP_S)) / 3600 / battery.nameplate["capacity_ah"]
-    firsts = []
-    for start in (np.arange(JOINS) + 0.3) / JOINS * passed[-1]:
-        part = log[slice(*np.searchsorted(passed, [start, start + JOIN_CHARGE]))]
-        if (scored := part.time_s > part.time_s[0] + SETTLING_S).sum() >= 10:
-            firsts.append(compare(part, estimate(battery, part), scored, False))
+    firsts = [
+        compare(part, estimate(battery, part), part.time_s > part.time_s[0] + SETTLING_S, False) for part in joins(battery)
+    ]
     return figures | {f"first_{name}": np.mean([first[name] for first in firsts]) for name in firsts[0]}
 
 

@@ -4,14 +4,17 @@ The curves and how far they differ are computed. The other figures below are jud
 on which data they were checked.
 """
 
+import functools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from estimator.learning.online.tables import smooth_covariance
+from scripts import drawn_cells
 from twin.arrays import Floats
-from twin.models.circuit import CircuitModel, Ends, Errors, Spread, Usage
+from twin.models.circuit import CircuitModel, Ends, Errors, RareShape, Spread, Usage
 from twin.models.equations import HYSTERESIS, OCV, RESISTANCE
 from twin.models.model_file import BUNDLED, bundled_names, load_model, save_model
 
@@ -19,28 +22,36 @@ SOC = np.linspace(0, 1, 201)
 TEMPERATURES_C = np.array([-20.0, -10.0, 0.0, 10.0, 25.0, 45.0])
 RESISTANCE_PER_K = 0.032  # the bundled models have 2.2 to 2.5 times as much at 0 °C as at 25
 WIRING_OHM_AH = 0.02
-MEASURED_SHARE = 0.25  # of LFP's level: the one curve with both its branches counts for more than a published one
 TUNED = {
-    "lfp_noise_v": 0.007,
-    "nmc_noise_v": 0.015,
-    "lfp_detail": 0.012,
-    "nmc_detail": 0.012,
-    "lfp_level_v": 0.007,
+    "lfp_noise_v": 0.012,
+    "nmc_noise_v": 0.014,
+    "lfp_detail": 0.01,
+    "nmc_detail": 0.01,
+    "lfp_level_v": 0.005,
     "nmc_level_v": 0.007,
-    "gain": 0.12,
+    "lfp_lag": 0.4,
+    "nmc_lag": 0.7,
+    "lfp_hysteresis": 0.35,
+    "nmc_hysteresis": 1.0,
+    "lfp_hysteresis_rate": 20.0,
+    "own_shift": 0.012,
+    "gain": 0.1,
     "gain_s": 1800.0,
     "bias_s": 7200.0,
-    "resistance": 0.85,
-    "slow_resistance": 1.0,
-    "shift_length": 0.35,
-    "c_rate_sd": 0.4,
+    "resistance": 0.7,
+    "slow_resistance": 0.8,
+    "health": 0.97,
+    "health_sd": 0.04,
+    "rare_chance": 0.15,
 }
 """The figures that scripts/tune.py searches for."""
-WIDEST_SHIFT = {
-    "lfp": 0.045,
-    "nmc": 0.09,
-}  # where a curve is flat a millivolt is several points, which the level covers
-HEALTH, LFP_HEALTH = {"health": 0.97, "health_sd": 0.06}, {"health": 0.995, "health_sd": 0.054}  # LFP ages slowly
+DRAWN, MEASURED_WEIGHT = 300, 12  # so many cells are drawn, and a published or measured one counts as so many of them
+KNOTS = {
+    "lfp": (np.array([0, 0.04, 0.1, 0.2, 0.34, 0.5, 0.62, 0.74, 0.86, 0.96, 1]), np.array([0, 0.2, 0.45, 0.7, 0.9, 1])),
+    "nmc": (np.array([0, 0.04, 0.1, 0.2, 0.32, 0.44, 0.56, 0.68, 0.8, 0.9, 1]), np.array([0, 0.5, 1])),
+}
+"""Of the shift, and of the level."""
+RARE_SHIFT = 0.15  # an oxide cell whose curve lies further than this to the left is rich in manganese spinel
 CREDIT = (
     "Built from the bundled models, whose files credit their data, and from the open-circuit voltages in "
     "PyBaMM's parameter sets (Sulzer et al. 2021, doi:10.5334/jors.309): "
@@ -67,10 +78,54 @@ def smooth(values: Floats, width: float) -> Floats:
     return np.array([fit[1] for fit in fits])
 
 
-def shifts(curves: list[Floats], ocv_v: Floats, knots: Floats) -> Floats:
-    """The root mean square of how far the curves lie to the side of the family's, at each knot."""
-    along = [np.interp(np.interp(knots, SOC, curve), ocv_v, SOC) - knots for curve in curves]
-    return np.sqrt(np.mean(np.square(along), axis=0))
+def register(curve: Floats, ocv_v: Floats, family: str) -> Floats:
+    """The shifts, and then the levels, that best turn the family's curve into this one."""
+    shift_soc, level_soc = KNOTS[family]
+    reach = np.r_[-0.5, SOC, 1.5]
+    beyond_v = np.r_[ocv_v[0] - 100 * (ocv_v[1] - ocv_v[0]), ocv_v, ocv_v[-1] + 100 * (ocv_v[-1] - ocv_v[-2])]
+    allowed_v = np.hypot(0.003, 0.004 * np.gradient(curve, SOC)) * np.sqrt(10)  # ten points share one error
+    # Where a curve is flat, either would do, so both are kept small and smooth.
+    scales = np.r_[np.full(len(shift_soc), 0.3), np.full(len(level_soc), 0.012 if family == "lfp" else 0.002)]
+    if family == "lfp":  # its steep rise is what marks full
+        scales[len(shift_soc) - 2 : len(shift_soc)] = 0.004, 0.002
+
+    def misfit(knots: Floats) -> Floats:
+        shift, level_v = np.split(knots, [len(shift_soc)])
+        found_v = np.interp(SOC + np.interp(SOC, shift_soc, shift), reach, beyond_v) + np.interp(SOC, level_soc, level_v)
+        return np.r_[(found_v - curve) / allowed_v, knots / scales, np.diff(shift) / 0.08, np.diff(level_v) / 0.004]
+
+    return least_squares(misfit, np.zeros(len(scales)), x_scale=scales).x
+
+
+@functools.cache
+def shapes(family: str) -> tuple[Floats, Floats, Floats]:
+    """The family's curve, the knots that give each cell's from it, and whether each cell is of the usual kind."""
+    random, table = np.random.default_rng(0), drawn_cells.electrodes()
+    measured = list(published(family).values())
+    if family == "lfp":  # the published curves are of a discharge, so they lie below the middle
+        a123 = bundled("a123-lfp")
+        measured = [a123[:, OCV], *(curve + a123[:, HYSTERESIS].mean() for curve in measured)]
+    else:
+        measured.append(bundled("panasonic-18650pf")[:, OCV])
+    curves = np.array([*measured, *(drawn_cells.draw(table, family, random) for _ in range(DRAWN))])
+    cells = np.r_[np.repeat(np.arange(len(measured)), MEASURED_WEIGHT), len(measured) + np.arange(DRAWN)]
+    ocv_v, (shift_soc, level_soc) = np.median(curves[cells], axis=0), KNOTS[family]
+    for last in (False, False, False, True):
+        knots = np.array([register(curve, ocv_v, family) for curve in curves])[cells]
+        usual = knots[:, 3:6].mean(axis=1) < RARE_SHIFT
+        if last:
+            break
+        # The cells are averaged with their steps and knees lined up, so that the family's stay as sharp as theirs.
+        shifts, levels_v = np.split(knots[usual] - knots[usual].mean(axis=0), [len(shift_soc)], axis=1)
+        places = [np.maximum.accumulate(SOC + np.interp(SOC, shift_soc, shift)) for shift in shifts]
+        flat = [curve - np.interp(SOC, level_soc, level) for curve, level in zip(curves[cells[usual]], levels_v, strict=True)]
+        ocv_v = np.mean([_extended(place, curve) for place, curve in zip(places, flat, strict=True)], axis=0)
+    return np.maximum.accumulate(ocv_v), knots, usual
+
+
+def _extended(place: Floats, curve: Floats) -> Floats:
+    slopes = (curve[1] - curve[0]) / SOC[1], (curve[-1] - curve[-3]) / SOC[2]
+    return np.interp(SOC, np.r_[place[0] - 1, place, place[-1] + 1], np.r_[curve[0] - slopes[0], curve, curve[-1] + slopes[1]])
 
 
 def common(tuned: dict[str, float], lag: float, knee_rise: float, resistance: float = 1.0) -> dict[str, Any]:
@@ -94,84 +149,74 @@ def common(tuned: dict[str, float], lag: float, knee_rise: float, resistance: fl
         "regime_resistance": np.ones(3),
         "regime_noise": np.array([1.0, 2.0, 4.5]),
         "errors": Errors(bias=1.0, bias_s=tuned["bias_s"], gain=tuned["gain"], gain_s=tuned["gain_s"]),
-        "usage": Usage(c_rate=-0.05, c_rate_sd=tuned["c_rate_sd"], duration_s=3600.0),
+        "usage": Usage(c_rate=-0.05, c_rate_sd=0.4, duration_s=3600.0),
     }
 
 
-def spread(tuned: dict[str, float], shift_soc: Floats, shift_sd: Floats, level_sd_v: float, **figures: float) -> Spread:
-    """A family's spread, from the standard deviations of its curves."""
-    level_soc = np.array([0.0, 0.5, 1.0])
+def spread(tuned: dict[str, float], knots: tuple[Floats, Floats], shift: Floats, level_v2: Floats, **figures: float) -> Spread:
+    """A family's spread, from the covariances at its knots."""
     return Spread(
-        shift_soc=shift_soc,
-        shift_covariance=smooth_covariance(shift_soc, shift_sd, tuned["shift_length"]).round(10),
-        level_soc=level_soc,
-        level_covariance_v2=smooth_covariance(level_soc, np.full(3, level_sd_v), 1.0).round(10),
-        **{name: tuned[name] for name in ("resistance", "slow_resistance")} | HEALTH | figures,
+        shift_soc=knots[0],
+        shift_covariance=shift.round(10),
+        level_soc=knots[1],
+        level_covariance_v2=level_v2.round(12),
+        **{name: tuned[name] for name in ("resistance", "slow_resistance", "health", "health_sd")} | figures,
+    )
+
+
+def lithium(tuned: dict[str, float], family: str, **fields: Any) -> CircuitModel:
+    """A family whose curves are those of `shapes`."""
+    (ocv_v, knots, usual), (shift_soc, level_soc) = shapes(family), KNOTS[family]
+    shifts, levels_v = np.split(knots, [len(shift_soc)], axis=1)
+    # Real cells differ in more ways than drawn ones, and so do voltmeters.
+    own = smooth_covariance(shift_soc, tuned["own_shift"] * (0.4 + 2 * np.sqrt(shift_soc * (1 - shift_soc))), 0.15)
+    level_v2 = np.cov(levels_v.T) + smooth_covariance(level_soc, np.full(len(level_soc), tuned[f"{family}_level_v"]), 1.0)
+    figures = {"detail": tuned[f"{family}_detail"], "hysteresis": tuned[f"{family}_hysteresis"]}
+    if family == "nmc":
+        rare_shift, covariance = shifts[~usual].mean(axis=0).round(4), (np.cov(shifts[~usual].T) + own).round(10)
+        fields["rare_shape"] = RareShape(chance=tuned["rare_chance"], shift=rare_shift, shift_covariance=covariance)
+    return CircuitModel(
+        **fields,
+        name=family,
+        family=family,
+        credit=CREDIT + ", ".join(published(family)) + ", and mixes of their electrodes",
+        ocv_v=ocv_v.round(4)[None],
+        noise_v=np.full((1, 1), tuned[f"{family}_noise_v"]),
+        spread=spread(tuned, KNOTS[family], np.cov(shifts[usual].T) + own, level_v2, **figures),
     )
 
 
 def nmc(tuned: dict[str, float]) -> CircuitModel:
     """Every oxide cell of about 4.2 V."""
-    sets = published("nmc")
-    curves = [*sets.values(), *(bundled(name)[:, OCV] for name in ("panasonic-18650pf", "bmw-i3-pack"))]
-    mean_v = np.mean(curves[:-1], axis=0)  # the car's SoC is its BMS's, which counts only towards the spread
-    # One cell's steps and plateaus are not another's, so only the knee is kept sharp.
-    ocv_v = mean_v + (smooth(mean_v, 0.05) - mean_v) * np.clip(SOC / 0.25, 0, 1) ** 2
-    knots = np.array([0.0, 0.15, 0.35, 0.55, 0.78, 1.0])
-    # Published curves end at their limits by construction, and batteries do not.
-    shift_sd = np.hypot(shifts(curves, ocv_v, knots), [0.02, 0.02, 0.02, 0.02, 0.025, 0.04]).clip(
-        max=WIDEST_SHIFT["nmc"]
-    )
-    return CircuitModel(
-        **common(tuned, lag=1.4, knee_rise=2.0),
-        name="nmc",
-        family="nmc",
-        credit=CREDIT + ", ".join(sets),
+    return lithium(
+        tuned,
+        "nmc",
+        **common(tuned, lag=tuned["nmc_lag"], knee_rise=2.0),
         voltage_range_v=(2.7, 4.25),
-        ocv_v=ocv_v.round(4)[None],
         hysteresis_v=np.array([[0.015, 0.008, 0.005, 0.004, 0.004]]),
-        noise_v=np.full((1, 1), tuned["nmc_noise_v"]),
-        spread=spread(tuned, knots, shift_sd, tuned["nmc_level_v"], detail=tuned["nmc_detail"], hysteresis=1.0),
         ends=Ends(taper_v=4.05, full_v=4.17, knee_v=3.2),
     )
 
 
 def lfp(tuned: dict[str, float]) -> CircuitModel:
     """Iron phosphate against graphite."""
-    sets, measured = published("lfp"), bundled("a123-lfp")
-    # The published curves are of a discharge, so they lie below the middle by the measured cell's hysteresis.
-    curves = [measured[:, OCV], *(curve + measured[:, HYSTERESIS].mean() for curve in sets.values())]
-    mean_v = np.median(curves, axis=0)
-    mean_v += MEASURED_SHARE * (curves[0] - mean_v)[40:181].mean()
-    ocv_v = mean_v + (smooth(mean_v, 0.016) - mean_v) * np.clip(np.minimum(SOC - 0.08, 0.92 - SOC) / 0.12, 0, 1)
-    knots = np.array([0.0, 0.1, 0.3, 0.55, 0.8, 1.0])
-    shift_sd = np.hypot(shifts(curves, ocv_v, knots), [0.008, 0.015, 0.02, 0.02, 0.02, 0.015]).clip(
-        max=WIDEST_SHIFT["lfp"]
-    )
-    return CircuitModel(
-        **common(tuned, lag=0.4, knee_rise=1.0, resistance=1.2),
-        name="lfp",
-        family="lfp",
-        credit=CREDIT + ", ".join(sets),
+    return lithium(
+        tuned,
+        "lfp",
+        **common(tuned, lag=tuned["lfp_lag"], knee_rise=1.0, resistance=1.2),
         voltage_range_v=(2.5, 3.65),
-        ocv_v=np.maximum.accumulate(ocv_v).round(4)[None],
-        hysteresis_v=smooth(measured[:, HYSTERESIS], 0.1)[None, ::10].round(4),
-        noise_v=np.full((1, 1), tuned["lfp_noise_v"]),
-        spread=spread(
-            tuned, knots, shift_sd, tuned["lfp_level_v"], detail=tuned["lfp_detail"], hysteresis=0.3, **LFP_HEALTH
-        ),
+        hysteresis_v=smooth(bundled("a123-lfp")[:, HYSTERESIS], 0.1)[None, ::10].round(4),
+        hysteresis_rate=tuned["lfp_hysteresis_rate"],
         ends=Ends(taper_v=3.37, full_v=3.41, knee_v=3.19),
     )
 
 
 def other(tuned: dict[str, float]) -> CircuitModel:
     """A straight line that may be far off anywhere, for a cell of 3 to 4 V. `twin.models.voltage_ends` rescales it."""
-    knots = np.linspace(0, 1, 6)
-    # It may lose charge as it takes it, or hold less at a higher current, and the circuit has neither.
-    errors = common(tuned, 1.0, 1.0)["errors"].changed(interval_scale=1.8)
+    knots = np.linspace(0, 1, 11), np.linspace(0, 1, 3)
+    shift = smooth_covariance(knots[0], 0.1 + 0.3 * np.sqrt(knots[0] * (1 - knots[0])), 0.3)
     return CircuitModel(
-        **common(tuned, lag=1.0, knee_rise=1.0)
-        | {"needs": ("capacity_ah", "series", "full_v", "empty_v"), "errors": errors},
+        **common(tuned, lag=1.0, knee_rise=1.0) | {"needs": ("capacity_ah", "series", "full_v", "empty_v")},
         name="other",
         family="other",
         credit="Its resistances are those of the bundled models, whose files credit their data.",
@@ -180,18 +225,33 @@ def other(tuned: dict[str, float]) -> CircuitModel:
         hysteresis_v=np.full((1, 1), 0.01),
         noise_v=np.full((1, 1), 0.03),
         spread=spread(
-            tuned,
-            knots,
-            np.array([0.15, 0.25, 0.25, 0.25, 0.25, 0.15]),
-            0.02,
-            detail=0.06,
-            hysteresis=2.0,
-            resistance=1.0,
+            tuned, knots, shift, smooth_covariance(knots[1], np.full(3, 0.02), 1.0), detail=0.04, hysteresis=2.0
         ),
         ends=Ends(taper_v=3.99, full_v=4.1, knee_v=3.08),
     )
 
 
+def lead_acid(tuned: dict[str, float]) -> CircuitModel:
+    """What `other` becomes for cells of 2 V. The acid diffuses so slowly that both ends come early under current."""
+    knots = np.array([0, 0.1, 0.3, 0.55, 0.8, 1]), np.linspace(0, 1, 3)
+    shift = smooth_covariance(knots[0], np.array([0.04, 0.06, 0.06, 0.06, 0.05, 0.015]), 0.4)
+    level_v2 = smooth_covariance(knots[1], np.full(3, 0.02), 1.0)
+    return CircuitModel(
+        **common(tuned, lag=6.0, knee_rise=1.0, resistance=3.0) | {"needs": ("capacity_ah", "series")},
+        name="lead-acid",
+        family="other",
+        credit="Its curve was drawn after the measurements of Sulzer, Chapman, Please, Howey and Monroe "
+        "(arXiv:1902.01771) and of V. Mehra (MIT).",
+        voltage_range_v=(1.75, 2.4),
+        ocv_v=np.interp(SOC, [0, 0.04, 0.15, 0.4, 0.8, 0.97, 1], [1.89, 1.935, 1.985, 2.05, 2.14, 2.18, 2.25]).round(4)[None],
+        hysteresis_v=np.full((1, 1), 0.025),
+        noise_v=np.full((1, 1), 0.03),
+        spread=spread(tuned, knots, shift, level_v2, detail=0.03, hysteresis=0.5),
+        ends=Ends(taper_v=2.22, full_v=2.45, knee_v=1.85),
+    )
+
+
 if __name__ == "__main__":
-    for family in (lfp(TUNED), nmc(TUNED), other(TUNED)):
+    for build in (lfp, nmc, other, lead_acid):
+        family = build(TUNED)
         save_model(family, BUNDLED / "families" / f"{family.name}.json")

@@ -1,195 +1,109 @@
-"""Test the estimator's tuned constants, or search for better ones.
+"""Fit the estimator's priors and noise levels, or test its rules.
 
+    python -m scripts.tune search FOLDER... [--only CONSTANT...] [--rounds N]
     python -m scripts.tune ablate FOLDER... [--only RULE...]
-    python -m scripts.tune search FOLDER... [--only CONSTANT...]
 
-`ablate` switches off each rule of scripts/rules.py in turn, and prints what that does to each folder's loss. A rule
-that costs nothing anywhere can go, unless a test shows a case that the folders lack. `search` scales one constant at
-a time up and down, and keeps what clearly lowers the mean loss. Copy its result into the source.
-scripts/dials.py says how constants are named.
+`search` is an evolution strategy. In each round it draws batteries, each folder as often as another, and tries every
+one with its own random step on all the constants and with the opposite step. So a round costs two runs for a battery,
+however many constants there are. The constants are drawn back towards those in the source, so that one which the
+batteries say nothing of stays. Copy the result into the source, and confirm it on batteries that were not given.
 
-A folder is one of `benchmarks.unseen`, estimated with the families, or the data of a bundled model under its name.
-Of that, `ablate` scores `test/` and any `aged/`, and `search` scores `train/`, so that nothing is searched for on the
-test logs. Each is also scored as a slow logger would have written it.
+`ablate` switches off each rule of scripts/rules.py in turn, and prints what that does to each folder's loss.
 
-The constants in the source did not come from this script. The families' began with a search like this one, and were
-finished by trial. Each module says which data its own were tuned on.
+A folder is one of `benchmarks.unseen`, or the data of a bundled model under its name. Of that, `search` reads `train/`
+and `aged/`, and `ablate` reads `test/` and `aged/`. scripts/trials.py has the loss, and says how constants are named.
 """
 
 import argparse
-import functools
 import math
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import fmean
 
 import numpy as np
 
-import packtwin
-from benchmarks.hard_cases import on_new_scale
-from benchmarks.unseen import Battery, batteries, compare, mean, measure
-from estimator.evaluation.cases import outcomes
-from estimator.evaluation.scoring import SETTLING_S
-from estimator.learning.online import refitting  # noqa: F401  It is imported late in use, and has constants too
-from packtwin.terminal import progress_bar
-from scripts import build_families
-from scripts.dials import Turn, dials, value_of
-from scripts.rules import RULES, Rule
+from scripts.rules import RULES
+from scripts.trials import DEFAULTS, Trial, Values, trials_of
 from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.models.model_file import bundled_names
-from twin.progress import Progress
 
-STEP, SWEEPS = 1.7, 2
-SEEDS = 8
-"""For a bundled model, whose few logs give a loss that can move by a third with the seed. Other folders get one."""
-CLEAR = 0.01
-"""The share of a loss by which it must change to count. The table's first row shows what chance alone does."""
-WEIGHTS = {"mae": 2, "score": 0.5, "wrong_ok": 0.2, "capacity": 0.2}
-FIRST_WEIGHTS = {"first_mae": 1, "first_score": 0.25, "first_wrong_ok": 0.2}
-"""Of the figures of `benchmarks.unseen`, for the settled estimate and for the first hours."""
-_PARTS = {"ablate": ("test", "aged"), "search": ("train",)}
-_SLOW_LOGGER = 5  # keeps one sample in so many
-SEARCHED = [
-    *(f"families.{key}" for key in build_families.TUNED),
-    *(f"family.{key}" for key in ("tempering", "detail_soc", "overpotential_noise", "idle_s", "jump_rate")),
-    *(f"family.{key}" for key in ("poor_offset_sd", "good_offset_sd", "soc_drift", "offset_drift", "growth_drift")),
-]
+_PARTS = {"ablate": ("test", "aged"), "search": ("train", "aged")}
+_PAIRS, _STEP, _RATE, _PULL = 40, 0.3, 0.25, 0.01  # in a round; and in logarithms, or in log-odds for a chance
+_AVERAGED = 0.1  # each round's share of the result
+_MOST_CHANGE = 1.0  # of a loss, so that no one battery steers a round
+_SHARES = ("chance", "correlation", "carry", "tempering", "pace")  # the endings of constants that lie from 0 to 1
+_FIXED = ("_capacity", "health", "_soc", "told_sd", "told_wrong_chance", "_rate", "near", "settled_s")
+"""These are facts, or are set for faults and for starts that the folders hardly have."""
 
 
-@dataclass(frozen=True)
-class DataSet:
-    """A folder of logs. `loss` takes the filter's seed."""
-
-    name: str
-    of_families: bool
-    loss: Callable[[int], float]
-
-    def losses(self, first_seed: int = 0) -> Floats:
-        """With as many seeds as this kind of folder needs."""
-        return np.array([self.loss(first_seed + seed) for seed in range(1 if self.of_families else SEEDS)])
+def _moved(name: str, step: float) -> float:
+    value = DEFAULTS[name]
+    if name.endswith(_SHARES) and value < 1:
+        return 1 / (1 + (1 / value - 1) * math.exp(-step))
+    return value * math.exp(step)
 
 
-def data_sets(folder: Path, parts: Sequence[str], rows: int | None) -> list[DataSet]:
-    """Read a folder. Raises PacktwinError if it is of neither kind.
+def search(folders: Sequence[Sequence[Trial]], names: Sequence[str], rounds: int, jobs: int) -> Iterator[Values]:
+    """The best values so far, after each round."""
+    random, steps, averaged = np.random.default_rng(0), np.zeros(len(names)), np.zeros(len(names))
 
-    Args:
-        folder: With a `batteries.csv`, or named as a bundled model is.
-        parts: Of the second kind, the subfolders to read. It must have the first.
-        rows: Of the first kind, how many of each log's last rows to keep. None keeps all.
-    """
-    if (folder / "batteries.csv").is_file():
-        chosen = [replace(one, log=one.log[-rows:]) if rows else one for one in batteries(folder)]
-        return [DataSet(folder.name, True, functools.partial(_family_loss, chosen))]
-    name, found = folder.name, {part: sorted(folder.glob(f"{part}/*.csv")) for part in parts}
-    if name not in bundled_names() or not found[parts[0]]:
-        raise PacktwinError(f"{folder}: has no batteries.csv, nor is it a bundled model's, with {parts[0]}/*.csv.")
-    logs = {part: [packtwin.read_log(path) for path in paths] for part, paths in found.items() if paths}
-    logs["slow"] = [log[::_SLOW_LOGGER] for log in logs[parts[0]]]
-    return [
-        DataSet(f"{name} {part}", False, functools.partial(_fitted_loss, name, own, aged=part == "aged"))
-        for part, own in logs.items()
-    ]
+    def values_at(place: Floats) -> Values:
+        return {name: _moved(name, step) for name, step in zip(names, place.tolist(), strict=True)}
 
+    def change(trial: Trial, way: Floats, number: int) -> float:
+        return trial(values_at(steps + _STEP * way), number) - trial(values_at(steps - _STEP * way), number)
 
-def _family_loss(chosen: list[Battery], seed: int) -> float:
-    families = _families(tuple(build_families.TUNED.items()))
-
-    def estimate(battery: Battery, log: packtwin.Log) -> packtwin.Estimates:
-        return packtwin.estimate(log, families[battery.family], **battery.nameplate, seed=seed)
-
-    return _weighted([measure(battery, estimate) for battery in chosen])
+    with ThreadPoolExecutor(jobs) as pool:
+        for done in range(rounds):
+            drawn = [folders[pair % len(folders)] for pair in range(done * _PAIRS, (done + 1) * _PAIRS)]
+            trials = [folder[random.integers(len(folder))] for folder in drawn]
+            ways = random.choice([-1.0, 1.0], (_PAIRS, len(names)))
+            changes = np.array([*pool.map(change, trials, ways, random.integers(1000, size=_PAIRS).tolist())])
+            changes = _MOST_CHANGE * np.tanh(np.nan_to_num(changes) / _MOST_CHANGE)
+            steps -= _RATE * (changes @ ways) / (_PAIRS * (np.sqrt(np.mean(changes**2)) + 1e-9)) + _PULL * steps
+            averaged += max(_AVERAGED, 1 / (done + 1)) * (steps - averaged)
+            yield values_at(averaged)
 
 
-@functools.lru_cache(1)
-def _families(tuned: tuple[tuple[str, float], ...]) -> dict[str, packtwin.Model]:
-    builders = build_families.lfp, build_families.nmc, build_families.other
-    return {build.__name__: build(dict(tuned)) for build in builders}
+def ablate(folders: Mapping[str, Sequence[Trial]], rules: Mapping[str, Values], jobs: int) -> Iterator[str]:
+    """The lines of a table of each folder's change of loss in per cent, with its standard error over the batteries."""
 
+    def losses(trials: Sequence[Trial], values: Values) -> Floats:
+        with ThreadPoolExecutor(jobs) as pool:
+            return np.array([*pool.map(lambda number: trials[number](values, number), range(len(trials)))])
 
-def _fitted_loss(name: str, logs: list[packtwin.Log], seed: int, *, aged: bool) -> float:
-    model, found = packtwin.load_model(name), []
-    for one in outcomes(logs, model, filters=["rbpf"], conditions=["known", "field"], seed=seed):
-        time_s, estimates = one.case.samples.time_s, one.estimates["rbpf"]
-        log = logs[one.case.log][-len(time_s) :]
-        estimates = on_new_scale(estimates, model.capacity_ah) if aged else estimates
-        found.append(compare(log, estimates, time_s > time_s[0] + SETTLING_S, own_scale=False))
-    return _weighted(found)
-
-
-def _weighted(found: list[dict[str, float]]) -> float:
-    weights = WEIGHTS | FIRST_WEIGHTS
-    return sum(weight * mean(found, name) for name, weight in weights.items() if any(name in one for one in found))
-
-
-def ablate(sets: Sequence[DataSet], rules: Mapping[str, Rule], turn: Turn, progress: Progress) -> Iterator[str]:
-    """The lines of a table of each loss's change in per cent. A rule's row ends at the first set that needs it."""
-    progress("The losses as they are", 0.0)
-    losses = [one.losses() for one in sets]
-    yield f"| without | {' | '.join(one.name for one in sets)} | |\n|---|{'--:|' * len(sets)}---|"
-    chance = (_change(one.losses(first_seed=SEEDS), before)[0] for one, before in zip(sets, losses, strict=True))
-    yield f"| nothing, with other seeds | {' | '.join(f'{100 * change:+.1f}' for change in chance)} | |"
-    for done, (name, rule) in enumerate(rules.items()):
-        progress("Switching rules off", done / len(rules))
-        turn(rule.off)
-        cells, needed = [], False
-        for one, before in zip(sets, losses, strict=True):
-            if needed or one.of_families not in rule.applies:
-                cells.append("")
-                continue
-            change, error = _change(one.losses(), before)
-            cells.append(f"{100 * change:+.1f}" if change else "same")
-            needed = not change <= max(CLEAR, 2 * error)  # as it is if the loss is NaN
-        yield f"| {name} | {' | '.join(cells)} | {'needed' if needed else 'free' if any(cells) else 'not tried'} |"
-
-
-def _change(after: Floats, before: Floats) -> tuple[float, float]:
-    """The mean change of a loss as a share of it, seed by seed, and the standard error of that mean."""
-    changes = (after - before) / before.mean()
-    return float(changes.mean()), float(changes.std() / math.sqrt(max(len(changes) - 1, 1)))
-
-
-def search(sets: Sequence[DataSet], names: Sequence[str], turn: Turn, progress: Progress) -> Iterator[str]:
-    """A line for each trial of a coordinate search, and the best values at the end of each sweep."""
-    best, least = {name: value_of(name) for name in names}, fmean(one.losses().mean() for one in sets)
-    for sweep in range(SWEEPS):
-        for done, name in enumerate(names):
-            progress(f"Sweep {sweep + 1} of {SWEEPS}", done / len(names))
-            for factor in (STEP, 1 / STEP):
-                turn(trial := best | {name: float(f"{best[name] * factor:.2g}")})
-                loss = fmean(one.losses().mean() for one in sets)
-                yield f"{name} = {trial[name]:g}: {loss:.3f}, against {least:.3f}"
-                if loss < least * (1 - CLEAR):
-                    best, least = trial, loss
-                    break
-        yield "best: " + ", ".join(f"{name} = {value:g}" for name, value in best.items())
+    usual = {name: losses(trials, {}) for name, trials in folders.items()}
+    yield f"| without | {' | '.join(folders)} |\n|---|{'--:|' * len(folders)}"
+    for rule, off in rules.items():
+        changes = [100 * (losses(trials, off) - usual[name]) / usual[name].mean() for name, trials in folders.items()]
+        cells = (f"{one.mean():+.1f} ± {one.std() / len(one) ** 0.5:.1f}" if one.any() else "same" for one in changes)
+        yield f"| {rule} | {' | '.join(cells)} |"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Print the table, or the trials."""
+    """Print the table, or the values after each round."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("job", choices=_PARTS)
-    parser.add_argument("folders", nargs="+", type=Path, help="for `ablate`, put the smallest first")
+    parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--only", nargs="+", metavar="NAME", help="these rules, or these constants")
-    parser.add_argument("--rows", type=int, help="to save time, only so many last rows of each unseen battery")
+    parser.add_argument("--rounds", type=int, default=60)
+    parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args(arguments)
-    if options.job == "search":
-        names = options.only or SEARCHED
-        job = functools.partial(search, names=names)
-    else:
-        if unknown := set(options.only or ()) - set(RULES):
-            parser.error(f"scripts/rules.py has no rule {', '.join(sorted(unknown))}.")
-        rules = {name: RULES[name] for name in options.only or RULES}
-        names, job = [name for rule in rules.values() for name in rule.off], functools.partial(ablate, rules=rules)
+    if unknown := set(options.only or ()) - set(DEFAULTS if options.job == "search" else RULES):
+        sys.exit(f"there is no {'constant' if options.job == 'search' else 'rule'} {', '.join(sorted(unknown))}.")
     try:
-        with dials(names) as turn, progress_bar() as progress:
-            sets = [one for folder in options.folders for one in data_sets(folder, _PARTS[options.job], options.rows)]
-            for line in job(sets, turn=turn, progress=progress):
-                print(line, flush=True)
+        folders = {folder.name: trials_of(folder, _PARTS[options.job]) for folder in options.folders}
     except PacktwinError as error:
         sys.exit(str(error))
+    if options.job == "ablate":
+        for line in ablate(folders, {name: RULES[name] for name in options.only or RULES}, options.jobs):
+            print(line, flush=True)
+        return
+    owners = ("family.", "families.") if (options.folders[0] / "batteries.csv").is_file() else ("fitted.",)
+    names = [name for name, value in DEFAULTS.items() if value and name.startswith(owners) and not name.endswith(_FIXED)]
+    for done, values in enumerate(search([*folders.values()], options.only or names, options.rounds, options.jobs)):
+        print(f"round {done + 1}:", " ".join(f"{name}={value:.3g}" for name, value in values.items()), flush=True)
 
 
 if __name__ == "__main__":

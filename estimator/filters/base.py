@@ -46,6 +46,16 @@ class Output(IntEnum):
     SHIFT = 11  # from the SoC to the battery's place on the model's curve
     END_SOC = 12  # the SoC that full or empty has shown at this sample, or NaN
     END_SD = 13
+    CAPACITY_SOURCE = 14
+    CAPACITY_LOW = 15
+    CAPACITY_HIGH = 16
+    OFFSET_SD = 17
+    DRAIN = 18  # the C-rate that flows while the sensor shows none
+    DRAIN_SD = 19
+    REVERSED = 20  # the chance that the current's sign is wrong,
+    BLIND = 21  # and that a reading which stands still says nothing
+    SWAPPED = 22  # 1 at the sample where another pack is recognised
+    GAINED = 23  # the SoC of a charge that was not logged, at the sample where it is recognised
 
 
 class Filter(ABC):

@@ -75,10 +75,22 @@ class Spread(Parameters):
         ):
             if not 2 <= len(knots) <= MAX_KNOTS or (np.diff(knots) <= 0).any():
                 raise ValueError(f"{name}_soc must be 2 to {MAX_KNOTS} rising values")
-            symmetric = covariance.shape == (len(knots), len(knots)) and np.allclose(covariance, covariance.T)
-            if not symmetric or np.linalg.eigvalsh(covariance)[0] <= 0:
-                raise ValueError(f"the covariance of the {name} must be positive definite, with a row for each knot")
+            _check_covariance(name, covariance, len(knots))
         return self
+
+
+def _check_covariance(name: str, covariance: Floats, knots: int) -> None:
+    symmetric = covariance.shape == (knots, knots) and np.allclose(covariance, covariance.T)
+    if not symmetric or np.linalg.eigvalsh(covariance)[0] <= 0:
+        raise ValueError(f"the covariance of the {name} must be positive definite, with a row for each knot")
+
+
+class RareShape(Parameters):
+    """A kind of curve that few of a family's batteries have, as a shift at the knots of its `Spread`."""
+
+    chance: float = Field(gt=0, lt=1)
+    shift: Vector
+    shift_covariance: Matrix
 
 
 class Ends(Parameters):
@@ -137,6 +149,7 @@ class CircuitModel(Model):
     """The name of the family that this model is, or was derived from."""
     spread: Spread | None = None
     ends: Ends | None = None
+    rare_shape: RareShape | None = None
 
     @model_validator(mode="after")
     def _check_tables(self) -> Self:
@@ -163,6 +176,10 @@ class CircuitModel(Model):
             factors = getattr(self, name)
             if len(factors) != self.regimes or factors.min() <= 0:
                 raise ValueError(f"{name} needs a positive value for each of the {self.regimes} regimes")
+        if rare := self.rare_shape:
+            if self.spread is None or rare.shift.shape != self.spread.shift_soc.shape:
+                raise ValueError("rare_shape needs a spread, and a shift for each of its knots")
+            _check_covariance("rare shape", rare.shift_covariance, len(rare.shift))
         return self
 
     @cached_property

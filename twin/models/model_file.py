@@ -14,7 +14,7 @@ from twin.models.circuit import CircuitModel
 from twin.models.linear import LinearModel
 from twin.models.model import Model, first_fault
 
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 16_000_000
 BUNDLED = Path(__file__).with_name("bundled")
 FAMILIES = {"lfp": "lfp", "nmc": "nmc", "nca": "nmc", "lco": "nmc", "other": "other"}
@@ -25,7 +25,7 @@ BUNDLED_FAMILIES = {"a123-lfp": "lfp", "bmw-i3-pack": "nmc", "panasonic-18650pf"
 ModelSource = Model | str | os.PathLike[str]
 
 _KINDS: dict[str, type[Model]] = {"circuit": CircuitModel, "linear": LinearModel}
-_NEW_IN_FORMAT_2 = {"needs", "family", "spread", "ends"}
+_FORMAT_OF_FIELD = {"needs": 2, "family": 2, "spread": 2, "ends": 2, "rare_shape": 3}
 
 
 def bundled_names() -> list[str]:
@@ -83,7 +83,7 @@ def as_model(source: ModelSource) -> Model:
 def model_bytes(model: Model) -> bytes:
     """The content of a model's file."""
     fields = model.model_dump(mode="json", exclude_none=True)
-    fields = {"format": FORMAT if fields.keys() & _NEW_IN_FORMAT_2 else 1} | fields  # so that older nodes can read it
+    fields = {"format": max(_FORMAT_OF_FIELD.get(name, 1) for name in fields)} | fields  # so older nodes can read it
     lines = b",\n".join(b" %b: %b" % (orjson.dumps(name), orjson.dumps(value)) for name, value in fields.items())
     return b"{\n" + lines + b"\n}\n"
 

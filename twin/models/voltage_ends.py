@@ -10,11 +10,13 @@ from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.models.circuit import CircuitModel, Ends, Spread
 from twin.models.model import Model
+from twin.models.model_file import BUNDLED, load_model
 
 _SHORTEST_WINDOW = 0.2
 _BEYOND_RANGE = (0.75, 1.1)  # factors on the model's range. Data sheets let LFP go down to 2.0 V
 _TAPER_BELOW_V = 0.02  # a charger and a sensor disagree by this much
 _TAPER_SOC, _KNEE_SOC = 0.02, 0.015  # how far from an end it is recognised
+_LEAD_ACID_V = (2.1, 2.55), (1.6, 2.0)  # the ranges of a cell's voltage at full, and at empty
 _POINTS = 201
 _END_VOLTAGES = ("taper_v", "full_v", "knee_v")
 
@@ -45,7 +47,10 @@ def with_ends(model: Model, full_v: float | None, empty_v: float | None) -> Mode
     if "full_v" in needs or "empty_v" in needs:
         if len(given) < 2 or model.spread is None or model.ends is None:
             raise PacktwinError("a model that needs full_v or empty_v must be given both, and have spread and ends.")
-        return _stretched(model, given["full_v"] / model.series, given["empty_v"] / model.series)
+        cell_v = given["full_v"] / model.series, given["empty_v"] / model.series
+        if all(low <= volts <= high for volts, (low, high) in zip(cell_v, _LEAD_ACID_V, strict=True)):
+            return _lead_acid(model, *cell_v)
+        return _stretched(model, *cell_v)
     lowest_v, highest_v = (model.series * volts for volts in model.voltage_range_v)
     for name, volts in given.items():
         if not lowest_v * _BEYOND_RANGE[0] <= volts <= highest_v * _BEYOND_RANGE[1]:
@@ -58,6 +63,20 @@ def with_ends(model: Model, full_v: float | None, empty_v: float | None) -> Mode
 
 def _given(full_v: float | None, empty_v: float | None) -> dict[str, float]:
     return {name: volts for name, volts in (("full_v", full_v), ("empty_v", empty_v)) if volts is not None}
+
+
+def _lead_acid(model: CircuitModel, full_v: float, empty_v: float) -> CircuitModel:
+    """No other cell works between these voltages. It rests far below the one at which it is charged."""
+    lead = load_model(BUNDLED / "families/lead-acid.json")
+    assert isinstance(lead, CircuitModel)
+    assert lead.ends
+    return lead.changed(
+        series=model.series,
+        capacity_ah=model.capacity_ah,
+        needs=tuple(name for name in model.needs or () if not name.endswith("_v")) or None,
+        voltage_range_v=(empty_v, full_v),
+        ends=lead.ends.changed(taper_v=min(lead.ends.taper_v, full_v - _TAPER_BELOW_V)),
+    )
 
 
 def _stretched(model: CircuitModel, full_v: float, empty_v: float) -> CircuitModel:
@@ -97,7 +116,7 @@ def _windowed(model: CircuitModel, full_v: float | None, empty_v: float | None) 
     tables = ("ocv_v", "hysteresis_v", "noise_v", "resistance_ohm_ah", "kinetic_v")
     fields: dict[str, Any] = {name: cut(table) for name in tables if (table := getattr(model, name)) is not None}
     fields["soc_range"] = tuple(np.clip((np.array(model.soc_range) - bottom) / span, 0.0, 1.0).tolist())
-    fields["scaled_ocv"] = None
+    fields["scaled_ocv"] = fields["rare_shape"] = None
     if model.spread is None:
         # The cell is known, so its capacity between the new ends is too, and every C-rate grows to match.
         fields |= {

@@ -1,175 +1,221 @@
-"""Weighing and updating the particles by a window's mean voltage."""
+"""Weighing and updating the particles by a window's voltage.
+
+The voltage is linear in the states, but for its curve over the surface SoC. Where that bends within a particle's
+doubt, the doubt is cut into slices, each a straight piece. Every slice and regime gives a Kalman update, and the
+particle takes the mean and the covariance of them all (assumed-density filtering).
+"""
 
 import math
 
 import numpy as np
 
-from estimator.filters.circuit import gaussians, knots
-from estimator.filters.circuit.curves import QUICK_BRANCHES_S, Curves, expect, noise_at, unseen_variance
-from estimator.filters.circuit.gaussians import at
+from estimator.filters.circuit import frame, gaussian, state, voltage
+from estimator.filters.circuit.dynamics import sign_of
 from estimator.filters.circuit.prior import Statistics
-from estimator.filters.circuit.state import (
-    BIAS,
-    FADE,
-    GROWTH,
-    HYSTERESIS_ERROR,
-    HYSTERESIS_GROWTH,
-    SLOW_GROWTH,
-    SOC,
-    SURGE,
-    Belief,
-    Shared,
-    Window,
-)
+from estimator.filters.circuit.state import Belief, Mark, Shared, Window
+from estimator.filters.circuit.thinning import alive, normalise
+from estimator.filters.circuit.voltage import QUICK_BRANCHES_S, Curves
 from twin.arrays import Floats
-from twin.kernels import draws, inline, kernel
-from twin.models.equations import Circuit
-from twin.models.regimes import pick, transition_over
+from twin.kernels import inline, kernel
+from twin.models import equations
+from twin.models.equations import RESISTANCE, Circuit
+from twin.models.regimes import transition_over
 
+_STRAIGHT = 0.2  # a curve that bends by less than this share of the noise needs no slices
+_SLICE_SOC, _SLICE_SHARES = 0.012, (0.12, 0.5)  # a slice's standard deviation, and its limits as a share of the whole
+_SLICE_SPACING, _SLICED_SDS = 1.5, 3.2  # in a slice's standard deviations, and how many of the whole's are covered
+_SHORTEST_CHORD_SOC = 0.002  # to either side, so that the slope does not step at each column of the tables
+_WRONG_WAY = 0.01  # the density of steps that go against the current, as they seem to if the voltage comes late
+_FEWEST_READINGS = 4.0  # in a window, for a regression on its steps
 # What a battery can be. A linearised update can overshoot these.
-_SOC_LIMITS, _FADE_LIMITS, _GROWTH_LIMITS = (-0.05, 1.05), (0.5, 4.0), (0.1, 10.0)
-_SOC_OVERSHOOT = 0.005  # how far past empty or full a particle may lie before it is projected back
-_HYSTERESIS_OVERSHOOT = 0.2  # the same for hysteresis, on its range of -1 to 1
-_DOUBLING_K, _DOUBLING_SOC = 10.0, 0.1  # this far outside the fitted range, the model's error is twice as large
-_TAIL_SCORE = 3.0  # past the outlier score, the density falls as the deviation to the power of minus this
-_LEAST_BIAS = 0.1  # of `Errors.bias` as a divisor, as a model may state none
-
-
-@inline
-def beyond(value: float, limits: tuple[float, float]) -> float:
-    """How far a value lies outside a range, in the unit of both."""
-    return max(limits[0] - value, value - limits[1], 0.0)
-
-
-@inline
-def extrapolation_factor(statistics: Statistics, shared: Floats, soc: float) -> float:
-    """The factor on errors outside the fitted range of temperature and of `soc`, which is from 0 to 1."""
-    outside_k = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
-    return 1.0 + outside_k / _DOUBLING_K + beyond(min(max(soc, 0.0), 1.0), statistics.soc_range) / _DOUBLING_SOC
+_LIMITS = (
+    (state.CAPACITY, -2.0, 2.0),
+    (state.RESISTANCE, -4.0, 4.0),
+    (state.SLOW, -3.0, 3.0),
+    (state.LAG, -4.0, 3.0),
+    (state.WIDTH, -3.0, 3.0),
+    (state.OFFSET, -1.0, 1.0),
+    (state.LIMIT, 0.0, 1.0),
+)
+_FACTORS = (state.RESISTANCE, state.SLOW, state.LAG, state.WIDTH)
 
 
 @kernel
-def correct(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> None:
-    """Draw each particle's regime from the optimal proposal, update its Gaussian, and weigh it."""
-    prior, window, shared, weights = statistics.prior, belief.window, belief.shared, belief.weights
-    means, regimes = belief.gaussians.means, len(statistics.transition)
-    chain, chances, scores = np.empty((regimes, regimes)), np.empty(regimes), np.empty(regimes)
+def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
+    """Take in the open window, which has readings."""
+    prior, window, particles = statistics.prior, belief.window, belief.particles
+    count, regimes, readings = alive(particles), len(statistics.transition), window[Window.READINGS]
+    curves = voltage.window_curves(circuit, statistics, belief, count)
+    chain, chances, work = np.empty((regimes, regimes)), np.empty((2, regimes)), np.empty((5, particles.means.shape[1]))
     transition_over(statistics.transition, window[Window.SECONDS] / statistics.step_s, chain)
-    slopes, crossed, variances = np.empty(means.shape), np.empty(means.shape), np.empty(len(weights))
-    expected = expect(circuit, statistics, shared, curves, belief.gaussians, slopes)
+    shortness = min(max(statistics.step_s / max(window[Window.SECONDS], 1e-9), 1.0), prior.short_windows)
+    # Hours of like readings at rest would let small changes in the linearisation pass for evidence.
+    shortness *= min(1.0 + belief.shared[Shared.IDLE_S] / prior.idle_s, prior.most_idle)
+    # The quick branches hold a current that slow samples do not show, and that nobody knows just after a gap.
+    middle = equations.moved(circuit, curves.place, 0.5)
+    series = voltage.term_ohm_ah(circuit, middle, 0)
+    quick = voltage.term_ohm_ah(circuit, middle, min(1, len(circuit.time_constants_s)))
+    unseen_v2 = (series + quick) ** 2 * prior.instant_aliasing**2 * window[Window.UNSEEN_C_RATE] / readings**2
+    unsettled = math.exp(-belief.shared[Shared.AGE_S] / QUICK_BRANCHES_S)
+    unseen_v2 += (2.0 * quick * unsettled) ** 2 * (curves.factors[RESISTANCE] ** 2 + statistics.load_sd**2)
+    white_soc2 = (prior.white_detail * statistics.detail) ** 2 * min(shortness, 4.0)
+    free = learned_states(statistics, belief.shared)
 
-    # One noise level serves all the particles. Given their own, they would crowd to where the model is quietest.
-    level = soc = overpotential_v = 0.0
-    for p in range(len(weights)):
-        level += weights[p] * math.log(noise_at(circuit, curves, means[SOC, p]) + 1e-6)
-        soc += weights[p] * means[SOC, p]
-        overpotential_v += weights[p] * expected[1, p]
-    noise_v = math.exp(level) * extrapolation_factor(statistics, shared, soc)
-    shortness = statistics.step_s / min(max(window[Window.SECONDS], 1.0), statistics.step_s)
-    white = noise_v**2 + (prior.overpotential_noise * overpotential_v) ** 2
-    # Thousands of like readings at rest would let small changes in the linearisation pass for evidence.
-    white *= shortness * min(1.0 + shared[Shared.IDLE_S] / prior.idle_s, prior.most_idle)
-    sensors = unseen_variance(circuit, statistics, window, curves)
-    unsettled = math.exp(-shared[Shared.AGE_S] / QUICK_BRANCHES_S)
-    bias_v2 = noise_v**2 + (prior.cell_bias_v / max(statistics.bias, _LEAST_BIAS)) ** 2
-    shared[Shared.DETAIL_V] = 0.0
-    for p in range(len(weights)):
-        slopes[BIAS, p] = math.sqrt(bias_v2 + (statistics.detail * slopes[SOC, p]) ** 2)
-        shared[Shared.DETAIL_V] += weights[p] * statistics.detail * abs(slopes[SOC, p])
-    gaussians.project(belief.gaussians, slopes, crossed, variances)
-
-    residuals_v, precisions = np.empty(len(weights)), np.empty(len(weights))
-    position = draws.reserve(belief.stream, len(weights))
-    for p in range(len(weights)):
-        innovation_v = window[Window.VOLTAGE_V] / window[Window.READINGS] - expected[0, p]
-        innovation_v -= slopes[BIAS, p] * means[BIAS, p]
-        steady = variances[p] + sensors + expected[2, p] * shortness + (unsettled * slopes[SURGE, p]) ** 2
-        least = math.inf
+    for p in range(count):
+        mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
+        place = mean[state.PLACE]
+        density = _weigh_steps(statistics, belief, p, work)
+        _limit(mean)
+        surface, linear_v, overpotential_v, gain = voltage.expect(circuit, statistics, belief, curves, p, marks, work)
+        white_v2 = shortness * ((prior.white * curves.noise_v) ** 2 + (prior.overpotential_noise * overpotential_v) ** 2)
+        noises = white_v2, prior.sensor_v**2 / readings + gain**2 * unseen_v2 + 1e-12, white_soc2
         for regime in range(regimes):
-            variance = steady + white * statistics.regime_noise[regime] ** 2
-            residual_v = innovation_v - (statistics.regime_resistance[regime] - 1.0) * expected[1, p]
-            scores[regime] = heavy_tailed(residual_v**2 / variance, prior.outlier_score)
-            chances[regime] = (chain[belief.regimes[p], regime] + 1e-12) / math.sqrt(variance)
-            least = min(least, scores[regime])
-        total = 0.0
+            chances[0, regime] = 1e-12
+            for before in range(regimes):
+                chances[0, regime] += marks[Mark.REGIMES + before] * chain[before, regime]
+        expected = surface, window[Window.VOLTAGE_V] / readings - linear_v, overpotential_v
+        moments, likelihood = _update(circuit, statistics, curves, covariance, expected, noises, chances, work)
+        density *= likelihood
+        for k, factor in enumerate(_FACTORS):
+            work[0, k] = mean[factor]
+        gaussian.absorb(mean, covariance, work[3], work[4], moments, free)
+        for k, factor in enumerate(_FACTORS):  # the voltage is linear in the factor, and not in its logarithm
+            change = mean[factor] - work[0, k]
+            if abs(change) > 0.05:
+                mean[factor] = work[0, k] + math.log(max(1.0 + change, 0.4))
+                covariance[factor, factor] += min(0.5 * change**2, 0.5) ** 2
         for regime in range(regimes):
-            chances[regime] *= math.exp(0.5 * (least - scores[regime]))
-            total += chances[regime]
-        regime = belief.regimes[p] = pick(chances, total * draws.uniform_at(position, p))
-        weights[p] = math.log(weights[p] + 1e-300) + prior.tempering * (math.log(total + 1e-300) - 0.5 * least)
-
-        residuals_v[p] = innovation_v - (statistics.regime_resistance[regime] - 1.0) * expected[1, p]
-        variance = steady + white * statistics.regime_noise[regime] ** 2
-        precisions[p] = 1.0 / max(variance, residuals_v[p] ** 2 / prior.outlier_score)
-    gaussians.condition(belief.gaussians, crossed, residuals_v, precisions, statistics.shares)
-    constrain(statistics, belief)
-    normalise_logs(weights)
+            marks[Mark.REGIMES + regime] = chances[1, regime]
+        particles.weights[p] *= max(density, 1e-100) ** prior.tempering
+        settle(statistics, mean, covariance, place, work)
+    normalise(particles.weights[:count])
 
 
 @inline
-def heavy_tailed(score: float, limit: float) -> float:
-    """A squared deviation that grows only as a logarithm past the limit, so that one window decides little.
-
-    Both are in squared standard deviations.
-    """
-    return score if score <= limit else limit + _TAIL_SCORE * math.log(1.0 + (score - limit) / _TAIL_SCORE)
+def learned_states(statistics: Statistics, shared: Floats) -> int:
+    """How many states an update may move. A long rest has shown all that it can of the battery itself."""
+    return state.FIRST_TRAIT if shared[Shared.IDLE_S] > statistics.prior.settled_s else statistics.free
 
 
-@kernel
-def constrain(statistics: Statistics, belief: Belief) -> None:
-    """Bring back the particles that have left what a battery can be."""
-    means, covariances = belief.gaussians
-    middle, of_family = belief.shared[Shared.HYSTERESIS_MIDDLE], knots.has_knots(statistics)
-    limits = (-1.0 - middle, 1.0 - middle)
-    _project_onto(statistics, belief, HYSTERESIS_ERROR, limits, _HYSTERESIS_OVERSHOOT, _HYSTERESIS_OVERSHOOT, True)
-    # A bound is not a measurement. Taken for one in every window, it would make a family sure of its SoC.
-    _project_onto(statistics, belief, SOC, (0.0, 1.0), _SOC_OVERSHOOT, 2.0 * _SOC_OVERSHOOT, not of_family)
-    for p in range(means.shape[1]):
-        means[SOC, p] = min(max(means[SOC, p], _SOC_LIMITS[0]), _SOC_LIMITS[1])
-        means[FADE, p] = min(max(means[FADE, p], _FADE_LIMITS[0]), _FADE_LIMITS[1])
-        means[GROWTH, p] = min(max(means[GROWTH, p], _GROWTH_LIMITS[0]), _GROWTH_LIMITS[1])
-        covariances[at(SOC, SOC), p] = max(covariances[at(SOC, SOC), p], 1e-12)
-        if of_family:
-            means[SLOW_GROWTH, p] = max(means[SLOW_GROWTH, p], -means[GROWTH, p])
-            means[HYSTERESIS_GROWTH, p] = max(means[HYSTERESIS_GROWTH, p], -1.0)
+@inline
+def settle(statistics: Statistics, mean: Floats, covariance: Floats, place: float, work: Floats) -> None:
+    """What follows every update, which has moved a particle from `place`."""
+    if len(statistics.shift_soc) and not frame.learns_curve(statistics):
+        # On the family's axis, an error of the capacity grows with the way from an end, however that was found.
+        gaussian.shear(covariance, state.PLACE, state.CAPACITY, place - mean[state.PLACE])
+    frame.rescale(statistics, mean)
+    frame.confine(statistics, mean, covariance, work[0], work[1])
+    _limit(mean)
+
+
+@inline
+def _limit(mean: Floats) -> None:
+    for index, least, most in _LIMITS:
+        mean[index] = min(max(mean[index], least), most)
 
 
 @kernel
-def _project_onto(
+def _weigh_steps(statistics: Statistics, belief: Belief, p: int, work: Floats) -> float:
+    """Within a window the slow errors stand still, so its steps show the resistance. Returns their density."""
+    prior, window, readings = statistics.prior, belief.window, belief.window[Window.READINGS]
+    spread = window[Window.MODEL_V2] - window[Window.MODEL_V] ** 2 / readings
+    if readings < _FEWEST_READINGS or spread < (10.0 * prior.sensor_v) ** 2:
+        return 1.0
+    slope = (window[Window.PRODUCT_V2] - window[Window.MODEL_V] * window[Window.FOUND_V] / readings) / spread
+    scatter = window[Window.FOUND_V2] - window[Window.FOUND_V] ** 2 / readings - slope**2 * spread
+    mean, slopes = belief.particles.means[p], work[0]
+    for i in range(len(slopes)):
+        slopes[i] = 0.0
+    slopes[state.STEP] = 1.0
+    expected = math.log(voltage.gain_of(mean, belief.shared, slopes, 1.0)) + mean[state.STEP]
+    scatter += 0.25 * (window[Window.REST_V2] - window[Window.REST_V] ** 2 / readings)
+    noise = (max(scatter, 0.0) + prior.sensor_v**2) / (spread * slope**2 + 1e-12) + prior.step_noise**2
+    if noise > 0.25:
+        return 1.0
+    if sign_of(belief.particles.marks[p]) * slope < 0.0:
+        return _WRONG_WAY
+    measurement, covariance = (math.log(abs(slope)) - expected, noise), belief.particles.covariances[p]
+    return gaussian.observe(mean, covariance, slopes, work[1], measurement, prior.outlier_score, statistics.free)
+
+
+@kernel
+def _update(
+    circuit: Circuit,
     statistics: Statistics,
-    belief: Belief,
-    state: int,
-    limits: tuple[float, float],
-    margin: float,
-    deviation: float,
-    narrows: bool,
-) -> None:
-    """Where a state is outside its limits by more than the margin, move it as a measurement at the limit would."""
-    means, outside = belief.gaussians.means, 0
-    for p in range(means.shape[1]):
-        outside += beyond(means[state, p], limits) > margin
-    if not outside:
-        return
-    crossed, innovations, precisions = np.empty(means.shape), np.empty(means.shape[1]), np.empty(means.shape[1])
-    gaussians.select(belief.gaussians, state, crossed)
-    for p in range(means.shape[1]):
-        innovations[p] = min(max(means[state, p], limits[0]), limits[1]) - means[state, p]
-        precisions[p] = (abs(innovations[p]) > margin) / (crossed[state, p] + deviation**2)
-        if not narrows:
-            for i in range(len(means)):
-                means[i, p] += statistics.shares[i] * crossed[i, p] * precisions[p] * innovations[p]
-    if narrows:
-        gaussians.condition(belief.gaussians, crossed, innovations, precisions, statistics.shares)
+    curves: Curves,
+    covariance: Floats,
+    expected: tuple[float, float, float],
+    noises: tuple[float, float, float],
+    chances: Floats,
+    work: Floats,
+) -> tuple[tuple[float, float, float, float, float], float]:
+    """Update one Gaussian, and return the voltage's density.
 
+    The voltage depends on two independent standard normals: x along the surface SoC, and y for all the rest.
 
-@inline
-def normalise_logs(weights: Floats) -> None:
-    """Turn the logarithms of weights into weights that add up to one."""
-    greatest, total = -math.inf, 0.0
-    for i in range(len(weights)):
-        greatest = max(greatest, weights[i])
-    for i in range(len(weights)):
-        weights[i] = math.exp(weights[i] - greatest)
-        total += weights[i]
-    for i in range(len(weights)):
-        weights[i] /= total
+    Args:
+        circuit: The model's tables.
+        statistics: Its random part.
+        curves: The window's.
+        mean: Of the states.
+        covariance: Of the states.
+        expected: The surface SoC, the measured voltage less its linear part, and the overpotential.
+        noises: The variance that the regime scales, and the rest.
+        chances: Of the regimes. The second row gets them after the voltage.
+        work: As `voltage.expect` left it.
+    """
+    (surface, found_v, overpotential_v), mix, with_x, with_y = expected, work[2], work[3], work[4]
+    surface_sd = math.sqrt(gaussian.project(covariance, work[0], with_x) + noises[2] + 1e-14)
+    linear_v2 = gaussian.project(covariance, work[1], with_y)
+    by_x = gaussian.dot(work[1], with_x) / surface_sd
+    by_y = math.sqrt(max(linear_v2 - by_x**2, 1e-9 * linear_v2) + 1e-18)
+    for i in range(len(covariance)):
+        with_x[i] /= surface_sd
+        with_y[i] = (with_y[i] - by_x * with_x[i]) / by_y
+
+    reach = math.hypot(_SLICED_SDS * surface_sd, _SHORTEST_CHORD_SOC)
+    bend_v = voltage.voltage_at(circuit, curves, mix, surface - reach) + voltage.voltage_at(
+        circuit, curves, mix, surface + reach
+    )
+    bend_v -= 2.0 * voltage.voltage_at(circuit, curves, mix, surface)
+    inner, spacing, side = 1.0, math.sqrt(3.0), 0
+    if (0.1 * bend_v) ** 2 > _STRAIGHT**2 * (noises[0] + noises[1]):
+        inner = min(max(_SLICE_SOC / surface_sd, _SLICE_SHARES[0]), _SLICE_SHARES[1])
+        spacing = _SLICE_SPACING * inner
+        side = int(_SLICED_SDS / spacing + 0.5)
+    mass = between = 0.0
+    for piece in range(-side, side + 1):
+        share = math.exp(-0.5 * (piece * spacing) ** 2 / (1.0 - inner**2 + 1e-9))
+        mass, between = mass + share, between + share * (piece * spacing) ** 2
+    within = 1.0 - between / mass
+
+    step = math.hypot(spacing * surface_sd, _SHORTEST_CHORD_SOC * (side == 0))
+    here_v = voltage.voltage_at(circuit, curves, mix, surface - (side + 1) * step)
+    next_v = voltage.voltage_at(circuit, curves, mix, surface - side * step)
+    total = x = y = xx = xy = yy = 0.0
+    for regime in range(chances.shape[1]):
+        chances[1, regime] = 0.0
+    for piece in range(-side, side + 1):
+        last_v, here_v, next_v = here_v, next_v, voltage.voltage_at(circuit, curves, mix, surface + (piece + 1) * step)
+        centre, bent_v = piece * spacing, (last_v - 2.0 * here_v + next_v) * 0.5 * within / spacing**2
+        share = math.exp(-0.5 * centre**2 / (1.0 - inner**2 + 1e-9)) / mass
+        slope = by_x + 0.5 * (next_v - last_v) * surface_sd / step
+        steady_v2 = slope**2 * within + by_y**2 + 2.0 * bent_v**2 + noises[1]
+        for regime in range(chances.shape[1]):
+            residual_v = found_v - here_v - bent_v - by_x * centre
+            residual_v -= (statistics.regime_resistance[regime] - 1.0) * overpotential_v
+            variance = steady_v2 + noises[0] * statistics.regime_noise[regime] ** 2
+            density, variance = gaussian.surprise(residual_v, variance, statistics.prior.outlier_score)
+            weight = share * chances[0, regime] * density + 1e-300
+            x_gain, y_gain = slope * within / variance, by_y / variance
+            its_x, its_y = centre + x_gain * residual_v, y_gain * residual_v
+            total, x, y = total + weight, x + weight * its_x, y + weight * its_y
+            xx += weight * (its_x**2 + within * (1.0 - x_gain * slope))
+            xy += weight * (its_x * its_y - x_gain * by_y)
+            yy += weight * (its_y**2 + 1.0 - y_gain * by_y)
+            chances[1, regime] += weight
+    for regime in range(chances.shape[1]):
+        chances[1, regime] /= total
+    x, y = x / total, y / total
+    moments = x, y, xx / total - x * x, xy / total - x * y, yy / total - y * y
+    return moments, total

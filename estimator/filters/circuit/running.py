@@ -1,27 +1,32 @@
-"""The circuit filter's loop over samples."""
+"""The circuit filter's loop over samples: count, and at the end of each window predict, branch, weigh and thin."""
 
 import math
 
 import numpy as np
 
 from estimator.filters.base import Input, Output
-from estimator.filters.belief import clip
-from estimator.filters.circuit import ends, gaps, knots, population, unlike
-from estimator.filters.circuit.correction import beyond, constrain, correct, extrapolation_factor
-from estimator.filters.circuit.curves import ceiling, slow_overpotential, window_curves
-from estimator.filters.circuit.prediction import predict
+from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
+from estimator.filters.circuit import charger, dynamics, frame, summary, switches
+from estimator.filters.circuit.correction import correct
+from estimator.filters.circuit.dynamics import DAY_S, RESTING_C_RATE, WORKING_C_RATE
 from estimator.filters.circuit.prior import Statistics
-from estimator.filters.circuit.resistance import weigh_resistance
-from estimator.filters.circuit.state import Belief, Shared, Window
+from estimator.filters.circuit.state import PLACE, Belief, Particles, Shared, Summary, Window
+from estimator.filters.circuit.thinning import alive, thin
+from estimator.filters.circuit.voltage import beyond, lead_of
 from twin.arrays import Floats
-from twin.kernels import direct, inline, kernel
+from twin.kernels import direct, draws, inline, kernel
 from twin.models import equations
 from twin.models.charge import soc_change
-from twin.models.equations import HYSTERESIS, NOISE, Circuit
+from twin.models.equations import Circuit
 
-_MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
+FIRST_COUNTED_S = 600.0
+"""The weight of the assumed current in its mean square."""
 _SWING_S = 120.0  # the memory of `Shared.SWING`: about one stretch of driving
-_SLEW_PER_S = 0.01 / 300  # of SoC: a new model's correction is shown at a point in five minutes, and not as a step
+_MOST_CHARGE, _MOST_STEPS = 0.015, 10.0  # a window ends at so much charge, and at rest after so many of `step_s`
+_JUMP_PERIOD_S = 1800.0  # how often jumps are proposed, unless a voltage calls for them
+_SURPRISE_SDS = 5.0  # a residual that changes by this much between two samples does
+_LEAST_GAP_S = 60.0  # a shorter gap only blurs the count
+_UNSEEN_OVER_USUAL = 2.0  # the standard deviation of the current in a gap, over its usual root mean square
 
 
 @direct
@@ -34,142 +39,190 @@ def run(
     Python closes a window through here, as a call of its own would compile most of the filter a second time.
     """
     if closes:
-        _close_window(circuit, statistics, belief)
+        _close_window(circuit, statistics, belief, False)
     window, shared = belief.window, belief.shared
     decay, terms = np.empty(len(circuit.time_constants_s)), np.empty(circuit.tables.shape[2])
     for row in range(len(inputs)):
         dt_s, reading, voltage_v = inputs[row, Input.DT_S], inputs[row, Input.C_RATE], inputs[row, Input.VOLTAGE_V]
+        output = outputs[row]
+        output[Output.END_SOC] = output[Output.END_SD] = output[Output.RESIDUAL_V] = math.nan
+        output[Output.SWAPPED], output[Output.GAINED], output[Output.NOISE_V] = 0.0, 0.0, 1.0
         if not math.isnan(inputs[row, Input.TEMPERATURE_C]):
             shared[Shared.TEMPERATURE_C] = inputs[row, Input.TEMPERATURE_C]
             shared[Shared.TEMPERATURE_DOUBT_K] = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
         if row == 0 or dt_s != inputs[row - 1, Input.DT_S]:
             equations.decays(circuit, dt_s, decay)
-        gap = math.isnan(reading)
         # A sensor that reads exactly zero is in its dead band, or switched off, and has no offset.
-        c_rate = 0.0 if gap or reading == 0.0 else reading - shared[Shared.OFFSET]
+        c_rate = 0.0 if math.isnan(reading) or reading == 0.0 else reading - belief.summary[Summary.OFFSET]
         drive = equations.kinetic_drive(circuit, c_rate)
         equations.advance(circuit, belief.memory, decay, c_rate, drive, dt_s)
         equations.terms(circuit, belief.memory, c_rate, drive, terms)
-        if gap:
-            voltage_v = math.nan
-            shared[Shared.AGE_S] += dt_s
-            window[Window.UNCOUNTED] += gaps.unseen_variance(shared, dt_s) * (dt_s < gaps.LONG_GAP_S)
+        if math.isnan(reading):
+            _cross_gap(circuit, statistics, belief, dt_s)
         else:
-            if reading == 0.0:
-                window[Window.ZERO_S] += dt_s
-            else:
-                shared[Shared.FINEST_C_RATE] = min(shared[Shared.FINEST_C_RATE], abs(reading))
-            _count(circuit, statistics, belief, dt_s, c_rate, voltage_v, terms)
-        # Windows start short, so that the first voltages take effect at once.
-        if gap or window[Window.SECONDS] >= min(statistics.step_s, 0.5 * shared[Shared.AGE_S]) - 1e-6:
-            _close_window(circuit, statistics, belief)
-        if gap and dt_s >= gaps.LONG_GAP_S:
-            gaps.cross(statistics, belief, dt_s)
-            population.sum_up(statistics, belief)
-        outputs[row, Output.END_SOC] = outputs[row, Output.END_SD] = math.nan
-        for look in range(2):  # the second reports what an end has shown
-            overpotential_v = _report(circuit, statistics, belief, voltage_v, terms, outputs[row])
-            if look or math.isnan(voltage_v + statistics.ends_v[0]):
-                break
-            measurement = ends.watch(circuit, statistics, belief, dt_s, c_rate, voltage_v, overpotential_v)
-            if math.isnan(measurement[0]):
-                break
-            outputs[row, Output.END_SOC], outputs[row, Output.END_SD] = measurement[:2]
-            _close_window(circuit, statistics, belief)
-            ends.observe(statistics, belief, measurement)
-            constrain(statistics, belief)
-            population.sum_up(statistics, belief)
-        unlike.follow_misfit(shared, dt_s, outputs[row, Output.RESIDUAL_V] / outputs[row, Output.NOISE_V])
+            _take(circuit, statistics, belief, (dt_s, reading, c_rate, voltage_v), terms, output)
+        summary.report(statistics, belief, output)
 
 
 @inline
-def _count(
+def _take(
     circuit: Circuit,
     statistics: Statistics,
     belief: Belief,
-    dt_s: float,
-    c_rate: float,
-    voltage_v: float,
+    sample: tuple[float, float, float, float],
     terms: Floats,
+    output: Floats,
 ) -> None:
-    """Add a sample to the window."""
-    window, shared = belief.window, belief.shared
-    window[Window.SECONDS] += dt_s
-    window[Window.CHARGE] += soc_change(c_rate, dt_s)
-    shared[Shared.AGE_S] += dt_s
-    shared[Shared.SINCE_JUMP_S] += dt_s
-    shared[Shared.SLEW] -= math.copysign(min(abs(shared[Shared.SLEW]), _SLEW_PER_S * dt_s), shared[Shared.SLEW])
-    shared[Shared.COUNTED_S] = min(shared[Shared.COUNTED_S] + dt_s, gaps.LONGEST_COUNTED_S)
-    share = min(dt_s / shared[Shared.COUNTED_S], 1.0)
-    shared[Shared.MEAN_SQUARE_C_RATE] += share * (c_rate**2 - shared[Shared.MEAN_SQUARE_C_RATE])
-    # A slow logger's current and voltage are seldom both means: one of them misses what happened in between.
-    swing = (c_rate - shared[Shared.LAST_C_RATE]) ** 2
-    shared[Shared.SWING] += (swing - shared[Shared.SWING]) * dt_s / (dt_s + min(_SWING_S, shared[Shared.AGE_S]) + 1e-9)
-    shared[Shared.LAST_C_RATE] = c_rate
-    unseen = (statistics.prior.aliasing * max(dt_s - 1.0, 0.0) / max(dt_s, 1.0)) ** 2 * shared[Shared.SWING]
-    window[Window.UNCOUNTED] += unseen * soc_change(1.0, dt_s) ** 2
+    """Take a sample: its interval, its reading, that reading less the offset, and its voltage."""
+    (dt_s, reading, c_rate, voltage_v), window, shared = sample, belief.window, belief.shared
+    before, charge = shared[Shared.READING] - (reading - c_rate), window[Window.CHARGE] + soc_change(c_rate, dt_s)
+    rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, charge, terms)
+    gain = belief.summary[Summary.SIGN] * belief.summary[Summary.RESISTANCE]
+    change_v = voltage_v - rest_v - gain * model_v - shared[Shared.RESIDUAL_V]
+    load_v2 = (gain * model_v - shared[Shared.OVERPOTENTIAL_V]) ** 2 + (gain * model_v) ** 2
+    load_v2 += 4.0 * gain**2 * 0.01 * shared[Shared.SWING]
+    placed = shared[Shared.STARTED] > 0.0 and not shared[Shared.GAP_S]
+    surprised = placed and change_v**2 > _SURPRISE_SDS**2 * (noise_v**2 + statistics.prior.sensor_v**2 + 0.01 * load_v2)
+    if surprised:
+        _close_window(circuit, statistics, belief, False)
+    _count(statistics, belief, dt_s, reading, c_rate)
     if not math.isnan(voltage_v):
-        window[Window.READINGS] += 1.0
-        window[Window.VOLTAGE_V] += voltage_v
-        window[Window.CHARGE_SO_FAR] += window[Window.CHARGE]
-        window[Window.STEEPNESS] += equations.kinetic_slope(circuit, c_rate)
-        window[Window.UNSEEN_C_RATE] += unseen * statistics.prior.instant_aliasing
-        for quantity in range(len(terms)):
-            belief.window_terms[quantity] += terms[quantity]
+        _add_reading(belief, voltage_v, rest_v, model_v, terms)
 
-
-@kernel
-def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
-    """One step of the particle filter, over the samples since the last."""
-    predict(circuit, statistics, belief)
-    if belief.window[Window.READINGS] > 0.0:
-        curves = window_curves(circuit, statistics, belief)
-        population.place_lost(circuit, statistics, belief, curves)
-        if not knots.has_knots(statistics):  # a family's slow errors are too large to cancel
-            weigh_resistance(circuit, statistics, belief, curves)
-        correct(circuit, statistics, belief, curves)
-    population.sum_up(statistics, belief)
-    if population.is_depleted(belief.weights):
-        population.resample(statistics, belief, belief)
-    population.allow_jump(statistics, belief)
-    for sums in (belief.window, belief.window_terms):
-        for i in range(len(sums)):
-            sums[i] = 0.0
+    soc, deviation = math.nan, 0.0
+    if not math.isnan(voltage_v):
+        sign = belief.summary[Summary.SIGN]
+        soc, deviation = charger.watch(statistics, shared, dt_s, (sign * before, sign * c_rate), voltage_v)
+    collapsed = placed and not surprised and charger.collapses(statistics, shared, belief.summary[Summary.SOC], voltage_v, gain * model_v)
+    first = not placed and not math.isnan(voltage_v)
+    if surprised or first or collapsed or not math.isnan(soc) or _is_over(statistics, belief):
+        _close_window(circuit, statistics, belief, surprised)
+        if not math.isnan(soc):
+            _keep(circuit, statistics, belief, switches.taper(statistics, belief, soc, deviation))
+        if collapsed and statistics.prior.knee_chance:
+            lead = belief.summary[Summary.LAG] * lead_of(circuit, equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C]), terms)
+            soc = statistics.prior.stranded_share * (statistics.prior.knee_soc + abs(lead))
+            _keep(circuit, statistics, belief, switches.knee(statistics, belief, soc, math.hypot(statistics.prior.empty_sd, soc)))
+        summary.tell(belief, output)
+        rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, 0.0, terms)
+        gain = belief.summary[Summary.SIGN] * belief.summary[Summary.RESISTANCE]
+    if not math.isnan(voltage_v):
+        shared[Shared.OVERPOTENTIAL_V] = gain * model_v
+        shared[Shared.RESIDUAL_V] = output[Output.RESIDUAL_V] = voltage_v - rest_v - gain * model_v
+        output[Output.NOISE_V] = math.sqrt(noise_v**2 + shared[Shared.GAIN_VARIANCE] * (gain * model_v) ** 2 + 1e-12)
 
 
 @inline
-def _report(
-    circuit: Circuit, statistics: Statistics, belief: Belief, voltage_v: float, terms: Floats, output: Floats
-) -> float:
-    """Write the last correction's estimate, moved on by the charge counted since.
+def _count(statistics: Statistics, belief: Belief, dt_s: float, reading: float, c_rate: float) -> None:
+    window, shared = belief.window, belief.shared
+    window[Window.SECONDS] += dt_s
+    window[Window.CHARGE] += soc_change(c_rate, dt_s)
+    shared[Shared.GAP_CHARGE] += soc_change(c_rate, dt_s)
+    window[Window.ZERO_S] += dt_s * (reading == 0.0)
+    if reading in (0.0, shared[Shared.READING]):
+        window[Window.STILL_S] += dt_s
+    if window[Window.STILL_S] > max(0.9 * window[Window.SECONDS], 4.0 * dt_s):
+        shared[Shared.SEEN_IN] = shared[Shared.SEEN_OUT] = 0.0
+    elif abs(c_rate) > RESTING_C_RATE and reading != shared[Shared.READING]:
+        shared[Shared.SEEN_IN if c_rate > 0.0 else Shared.SEEN_OUT] = 1.0
+    shared[Shared.AGE_S] += dt_s
+    shared[Shared.IDLE_S] = shared[Shared.IDLE_S] + dt_s if abs(c_rate) < 2.0 * RESTING_C_RATE else 0.0
+    shared[Shared.SINCE_JUMP_S] += dt_s
+    shared[Shared.COUNTED_S] = min(shared[Shared.COUNTED_S] + dt_s, DAY_S)
+    share = min(dt_s / shared[Shared.COUNTED_S], 1.0)
+    shared[Shared.MEAN_SQUARE_C_RATE] += share * (c_rate**2 - shared[Shared.MEAN_SQUARE_C_RATE])
+    # A slow logger's current and voltage are seldom both means: one of them misses what happened in between.
+    swing = (reading - shared[Shared.READING]) ** 2 * max(dt_s - 1.0, 0.0) ** 2 / max(dt_s, 1.0) ** 2
+    shared[Shared.SWING] += (swing - shared[Shared.SWING]) * dt_s / (dt_s + min(_SWING_S, shared[Shared.AGE_S]) + 1e-9)
+    shared[Shared.READING] = reading
+    window[Window.UNCOUNTED] += shared[Shared.SWING] * soc_change(statistics.prior.aliasing, dt_s) ** 2
 
-    Returns the overpotential: the battery's as it is estimated, or the model's if that is larger.
-    """
+
+@inline
+def _add_reading(belief: Belief, voltage_v: float, rest_v: float, model_v: float, terms: Floats) -> None:
+    window, found_v = belief.window, voltage_v - rest_v
+    window[Window.READINGS] += 1.0
+    window[Window.REST_V] += rest_v
+    window[Window.REST_V2] += rest_v**2
+    window[Window.VOLTAGE_V] += voltage_v
+    window[Window.CHARGE_SO_FAR] += window[Window.CHARGE]
+    window[Window.UNSEEN_C_RATE] += belief.shared[Shared.SWING]
+    window[Window.MODEL_V] += model_v
+    window[Window.FOUND_V] += found_v
+    window[Window.MODEL_V2] += model_v**2
+    window[Window.FOUND_V2] += found_v**2
+    window[Window.PRODUCT_V2] += model_v * found_v
+    for quantity in range(len(terms)):
+        belief.window_terms[quantity] += terms[quantity]
+
+
+@inline
+def _is_over(statistics: Statistics, belief: Belief) -> bool:
+    """Windows start short, so that the first voltages take effect at once, and grow long at rest."""
+    seconds, passed = belief.window[Window.SECONDS] + 1e-6, abs(belief.window[Window.CHARGE])
+    working = passed >= soc_change(WORKING_C_RATE, statistics.step_s)
+    longest_s = min(statistics.step_s * (1.0 if working else _MOST_STEPS), 0.5 * belief.shared[Shared.AGE_S])
+    return bool(seconds >= longest_s or passed >= _MOST_CHARGE)
+
+
+@kernel
+def _cross_gap(circuit: Circuit, statistics: Statistics, belief: Belief, dt_s: float) -> None:
+    """Let a gap pass as if the battery were parked. What else may have happened waits for the next voltage."""
+    _close_window(circuit, statistics, belief, False)
+    shared, particles = belief.shared, belief.particles
+    usual = min(_UNSEEN_OVER_USUAL * math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]), UNSEEN_C_RATE)
+    used_sd = min(soc_change(max(usual, abs(shared[Shared.READING])), dt_s), math.sqrt(UNKNOWN_VARIANCE))
+    blur = used_sd if dt_s < _LEAST_GAP_S else min(statistics.prior.parked_walk * dt_s / DAY_S, used_sd)
+    for p in range(alive(particles)):
+        particles.covariances[p, PLACE, PLACE] += blur**2
+        dynamics.pause(circuit, statistics, particles.means[p], particles.covariances[p], dt_s)
+    shared[Shared.GAIN_VARIANCE] *= math.exp(-2.0 * dt_s / statistics.gain_s)
+    shared[Shared.STEADY_V] = 0.0
+    if dt_s >= _LEAST_GAP_S:
+        shared[Shared.GAP_S] += dt_s
+        shared[Shared.GAP_SD] = min(shared[Shared.GAP_SD] + used_sd, math.sqrt(UNKNOWN_VARIANCE))
+        shared[Shared.AGE_S] = shared[Shared.GAP_CHARGE] = shared[Shared.IDLE_S] = 0.0
+    summary.sum_up(circuit, statistics, belief)
+
+
+@kernel
+def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surprised: bool) -> None:
+    """One step of the particle filter, over the samples since the last."""
     shared = belief.shared
-    soc = clip(shared[Shared.SOC] + shared[Shared.FADE] * belief.window[Window.CHARGE])
-    widening = extrapolation_factor(statistics, shared, soc)
-    scale = statistics.interval_scale * math.sqrt(widening)
-    if statistics.prior.allows_unlike:
-        scale *= unlike.widening(shared)
-    output[Output.SOC] = shown = clip(soc + shared[Shared.SLEW])
-    output[Output.SOC_LOW] = clip(min(soc - scale * shared[Shared.BELOW], shown))
-    output[Output.SOC_HIGH] = clip(max(soc + scale * shared[Shared.ABOVE], shown))
-    output[Output.REGIME] = shared[Shared.REGIME]
-    output[Output.CAPACITY] = 1.0 / shared[Shared.FADE]
-    output[Output.CAPACITY_SD] = shared[Shared.FADE_SD] / shared[Shared.FADE]
-    output[Output.RESISTANCE] = shared[Shared.GROWTH]
-    output[Output.OFFSET] = shared[Shared.OFFSET]
-    output[Output.SHIFT] = shared[Shared.SHIFT] + soc - shown
-    terms[HYSTERESIS] = shared[Shared.HYSTERESIS]
-    on_curve = min(soc + shared[Shared.SHIFT], ceiling(statistics, voltage_v))
-    place = equations.locate_surface(circuit, on_curve, shared[Shared.TEMPERATURE_C], terms)
-    rest_v, fitted_v = equations.combine(circuit, place, terms)
-    overpotential_v = shared[Shared.GROWTH] * fitted_v
-    if knots.has_knots(statistics):
-        overpotential_v += shared[Shared.SLOW_GROWTH] * slow_overpotential(circuit, place, terms)
-    output[Output.RESIDUAL_V] = voltage_v - rest_v - shared[Shared.LEVEL_V] - overpotential_v
-    noise_v2 = (widening * equations.read(circuit, place, NOISE)) ** 2 + shared[Shared.DETAIL_V] ** 2
-    output[Output.NOISE_V] = math.sqrt(noise_v2 + shared[Shared.GAIN_VARIANCE] * fitted_v**2)
-    too_hot_or_cold = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c) > _MARGIN_K
-    output[Output.OUTSIDE] = too_hot_or_cold or beyond(soc, statistics.soc_range) > _MARGIN_SOC
-    return float(overpotential_v if abs(overpotential_v) > abs(fitted_v) else fitted_v)
+    if belief.window[Window.READINGS] == 0.0:
+        dynamics.predict(circuit, statistics, belief)
+    elif not shared[Shared.STARTED] or shared[Shared.GAP_S] or surprised:
+        dynamics.predict(circuit, statistics, belief)
+        summary.forget_news(belief)
+        if shared[Shared.STARTED]:
+            pool = switches.after_gap(circuit, statistics, belief)
+        else:
+            pool = switches.start(circuit, statistics, belief)
+        correct(circuit, statistics, _with(belief, pool))
+        _keep(circuit, statistics, belief, pool)
+        for p in range(alive(belief.particles) * (frame.learns_curve(statistics) and not shared[Shared.STARTED])):
+            frame.anchor(statistics, belief.particles.means[p], belief.particles.covariances[p])
+        shared[Shared.STARTED], shared[Shared.GAP_S], shared[Shared.GAP_SD], shared[Shared.GAP_CHARGE] = 1.0, 0.0, 0.0, 0.0
+        shared[Shared.SINCE_JUMP_S] += _JUMP_PERIOD_S * surprised
+    else:
+        if shared[Shared.SINCE_JUMP_S] >= _JUMP_PERIOD_S:
+            thin(switches.jumps(statistics, belief), belief.particles, statistics.prior.near, draws.uniform(belief.stream))
+            shared[Shared.SINCE_JUMP_S] = 0.0
+        dynamics.predict(circuit, statistics, belief)
+        correct(circuit, statistics, belief)
+        shared[Shared.GAP_CHARGE] = 0.0
+    for sums in (belief.window, belief.window_terms):
+        for i in range(len(sums)):
+            sums[i] = 0.0
+    summary.sum_up(circuit, statistics, belief)
+
+
+@inline
+def _with(belief: Belief, pool: Particles) -> Belief:
+    return Belief(pool, belief.memory, belief.window, belief.window_terms, belief.shared, belief.summary, belief.stream)
+
+
+@kernel
+def _keep(circuit: Circuit, statistics: Statistics, belief: Belief, pool: Particles) -> None:
+    thin(pool, belief.particles, statistics.prior.near, draws.uniform(belief.stream))
+    summary.sum_up(circuit, statistics, belief)

@@ -3,11 +3,10 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from estimator.filters.circuit.gaussians import Gaussians
-from twin.arrays import Floats, Integers, Words
+from twin.arrays import Floats, Words
 
 STATE_NAMES: list[str] = []
-"""Of the states in each particle's Gaussian. The knots of a family's curve follow them."""
+"""Of the states in each particle's Gaussian, which `model` explains. The knots of a family's curve follow them."""
 
 
 def _state(name: str) -> int:
@@ -15,111 +14,138 @@ def _state(name: str) -> int:
     return len(STATE_NAMES) - 1
 
 
-SOC = _state("soc")
-OFFSET = _state("offset")  # what the current sensor reads too high, in C
-FADE = _state("fade")  # the model's capacity over the battery's, which also takes up the sensor's gain error
-GROWTH = _state("growth")  # the battery's resistance over the model's
-LOAD = _state("load")  # the C-rate at which the battery was used before the first sample
-SURGE = _state("surge")  # how much more it was in the last minutes of that
-HYSTERESIS_ERROR = _state("hysteresis")  # its distance from the middle of the range that the count leaves open
-BIAS = _state("bias")  # this and the next are the lasting parts of `twin.models.circuit.Errors`
-GAIN = _state("gain")
-DRAIN = _state("drain")  # the C-rate that flows while the current reads exactly zero
-FITTED_STATES = len(STATE_NAMES)
-"""A model that was fitted to the battery has only the states so far."""
-SLOW_GROWTH = _state("slow_growth")  # what the slow branches have on top of GROWTH
-HYSTERESIS_GROWTH = _state("hysteresis_growth")  # the battery's hysteresis over the model's, less one
-COUNTED_SOC = _state("counted_soc")  # the SoC by counting from end to end, which no voltage moves
-KNEE = _state("knee")  # how far the knee at empty lies from the model's, in standard deviations
+PLACE, OFFSET, DRAIN, HYSTERESIS = map(_state, ("place", "offset", "drain", "hysteresis"))
+GAIN, BIAS, DETAIL = map(_state, ("gain", "bias", "detail"))
+BRANCHES = 3
+"""So many of the slowest RC branches may hold a current that the filter has not seen."""
+FIRST_BRANCH = min(_state(f"branch_{number}") for number in range(BRANCHES))
+FIRST_TRAIT = len(STATE_NAMES)
+"""The states from here on describe the battery, and change only as it ages."""
+CAPACITY, EMPTY, FULL, LIMIT = map(_state, ("capacity", "empty", "full", "limit"))
+RESISTANCE, SLOW, COLD, LOW, STEP, LAG = map(_state, ("resistance", "slow", "cold", "low", "step", "lag"))
+WIDTH = _state("width")
 FIRST_KNOT = len(STATE_NAMES)
+
+SOUND, REVERSED, BLIND = range(3)
+"""What the current sensor can be."""
+PARKED, USED, CHARGED, TO_LIMIT, ELSEWHERE = range(5)
+OUTCOMES = 5
+"""What can have happened in a gap."""
+NO_GAP, SHORT_GAP, LONG_GAP, TAPER = range(4)
+"""The occasions with habits of their own. The first is a voltage that jumps between two samples."""
+
+
+class Mark(IntEnum):
+    """A particle's discrete state, and what its path of such states has been. Merging averages them."""
+
+    SENSOR = 0
+    SWAPPED = 1  # 1 from a swap until it has been told
+    RECHARGED = 2  # the same for a charge in a gap,
+    GAINED = 3  # with the SoC that it brought
+    HABITS = 4  # a fading count of each outcome, on each occasion
+    REGIMES = 4 + 4 * OUTCOMES  # the chance of each of the model's regimes
+
+
+class Particles(NamedTuple):
+    """Weighted Gaussians. Those in use come first, and the rest have no weight."""
+
+    weights: Floats
+    means: Floats  # [particle, state]
+    covariances: Floats  # [particle, state, state]
+    marks: Floats  # [particle, Mark]
 
 
 class Window(IntEnum):
     """Sums over the samples since the last correction."""
 
     SECONDS = 0
-    CHARGE = 1  # in SoC of the model's capacity, less the estimated offset
+    CHARGE = 1  # in capacities of the model, less the estimated offset
     UNCOUNTED = 2  # the variance of the charge that passed unseen
     ZERO_S = 3  # the time in which the current read exactly zero, and so had no offset
-    READINGS = 4  # samples with a voltage: the rest are sums over these
-    VOLTAGE_V = 5
-    CHARGE_SO_FAR = 6
-    STEEPNESS = 7  # the slope of the kinetic drive against the current
+    STILL_S = 4  # and in which it read the same as before
+    READINGS = 5  # samples with a voltage: the rest are sums over these
+    VOLTAGE_V = 6
+    CHARGE_SO_FAR = 7
     UNSEEN_C_RATE = 8  # the variance of the current about what the sample says
+    MODEL_V = 9  # the model's overpotential and the measured one, with their squares and their product
+    FOUND_V = 10
+    MODEL_V2 = 11
+    FOUND_V2 = 12
+    PRODUCT_V2 = 13
+    REST_V = 14  # and the rest voltage that was taken from the measured one
+    REST_V2 = 15
 
 
 class Shared(IntEnum):
-    """What the particles have in common, and what they said at the last correction."""
+    """What the particles have in common."""
 
-    AGE_S = 0  # since the first sample, or the last long gap
-    CHARGE = 1  # since then
-    UNSEEN_S = 2  # how long the battery may have been used before then
-    HYSTERESIS_MIDDLE = 3
-    HYSTERESIS_REACH = 4  # half the width of its range
-    SINCE_JUMP_S = 5
-    LAST_C_RATE = 6
+    AGE_S = 0  # since the first sample, or the last gap
+    STARTED = 1  # 1 once a voltage has placed the battery
+    GAP_S = 2  # of a gap that no voltage has yet followed
+    GAP_SD = 3  # of the SoC, if the battery went on being used in it
+    GAP_CHARGE = 4  # counted since it ended
+    SINCE_JUMP_S = 5  # since jumps were last proposed
+    READING = 6  # the last, as a C-rate
     SWING = 7  # the recent mean square of the current's change from sample to sample
     MEAN_SQUARE_C_RATE = 8
     COUNTED_S = 9  # the time that this mean covers
-    GAPS = 10  # a fading count of long gaps
-    IDLE_S = 11  # since the current was last at a working level
-    TEMPERATURE_C = 12
-    TEMPERATURE_DOUBT_K = 13  # how far it lies outside the fitted range, or may lie from what is assumed
-    GAIN_VARIANCE = 14
-    LAST_VOLTAGE_V = 15  # the last window's mean
-    LAST_ALONG = 16  # and its surface SoC, counted from the SoC at the first sample
-    SOC = 17
-    BELOW = 18  # how far the interval reaches
-    ABOVE = 19
-    REGIME = 20
-    FADE = 21
-    FADE_SD = 22
-    GROWTH = 23
-    SLOW_GROWTH = 24
-    OFFSET = 25
-    HYSTERESIS = 26  # times its growth
-    SHIFT = 27  # of a family's curve, at this SoC
-    LEVEL_V = 28
-    DETAIL_V = 29  # the standard deviation of what its knots cannot follow
-    GROWTH_SD = 30
-    SLEW = 31  # what is still added to the reported SoC, so that a new model makes no jump
-    MISFIT = 32  # see `unlike`
-    FINEST_C_RATE = 33  # the smallest current that has been read, other than zero
-    ZERO_S = 34  # how long it has read exactly zero; negative once that has been taken into account
+    TEMPERATURE_C = 10
+    TEMPERATURE_DOUBT_K = 11  # how far it lies outside the fitted range, or may lie from what is assumed
+    GAIN_VARIANCE = 12
+    RESIDUAL_V = 13  # this and the next at the last voltage
+    OVERPOTENTIAL_V = 14
+    SEEN_IN = 15  # 1 if the sensor has read a charge since it last stood still,
+    SEEN_OUT = 16  # and a discharge
+    STEADY_V = 17  # the voltage that a charger is holding
+    STEADY_S = 18
+    PEAK_C_RATE = 19  # the most current at that voltage
+    TAPERED_C_RATE = 20  # the current at which this taper last counted; zero before
+    KNEE_V = 21  # the rest voltage at which this visit to the knee last counted; zero between visits
+    FLOAT_S = 22  # how long it has floated since that last counted
+    IDLE_S = 23  # since the battery was last at work
+    FULL_SEEN = 24  # 1 once the battery is known to have been full,
+    EMPTY_SEEN = 25  # and empty
+    LOWEST_SOC = 26  # the range over which it has been used
+    HIGHEST_SOC = 27
+    END_SD = 28  # of the SoC when this visit to an end was last told; zero between visits
 
 
-class Charger(IntEnum):
-    """What `ends` has seen of full and empty."""
+class Summary(IntEnum):
+    """What the particles said at the last correction. From `PLACE` on, it is what the likeliest one said."""
 
-    STEADY_V = 0  # the voltage that is being held
-    STEADY_S = 1
-    PEAK_C_RATE = 2  # the most current at that voltage
-    C_RATE = 3  # the last
-    RESTED_S = 4  # how long the current has been small
-    PAST_END = 5  # samples in a row beyond the voltage of an end
-    PAST_END_S = 6
-    TOP_V = 7  # the highest at which the battery has been full
-    END_SOC = 8  # the last measurement of this visit to an end
-    END_SD = 9  # the standard deviation of its best; zero between visits
-    SINCE_END_S = 10
-    FROM_SOC = 11  # the last measurement of the visit before
+    SOC = 0
+    BELOW = 1  # how far the interval reaches
+    ABOVE = 2
+    SOC_PER_CHARGE = 3
+    CAPACITY = 4  # over the model's
+    CAPACITY_LOW = 5
+    CAPACITY_HIGH = 6
+    OFFSET = 7
+    OFFSET_SD = 8
+    DRAIN = 9
+    DRAIN_SD = 10
+    REVERSED = 11  # the chance of that
+    BLIND = 12
+    PLACE = 13  # on the model's curve
+    LEVEL_V = 14
+    SLOPE_V = 15  # of that curve
+    RESISTANCE = 16
+    SLOW = 17
+    LAG = 18
+    HYSTERESIS = 19
+    SIGN = 20
+    REGIME = 21
 
 
 class Belief(NamedTuple):
     """All that one filter has learned."""
 
-    gaussians: Gaussians
-    weights: Floats
-    regimes: Integers
-    used_gaps: Floats
-    """Each particle's fading count of the gaps in which it takes the battery to have been used."""
+    particles: Particles
     memory: Floats
-    """The circuit's, for a cell that was rested at the first sample. Each particle adds its own LOAD and SURGE."""
+    """The circuit's, for a cell that was rested at the first sample. Each particle adds its own branches."""
     window: Floats
     window_terms: Floats
     """The sums of the circuit's `terms` over the window."""
-    last_terms: Floats
-    """The last window's mean terms."""
     shared: Floats
-    charger: Floats
+    summary: Floats
     stream: Words

@@ -1,0 +1,60 @@
+"""The constant-voltage phase at the end of a charge, which shows full without the curve."""
+
+import math
+
+from estimator.filters.circuit.prior import Statistics
+from estimator.filters.circuit.state import Shared
+from twin.arrays import Floats
+from twin.kernels import inline
+
+_STEADY_V, _STEADY_S = 0.006, 120.0  # how far a charger's constant voltage wanders, and how long it lasts at the least
+_FALL, _LEAST_FALL_C_RATE = 3.0, 0.02  # the current falls by this factor, and by more than noise or an offset does
+_TAPERED_C_RATE = 0.15  # above this, too much charge is still to come to call the battery full
+_UNFALLEN = 0.9  # a current above this share of its peak has not begun to taper
+_SWITCHED = 0.6  # a current that falls to this share in one sample has been switched
+_FINISHED_C_RATE = 0.025  # at which data sheets end a charge
+_FLOAT_C_RATE, _FLOAT_S = 0.02, 1200.0  # a cell whose voltage rises steeply at full stays up there only when full
+_FURTHER_V, _OFF_KNEE_SOC = 0.2, 0.3
+_TO_COME_ERROR = 0.7  # the standard deviation of the charge to come, as a share of it
+
+
+@inline
+def collapses(statistics: Statistics, shared: Floats, soc: float, voltage_v: float, overpotential_v: float) -> bool:
+    """Whether the voltage has fallen below the knee by more than the load explains, or further than it had."""
+    rest_v = voltage_v - statistics.prior.knee_margin * min(overpotential_v, 0.0)
+    if rest_v > statistics.knee_v + _FURTHER_V and soc > _OFF_KNEE_SOC:
+        shared[Shared.KNEE_V] = 0.0
+    if not rest_v < (shared[Shared.KNEE_V] - _FURTHER_V if shared[Shared.KNEE_V] else statistics.knee_v):
+        return False
+    shared[Shared.KNEE_V] = max(rest_v, 1e-3)
+    return True
+
+
+@inline
+def watch(
+    statistics: Statistics, shared: Floats, dt_s: float, c_rates: tuple[float, float], voltage_v: float
+) -> tuple[float, float]:
+    """The SoC that a taper shows at this sample, with its standard deviation; or NaN.
+
+    `c_rates` are the last current and this one. A taper counts again each time that its current has halved.
+    """
+    before, c_rate = c_rates
+    floats = statistics.steep_at_full and voltage_v >= statistics.taper_v and abs(c_rate) < _FLOAT_C_RATE
+    shared[Shared.FLOAT_S] = shared[Shared.FLOAT_S] + dt_s if floats else 0.0
+    if shared[Shared.FLOAT_S] > _FLOAT_S:
+        shared[Shared.FLOAT_S] = -_FLOAT_S
+        return 1.0 - statistics.prior.full_sd, 2.0 * statistics.prior.full_sd
+    shared[Shared.STEADY_S] += dt_s
+    if abs(voltage_v - shared[Shared.STEADY_V]) > _STEADY_V or c_rate <= max(_SWITCHED * before, 0.0):
+        shared[Shared.STEADY_V], shared[Shared.PEAK_C_RATE], shared[Shared.TAPERED_C_RATE] = voltage_v, 0.0, 0.0
+    peak = shared[Shared.PEAK_C_RATE] = max(shared[Shared.PEAK_C_RATE], c_rate)
+    if c_rate >= _UNFALLEN * peak:
+        shared[Shared.STEADY_S] = 0.0
+    last = shared[Shared.TAPERED_C_RATE]
+    most = 0.5 * last * (last > _FINISHED_C_RATE) if last else min(peak / _FALL, peak - _LEAST_FALL_C_RATE, _TAPERED_C_RATE)
+    if not (voltage_v >= statistics.taper_v and 0.0 < c_rate <= most and shared[Shared.STEADY_S] >= _STEADY_S):
+        return math.nan, 0.0
+    shared[Shared.TAPERED_C_RATE] = c_rate
+    # The current goes on falling exponentially, as it has so far.
+    to_come = shared[Shared.STEADY_S] / 3600.0 / math.log(peak / c_rate) * max(c_rate - 0.5 * _FINISHED_C_RATE, 0.0)
+    return 1.0 - to_come, math.hypot(statistics.prior.full_sd, _TO_COME_ERROR * to_come)

@@ -1,0 +1,126 @@
+"""The algebra of one Gaussian, done in place. `mean` is a vector, and `covariance` a whole symmetric matrix."""
+
+import math
+
+from twin.arrays import Floats
+from twin.kernels import inline, kernel
+
+_TAIL_POWER = 3.0  # past the outlier score, a density falls as the deviation to the power of minus this
+
+
+@kernel
+def shear(covariance: Floats, target: int, source: int, factor: float) -> None:
+    """The error of one state gains a multiple of another's."""
+    for j in range(len(covariance)):
+        covariance[target, j] += factor * covariance[source, j]
+    covariance[target, target] += factor * covariance[target, source]
+    for j in range(len(covariance)):
+        covariance[j, target] = covariance[target, j]
+
+
+@kernel
+def relax(mean: Floats, covariance: Floats, state: int, keep: float, noise: float) -> None:
+    """A step of a Gauss-Markov process: a share of the state is kept, and noise of this variance is added."""
+    mean[state] *= keep
+    for j in range(len(covariance)):
+        covariance[state, j] *= keep
+        covariance[j, state] *= keep
+    covariance[state, state] += noise
+
+
+@inline
+def reset(mean: Floats, covariance: Floats, state: int, value: float, variance: float) -> None:
+    """Forget a state, and give it this mean and variance."""
+    relax(mean, covariance, state, 0.0, variance)
+    mean[state] = value
+
+
+@kernel
+def project(covariance: Floats, slopes: Floats, crossed: Floats) -> float:
+    """The variance of a linear function of the states. `crossed` gets its covariance with each state."""
+    for j in range(len(slopes)):
+        crossed[j] = 0.0
+    for i in range(len(slopes)):
+        if slopes[i] != 0.0:
+            for j in range(len(slopes)):
+                crossed[j] += slopes[i] * covariance[i, j]
+    return max(dot(slopes, crossed), 0.0)
+
+
+@inline
+def dot(one: Floats, other: Floats) -> float:
+    """The inner product, without a call into BLAS."""
+    total = 0.0
+    for j in range(len(one)):
+        total += one[j] * other[j]
+    return total
+
+
+@kernel
+def absorb(
+    mean: Floats,
+    covariance: Floats,
+    first: Floats,
+    second: Floats,
+    moments: tuple[float, float, float, float, float],
+    free: int,
+) -> None:
+    """Take in what has been learned of two functions of the states, which were independent standard normals.
+
+    Args:
+        mean: Of the states.
+        covariance: Of the states.
+        first: The covariance of the first function with each state.
+        second: That of the second.
+        moments: Their two means now, then the first's variance, their covariance, and the second's variance.
+        free: States from this one on keep their distribution, as in Schmidt's filter.
+    """
+    one, other, one_variance, shared, other_variance = moments
+    for i in range(len(mean)):
+        by_first = (one_variance - 1.0) * first[i] + shared * second[i]
+        by_second = (other_variance - 1.0) * second[i] + shared * first[i]
+        for j in range(len(mean) if i < free else free):
+            covariance[i, j] += by_first * first[j] + by_second * second[j]
+    for i in range(free):
+        mean[i] += one * first[i] + other * second[i]
+
+
+@inline
+def surprise(residual: float, variance: float, outlier_score: float) -> tuple[float, float]:
+    """The density of a residual, up to √2π, and the variance to update with. Both allow for heavy tails."""
+    score = residual * residual / variance
+    if score <= outlier_score:
+        return math.exp(-0.5 * score) / math.sqrt(variance), variance
+    tail = 1.0 + (score - outlier_score) / _TAIL_POWER
+    return math.exp(-0.5 * outlier_score) / (tail * math.sqrt(tail * variance)), variance * score / outlier_score
+
+
+@kernel
+def observe(
+    mean: Floats,
+    covariance: Floats,
+    slopes: Floats,
+    crossed: Floats,
+    measurement: tuple[float, float],
+    outlier_score: float,
+    free: int,
+) -> float:
+    """Kalman's update by a measurement, given as its residual and the variance of its noise. Returns its density.
+
+    `crossed` is room to work in.
+    """
+    residual, noise = measurement
+    density, variance = surprise(residual, project(covariance, slopes, crossed) + noise, outlier_score)
+    absorb(mean, covariance, crossed, crossed, (residual / variance, 0.0, 1.0 - 1.0 / variance, 0.0, 1.0), free)
+    return density / math.sqrt(2.0 * math.pi)
+
+
+@kernel
+def blend(mean: Floats, covariance: Floats, other_mean: Floats, other_covariance: Floats, share: float) -> None:
+    """Become the Gaussian with the moments of a mixture, in which the other has this share."""
+    for i in range(len(mean)):
+        apart = share * (1.0 - share) * (other_mean[i] - mean[i])
+        for j in range(len(mean)):
+            covariance[i, j] += share * (other_covariance[i, j] - covariance[i, j]) + apart * (other_mean[j] - mean[j])
+    for i in range(len(mean)):
+        mean[i] += share * (other_mean[i] - mean[i])

@@ -1,0 +1,142 @@
+"""From the particles to one estimate."""
+
+import math
+
+import numpy as np
+
+from estimator.filters.base import Output
+from estimator.filters.belief import clip
+from estimator.filters.circuit import frame, state, voltage
+from estimator.filters.circuit.dynamics import sign_of
+from estimator.filters.circuit.prior import Statistics
+from estimator.filters.circuit.state import FIRST_KNOT, Belief, Mark, Shared, Summary, Window
+from estimator.filters.circuit.thinning import alive, likeliest
+from estimator.filters.mixture import NORMAL_95, summarise
+from twin.arrays import Floats
+from twin.kernels import inline, kernel
+from twin.models import equations
+from twin.models.equations import HYSTERESIS, OCV, Circuit
+
+_MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
+_SENSOR_GAIN_SD = 0.008  # no count can tell a sensor's gain from the capacity
+_SURE = 0.95  # the chance at which a swap or an unlogged charge is told
+_FULL_SOC, _EMPTY_SOC, _END_SD = 0.97, 0.08, 0.025  # an end has been seen when the SoC is beyond one, and this sure
+_LEAVE_SOC, _BETTER = 0.05, 0.7  # a visit to an end is over this far from it, and is told again if so much surer
+_INFORMED = 0.75  # the capacity is more than a guess once its interval has shrunk to this share
+
+
+@kernel
+def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
+    """Bring `Belief.summary` up to date."""
+    particles, summary, count = belief.particles, belief.summary, alive(belief.particles)
+    weights, work = particles.weights[:count], np.zeros((4, max(count, particles.means.shape[1])))
+    for field in range(Summary.SOC_PER_CHARGE, Summary.PLACE):
+        summary[field] = 0.0
+    for p in range(count):
+        mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
+        work[0, p], work[1, p] = mean[state.PLACE], frame.soc_variance(mean, covariance)
+        work[2, p], work[3, p] = mean[state.CAPACITY], frame.capacity_variance(covariance) + _SENSOR_GAIN_SD**2
+        summary[Summary.SOC_PER_CHARGE] += weights[p] * sign_of(marks) * math.exp(-mean[state.CAPACITY])
+        summary[Summary.REVERSED] += weights[p] * (marks[Mark.SENSOR] == state.REVERSED)
+        summary[Summary.BLIND] += weights[p] * (marks[Mark.SENSOR] == state.BLIND)
+        for field, index in ((Summary.OFFSET.value, state.OFFSET), (Summary.DRAIN.value, state.DRAIN)):
+            summary[field] += weights[p] * mean[index]
+            summary[field + 1] += weights[p] * (covariance[index, index] + mean[index] ** 2)
+    for field in (Summary.OFFSET.value, Summary.DRAIN.value):
+        summary[field + 1] = math.sqrt(max(summary[field + 1] - summary[field] ** 2, 0.0))
+    soc, low, high = summarise(weights, work[0, :count], work[1, :count])
+    summary[Summary.SOC] = soc = min(max(soc, low), high)
+    summary[Summary.BELOW], summary[Summary.ABOVE] = soc - low, high - soc
+    capacity, low, high = summarise(weights, work[2, :count], work[3, :count])
+    summary[Summary.CAPACITY] = math.exp(min(max(capacity, low), high))
+    summary[Summary.CAPACITY_LOW], summary[Summary.CAPACITY_HIGH] = math.exp(low), math.exp(high)
+
+    best = likeliest(particles)
+    mean, marks, unused = particles.means[best], particles.marks[best], work[0]
+    place, levels = mean[state.PLACE], FIRST_KNOT + len(statistics.shift_soc)
+    summary[Summary.PLACE] = place + frame.read(mean, statistics.shift_soc, FIRST_KNOT, place, 0.0, unused)[0]
+    summary[Summary.LEVEL_V] = frame.read(mean, statistics.level_soc, levels, place, 0.0, unused)[0]
+    below = equations.locate(circuit, summary[Summary.PLACE] - 0.005, belief.shared[Shared.TEMPERATURE_C])
+    above = equations.moved(circuit, below, summary[Summary.PLACE] + 0.005)
+    summary[Summary.SLOPE_V] = (equations.read(circuit, above, OCV) - equations.read(circuit, below, OCV)) / 0.01
+    summary[Summary.RESISTANCE] = voltage.gain_of(mean, belief.shared, unused, 0.0)
+    summary[Summary.SLOW], summary[Summary.SIGN] = math.exp(mean[state.SLOW]), sign_of(marks)
+    summary[Summary.LAG] = voltage.lag_of(statistics, mean)
+    summary[Summary.HYSTERESIS] = mean[state.HYSTERESIS] * math.exp(mean[state.WIDTH])
+    summary[Summary.REGIME] = 0.0
+    for regime in range(len(statistics.transition)):
+        if marks[Mark.REGIMES + regime] > marks[Mark.REGIMES + int(summary[Summary.REGIME])]:
+            summary[Summary.REGIME] = regime
+
+
+@inline
+def foresee(
+    circuit: Circuit, statistics: Statistics, belief: Belief, charge: float, terms: Floats
+) -> tuple[float, float, float]:
+    """The likeliest particle's rest voltage, this much charge on; the model's overpotential there; and its noise."""
+    summary, shared = belief.summary, belief.shared
+    place = equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C])
+    moved = summary[Summary.SOC_PER_CHARGE] * charge
+    lead = summary[Summary.SIGN] * summary[Summary.LAG] * voltage.lead_of(circuit, place, terms)
+    place = equations.moved(circuit, place, summary[Summary.PLACE] + moved + lead)
+    rest_v = equations.read(circuit, place, OCV) + summary[Summary.LEVEL_V]
+    rest_v += summary[Summary.HYSTERESIS] * equations.read(circuit, place, HYSTERESIS)
+    quick_v, slow_v = voltage.overpotentials(circuit, place, terms)
+    noise_v = voltage.noise_at(circuit, statistics, shared, place, summary[Summary.SOC] + moved)
+    noise_v = math.sqrt(noise_v**2 + (statistics.detail * summary[Summary.SLOPE_V]) ** 2)
+    return rest_v, quick_v + summary[Summary.SLOW] * slow_v, noise_v
+
+
+@inline
+def report(statistics: Statistics, belief: Belief, output: Floats) -> None:
+    """Write the last correction's estimate, moved on by the charge counted since."""
+    summary, shared = belief.summary, belief.shared
+    moved = summary[Summary.SOC_PER_CHARGE] * belief.window[Window.CHARGE]
+    soc, unseen = clip(summary[Summary.SOC] + moved), NORMAL_95 * shared[Shared.GAP_SD]
+    output[Output.SOC] = soc
+    output[Output.SOC_LOW] = clip(soc - statistics.interval_scale * summary[Summary.BELOW] - unseen)
+    output[Output.SOC_HIGH] = clip(soc + statistics.interval_scale * summary[Summary.ABOVE] + unseen)
+    output[Output.REGIME], output[Output.RESISTANCE] = summary[Summary.REGIME], summary[Summary.RESISTANCE]
+    output[Output.SHIFT] = summary[Summary.PLACE] + moved - soc
+    output[Output.OFFSET], output[Output.OFFSET_SD] = summary[Summary.OFFSET], summary[Summary.OFFSET_SD]
+    output[Output.DRAIN], output[Output.DRAIN_SD] = summary[Summary.DRAIN], summary[Summary.DRAIN_SD]
+    output[Output.REVERSED], output[Output.BLIND] = summary[Summary.REVERSED], summary[Summary.BLIND]
+    too_hot_or_cold = voltage.beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c) > _MARGIN_K
+    output[Output.OUTSIDE] = too_hot_or_cold or voltage.beyond(soc, statistics.soc_range) > _MARGIN_SOC
+
+    low, high = summary[Summary.CAPACITY_LOW], summary[Summary.CAPACITY_HIGH]
+    output[Output.CAPACITY], output[Output.CAPACITY_LOW], output[Output.CAPACITY_HIGH] = summary[Summary.CAPACITY], low, high
+    output[Output.CAPACITY_SD] = deviation = (high - low) / (NORMAL_95 * (high + low))
+    informed = deviation < _INFORMED * statistics.capacity_sd
+    output[Output.CAPACITY_SOURCE] = informed * (1.0 + shared[Shared.FULL_SEEN] * shared[Shared.EMPTY_SEEN])
+
+
+@kernel
+def tell(belief: Belief, output: Floats) -> None:
+    """After a correction, write what has newly become sure: a swap, an unlogged charge, or an end."""
+    particles, shared, summary = belief.particles, belief.shared, belief.summary
+    swapped = recharged = gained = 0.0
+    for p in range(alive(particles)):
+        swapped += particles.weights[p] * particles.marks[p, Mark.SWAPPED]
+        recharged += particles.weights[p] * particles.marks[p, Mark.RECHARGED]
+        gained += particles.weights[p] * particles.marks[p, Mark.GAINED]
+    if max(swapped, recharged) > _SURE:
+        output[Output.SWAPPED], output[Output.GAINED] = swapped > _SURE, gained * (recharged > _SURE)
+        forget_news(belief)
+
+    soc, deviation = clip(summary[Summary.SOC]), (summary[Summary.BELOW] + summary[Summary.ABOVE]) / (2.0 * NORMAL_95)
+    shared[Shared.LOWEST_SOC] = min(shared[Shared.LOWEST_SOC], soc + summary[Summary.ABOVE])
+    shared[Shared.HIGHEST_SOC] = max(shared[Shared.HIGHEST_SOC], soc - summary[Summary.BELOW])
+    if _EMPTY_SOC + _LEAVE_SOC < soc < _FULL_SOC - _LEAVE_SOC:
+        shared[Shared.END_SD] = 0.0
+    elif not _EMPTY_SOC < soc < _FULL_SOC and deviation < (_BETTER * shared[Shared.END_SD] or _END_SD):
+        output[Output.END_SOC], output[Output.END_SD], shared[Shared.END_SD] = soc, deviation, deviation
+        shared[Shared.FULL_SEEN if soc > 0.5 else Shared.EMPTY_SEEN] = 1.0
+
+
+@inline
+def forget_news(belief: Belief) -> None:
+    """Clear the marks of a swap and of an unlogged charge."""
+    marks = belief.particles.marks
+    for p in range(len(marks)):
+        marks[p, Mark.SWAPPED] = marks[p, Mark.RECHARGED] = marks[p, Mark.GAINED] = 0.0
