@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.derived.gauge import GaugeColumn, gauge_of
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
 from twin.models.equations import RATED_C, Circuit, open_circuit_voltage
@@ -13,20 +12,12 @@ from twin.models.linear import LinearModel, linear_voltage
 from twin.models.model import Model
 from twin.models.regimes import stationary
 
-_PLATEAU, _PLATEAU_V = slice(35, 86), 0.1  # a curve that rises less over these points of SoC is flat
-
 
 class Derived(NamedTuple):
-    """A model as a circuit, the energy in a cell of 1 Ah at evenly spaced SoCs, and the audit's gauge."""
+    """A model as a circuit, and the energy in a cell of 1 Ah at evenly spaced SoCs."""
 
     circuit: Circuit
     energy_wh: Floats
-    gauge: Floats
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether the curve is mostly a plateau, as LFP's is."""
-        return bool(np.ptp(self.gauge[_PLATEAU, GaugeColumn.OCV_V]) < _PLATEAU_V)
 
 
 _known: dict[int, Derived] = {}
@@ -35,12 +26,9 @@ _known: dict[int, Derived] = {}
 def curves_of(model: Model) -> Derived:
     """A model's curves. They are kept for as long as the model is."""
     if id(model) not in _known:
-        as_circuit = _as_circuit(model)
-        circuit = as_circuit.circuit
+        circuit = _as_circuit(model).circuit
         ocv_v = np.array([open_circuit_voltage(circuit, soc, RATED_C) for soc in np.linspace(0.0, 1.0, 101)])
-        _known[id(model)] = Derived(
-            circuit, np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200), gauge_of(as_circuit)
-        )
+        _known[id(model)] = Derived(circuit, np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200))
         weakref.finalize(model, _known.pop, id(model), None)
     return _known[id(model)]
 

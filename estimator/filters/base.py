@@ -8,6 +8,7 @@ A filter sees one cell: a C-rate and a voltage per series stage. It takes rows o
 - a NaN temperature means that none is measured.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from enum import IntEnum
 from typing import ClassVar
@@ -56,6 +57,8 @@ class Output(IntEnum):
     BLIND = 21  # and that a reading which stands still says nothing
     SWAPPED = 22  # 1 at the sample where another pack is recognised
     GAINED = 23  # the SoC of a charge that was not logged, at the sample where it is recognised
+    LEARNED = 24  # 1 at the sample from which the model counts as the battery's own
+    ENERGY = 25  # down to empty, over what the model's curve gives
 
 
 class Filter(ABC):
@@ -69,6 +72,8 @@ class Filter(ABC):
     """The fewest with which it still works well. An overloaded node goes no lower."""
     corrects_each_sample: ClassVar[bool] = True
     """If so, leaving out voltages saves time."""
+    explains_faults: ClassVar[bool] = False
+    """If so, it allows for a reversed or stuck current itself, and writes the outputs from OFFSET_SD on."""
 
     def __init__(self, model: Model, *, initial_soc: float | None, particles: int, seed: int) -> None:
         """Start from `initial_soc`, or knowing nothing if that is None."""
@@ -84,9 +89,13 @@ class Filter(ABC):
     def run(self, inputs: Floats, outputs: Floats) -> None:
         """Take the next samples. Both arrays are C-contiguous and have a row for each."""
 
+    def copy(self) -> "Filter":
+        """A filter that goes on as this one would, and leaves this one as it is."""
+        return copy.deepcopy(self, {id(self.model): self.model})
+
     @abstractmethod
     def state(self) -> State:
-        """The live arrays that hold all that the filter has learned, its random stream included."""
+        """The arrays that hold all that the filter has learned, its random stream included. They may be live."""
 
     def restore(self, state: State) -> None:
         """Go on from the `state` of a filter with this model and particle count. Raises PacktwinError if it is not."""

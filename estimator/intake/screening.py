@@ -49,13 +49,11 @@ class Step(IntEnum):
     SAMPLES = 5
     ELAPSED_S = 6
     SKEW_V = 7  # what `Stages.typify` has added to the voltage
-    FLAGGED = 8  # the audit's `Cause` that the sensors' own checks have found
-    NOISE_V = 9  # of a cell's voltage
+    REVERSED = 8  # 1 while the current's steps show that it is reversed,
+    STUCK = 9  # and that it is stuck
     WRAPPED_S = 10  # for how long a wrap that has just been found was counted as it was read
-    MISCOUNTED = 11  # from the audit: 1 while a fault of the current is declared
-    DOUBT = 12  # and how far the SoC is off if one that it only suspects is real
-    COUNTED_SOC = 13
-    COUNTED_TO_S = 14  # the time of the last sample that was taken
+    COUNTED_SOC = 11
+    COUNTED_TO_S = 12  # the time of the last sample that was taken
 
 
 INTAKE = np.dtype(
@@ -67,6 +65,7 @@ INTAKE = np.dtype(
             "lowest_v",
             "highest_v",
             "cut_off_v",  # above this a BMS may end a charge
+            "mends",  # 1 if the filter cannot allow for a reversed or stuck current itself
             "samples",
             "elapsed_s",
             "counted_soc",  # the net charge in all the rows written
@@ -184,7 +183,7 @@ def _describe(intake: Record, clock: Record, sensors: Record, taken: bool, thinn
     step[Step.COMING_GAP_S] = intake["held_gap_s"] if held else 0.0
     step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
     step[Step.COUNTED_SOC], step[Step.COUNTED_TO_S] = intake["counted_soc"], clock["now_s"]
-    step[Step.FLAGGED], step[Step.NOISE_V] = sensing.flagged(sensors), sensors["noise_v"]
+    step[Step.REVERSED], step[Step.STUCK] = sensing.is_reversed(sensors), sensors["stuck_current_s"] > 0.0
     step[Step.WRAPPED_S], sensors["wrapped_s"] = sensors["wrapped_s"], 0.0
     step[Step.SAMPLES], step[Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
 
@@ -284,6 +283,10 @@ def _take(
     c_rate, voltage_v = sensing.check(sensors, dt_s, c_rate, voltage_v, notes)
     if was_charging and notes[Note.VOLTAGE_SPIKE] > 0.0:
         notes[Note.VOLTAGE_SPIKE] = 0.0  # a BMS has ended the charge, and the charger's own voltage showed
+    if intake["mends"] and sensors["stuck_current_s"]:
+        c_rate = voltage_v = math.nan
+    elif intake["mends"] and sensing.is_reversed(sensors):
+        c_rate = -c_rate
     _write(intake, rows, dt_s, c_rate, voltage_v, temperature_c)
     intake["samples"], intake["temperature_c"] = intake["samples"] + 1.0, temperature_c
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from estimator.events import Note
 from estimator.intake import wrap
-from estimator.intake.audit.state import Cause
 from estimator.intake.clock import SLOW_LOGGER_S
 from estimator.records import Record, Records
 from twin.arrays import Floats
@@ -88,11 +87,9 @@ def is_faulty(sensors: Record) -> bool:
 
 
 @inline
-def flagged(sensors: Record) -> float:
-    """The `Cause` that the current's steps show."""
-    if sensors["stuck_current_s"]:
-        return float(Cause.BLIND.value)
-    return float(Cause.REVERSED.value * sensors["polarity"][Evidence.REVERSED])
+def is_reversed(sensors: Record) -> bool:
+    """Whether the voltage steps against the current."""
+    return bool(sensors["polarity"][Evidence.REVERSED] and not sensors["stuck_current_s"])
 
 
 @inline

@@ -25,6 +25,7 @@ _STRAIGHT = 0.2  # a curve that bends by less than this share of the noise needs
 _SLICE_SOC, _SLICE_SHARES = 0.012, (0.12, 0.5)  # a slice's standard deviation, and its limits as a share of the whole
 _SLICE_SPACING, _SLICED_SDS = 1.5, 3.2  # in a slice's standard deviations, and how many of the whole's are covered
 _SHORTEST_CHORD_SOC = 0.002  # to either side, so that the slope does not step at each column of the tables
+_MISFIT_SCORE = 6.0  # a squared deviation that calls for jumps to be proposed
 _WRONG_WAY = 0.01  # the density of steps that go against the current, as they seem to if the voltage comes late
 _FEWEST_READINGS = 4.0  # in a window, for a regression on its steps
 # What a battery can be. A linearised update can overshoot these.
@@ -59,7 +60,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     unsettled = math.exp(-belief.shared[Shared.AGE_S] / QUICK_BRANCHES_S)
     unseen_v2 += (2.0 * quick * unsettled) ** 2 * (curves.factors[RESISTANCE] ** 2 + statistics.load_sd**2)
     white_soc2 = (prior.white_detail * statistics.detail) ** 2 * min(shortness, 4.0)
-    free = learned_states(statistics, belief.shared)
+    free, misfit = learned_states(statistics, belief.shared), 0.0
 
     for p in range(count):
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
@@ -74,8 +75,9 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
             for before in range(regimes):
                 chances[0, regime] += marks[Mark.REGIMES + before] * chain[before, regime]
         expected = surface, window[Window.VOLTAGE_V] / readings - linear_v, overpotential_v
-        moments, likelihood = _update(circuit, statistics, curves, covariance, expected, noises, chances, work)
+        moments, likelihood, score = _update(circuit, statistics, curves, covariance, expected, noises, chances, work)
         density *= likelihood
+        misfit += particles.weights[p] * (score > _MISFIT_SCORE)
         for k, factor in enumerate(_FACTORS):
             work[0, k] = mean[factor]
         gaussian.absorb(mean, covariance, work[3], work[4], moments, free)
@@ -88,6 +90,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
             marks[Mark.REGIMES + regime] = chances[1, regime]
         particles.weights[p] *= max(density, 1e-100) ** prior.tempering
         settle(statistics, mean, covariance, place, work)
+    belief.shared[Shared.MISFITS] += misfit > 0.5
     normalise(particles.weights[:count])
 
 
@@ -103,7 +106,7 @@ def settle(statistics: Statistics, mean: Floats, covariance: Floats, place: floa
     if len(statistics.shift_soc) and not frame.learns_curve(statistics):
         # On the family's axis, an error of the capacity grows with the way from an end, however that was found.
         gaussian.shear(covariance, state.PLACE, state.CAPACITY, place - mean[state.PLACE])
-    frame.rescale(statistics, mean)
+    frame.rescale(statistics, mean, frame.MOST_MOVE)
     frame.confine(statistics, mean, covariance, work[0], work[1])
     _limit(mean)
 
@@ -148,7 +151,7 @@ def _update(
     noises: tuple[float, float, float],
     chances: Floats,
     work: Floats,
-) -> tuple[tuple[float, float, float, float, float], float]:
+) -> tuple[tuple[float, float, float, float, float], float, float]:
     """Update one Gaussian, and return the voltage's density.
 
     The voltage depends on two independent standard normals: x along the surface SoC, and y for all the rest.
@@ -192,7 +195,7 @@ def _update(
     step = math.hypot(spacing * surface_sd, _SHORTEST_CHORD_SOC * (side == 0))
     here_v = voltage.voltage_at(circuit, curves, mix, surface - (side + 1) * step)
     next_v = voltage.voltage_at(circuit, curves, mix, surface - side * step)
-    total = x = y = xx = xy = yy = 0.0
+    total = score = x = y = xx = xy = yy = 0.0
     for regime in range(chances.shape[1]):
         chances[1, regime] = 0.0
     for piece in range(-side, side + 1):
@@ -214,8 +217,9 @@ def _update(
             xy += weight * (its_x * its_y - x_gain * by_y)
             yy += weight * (its_y**2 + 1.0 - y_gain * by_y)
             chances[1, regime] += weight
+            score += weight * residual_v**2 / (steady_v2 + noises[0])
     for regime in range(chances.shape[1]):
         chances[1, regime] /= total
     x, y = x / total, y / total
     moments = x, y, xx / total - x * x, xy / total - x * y, yy / total - y * y
-    return moments, total
+    return moments, total, score / total

@@ -13,6 +13,7 @@ from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
 from twin.models.regimes import stationary
 
+_OLDER_SIBLING_CHANCE = 0.05
 _RESTED_HYSTERESIS_VARIANCE = 0.6  # more than a uniform range of -1 to 1 has, as it mostly lies at one end
 
 
@@ -52,6 +53,8 @@ def _ages(model: CircuitModel, prior: Prior) -> list[tuple[float, tuple[float, f
     spread, rated = model.spread, 1.0 - prior.misrated_chance
     usual, scatter = (math.log(spread.health), spread.resistance) if spread else (0.0, 0.0)
     new_sd = math.hypot(prior.new_capacity_sd, spread.health_sd / spread.health if spread else 0.0)
+    if spread and spread.learned_soc:  # its capacity and its resistance are those of a battery as it is now
+        prior = prior._replace(aged_chance=_OLDER_SIBLING_CHANCE, new_capacity=0.0)
     new = (usual + prior.new_capacity, 0.0), (new_sd, math.hypot(scatter, prior.new_resistance_sd))
     old_sds = math.hypot(new_sd, prior.aged_capacity_sd), math.hypot(scatter, prior.aged_resistance_sd)
     return [

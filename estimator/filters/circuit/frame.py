@@ -19,7 +19,8 @@ from twin.arrays import Floats
 from twin.kernels import inline, kernel
 
 _LEAST_REACH = 0.005  # of a chord along the curve, so that its slope does not step at a knot
-_MOST_MOVE = 0.3  # of either end in one update
+MOST_MOVE = 0.3
+"""Of either end in one update."""
 
 
 @inline
@@ -87,6 +88,17 @@ def put(mean: Floats, covariance: Floats, soc: float, deviation: float) -> None:
 
 
 @kernel
+def move_ends(mean: Floats, covariance: Floats, soc: float, deviation: float) -> None:
+    """Keep the place and the capacity, and move both ends so that the SoC is this. `rescale` must follow."""
+    gaussian.shear(covariance, FULL, EMPTY, -1.0)  # which leaves the error of the span there
+    gaussian.reset(mean, covariance, EMPTY, mean[PLACE] - soc, deviation**2)
+    gaussian.shear(covariance, EMPTY, PLACE, 1.0)
+    gaussian.shear(covariance, EMPTY, FULL, -soc)
+    gaussian.shear(covariance, FULL, EMPTY, 1.0)
+    mean[FULL] = mean[EMPTY]
+
+
+@kernel
 def anchor(statistics: Statistics, mean: Floats, covariance: Floats) -> None:
     """Let the present place and the counted charge define the curve's axis, so that all doubt of them is the ends'."""
     place = mean[PLACE]
@@ -101,9 +113,9 @@ def anchor(statistics: Statistics, mean: Floats, covariance: Floats) -> None:
 
 
 @kernel
-def rescale(statistics: Statistics, mean: Floats) -> None:
-    """Stretch the axis so that empty is at 0 and full at 1 again. The curve is then read at the new knots."""
-    empty, full = min(max(mean[EMPTY], -_MOST_MOVE), _MOST_MOVE), min(max(mean[FULL], -_MOST_MOVE), _MOST_MOVE)
+def rescale(statistics: Statistics, mean: Floats, most: float) -> None:
+    """Stretch the axis so that empty is at 0 and full at 1 again, moving neither by more than `most`."""
+    empty, full = min(max(mean[EMPTY], -most), most), min(max(mean[FULL], -most), most)
     span = 1.0 + full - empty
     mean[PLACE], mean[LIMIT] = (mean[PLACE] - empty) / span, (mean[LIMIT] - empty) / span
     mean[CAPACITY] += math.log(span)
@@ -133,5 +145,5 @@ def confine(statistics: Statistics, mean: Floats, covariance: Floats, slopes: Fl
     variance = gaussian.project(covariance, slopes, crossed) + margin**2
     for state in range(statistics.free):
         mean[state] -= crossed[state] * beyond / variance
-    rescale(statistics, mean)
+    rescale(statistics, mean, MOST_MOVE)
     mean[PLACE] = min(max(mean[PLACE], -2.0 * margin), 1.0 + 2.0 * margin)

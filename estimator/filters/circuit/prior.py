@@ -175,7 +175,6 @@ class Statistics(NamedTuple):
     taper_v: float  # NaN if full is not recognised by its voltage
     knee_v: float
     steep_at_full: bool
-    capacity_sd: float  # of the logarithm of the capacity, before anything is known
     free: int  # the states from this one on are not learned
     prior: Prior
 
@@ -212,7 +211,6 @@ def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Stat
         ends.taper_v if ends else math.nan,
         float(np.interp(prior.knee_soc, np.linspace(0, 1, len(model.room_ocv_v)), model.room_ocv_v)) if ends and ends.knee_v > 0.5 * model.room_ocv_v[0] else math.nan,
         bool(ends and ends.wall),
-        0.0,
         len(state_names(model)) if learn else FIRST_KNOT,
         prior,
     )

@@ -23,7 +23,7 @@ FIRST_COUNTED_S = 600.0
 """The weight of the assumed current in its mean square."""
 _SWING_S = 120.0  # the memory of `Shared.SWING`: about one stretch of driving
 _MOST_CHARGE, _MOST_STEPS = 0.015, 10.0  # a window ends at so much charge, and at rest after so many of `step_s`
-_JUMP_PERIOD_S = 1800.0  # how often jumps are proposed, unless a voltage calls for them
+_JUMP_PERIOD_S, _URGENCY = 1800.0, 10.0  # how often jumps are proposed, and how much oftener for each misfit
 _SURPRISE_SDS = 5.0  # a residual that changes by this much between two samples does
 _LEAST_GAP_S = 60.0  # a shorter gap only blurs the count
 _UNSEEN_OVER_USUAL = 2.0  # the standard deviation of the current in a gap, over its usual root mean square
@@ -46,7 +46,8 @@ def run(
         dt_s, reading, voltage_v = inputs[row, Input.DT_S], inputs[row, Input.C_RATE], inputs[row, Input.VOLTAGE_V]
         output = outputs[row]
         output[Output.END_SOC] = output[Output.END_SD] = output[Output.RESIDUAL_V] = math.nan
-        output[Output.SWAPPED], output[Output.GAINED], output[Output.NOISE_V] = 0.0, 0.0, 1.0
+        output[Output.SWAPPED] = output[Output.GAINED] = output[Output.LEARNED] = 0.0
+        output[Output.NOISE_V] = 1.0
         if not math.isnan(inputs[row, Input.TEMPERATURE_C]):
             shared[Shared.TEMPERATURE_C] = inputs[row, Input.TEMPERATURE_C]
             shared[Shared.TEMPERATURE_DOUBT_K] = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
@@ -103,7 +104,7 @@ def _take(
             lead = belief.summary[Summary.LAG] * lead_of(circuit, equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C]), terms)
             soc = statistics.prior.stranded_share * (statistics.prior.knee_soc + abs(lead))
             _keep(circuit, statistics, belief, switches.knee(statistics, belief, soc, math.hypot(statistics.prior.empty_sd, soc)))
-        summary.tell(belief, output)
+        summary.tell(statistics, belief, output)
         rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, 0.0, terms)
         gain = belief.summary[Summary.SIGN] * belief.summary[Summary.RESISTANCE]
     if not math.isnan(voltage_v):
@@ -203,11 +204,11 @@ def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surp
         for p in range(alive(belief.particles) * (frame.learns_curve(statistics) and not shared[Shared.STARTED])):
             frame.anchor(statistics, belief.particles.means[p], belief.particles.covariances[p])
         shared[Shared.STARTED], shared[Shared.GAP_S], shared[Shared.GAP_SD], shared[Shared.GAP_CHARGE] = 1.0, 0.0, 0.0, 0.0
-        shared[Shared.SINCE_JUMP_S] += _JUMP_PERIOD_S * surprised
+        shared[Shared.MISFITS] += surprised
     else:
-        if shared[Shared.SINCE_JUMP_S] >= _JUMP_PERIOD_S:
+        if shared[Shared.SINCE_JUMP_S] >= _JUMP_PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS]):
             thin(switches.jumps(statistics, belief), belief.particles, statistics.prior.near, draws.uniform(belief.stream))
-            shared[Shared.SINCE_JUMP_S] = 0.0
+            shared[Shared.SINCE_JUMP_S] = shared[Shared.MISFITS] = 0.0
         dynamics.predict(circuit, statistics, belief)
         correct(circuit, statistics, belief)
         shared[Shared.GAP_CHARGE] = 0.0

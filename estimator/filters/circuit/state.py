@@ -85,29 +85,32 @@ class Shared(IntEnum):
     GAP_SD = 3  # of the SoC, if the battery went on being used in it
     GAP_CHARGE = 4  # counted since it ended
     SINCE_JUMP_S = 5  # since jumps were last proposed
-    READING = 6  # the last, as a C-rate
-    SWING = 7  # the recent mean square of the current's change from sample to sample
-    MEAN_SQUARE_C_RATE = 8
-    COUNTED_S = 9  # the time that this mean covers
-    TEMPERATURE_C = 10
-    TEMPERATURE_DOUBT_K = 11  # how far it lies outside the fitted range, or may lie from what is assumed
-    GAIN_VARIANCE = 12
-    RESIDUAL_V = 13  # this and the next at the last voltage
-    OVERPOTENTIAL_V = 14
-    SEEN_IN = 15  # 1 if the sensor has read a charge since it last stood still,
-    SEEN_OUT = 16  # and a discharge
-    STEADY_V = 17  # the voltage that a charger is holding
-    STEADY_S = 18
-    PEAK_C_RATE = 19  # the most current at that voltage
-    TAPERED_C_RATE = 20  # the current at which this taper last counted; zero before
-    KNEE_V = 21  # the rest voltage at which this visit to the knee last counted; zero between visits
-    FLOAT_S = 22  # how long it has floated since that last counted
-    IDLE_S = 23  # since the battery was last at work
-    FULL_SEEN = 24  # 1 once the battery is known to have been full,
-    EMPTY_SEEN = 25  # and empty
-    LOWEST_SOC = 26  # the range over which it has been used
-    HIGHEST_SOC = 27
-    END_SD = 28  # of the SoC when this visit to an end was last told; zero between visits
+    MISFITS = 6  # the windows since then whose voltage the particles did not expect
+    READING = 7  # the last, as a C-rate
+    SWING = 8  # the recent mean square of the current's change from sample to sample
+    MEAN_SQUARE_C_RATE = 9
+    COUNTED_S = 10  # the time that this mean covers
+    TEMPERATURE_C = 11
+    TEMPERATURE_DOUBT_K = 12  # how far it lies outside the fitted range, or may lie from what is assumed
+    GAIN_VARIANCE = 13
+    RESIDUAL_V = 14  # this and the next at the last voltage
+    OVERPOTENTIAL_V = 15
+    SEEN_IN = 16  # 1 if the sensor has read a charge since it last stood still,
+    SEEN_OUT = 17  # and a discharge
+    STEADY_V = 18  # the voltage that a charger is holding
+    STEADY_S = 19
+    PEAK_C_RATE = 20  # the most current at that voltage
+    TAPERED_C_RATE = 21  # the current at which this taper last counted; zero before
+    KNEE_V = 22  # the rest voltage at which this visit to the knee last counted; zero between visits
+    FLOAT_S = 23  # how long it has floated since that last counted
+    IDLE_S = 24  # since the battery was last at work
+    FULL_SEEN = 25  # 1 once the battery is known to have been full,
+    EMPTY_SEEN = 26  # and empty
+    LOWEST_SOC = 27  # the range over which it has been used
+    HIGHEST_SOC = 28
+    LEARNED = 29  # 1 once that is enough to call its model its own
+    GUESSED_CAPACITY_SD = 30  # as a share, before anything was known
+    END_SD = 31  # of the SoC when this visit to an end was last told; zero between visits
 
 
 class Summary(IntEnum):
@@ -133,8 +136,9 @@ class Summary(IntEnum):
     SLOW = 17
     LAG = 18
     HYSTERESIS = 19
-    SIGN = 20
-    REGIME = 21
+    ENERGY = 20  # in the charge that is left, over what the model's curve gives
+    SIGN = 21
+    REGIME = 22
 
 
 class Belief(NamedTuple):

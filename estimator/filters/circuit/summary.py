@@ -15,13 +15,18 @@ from estimator.filters.mixture import NORMAL_95, summarise
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
 from twin.models import equations
-from twin.models.equations import HYSTERESIS, OCV, Circuit
+from twin.models.equations import HYSTERESIS, OCV, Circuit, Place
 
 _MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
 _SENSOR_GAIN_SD = 0.008  # no count can tell a sensor's gain from the capacity
 _SURE = 0.95  # the chance at which a swap or an unlogged charge is told
-_FULL_SOC, _EMPTY_SOC, _END_SD = 0.97, 0.08, 0.025  # an end has been seen when the SoC is beyond one, and this sure
+FULL_SOC = 0.95
+"""A battery that is known to be this full has been seen full."""
+_EMPTY_SOC, _END_SD = 0.08, 0.025  # the same for empty, and how sure the SoC must be for either
+_PLACED_SD = 0.1  # a SoC that is less sure than this says nothing of the range that has been used
+_LEARNED_SOC, _LEARNED_RESISTANCE_SD = 0.2, 0.35  # a model is the battery's own after this range, and this sure
 _LEAVE_SOC, _BETTER = 0.05, 0.7  # a visit to an end is over this far from it, and is told again if so much surer
+_ENERGY_PIECES = 5
 _INFORMED = 0.75  # the capacity is more than a guess once its interval has shrunk to this share
 
 
@@ -63,10 +68,23 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     summary[Summary.SLOW], summary[Summary.SIGN] = math.exp(mean[state.SLOW]), sign_of(marks)
     summary[Summary.LAG] = voltage.lag_of(statistics, mean)
     summary[Summary.HYSTERESIS] = mean[state.HYSTERESIS] * math.exp(mean[state.WIDTH])
+    summary[Summary.ENERGY] = _energy(circuit, statistics, mean, below, unused)
     summary[Summary.REGIME] = 0.0
     for regime in range(len(statistics.transition)):
         if marks[Mark.REGIMES + regime] > marks[Mark.REGIMES + int(summary[Summary.REGIME])]:
             summary[Summary.REGIME] = regime
+
+
+@inline
+def _energy(circuit: Circuit, statistics: Statistics, mean: Floats, place: Place, unused: Floats) -> float:
+    """A particle's mean rest voltage down to empty, over the model's."""
+    own_v = model_v = 1e-9
+    for piece in range(_ENERGY_PIECES * frame.learns_curve(statistics)):
+        soc = (piece + 0.5) / _ENERGY_PIECES * clip(mean[state.PLACE])
+        shift = frame.read(mean, statistics.shift_soc, FIRST_KNOT, soc, 0.0, unused)[0]
+        own_v += equations.read(circuit, equations.moved(circuit, place, clip(soc + shift)), OCV)
+        model_v += equations.read(circuit, equations.moved(circuit, place, soc), OCV)
+    return own_v / model_v
 
 
 @inline
@@ -97,6 +115,7 @@ def report(statistics: Statistics, belief: Belief, output: Floats) -> None:
     output[Output.SOC_LOW] = clip(soc - statistics.interval_scale * summary[Summary.BELOW] - unseen)
     output[Output.SOC_HIGH] = clip(soc + statistics.interval_scale * summary[Summary.ABOVE] + unseen)
     output[Output.REGIME], output[Output.RESISTANCE] = summary[Summary.REGIME], summary[Summary.RESISTANCE]
+    output[Output.ENERGY] = summary[Summary.ENERGY]
     output[Output.SHIFT] = summary[Summary.PLACE] + moved - soc
     output[Output.OFFSET], output[Output.OFFSET_SD] = summary[Summary.OFFSET], summary[Summary.OFFSET_SD]
     output[Output.DRAIN], output[Output.DRAIN_SD] = summary[Summary.DRAIN], summary[Summary.DRAIN_SD]
@@ -107,12 +126,12 @@ def report(statistics: Statistics, belief: Belief, output: Floats) -> None:
     low, high = summary[Summary.CAPACITY_LOW], summary[Summary.CAPACITY_HIGH]
     output[Output.CAPACITY], output[Output.CAPACITY_LOW], output[Output.CAPACITY_HIGH] = summary[Summary.CAPACITY], low, high
     output[Output.CAPACITY_SD] = deviation = (high - low) / (NORMAL_95 * (high + low))
-    informed = deviation < _INFORMED * statistics.capacity_sd
+    informed = deviation < _INFORMED * shared[Shared.GUESSED_CAPACITY_SD]
     output[Output.CAPACITY_SOURCE] = informed * (1.0 + shared[Shared.FULL_SEEN] * shared[Shared.EMPTY_SEEN])
 
 
 @kernel
-def tell(belief: Belief, output: Floats) -> None:
+def tell(statistics: Statistics, belief: Belief, output: Floats) -> None:
     """After a correction, write what has newly become sure: a swap, an unlogged charge, or an end."""
     particles, shared, summary = belief.particles, belief.shared, belief.summary
     swapped = recharged = gained = 0.0
@@ -125,11 +144,16 @@ def tell(belief: Belief, output: Floats) -> None:
         forget_news(belief)
 
     soc, deviation = clip(summary[Summary.SOC]), (summary[Summary.BELOW] + summary[Summary.ABOVE]) / (2.0 * NORMAL_95)
-    shared[Shared.LOWEST_SOC] = min(shared[Shared.LOWEST_SOC], soc + summary[Summary.ABOVE])
-    shared[Shared.HIGHEST_SOC] = max(shared[Shared.HIGHEST_SOC], soc - summary[Summary.BELOW])
-    if _EMPTY_SOC + _LEAVE_SOC < soc < _FULL_SOC - _LEAVE_SOC:
+    if deviation < _PLACED_SD:
+        shared[Shared.LOWEST_SOC] = min(shared[Shared.LOWEST_SOC], soc)
+        shared[Shared.HIGHEST_SOC] = max(shared[Shared.HIGHEST_SOC], soc)
+    wide = shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC] >= _LEARNED_SOC
+    if wide and frame.learns_curve(statistics) and not shared[Shared.LEARNED]:
+        variance = particles.covariances[likeliest(particles), state.RESISTANCE, state.RESISTANCE]
+        shared[Shared.LEARNED] = output[Output.LEARNED] = variance < _LEARNED_RESISTANCE_SD**2
+    if _EMPTY_SOC + _LEAVE_SOC < soc < FULL_SOC - _LEAVE_SOC:
         shared[Shared.END_SD] = 0.0
-    elif not _EMPTY_SOC < soc < _FULL_SOC and deviation < (_BETTER * shared[Shared.END_SD] or _END_SD):
+    elif not _EMPTY_SOC < soc < FULL_SOC and deviation < (_BETTER * shared[Shared.END_SD] or _END_SD):
         output[Output.END_SOC], output[Output.END_SD], shared[Shared.END_SD] = soc, deviation, deviation
         shared[Shared.FULL_SEEN if soc > 0.5 else Shared.EMPTY_SEEN] = 1.0
 

@@ -23,7 +23,8 @@ QUICK_BRANCHES_S = 30.0
 _OCV_V, _HYSTERESIS_V, _QUICK_V, _SLOW_V, _STEADY_OHM_AH, _BRANCH_OHM_AH = range(6)
 CURVES = _BRANCH_OHM_AH + BRANCHES
 _KINETIC_SHARE = 0.7  # over a drive, the mean kinetic drive over what its slope at zero current would give
-_LOW_SOC = 0.15  # the state LOW has fallen to 1/e of its effect here
+LOW_SOC = 0.15
+"""Here the state LOW has fallen to 1/e of its effect."""
 _DOUBLING_K, _DOUBLING_SOC = 10.0, 0.1  # this far outside the fitted range, the model's error is twice as large
 
 
@@ -107,11 +108,11 @@ def window_curves(circuit: Circuit, statistics: Statistics, belief: Belief, coun
 @inline
 def gain_of(mean: Floats, shared: Floats, slopes: Floats, scale: float) -> float:
     """The battery's overpotential over the model's. `slopes` gets those of its logarithm, times `scale`."""
-    colder_k, lowness = ROOM_C - shared[Shared.TEMPERATURE_C], math.exp(-max(mean[state.PLACE], 0.0) / _LOW_SOC)
+    colder_k, low = ROOM_C - shared[Shared.TEMPERATURE_C], math.exp(-max(mean[state.PLACE], 0.0) / LOW_SOC)
     slopes[state.RESISTANCE] = slopes[state.GAIN] = scale
-    slopes[state.COLD], slopes[state.LOW] = colder_k * scale, lowness * scale
+    slopes[state.COLD], slopes[state.LOW] = colder_k * scale, low * scale
     return math.exp(
-        min(mean[state.RESISTANCE] + mean[state.GAIN] + colder_k * mean[state.COLD] + lowness * mean[state.LOW], 4.0)
+        min(mean[state.RESISTANCE] + mean[state.GAIN] + colder_k * mean[state.COLD] + low * mean[state.LOW], 4.0)
     )
 
 
