@@ -41,11 +41,14 @@ class Note(IntEnum):
     LARGE_CAPACITY = 22
     UNLOGGED_CHARGE = 23
     CELL_COUNT = 24
-    STUCK_CELL = 25
-    SMALL_CELL = 26
-    RESISTIVE_CELL = 27
-    LEAKING_CELL = 28
-    CELL = 29  # not an event: the cell that one of the four above concerns
+    SORTED_CELLS = 25
+    STUCK_CELL = 26
+    SMALL_CELL = 27
+    RESISTIVE_CELL = 28
+    LEAKING_CELL = 29
+    LOOSE_TAP = 30
+    LOOSE_END_TAP = 31
+    CELL = 32  # not an event: the cell that one of the six above concerns
 
 
 NOTES = len(Note)
@@ -195,6 +198,27 @@ _EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
         None,
         "soc_per_day",
         "Cell {cell} loses {0:.1%} of its charge a day more than the others.",
+    ),
+    Note.SORTED_CELLS: (
+        "sorted_cells",
+        None,
+        None,
+        "The cell voltages arrive sorted by size, always or at times, and then say nothing of any one cell. Have the "
+        "logger send them in the order in which the cells are wired.",
+    ),
+    Note.LOOSE_TAP: (
+        "loose_tap",
+        "cell",
+        "shift_v",
+        "The readings of cell {cell} and the next have moved {0:.3f} V in opposite ways, which cells do not do, and "
+        "are not used meanwhile. Check the sense wire between the two, with its plug and its fuse.",
+    ),
+    Note.LOOSE_END_TAP: (
+        "loose_tap",
+        "cell",
+        "shift_v",
+        "The reading of cell {cell} has jumped by {0:.3f} V while the whole battery's has not, and is not used "
+        "meanwhile. Check the sense wire at that end of the string, with its plug and its fuse.",
     ),
 }
 # These can come with every sample, so each is told at most once in QUIET_S.

@@ -176,7 +176,7 @@ class Pipeline:
         filters = self._audit.mode is not _FALLBACK
         cells_v = self._admit(cells_v, block) if filters and cells_v is not None else _NO_CELLS
         if self._stages is not None:
-            self._stages.typify(cells_v, block.steps, block.rows)
+            cells_v = self._stages.typify(cells_v, block.steps, block.rows, block.notes)
         if rows and filters:
             began = time.perf_counter()
             self._filter.run(block.rows[:rows], block.outputs[:rows])

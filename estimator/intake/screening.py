@@ -56,6 +56,9 @@ class Step(IntEnum):
     DOUBT = 12  # and how far the SoC is off if one that it only suspects is real
     COUNTED_SOC = 13
     COUNTED_TO_S = 14  # the time of the last sample that was taken
+    RANKED = 15  # from `Stages.typify`: 1 while every list of cell voltages has been sorted
+    CAN_BLAME = 16  # and 1 if they are good enough to blame a cell
+    RESOLUTION_V = 17  # and their smallest step, or zero if that is not known
 
 
 INTAKE = np.dtype(

@@ -1,21 +1,31 @@
 """Which stage stands out from the others: small, resistive or leaking.
 
 A fault must be large enough to matter, sure enough by the stage's own filter, and far outside the spread of the
-other stages. Each is told once, and again only after it has gone away.
+other stages. Each is told once, and again only after it has gone away. No cell gains charge, so a leak that a
+neighbour mirrors is the tap between the two, drifting.
 """
 
 import math
 
+import numpy as np
+
 from estimator.events import Note
 from estimator.records import Record, Records
-from estimator.stages.filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RESISTANCE_EXCESS, covariance_of
+from estimator.stages.filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RESISTANCE_EXCESS, covariance_of, forget
+from estimator.stages.typical import median
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
+
+SHIFTED, AFRESH = math.inf, -math.inf
+"""In place of a reading: a tap beside it is known to be loose, or the stage's earlier readings were wrong."""
 
 SMALL_BY = 0.06  # of the others' capacity: three times the spread of new cells
 RESISTIVE_BY = 0.5  # of the others' resistance, which differs with each stage's temperature and connections
 LEAKS_A_DAY = 0.01  # of the capacity: several times a sound cell's self-discharge
 LEAKED = 0.02  # of SoC. Balancing also drains a stage, but only one that is above the others
+FORGOTTEN_S = 7 * 86400.0  # a fault of the readings that comes and goes is told again after so long without it
+_MIRRORED, _LEAST_MIRRORED = 0.6, 6  # the least ratio of a mirror's two sides, and the stages that can show one
+_MANY, _GAINED = 12, 0.3  # among fewer stages a neighbour may be high by chance, and must gain this share of the leak
 _CLEARED_SHARE, _CLEARED_LEAK_SHARE = 0.5, 0.25  # of a limit, and of LEAKED, below which a fault has gone
 _OWN_SDS = 1.5  # at 2, a stage at 90 % went untold on 3 of 24 simulated drives to cut-off
 _SPREADS = 3.5  # standard deviations of the other stages, which one of a hundred seldom reaches by chance
@@ -59,7 +69,7 @@ def clear(stage: Record, note: int) -> None:
 
 
 @kernel
-def review(stages: Records, is_flat: bool, passed: float, notes: Floats) -> None:
+def review(stages: Records, is_flat: bool, passed: float, now_s: float, notes: Floats) -> None:
     """Look for faults after an update. `passed` is the charge, in capacities, since the first."""
     least_leaked = 2.0 * LEAKED if is_flat else LEAKED  # a plateau leaves an offset uncertain by as much
     mean_offset = _moments(stages, OFFSET)[0] / len(stages)
@@ -78,19 +88,74 @@ def review(stages: Records, is_flat: bool, passed: float, notes: Floats) -> None
                 if state != LEAK or stage["leaked"] < _CLEARED_LEAK_SHARE * LEAKED:
                     clear(stage, note)
                 continue
-            spread = math.sqrt(max((squares - own * own) / (len(stages) - 1) - others * others, 0.0))
+            mirror = _mirror(stages, index) if state == LEAK and not is_announced(stage, note) else index
+            gain, rest = stages[mirror]["mean"][state] * (mirror != index), len(stages) - 1 - (mirror != index)
+            spread = math.sqrt(max((squares - own**2 - gain**2) / rest - ((total - own - gain) / rest) ** 2, 0.0))
             sure = excess - _OWN_SDS * math.sqrt(covariance_of(stage, state, state))
             below = mean_offset - stage["mean"][OFFSET]
             apart = _PER_OFFSET * abs(below) * (state == RESISTANCE_EXCESS)
             if excess < max(limit, apart, _SPREADS * spread) or sure < _CLEARED_SHARE * limit:
                 continue
-            if state == PACE:
-                announce(stage, index + 1, note, (1.0 + others) / (1.0 + own), notes)
-            elif state == RESISTANCE_EXCESS:
-                if passed > _FIRST_PASSED or not is_flat:
-                    announce(stage, index + 1, note, (1.0 + own) / (1.0 + others), notes)
-            elif below > LEAKED and stage["leaked"] > max(least_leaked, _LEAKED_SHARE * below):
+            if state == LEAK and not (below > LEAKED and stage["leaked"] > max(least_leaked, _LEAKED_SHARE * below)):
+                continue
+            if mirror != index and not notes[Note.CELL]:
+                _blame_tap(stages, min(index, mirror), min(stage["leaked"] / below, 1.0), now_s, notes)
+                return
+            if now_s < stage["excused_to_s"]:
+                continue
+            if state == LEAK:
                 announce(stage, index + 1, note, excess * _DAY, notes)
+            elif state == PACE:
+                announce(stage, index + 1, note, (1.0 + others) / (1.0 + own), notes)
+            elif passed > _FIRST_PASSED or not is_flat:
+                announce(stage, index + 1, note, (1.0 + own) / (1.0 + others), notes)
+
+
+@inline
+def _mirror(stages: Records, index: int) -> int:
+    """The neighbour that reads as much too high as a stage reads too low, or else that stage."""
+    for beside in (index - 1, index + 1):
+        if 0 <= beside < len(stages) and len(stages) >= _LEAST_MIRRORED:
+            if len(stages) < _MANY and -stages[beside]["mean"][LEAK] < _GAINED * stages[index]["mean"][LEAK]:
+                continue
+            others_v = np.empty(len(stages) - 2)
+            for k in range(len(others_v)):
+                others_v[k] = stages[k + 2 * (k >= min(index, beside))]["deviation_v"]
+            middle_v, scatter_v = median(others_v), 0.0
+            for other_v in others_v:
+                scatter_v += abs(other_v - middle_v) / len(others_v)
+            low_v, high_v = middle_v - stages[index]["deviation_v"], stages[beside]["deviation_v"] - middle_v
+            if min(low_v, high_v) > max(_MIRRORED * max(low_v, high_v), _SPREADS * scatter_v):
+                return beside
+    return index
+
+
+@inline
+def _blame_tap(stages: Records, lower: int, share: float, now_s: float, notes: Floats) -> None:
+    """Set two stages aside until half of the drift has gone. The drift is this `share` of what lies between them."""
+    apart_v = abs(stages[lower]["deviation_v"] - stages[lower + 1]["deviation_v"])
+    if now_s >= stages[lower]["excused_to_s"]:
+        notes[Note.LOOSE_TAP], notes[Note.CELL] = 0.5 * share * apart_v, lower + 1
+    stages[lower]["mended_v"] = (1.0 - 0.5 * share) * apart_v
+    for index in (lower, lower + 1):
+        forget(stages[index])
+        stages[index]["excused_to_s"] = now_s + FORGOTTEN_S
+
+
+@inline
+def heed_taps(stages: Records, cells_v: Floats, now_s: float) -> None:
+    """Act on a list's `SHIFTED` and `AFRESH`, and set aside the readings beside a tap that has drifted."""
+    for index in range(len(stages)):
+        stage = stages[index]
+        if stage["mended_v"] and index + 1 < len(stages):
+            if abs(cells_v[index] - cells_v[index + 1]) < stage["mended_v"]:
+                stage["mended_v"] = 0.0
+            else:
+                cells_v[index] = cells_v[index + 1] = SHIFTED
+        if cells_v[index] == SHIFTED:
+            stage["excused_to_s"] = now_s + FORGOTTEN_S
+        elif cells_v[index] == AFRESH:
+            forget(stage)
 
 
 @inline

@@ -49,7 +49,7 @@ _GRID_VARIANCE = 0.1  # in squared steps: about that of rounding to the grid
 _FREEDOM = 8.0  # of the Student distribution of its voltage
 
 # The error of a stage's voltage, beside the mean stage's.
-_NOISE_FLOOR_V = 0.0005  # half the usual resolution of a cell's reading
+NOISE_FLOOR_V = 0.0005  # half the usual resolution of a cell's reading
 _CORRELATED_UPDATES = 4.0  # how many updates in a row make much the same error
 _OVERPOTENTIAL_ERROR, _CURVE_ERROR = 0.02, 0.05  # shares of the overpotential, and of the expected difference
 _LASTING_SOC = 0.05  # the charge over which the curve's error changes
@@ -82,6 +82,8 @@ STAGE = np.dtype(
         ("still_samples", "f4"),
         ("believed", "f4"),
         ("faults", "f4"),  # a bit for each that has been told
+        ("mended_v", "f4"),  # while the tap above it has drifted: how close the next stage must come. Otherwise zero
+        ("excused_to_s", "f4"),  # until this elapsed time it is blamed for nothing, as a tap beside it is loose
     ]
 )
 
@@ -92,6 +94,17 @@ def new_stages(count: int) -> Records:
     stages["covariance"] = np.diag(_FIRST_SD**2)[np.tril_indices(STATES)]
     stages["reading_v"] = math.nan
     return stages
+
+
+@inline
+def forget(stage: Record) -> None:
+    """Start a stage again as `new_stages` does, as its readings were wrong."""
+    for j in range(STATES):
+        stage["mean"][j] = 0.0
+        for k in range(j + 1):
+            stage["covariance"][at(j, k)] = _FIRST_SD[j] ** 2 * (j == k)
+    stage["leaked"] = stage["lean"] = stage["known_h"] = stage["sum_v"] = stage["readings"] = 0.0
+    stage["deviation_v"], stage["reading_v"] = 0.0, math.nan
 
 
 @inline
@@ -207,7 +220,7 @@ def mean_stage(
         dt_s: The time since then.
     """
     temperature_c, gain, prior_sd = pack["temperature_c"], pack["gain"], pack["place_sd"]
-    noise_v = read(circuit, locate(circuit, place, temperature_c), NOISE) + _NOISE_FLOOR_V
+    noise_v = read(circuit, locate(circuit, place, temperature_c), NOISE) + NOISE_FLOOR_V
     measured_v = stage_voltage(circuit, factors, place, temperature_c, gain)[0] + residual_v
     total = first = second = 0.0
     step = _GRID_STEP_SD * prior_sd
@@ -269,7 +282,7 @@ def correct(
     deviation_v, expected_v = stage["sum_v"] / stage["readings"], voltage_v - typical.voltage_v
     innovation_v = deviation_v - expected_v - mean[BIAS]
 
-    variance = _CORRELATED_UPDATES * (noise_v2 + _NOISE_FLOOR_V**2)
+    variance = _CORRELATED_UPDATES * (noise_v2 + NOISE_FLOOR_V**2)
     variance += (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (_CURVE_ERROR * expected_v) ** 2
     apart = min(abs(mean[OFFSET]) / _APART_SOC, 1.0)
     knee_v = slopes[OFFSET] * typical.place_sd - 0.5 * (typical.above_v - typical.below_v)

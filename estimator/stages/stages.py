@@ -12,8 +12,10 @@ from estimator.filters.belief import clip
 from estimator.intake.screening import Step, possible_voltages
 from estimator.outlook.report import ALL_USABLE, Usable
 from estimator.records import Record, Records, State, labels, names_in, take, take_gaussians
-from estimator.stages.faults import announce, clear, is_announced, review
+from estimator.stages import readings
+from estimator.stages.faults import announce, clear, heed_taps, is_announced, review
 from estimator.stages.filter import (
+    NOISE_FLOOR_V,
     OFFSET,
     PACE,
     STATE_NAMES,
@@ -85,6 +87,7 @@ PACK = np.dtype(
         ("memory", "f8", 1 + 2 * MAX_BRANCHES),
         ("window", "f8", len(Usable)),
     ]
+    + readings.FIELDS
 )
 
 
@@ -95,6 +98,7 @@ class Stages:
         self._stages = new_stages(model.series)
         self._pack = np.zeros(1, PACK)
         self._pack["noise_v2"], self._pack["window"] = _FIRST_NOISE_V**2, ALL_USABLE
+        self._taps = readings.new_taps(self._pack, model.series)
         self.adopt(model)
 
     def adopt(self, model: Model) -> None:
@@ -113,15 +117,18 @@ class Stages:
         self._pack["memory"] = self._pack["sum_factors"] = self._pack["readings"] = self._pack["sum_moved"] = 0.0
         self._stages["sum_v"] = self._stages["readings"] = 0.0
 
-    def typify(self, cells_v: Floats, steps: Floats, rows: Floats) -> None:
-        """Turn the voltage in the filter's rows from the mean stage's into the median stage's.
+    def typify(self, cells_v: Floats, steps: Floats, rows: Floats, notes: Floats) -> Floats:
+        """Turn the voltage in the filter's rows into the median stage's. Returns the readings that `track` may use.
 
         Args:
             cells_v: The stages' readings, [sample, stage]. It may have no rows.
             steps: The intake's `Step` for each sample.
             rows: The filter's rows of `Input` for those samples.
+            notes: A row of `Note`s for each sample, into which faults of the readings are written.
         """
-        _typify(self._pack, cells_v, steps, rows)
+        vetted_v = cells_v.copy()
+        _typify(self._pack, self._taps, vetted_v, steps, rows, notes)
+        return vetted_v
 
     def track(
         self,
@@ -136,7 +143,7 @@ class Stages:
         """Write each sample's `Usable`, and its stages' SoCs.
 
         Args:
-            cells_v: The stages' readings, [sample, stage]. It may have no rows.
+            cells_v: What `typify` returned.
             steps: The intake's `Step` for each sample.
             rows: The filter's rows of `Input` for those samples.
             outputs: What the filter made of each row.
@@ -162,12 +169,12 @@ class Stages:
         socs = np.empty(len(self._stages))
         _write_socs(self._pack, self._stages, socs)
         capacity_ah = mean_capacity_ah / (1.0 + self._stages["mean"][:, PACE].astype(float))
-        weakest = int(self._pack["window"][0, Usable.WEAKEST_CELL])
+        weakest = int(self._pack["window"][0, Usable.WEAKEST_CELL]) or None
         return {"soc": socs.tolist(), "capacity_ah": capacity_ah.tolist(), "weakest_cell": weakest}
 
     def state(self) -> State:
         """The live arrays."""
-        return {"pack": self._pack, "stages": self._stages, "stage_states": labels(STATE_NAMES)}
+        return {"pack": self._pack, "stages": self._stages, "taps": self._taps, "stage_states": labels(STATE_NAMES)}
 
     def restore(self, state: State) -> None:
         """Go on from a `state`. Raises PacktwinError if it is not that of so many stages."""
@@ -180,26 +187,32 @@ class Stages:
         take("pack", self._pack, state.get("pack"))
         self._pack[of_model] = errors
         take("stages", stages, saved)
+        take("taps", self._taps, state.get("taps", self._taps))
         saved_names = names_in(state.get("stage_states"))
         take_gaussians(gaussians, STATE_NAMES, (saved["mean"].T, saved["covariance"].T), saved_names)
         stages["mean"], stages["covariance"] = gaussians[0].T, gaussians[1].T
 
 
 @kernel
-def _typify(packs: Records, cells_v: Floats, steps: Floats, rows: Floats) -> None:
-    pack, row = packs[0], 0
+def _typify(packs: Records, taps: Records, cells_v: Floats, steps: Floats, rows: Floats, notes: Floats) -> None:
+    pack, row, work = packs[0], 0, np.empty((2, len(taps)))
     for n in range(len(steps)):
         while row < steps[n, Step.ROWS]:
             pack["skew_age_s"] += rows[row, Input.DT_S] if pack["skew_v"] else 0.0
             if pack["skew_age_s"] > _SKEW_LASTS_S:
                 pack["skew_v"] = pack["skew_age_s"] = 0.0
+            passed = abs(soc_change(rows[row, Input.C_RATE], rows[row, Input.DT_S]))
+            pack["unlisted_soc"] += 1.0 if math.isnan(passed) else passed
             if len(cells_v) > 0 and steps[n, Step.TAKEN] and row + 1 == steps[n, Step.ROWS]:
-                skew_v = skew(cells_v[n], rows[row, Input.VOLTAGE_V], pack["lowest_v"], pack["highest_v"])
+                mean_v, now_s = rows[row, Input.VOLTAGE_V], steps[n, Step.ELAPSED_S]
+                sound_v = readings.vet(pack, taps, cells_v[n], mean_v * cells_v.shape[1], now_s, work, notes[n])
+                skew_v = skew(sound_v, mean_v, pack["lowest_v"], pack["highest_v"])
                 if not math.isnan(skew_v):
                     pack["skew_v"], pack["skew_age_s"] = skew_v, 0.0
             rows[row, Input.VOLTAGE_V] += pack["skew_v"]
             row += 1
         steps[n, Step.SKEW_V] = pack["skew_v"]
+        readings.describe(pack, steps[n])
 
 
 @kernel
@@ -235,6 +248,8 @@ def _track(
                 pack["since_update_s"] += dt_s
                 pack["since_reading_s"] += dt_s
             row += 1
+        if has_cells:
+            heed_taps(stages, cells_v[n], steps[n, Step.ELAPSED_S])
         if has_cells and _gather(pack, stages, cells_v[n], steps[n, Step.SKEW_V], notes[n]):
             terms(circuit, pack["memory"], c_rate, drive, factors)
             for k in range(len(factors)):
@@ -243,9 +258,10 @@ def _track(
             pack["sum_moved"] += pack["moved"]
             pack["sum_residual_v"] += 0.0 if math.isnan(residual_v) else residual_v
             if not pack["started"] or pack["since_update_s"] >= UPDATE_EVERY_S:
-                _update(pack, stages, circuit, factors)
-                if not steps[n, Step.FAULTY]:
-                    review(stages, pack["is_flat"] > 0.0, pack["passed"], notes[n])
+                _update(pack, stages, circuit, factors, steps[n, Step.RESOLUTION_V])
+                if steps[n, Step.CAN_BLAME] and not steps[n, Step.FAULTY]:
+                    review(stages, pack["is_flat"] > 0.0, pack["passed"], steps[n, Step.ELAPSED_S], notes[n])
+        pack["window"][Usable.WEAKEST_CELL] *= not steps[n, Step.RANKED]
         for k in range(windows.shape[1]):
             windows[n, k] = pack["window"][k]
         if len(socs) > 0 and pack["started"]:
@@ -309,7 +325,7 @@ def _moves(stage: Record, number: int, reading_v: float, mean_v: float, most_cha
 
 
 @kernel
-def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) -> None:
+def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats, resolution_v: float) -> None:
     """Run every stage's filter on the readings gathered, and find the pack's window."""
     for k in range(len(factors)):
         factors[k], pack["sum_factors"][k] = pack["sum_factors"][k] / pack["readings"], 0.0
@@ -319,13 +335,16 @@ def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats) ->
     residual_v, pack["sum_residual_v"] = pack["sum_residual_v"] / pack["readings"], 0.0
     typical = mean_stage(circuit, factors, pack, place, residual_v, moved, pack["since_update_s"])
     work, unexplained_v2, corrected = np.empty((2, STATES)), 0.0, 0
-    covariance = np.empty((STATES, STATES))
+    covariance, noise_v2 = (
+        np.empty((STATES, STATES)),
+        max(pack["noise_v2"], (0.5 * resolution_v) ** 2 - NOISE_FLOOR_V**2),
+    )
     for index in range(len(stages)):
         stage = stages[index]
         unpack(stage, covariance)
         predict(stage, covariance, pack["since_update_s"], moved, revised)
         if stage["readings"]:
-            unexplained_v2 += correct(stage, covariance, circuit, factors, typical, pack["noise_v2"], work)
+            unexplained_v2 += correct(stage, covariance, circuit, factors, typical, noise_v2, work)
             corrected += 1
         store(stage, covariance)
         stage["sum_v"] = stage["readings"] = 0.0

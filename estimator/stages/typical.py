@@ -27,14 +27,21 @@ def skew(cells_v: Floats, pack_cell_v: float, lowest_v: float, highest_v: float)
         total_v, low_v, high_v = total_v + reading_v, min(low_v, reading_v), max(high_v, reading_v)
     if math.isnan(total_v + pack_cell_v) or low_v < lowest_v or high_v > highest_v:
         return math.nan
-    median_v = 0.5 * (
-        _rank(cells_v, (len(cells_v) - 1) // 2, low_v, high_v) + _rank(cells_v, len(cells_v) // 2, low_v, high_v)
-    )
+    median_v = median(cells_v)
     # A wrong reading spoils the first, and readings older than the pack's spoil the second: take what both show.
     above_cells_v, above_pack_v = median_v - total_v / len(cells_v), median_v - pack_cell_v
     if above_cells_v * above_pack_v <= 0.0:
         return 0.0
     return math.copysign(min(abs(above_cells_v), abs(above_pack_v)), above_cells_v)
+
+
+@kernel
+def median(values_v: Floats) -> float:
+    """The middle one of some voltages, none of which is NaN."""
+    low_v, high_v, count = math.inf, -math.inf, len(values_v)
+    for value_v in values_v:
+        low_v, high_v = min(low_v, value_v), max(high_v, value_v)
+    return 0.5 * (_rank(values_v, (count - 1) // 2, low_v, high_v) + _rank(values_v, count // 2, low_v, high_v))
 
 
 @kernel
