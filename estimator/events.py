@@ -42,13 +42,14 @@ class Note(IntEnum):
     UNLOGGED_CHARGE = 23
     CELL_COUNT = 24
     SORTED_CELLS = 25
-    STUCK_CELL = 26
-    SMALL_CELL = 27
-    RESISTIVE_CELL = 28
-    LEAKING_CELL = 29
-    LOOSE_TAP = 30
-    LOOSE_END_TAP = 31
-    CELL = 32  # not an event: the cell that one of the six above concerns
+    FROZEN_CLOCK = 26
+    STUCK_CELL = 27
+    SMALL_CELL = 28
+    RESISTIVE_CELL = 29
+    LEAKING_CELL = 30
+    LOOSE_TAP = 31
+    LOOSE_END_TAP = 32
+    CELL = 33  # not an event: the cell that one of the six above concerns
 
 
 NOTES = len(Note)
@@ -65,6 +66,12 @@ _EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
         None,
         "jump_s",
         "The clock moved by {0:+.6g} s: it was set, or the logger restarted. The estimate goes on by the new clock.",
+    ),
+    Note.FROZEN_CLOCK: (
+        "frozen_clock",
+        None,
+        None,
+        "{0:.0f} different samples have had one time stamp, and are skipped. Check the logger's clock.",
     ),
     Note.VOLTAGE_SPIKE: ("spike", "voltage", None, "The voltage jumped by {0:+.3f} V a cell for one sample."),
     Note.CURRENT_SPIKE: ("spike", "current", None, "The current jumped by {0:+.1f} C for one sample."),

@@ -3,6 +3,9 @@
 Old data and a clock that has gone back both look like a run of rising times behind the newest. To tell them
 apart, the clock keeps landmarks: the first samples, the latest ones, and ever sparser ones between. Repeats land
 on the landmarks, late samples fall between them, and only a new clock runs through one with other values.
+
+Far back the landmarks are sparse. So for the last 26 hours the clock also keeps a digest of four bits of the
+first sample in each half minute. Old data agrees with the digests, and a new clock seldom does.
 """
 
 import math
@@ -33,6 +36,9 @@ _LEVELS, _MARKS, _THINNING = 4, 32, 8  # so many rings of landmarks, each that m
 _SHORTEST_RUN = 3  # samples
 _STEADY_STEPS, _STEADY_GROWTH = 5, 1.5  # steps in a row, each less than this multiple of the one before
 _LONGEST_RUN = 600  # repeats meet a landmark at least every _THINNING ** (_LEVELS - 1) samples
+_SLOT_S, _WORDS, _IN_A_WORD = 30.0, 240, 13  # of the digests. A double holds so many, exactly
+_SLOTS = _WORDS * _IN_A_WORD
+_DISAGREEMENTS = 2.0  # more than agreements. One may be a sample that was lost the first time
 
 CLOCK = np.dtype(
     [
@@ -52,6 +58,9 @@ CLOCK = np.dtype(
         ("run_step_s", "f8"),
         ("run_steady", "f8"),  # steps in a row that were not much longer than the one before
         ("run_is_new", "f8"),
+        ("run_disagrees", "f8"),
+        ("digests", "f8", _WORDS),  # zero for a slot without one
+        ("digested_slot", "f8"),  # the newest
     ]
 )
 
@@ -70,6 +79,8 @@ def restart(clock: Record) -> None:
     clock["now_s"] = math.nan
     for mark in range(len(clock["mark_s"])):
         clock["mark_s"][mark] = math.nan
+    for word in range(_WORDS):
+        clock["digests"][word] = 0.0
 
 
 @inline
@@ -81,6 +92,9 @@ def tick(clock: Record, time_s: float, value: float) -> None:
         before_s = clock["intervals_s"][(ticks - 1) % _RECENT]
         if abs(dt_s - before_s) < _SAME_INTERVAL * dt_s and dt_s <= LONGEST_BRIDGE_S:
             clock["idle_s"] = max(clock["idle_s"], dt_s)
+        if time_s // _SLOT_S != clock["now_s"] // _SLOT_S:
+            # After a longer step, the slot's first sample may be still to come.
+            _keep_digest(clock, time_s // _SLOT_S, _digest(time_s, value) * (dt_s < _STEADY_GROWTH * before_s))
     if ticks < _MARKS:
         _mark(clock, _LEVELS * _MARKS + ticks, time_s, value)
     for level in range(_LEVELS):
@@ -95,6 +109,39 @@ def tick(clock: Record, time_s: float, value: float) -> None:
 @inline
 def _mark(clock: Record, mark: int, time_s: float, value: float) -> None:
     clock["mark_s"][mark], clock["mark_value"][mark] = time_s, value
+
+
+@inline
+def _digest(time_s: float, value: float) -> int:
+    return 1 + int(1e7 * abs(value) + 1e3 * math.e * (time_s % _SLOT_S)) % 15
+
+
+@inline
+def _keep_digest(clock: Record, slot: float, digest: int) -> None:
+    """Write a slot's digest, and clear those of the slots since the last."""
+    passed = slot - clock["digested_slot"]
+    for back in range(int(passed) if 0.0 < passed < _SLOTS else _SLOTS):
+        word, place = int(slot - back) % _SLOTS // _IN_A_WORD, int(slot - back) % _IN_A_WORD
+        clock["digests"][word] = int(clock["digests"][word]) & ~(15 << 4 * place) | (digest * (back == 0)) << 4 * place
+    clock["digested_slot"] = slot
+
+
+@inline
+def _disagreement(clock: Record, time_s: float, value: float) -> float:
+    """1 if a slot's first sample is not the one that was taken, -1 if it seems to be, and 0 if there is no digest."""
+    if not 0.0 <= clock["digested_slot"] - time_s // _SLOT_S < _SLOTS:
+        return 0.0
+    word, place = int(time_s // _SLOT_S) % _SLOTS // _IN_A_WORD, int(time_s // _SLOT_S) % _IN_A_WORD
+    kept = int(clock["digests"][word]) >> 4 * place & 15
+    return 0.0 if not kept else -1.0 if kept == _digest(time_s, value) else 1.0
+
+
+@inline
+def recent_interval_s(clock: Record) -> float:
+    """The logger's pace: the shorter of its last two intervals, as one may be a gap. A second if it has had none."""
+    ticks = int(clock["ticks"])
+    last_s, before_s = clock["intervals_s"][(ticks - 1) % _RECENT], clock["intervals_s"][(ticks - 2) % _RECENT]
+    return float(min(last_s, before_s) or last_s or 1.0)
 
 
 @inline
@@ -149,7 +196,7 @@ def was_taken(clock: Record, time_s: float, value: float) -> bool:
 
 
 @inline
-def proves_new_clock(clock: Record, time_s: float, c_rate: float) -> bool:
+def proves_new_clock(clock: Record, time_s: float, c_rate: float, value: float) -> bool:
     """Add a sample that is behind the clock, and no landmark, to the run. True once the run cannot be old data."""
     dt_s = time_s - clock["run_to_s"]
     if clock["run_samples"] > 0 and 0.0 <= dt_s <= NEVER_ORDINARY_S:
@@ -164,11 +211,15 @@ def proves_new_clock(clock: Record, time_s: float, c_rate: float) -> bool:
         for mark_s in clock["mark_s"]:
             if passed_s < mark_s <= time_s and clock["run_steady"] >= _STEADY_STEPS:
                 clock["run_is_new"] = 1.0
+        if time_s // _SLOT_S != clock["run_to_s"] // _SLOT_S:
+            clock["run_disagrees"] += _disagreement(clock, time_s, value)
+        if clock["run_disagrees"] >= _DISAGREEMENTS and clock["run_steady"] >= _STEADY_STEPS:
+            clock["run_is_new"] = 1.0
     else:
         before_all = time_s <= clock["mark_s"][_LEVELS * _MARKS]
         # A gap that now fills with samples was a few wild time stamps, or a backlog that was overtaken.
         clock["run_is_new"] = before_all or clock["gap_from_s"] < time_s < clock["gap_to_s"]
-        clock["run_samples"] = clock["run_soc"] = clock["run_steady"] = 0.0
+        clock["run_samples"] = clock["run_soc"] = clock["run_steady"] = clock["run_disagrees"] = 0.0
         clock["run_from_s"], clock["run_step_s"] = time_s, 0.0
     clock["run_to_s"], clock["behind_s"] = time_s, max(clock["behind_s"], time_s)
     clock["run_samples"] += 1.0

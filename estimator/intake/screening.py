@@ -13,6 +13,7 @@ from estimator.events import Note
 from estimator.filters.base import Input
 from estimator.intake import clock as timing
 from estimator.intake import sensors as sensing
+from estimator.intake import skipping
 from estimator.intake.wrap import unwrap
 from estimator.records import Record, Records
 from twin.arrays import Floats
@@ -59,6 +60,7 @@ class Step(IntEnum):
     RANKED = 15  # from `Stages.typify`: 1 while every list of cell voltages has been sorted
     CAN_BLAME = 16  # and 1 if they are good enough to blame a cell
     RESOLUTION_V = 17  # and their smallest step, or zero if that is not known
+    SKIPPED_SOC = 18  # how far the SoC may have moved in a run of skipped samples. Zero if there is no such run
 
 
 INTAKE = np.dtype(
@@ -84,12 +86,13 @@ INTAKE = np.dtype(
             "rows",
         )
     ]
+    + skipping.FIELDS
 )
 
 
 def most_rows(samples: int) -> int:
     """The most rows that `screen` writes for so many samples."""
-    return 3 * samples + 3
+    return 4 * samples + 4
 
 
 def new_intake() -> Records:
@@ -146,6 +149,8 @@ def screen(
                     rows[int(intake["rows"]) - 1, Input.VOLTAGE_V] = math.nan
         else:
             notes[n, Note.INVALID] = 1.0
+            c_rate = c_rate if abs(c_rate) <= MAX_C_RATE else math.nan
+            skipping.skip_invalid(intake, clock, time_s, c_rate, sensors["peak_c_rate"])
         _describe(intake, clock, sensors, taken, correct_every > 1, steps[n])
 
 
@@ -176,6 +181,7 @@ def catch_up(
         # No landmark is left: one with other values would make a repeat of this sample look like a new clock.
         clock["now_s"], sensors["c_rate"], sensors["voltage_v"] = time_s, c_rate, math.nan
     intake["samples"], intake["held_s"] = samples, math.nan
+    skipping.end(intake, clock, time_s, math.nan)
     _describe(intake, clock, sensors, False, False, steps[0])
 
 
@@ -185,6 +191,7 @@ def _describe(intake: Record, clock: Record, sensors: Record, taken: bool, thinn
     step[Step.ROWS], step[Step.TAKEN] = intake["rows"], taken
     step[Step.HELD_SOC] = intake["held_soc"] if held else 0.0
     step[Step.COMING_GAP_S] = intake["held_gap_s"] if held else 0.0
+    step[Step.SKIPPED_SOC] = skipping.reach(intake)
     step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
     step[Step.COUNTED_SOC], step[Step.COUNTED_TO_S] = intake["counted_soc"], clock["now_s"]
     step[Step.FLAGGED], step[Step.NOISE_V] = sensing.flagged(sensors), sensors["noise_v"]
@@ -208,13 +215,20 @@ def _place(
     dt_s: float = time_s - clock["now_s"]
     if math.isnan(dt_s):
         return 0.0
-    repeated = dt_s == 0.0 or time_s == intake["held_s"]
-    if repeated or (dt_s < 0.0 and timing.was_taken(clock, time_s, _value(c_rate, voltage_v))):
+    value = _value(c_rate, voltage_v)
+    if dt_s == 0.0 or time_s == intake["held_s"]:
         notes[Note.REPEATED] = 1.0
+        skipping.share_stamp(intake, clock, time_s, c_rate, value, notes)
+        return -1.0
+    if dt_s < 0.0 and timing.was_taken(clock, time_s, value):
+        notes[Note.REPEATED] = 1.0
+        skipping.repeat(intake)
         return -1.0
     if dt_s < 0.0:
-        if not timing.proves_new_clock(clock, time_s, c_rate):
+        if not timing.proves_new_clock(clock, time_s, c_rate, value):
             notes[Note.LATE] = -dt_s
+            follows_on = sensing.voltage_follows_on(sensors, c_rate, voltage_v, _UNCHANGED_V)
+            skipping.skip_late(intake, clock, time_s, c_rate, value, follows_on)
             return -1.0
         # The run's samples were skipped as they came, so their charge is counted now.
         notes[Note.NEW_CLOCK] = clock["run_from_s"] - clock["now_s"]
@@ -235,6 +249,7 @@ def _place(
     intake["held_gap_s"] = timing.unknown_s(dt_s, sensors["c_rate"], c_rate) if dt_s <= timing.LONGEST_GAP_S else 0.0
     if intake["held_gap_s"]:
         notes[Note.GAP] = dt_s
+    skipping.skip(intake, clock, time_s, c_rate, value, 0.0)  # until the next sample bears it out
     return -1.0
 
 
@@ -277,6 +292,9 @@ def _take(
     rows: Floats,
     notes: Floats,
 ) -> None:
+    lost_s = skipping.end(intake, clock, time_s, _value(c_rate, voltage_v))
+    if lost_s > 0.0:
+        _write(intake, rows, lost_s, math.nan, math.nan, temperature_c)
     timing.tick(clock, time_s, _value(c_rate, voltage_v))
     if not math.isnan(voltage_v):
         intake["impossible"] = not intake["lowest_v"] <= voltage_v <= intake["highest_v"]

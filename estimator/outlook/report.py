@@ -192,7 +192,7 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     mean_soc = outlook["soc"] + step[Step.HELD_SOC] / outlook["capacity"]
     soc = clip((mean_soc - empty) / span)
     variance = ((1.0 - soc) * window[Usable.EMPTY_SD]) ** 2 + (soc * window[Usable.FULL_SD]) ** 2
-    added = NORMAL_95**2 * (variance + gap_variance(step[Step.COMING_GAP_S]))
+    added = NORMAL_95**2 * (variance + gap_variance(step[Step.COMING_GAP_S])) + step[Step.SKIPPED_SOC] ** 2
     below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
     above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
     below, above = math.hypot(below, min(step[Step.DOUBT], 0.0)), math.hypot(above, max(step[Step.DOUBT], 0.0))
@@ -217,10 +217,10 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     if not outlook["fitted"] and outlook["capacity_sd"] > MEASURED_CAPACITY_SD:
         reach /= UNMEASURED_SHARE
     settled = reach <= (UNSETTLED_REACH if outlook["settled"] else SETTLED_REACH) and step[Step.SAMPLES] > 0.0
-    if not step[Step.COMING_GAP_S]:  # a gap that is only suspected leaves no trace
+    if not (step[Step.COMING_GAP_S] or step[Step.SKIPPED_SOC]):  # a gap that is only suspected leaves no trace
         outlook["settled"] = settled
     possible = POSSIBLE_HEALTH[0] <= soh <= POSSIBLE_HEALTH[1]
-    if step[Step.FAULTY] or outlook["outside"] or drift.misfits(outlook) or not possible:
+    if step[Step.FAULTY] or step[Step.SKIPPED_SOC] or outlook["outside"] or drift.misfits(outlook) or not possible:
         out[Field.STATUS] = DEGRADED
     else:
         out[Field.STATUS] = OK if settled else CONVERGING
