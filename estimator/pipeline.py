@@ -372,6 +372,9 @@ class Pipeline:
         counts = np.r_[self._intake["samples"], self._clock["ticks"], counts]
         if not ((counts >= 0) & (counts < 2**53)).all() or counts[-1] >= len(STATUSES):
             raise PacktwinError("the saved state is damaged.")
+        if "soh_low" not in (state["latest"].dtype.names or ()):
+            bounds_ah = self._latest[0, [Field.CAPACITY_LOW_AH, Field.CAPACITY_HIGH_AH]]
+            self._latest[0, [Field.SOH_LOW, Field.SOH_HIGH]] = bounds_ah / capacity_ah
         self._audit.restore(state)
         self._stages = Stages(model) if "stages" in state else None
         if self._stages:

@@ -1,5 +1,6 @@
 """What an estimator gives back: an `Estimate` for one sample, `Estimates` for many, and `Event`s."""
 
+import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -12,6 +13,8 @@ from twin.models.model import MAX_SERIES
 
 STATUSES = ("converging", "ok", "degraded")
 CONVERGING, OK, DEGRADED = range(3)
+SOH_SOURCES = ("rated", "curve", "ends")
+RATED, CURVE, ENDS = range(3)
 
 
 class Field(IntEnum):
@@ -32,6 +35,9 @@ class Field(IntEnum):
     STATUS = 12
     CAPACITY_LOW_AH = 13
     CAPACITY_HIGH_AH = 14
+    SOH_LOW = 15
+    SOH_HIGH = 16
+    SOH_SOURCE = 17
 
 
 class Estimate(NamedTuple):
@@ -53,6 +59,10 @@ class Estimate(NamedTuple):
         status: "converging", "ok" or "degraded".
         capacity_low_ah: The lower end of the capacity's central 90 % interval, in Ah.
         capacity_high_ah: The upper end, in Ah.
+        soh_low: The lower end of the state of health's central 90 % interval.
+        soh_high: The upper end.
+        soh_source: What the health and the capacity rest on: "rated" for a guess from the rating alone, "curve" for a
+            rough estimate from part of the voltage curve, or "ends" for a measurement between full and empty.
     """
 
     time_s: float | None
@@ -70,12 +80,18 @@ class Estimate(NamedTuple):
     status: str
     capacity_low_ah: float
     capacity_high_ah: float
+    soh_low: float = math.nan
+    soh_high: float = math.nan
+    soh_source: str = "rated"
+
+
+_SOURCE_OF = {float(number): source for number, source in enumerate(SOH_SOURCES)}
 
 
 def as_fields(row: list[float]) -> dict[str, Any]:
     """A row of `Field`s as plain values, in the order and under the names of `Estimate`. NaN differs from itself."""
     time_s, soc, low, high, capacity_ah, soh, energy_wh, to_empty_s, to_full_s, weakest, regime, samples = row[:12]
-    status, capacity_low_ah, capacity_high_ah = row[12:]
+    status, capacity_low_ah, capacity_high_ah, soh_low, soh_high, source = row[12:]
     return {
         "time_s": time_s if time_s == time_s else None,
         "soc": soc,
@@ -92,6 +108,9 @@ def as_fields(row: list[float]) -> dict[str, Any]:
         "status": STATUSES[int(status)],
         "capacity_low_ah": capacity_low_ah,
         "capacity_high_ah": capacity_high_ah,
+        "soh_low": soh_low,
+        "soh_high": soh_high,
+        "soh_source": _SOURCE_OF.get(source, "rated"),
     }
 
 
@@ -121,27 +140,40 @@ class Estimates:
     cell_soc: Floats | None = None
     capacity_low_ah: Floats = field(default_factory=lambda: np.empty(0))
     capacity_high_ah: Floats = field(default_factory=lambda: np.empty(0))
+    soh_low: Floats = field(default_factory=lambda: np.empty(0))
+    soh_high: Floats = field(default_factory=lambda: np.empty(0))
+    soh_source: NDArray[np.object_] = field(default_factory=lambda: np.empty(0, dtype=object))
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The columns under the names that they have in a CSV file."""
-        columns = {name: getattr(self, name) for name in Estimate._fields}
+        columns = {name: getattr(self, name) for name in Estimate._fields[: Field.SOH_LOW]}
         if self.cell_soc is None:
             del columns["weakest_cell"]
-            return columns
-        return columns | {f"cell_{number}_soc": soc for number, soc in enumerate(self.cell_soc.T, start=1)}
+        else:
+            columns |= {f"cell_{number}_soc": soc for number, soc in enumerate(self.cell_soc.T, start=1)}
+        # After the cells' columns, which programs may find by their place.
+        return columns | {name: getattr(self, name) for name in Estimate._fields[Field.SOH_LOW :]}
 
 
-_STATUS_WORDS = np.array(STATUSES, dtype=object)
+_STATUS_WORDS, _SOURCE_WORDS = np.array(STATUSES, dtype=object), np.array(SOH_SOURCES, dtype=object)
 
 
 def as_estimates(table: Floats, cell_soc: Floats | None) -> Estimates:
     """Rows of `Field`s as named columns."""
     columns: list[Any] = list(table.T[: Field.WEAKEST_CELL])
     weakest, regime, samples, status = table.T[Field.WEAKEST_CELL : Field.STATUS + 1].astype(np.int64)
-    columns += [weakest, regime, samples, _STATUS_WORDS[status], cell_soc, *table.T[Field.STATUS + 1 :]]
+    columns += [
+        weakest,
+        regime,
+        samples,
+        _STATUS_WORDS[status],
+        cell_soc,
+        *table.T[Field.STATUS + 1 : Field.SOH_SOURCE],
+    ]
+    columns.append(_SOURCE_WORDS.take(table[:, Field.SOH_SOURCE].astype(np.int64), mode="clip"))
     return Estimates(*columns)
 
 

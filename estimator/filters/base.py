@@ -46,6 +46,9 @@ class Output(IntEnum):
     SHIFT = 11  # from the SoC to the battery's place on the model's curve
     END_SOC = 12  # the SoC that full or empty has shown at this sample, or NaN
     END_SD = 13
+    CAPACITY_SOURCE = 14  # RATED, CURVE or ENDS, of `estimator.results`
+    CAPACITY_LOW = 15  # the 5 % point, over the model's capacity; NaN to leave the interval to CAPACITY_SD
+    CAPACITY_HIGH = 16  # the 95 % point
 
 
 class Filter(ABC):

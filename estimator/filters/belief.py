@@ -8,6 +8,7 @@ import math
 
 from estimator.filters.base import Input, Output
 from estimator.filters.mixture import NORMAL_95
+from estimator.results import RATED
 from twin.arrays import Floats
 from twin.kernels import inline
 from twin.models.charge import soc_change
@@ -87,3 +88,5 @@ def report(outputs: Floats, row: int, soc: float, variance: float) -> None:
     outputs[row, Output.NOISE_V] = 1.0
     outputs[row, Output.OUTSIDE] = outputs[row, Output.SHIFT] = 0.0
     outputs[row, Output.CAPACITY_SD] = outputs[row, Output.END_SOC] = outputs[row, Output.END_SD] = math.nan
+    outputs[row, Output.CAPACITY_SOURCE] = RATED
+    outputs[row, Output.CAPACITY_LOW] = outputs[row, Output.CAPACITY_HIGH] = math.nan

@@ -72,6 +72,9 @@ OUTLOOK = np.dtype(
             "load",  # the fading mean of the C-rate, times load_weight
             "load_weight",
             "settled",
+            "capacity_source",
+            "capacity_below",  # how far the logarithm's interval reaches. Zero if the filter gives none
+            "capacity_above",
         )
     ]
     + [("past", "f8", (_PASTS, len(Past)))]
@@ -177,6 +180,11 @@ def _follow(outlook: Record, row: Floats, output: Floats) -> None:
     outlook["capacity"], outlook["outside"] = output[Output.CAPACITY], output[Output.OUTSIDE]
     if not math.isnan(output[Output.CAPACITY_SD]):
         outlook["capacity_sd"] = output[Output.CAPACITY_SD]
+    outlook["capacity_source"] = output[Output.CAPACITY_SOURCE]
+    outlook["capacity_below"] = outlook["capacity_above"] = 0.0
+    if 0.0 < output[Output.CAPACITY_LOW] <= output[Output.CAPACITY_HIGH]:
+        outlook["capacity_below"] = max(math.log(outlook["capacity"] / output[Output.CAPACITY_LOW]), 1e-9)
+        outlook["capacity_above"] = max(math.log(output[Output.CAPACITY_HIGH] / outlook["capacity"]), 1e-9)
     share = max(1.0 - math.exp(-row[Input.DT_S] / LOAD_MEMORY_S), 1e-9)
     outlook["load"] *= 1.0 - share
     outlook["load_weight"] *= 1.0 - share
@@ -201,9 +209,12 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     soh = outlook["capacity"] * span
     out[Field.SOH], out[Field.CAPACITY_AH] = soh, soh * outlook["capacity_ah"]
     ends_variance = (window[Usable.EMPTY_SD] ** 2 + window[Usable.FULL_SD] ** 2) / span**2
-    factor = math.exp(NORMAL_95 * math.sqrt(outlook["capacity_sd"] ** 2 + ends_variance))
-    out[Field.CAPACITY_LOW_AH] = out[Field.CAPACITY_AH] / factor
-    out[Field.CAPACITY_HIGH_AH] = out[Field.CAPACITY_AH] * factor
+    by_ends, by_sd = NORMAL_95 * math.sqrt(ends_variance), NORMAL_95 * outlook["capacity_sd"]
+    out[Field.SOH_LOW] = soh / math.exp(math.hypot(outlook["capacity_below"] or by_sd, by_ends))
+    out[Field.SOH_HIGH] = soh * math.exp(math.hypot(outlook["capacity_above"] or by_sd, by_ends))
+    out[Field.SOH_SOURCE] = outlook["capacity_source"]
+    out[Field.CAPACITY_LOW_AH] = out[Field.SOH_LOW] * outlook["capacity_ah"]
+    out[Field.CAPACITY_HIGH_AH] = out[Field.SOH_HIGH] * outlook["capacity_ah"]
     cell_wh = _energy(energy_wh, empty + soc * span) - _energy(energy_wh, empty)
     out[Field.ENERGY_WH] = cell_wh * outlook["series"] * outlook["capacity"] * outlook["capacity_ah"]
     c_rate = outlook["load"] / max(outlook["load_weight"], 1e-300)

@@ -97,8 +97,15 @@ class _LogTask:
         weakest = f", weakest cell {last.weakest_cell}" if last.weakest_cell else ""
         say(
             f"{self._output}: ends at {last.soc:.1%} ({last.soc_low:.1%} to {last.soc_high:.1%}), "
-            f"{last.capacity_ah:.4g} Ah{weakest}, {last.status}.{_how_far_learned(self._estimator)}"
+            f"{_capacity(last)}{weakest}, {last.status}.{_how_far_learned(self._estimator)}"
         )
+
+
+def _capacity(last: Estimate) -> str:
+    likely = f"{last.capacity_low_ah:.4g} to {last.capacity_high_ah:.4g} Ah"
+    if last.soh_source == "rated":
+        return f"capacity not measured yet (likely {likely})"
+    return f"{'roughly ' * (last.soh_source == 'curve')}{last.capacity_ah:.4g} Ah ({likely})"
 
 
 def _how_far_learned(estimator: Pipeline) -> str:

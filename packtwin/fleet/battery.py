@@ -8,7 +8,7 @@ from typing import Any
 
 from packtwin.fleet.events import FAULTS, ListedEvent
 from packtwin.fleet.history import SPANS_S, RecentCurves
-from packtwin.fleet.payloads import Fields, fraction, number, text
+from packtwin.fleet.payloads import Fields, fraction, number, soh_source, text
 from twin.models.model import MAX_SERIES
 
 STALE_AFTER_S = 15.0
@@ -25,7 +25,7 @@ _CURVES = (*_FRACTIONS, "current_a", "voltage_v", "regime")
 _NUMBERS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "regime", "samples", "latency_ms"),
     *("soh", "capacity_ah", "energy_wh", "time_to_empty_s", "time_to_full_s", "weakest_cell"),
-    *("capacity_low_ah", "capacity_high_ah", "learned_share"),
+    *("capacity_low_ah", "capacity_high_ah", "learned_share", "soh_low", "soh_high"),
 )
 _TREND = ("time_s", "soc", "soc_low", "soc_high")
 _TREND_POINTS = 60
@@ -48,9 +48,9 @@ class BatteryView:
         self._faults: dict[str, ListedEvent] = {}
         self._model = ""
         self._cells: dict[str, Any] | None = None
-        self._learning = self._advice = ""
+        self._learning = self._advice = self._soh_source = ""
         self._ocv: dict[str, list[float]] | None = None
-        self._capacity = RecentCurves(_CAPACITY, [math.inf]) if curves else None
+        self._capacity = RecentCurves([*_CAPACITY, "guessed"], [math.inf]) if curves else None
         self._truths: deque[tuple[float, float]] = deque(maxlen=_TRUTHS)
         self._curves = RecentCurves(_CURVES) if curves else None
         self._truth_curve = RecentCurves(["soc"]) if curves else None
@@ -64,9 +64,10 @@ class BatteryView:
         self._stale_after_s = number(fields.get("stale_after_s")) or STALE_AFTER_S
         self._learning = fields["learning"] if fields.get("learning") in _STAGES else ""
         self._advice = text(fields.get("learning_advice"))
+        self._soh_source = soh_source(fields)
         if self._curves and self._capacity and (time_s := self._latest["time_s"]) is not None:
             self._curves.add(time_s, [self._latest[name] for name in _CURVES])
-            self._capacity.add(time_s, [self._latest[name] for name in _CAPACITY])
+            self._capacity.add(time_s, [*(self._latest[name] for name in _CAPACITY), self._soh_source == "rated"])
         if retained or status == "stale":
             # Only here does the node's clock count: a retained estimate may be of any age, and its node long dead.
             if (answered_at_s := number(fields.get("answered_at_s"))) is not None:
@@ -139,6 +140,7 @@ class BatteryView:
             "status": status,
             "learning": self._learning,
             "learning_advice": self._advice,
+            "soh_source": self._soh_source,
             "trouble": _TROUBLE.get(status, 0) * 8
             + bool(faults) * 4
             + bool(self._event_count) * 2

@@ -9,6 +9,8 @@ from twin.text.escaping import printable
 
 MAX_TEXT = 300
 
+SOH_SOURCES = ("rated", "curve", "ends")
+"""From the least sure to the surest."""
 Fields = dict[str, Any]
 _SOC_OVERSHOOT = 0.5
 
@@ -26,6 +28,11 @@ def number(value: object) -> float | None:
     if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= MAX_MAGNITUDE:
         return float(value)
     return None
+
+
+def soh_source(fields: Fields) -> str:
+    """What an estimate's health rests on: one of `SOH_SOURCES`, or empty if its node does not say."""
+    return str(fields["soh_source"]) if fields.get("soh_source") in SOH_SOURCES else ""
 
 
 def fraction(value: object) -> float | None:

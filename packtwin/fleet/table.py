@@ -58,6 +58,14 @@ def _error(row: Row) -> str:
     return "" if row["soc"] is None or row["truth"] is None else f"{100 * (row['soc'] - row['truth']):+z.1f}"
 
 
+def _health(row: Row) -> str | Text:
+    figure, low, high = (_figure(name, ".0f", 100)(row) for name in ("soh", "soh_low", "soh_high"))
+    likely = f"{low} to {high}" if low and high else ""
+    if row["soh_source"] == "rated":
+        return Text(f"guess: {likely}" if likely else "not measured", "dim")
+    return f"about {figure} ({likely})" if row["soh_source"] == "curve" and figure and likely else figure
+
+
 def _learned(row: Row) -> str:
     if row["learning"] in ("", "off"):
         return ""
@@ -77,7 +85,7 @@ _COLUMNS = (
     _TableColumn("A", _figure("current_a", "z6.1f"), 6),
     _TableColumn("V", _figure("voltage_v", ".2f"), 7),
     _TableColumn("°C", _figure("temperature_c", "z.0f"), 11),
-    _TableColumn("Health %", _figure("soh", ".0f", 100), 12),
+    _TableColumn("Health %", _health, 12),
     _TableColumn("Regime", _figure("regime", ".0f"), 13),
     _TableColumn("Latency ms", _figure("latency_ms", ".1f"), 10),
     _TableColumn("Misses", lambda row: str(row["misses"] or ""), 8),

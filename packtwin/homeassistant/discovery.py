@@ -22,15 +22,22 @@ class _Sensor(NamedTuple):
     factor: float = 1
     decimals: int = 0
     options: dict[str, Any] | None = None
+    only_if: str = ""
 
 
 _DIAGNOSTIC = {"entity_category": "diagnostic"}
 _OPTIONAL = _DIAGNOSTIC | {"enabled_by_default": False}  # most loggers announce these themselves
+_HEALTH = {"icon": "mdi:battery-heart-variant"}
+# Home Assistant keeps statistics of a sensor for years, so a guess is left unknown. An older node names no source.
+_IS_NO_GUESS = " and value_json.soh_source | default('') != 'rated'"
+_SOURCES = {"rated": "not measured yet", "curve": "rough estimate", "ends": "measured"}
 
 # Home Assistant shows an entity of class `battery` as its device's charge, so only the SoC has that class.
 _SENSORS = (
     _Sensor("soc", "State of charge", "%", "battery", 100, 1),
-    _Sensor("soh", "State of health", "%", None, 100, 1, {"icon": "mdi:battery-heart-variant"}),
+    _Sensor("soh", "State of health", "%", None, 100, 1, _HEALTH, _IS_NO_GUESS),
+    _Sensor("soh_low", "State of health at least", "%", None, 100, 0, _HEALTH),
+    _Sensor("soh_high", "State of health at most", "%", None, 100, 0, _HEALTH),
     _Sensor("time_to_empty_s", "Time to empty", "min", "duration", 1 / 60),
     _Sensor("time_to_full_s", "Time to full", "min", "duration", 1 / 60),
     _Sensor("energy_wh", "Energy left", "Wh", "energy_storage"),
@@ -46,6 +53,13 @@ _STATUS = {
     "options": ["converging", "ok", "degraded", "stale"],
     "value_template": "{{ value_json.status if value_json is defined and value_json.status is defined else None }}",
 } | _DIAGNOSTIC
+_SOURCE = {
+    "name": "State of health basis",
+    "device_class": "enum",
+    "options": list(_SOURCES.values()),
+    "value_template": f"{{{{ {_SOURCES}.get(value_json.soh_source | default('') | string) "
+    "if value_json is defined else None }}",
+} | _HEALTH
 _BUTTON = {"name": "Mark as full", "payload_press": '{"soc": 1}', "qos": 1, "icon": "mdi:battery-sync"}
 
 
@@ -73,7 +87,7 @@ def configurations(discovery_prefix: str, group: str, battery: str) -> dict[str,
         },
         "origin": {"name": "packtwin", "sw_version": version("packtwin")},
     }
-    sensors = {sensor.field: _numeric(sensor) for sensor in _SENSORS} | {"status": _STATUS}
+    sensors = {sensor.field: _numeric(sensor) for sensor in _SENSORS} | {"status": _STATUS, "soh_source": _SOURCE}
     reading = {"state_topic": state_topic(group, battery), "expire_after": EXPIRES_AFTER_S}
     entities = [("sensor", field, sensor | reading) for field, sensor in sensors.items()]
     entities.append(("button", "sync", _BUTTON | {"command_topic": topic(group, battery, "sync")}))
@@ -86,7 +100,7 @@ def configurations(discovery_prefix: str, group: str, battery: str) -> dict[str,
 def _numeric(sensor: _Sensor) -> dict[str, Any]:
     value = f"value_json.{sensor.field}"
     scaled = value if sensor.factor == 1 else f"({value} * {sensor.factor:.8g})"
-    is_known = f"value_json is defined and {value} is number"
+    is_known = f"value_json is defined and {value} is number{sensor.only_if}"
     entity = {
         "name": sensor.name,
         "unit_of_measurement": sensor.unit,

@@ -86,7 +86,9 @@ def test_any_numbers_give_a_sound_estimate(rows):
     for row in rows:
         estimate = estimator.step(*row)
         assert 0 <= estimate.soc_low <= estimate.soc <= estimate.soc_high <= 1
-        assert all(math.isfinite(value) for value in estimate._replace(status=None) if value is not None)
+        assert all(
+            math.isfinite(value) for value in estimate._replace(status=None, soh_source=None) if value is not None
+        )
     assert np.isfinite(estimator.cells()["soc"] + estimator.cells()["capacity_ah"]).all()
     assert orjson.dumps([estimator.latest(), *(event.fields() for event in estimator.take_events())])
     Pipeline(STRING).restore(saved(estimator))

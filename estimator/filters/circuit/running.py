@@ -157,6 +157,8 @@ def _report(
     output[Output.REGIME] = shared[Shared.REGIME]
     output[Output.CAPACITY] = 1.0 / shared[Shared.FADE]
     output[Output.CAPACITY_SD] = shared[Shared.FADE_SD] / shared[Shared.FADE]
+    output[Output.CAPACITY_SOURCE] = 2.0 * (output[Output.CAPACITY_SD] < 0.045)
+    output[Output.CAPACITY_LOW] = output[Output.CAPACITY_HIGH] = math.nan
     output[Output.RESISTANCE] = shared[Shared.GROWTH]
     output[Output.OFFSET] = shared[Shared.OFFSET]
     output[Output.SHIFT] = shared[Shared.SHIFT] + soc - shown

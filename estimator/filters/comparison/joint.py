@@ -18,6 +18,7 @@ from estimator.filters.base import Output
 from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
 from estimator.filters.comparison.cell import Cell, expect, mean_and_variance, parts
 from estimator.filters.comparison.scalar_kalman import NOISE
+from estimator.results import CURVE
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
 from twin.kernels.vector_math import exp
@@ -134,6 +135,7 @@ def voltage_noise(cell: Cell, soc: float, temperature_c: float) -> float:
 def report_parameters(outputs: Floats, row: int, capacity: float, series: float) -> None:
     """Write the estimates of the capacity and the series resistance."""
     outputs[row, Output.CAPACITY] = max(capacity, _LEAST_FACTOR)
+    outputs[row, Output.CAPACITY_SOURCE] = CURVE
     outputs[row, Output.RESISTANCE] = max(series, _LEAST_FACTOR)
 
 

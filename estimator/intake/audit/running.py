@@ -112,6 +112,8 @@ def _report(audit: Record, bank: Floats, gauge: Floats, output: Floats) -> None:
     if traits[Trait.CAUSE, 0] == Cause.SCALE.value:
         output[Output.CAPACITY] = 1.0 / (means[FADE, 0] * traits[Trait.GAIN, 0])
         output[Output.CAPACITY_SD] = math.hypot(math.sqrt(covariances[at(FADE, FADE), 0]), _FIRST_FADE_SD)
+    output[Output.CAPACITY_SOURCE] = 2.0 * (output[Output.CAPACITY_SD] < 0.045)
+    output[Output.CAPACITY_LOW] = output[Output.CAPACITY_HIGH] = math.nan
     output[Output.RESISTANCE] = 1.0
     output[Output.RESIDUAL_V] = output[Output.NOISE_V] = output[Output.END_SOC] = output[Output.END_SD] = math.nan
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from packtwin.dashboard.history.archive import Archive
-from packtwin.dashboard.history.summaries import Summaries, columns, merge
+from packtwin.dashboard.history.summaries import SOURCES, Summaries, columns, merge
 from packtwin.dashboard.history.tables import COARSEST_S, KEPT, Key
 from packtwin.dashboard.history.track import PastEvent
 from packtwin.fleet.events import FAULTS, ListedEvent
@@ -22,7 +22,7 @@ _POINTS = 750
 _SLOTS_S = (60, 120, 300, 900, 1800, 3600, 7200, *(86_400 * 2**power for power in range(5)))
 _LIVE_S = 3600  # up to this span, what is in memory is finer than the file
 _MOST_EVENTS = 200
-_CAPACITY = ("time_s", "capacity_ah", "capacity_low_ah", "capacity_high_ah")
+_CAPACITY = ("time_s", "capacity_ah", "capacity_low_ah", "capacity_high_ah", "guessed")
 
 Curves = dict[str, list[float]]
 
@@ -66,7 +66,7 @@ def _curves(rows: Summaries, *, breaks: bool = True) -> Curves:
     """A point in the middle of each summary. One of NaN stands before each that follows a gap, and breaks the line."""
     times_s = (rows["first_s"] + rows["last_s"]) / 2
     gaps = np.flatnonzero(rows["after_gap"][1:]) + 1 if breaks else np.zeros(0, int)
-    named = columns(rows) | {"gap_s": rows["gap_s"]}
+    named = columns(rows) | {"gap_s": rows["gap_s"], "guessed": rows["soh_source"] == SOURCES.index("rated")}
     curves = {name: np.insert(column.astype(float).round(5), gaps, np.nan).tolist() for name, column in named.items()}
     return curves | {"time_s": np.insert(times_s, gaps, (times_s[gaps - 1] + times_s[gaps]) / 2).tolist()}
 

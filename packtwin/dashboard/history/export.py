@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from packtwin.dashboard.history.archive import Archive
-from packtwin.dashboard.history.summaries import Summaries, columns, unpack
+from packtwin.dashboard.history.summaries import Summaries, columns, health_columns, unpack
 from packtwin.dashboard.history.tables import COARSEST_S, KEPT, Key
 from packtwin.dashboard.history.timeline import is_date
 from twin.logs.writing import header_line, row_blocks
@@ -45,7 +45,13 @@ def _start_s(archive: Archive, key: Key, span_s: float) -> float:
 
 def _table(key: Key, rows: Summaries) -> dict[str, Any]:
     counts = {name: rows[name] for name in ("estimates", "gap_s")}
-    return _places(key, rows["first_s"].tolist()) | {"until_s": rows["last_s"]} | counts | columns(rows)
+    return (
+        _places(key, rows["first_s"].tolist())
+        | {"until_s": rows["last_s"]}
+        | counts
+        | columns(rows)
+        | health_columns(rows)
+    )
 
 
 def _places(key: Key, times_s: list[float]) -> dict[str, Any]:

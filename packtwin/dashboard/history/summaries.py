@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from packtwin.fleet.payloads import SOH_SOURCES
+
 QUANTITIES = (
     *("soc", "soc_low", "soc_high", "bms_soc", "current_a", "voltage_v", "temperature_c", "regime", "soh"),
     *("capacity_ah", "capacity_low_ah", "capacity_high_ah", "degraded"),
@@ -19,9 +21,12 @@ SUMMARY = np.dtype(
         ("mean", *_EACH),
         ("min", *_EACH),
         ("max", *_EACH),
+        ("soh_source", "u1"),  # the least sure in the slot, as a place in `SOURCES`. Format 1 ends before this
     ]
 )
 """These bytes are in the file, so a change here is a new format."""
+
+SOURCES = ("", *SOH_SOURCES)
 
 Summaries = NDArray[np.void]
 
@@ -62,9 +67,16 @@ def unpack(content: bytes = b"") -> Summaries:
     return np.frombuffer(content, SUMMARY)
 
 
+def from_format_1(content: bytes) -> bytes:
+    """The bytes of summaries of format 1, which did not say where the health came from, as they are now."""
+    size = SUMMARY.itemsize - 1
+    return b"".join(content[start : start + size] + b"\0" for start in range(0, len(content), size))
+
+
 def summarise(table: NDArray[np.float64]) -> Summaries:
-    """One summary for each row of: a time, the time that it stands for, the gap before it, and the `QUANTITIES`."""
-    rows, values = np.zeros(len(table), SUMMARY), table[:, 3:]
+    """One summary for each row of: a time, the time that it stands for, the gap before it, `QUANTITIES`, a source."""
+    rows, values = np.zeros(len(table), SUMMARY), table[:, 3:-1]
+    rows["soh_source"] = table[:, -1]
     rows["first_s"] = rows["last_s"] = table[:, 0]
     rows["estimates"], rows["gap_s"], rows["after_gap"] = 1, table[:, 2], table[:, 2] > 0
     rows["weight_s"] = np.where(np.isnan(values), 0.0, table[:, 1:2])
@@ -80,7 +92,7 @@ def merge(slot_s: float, *parts: Summaries) -> Summaries:
     rows = rows[np.argsort(rows["first_s"], kind="stable")]
     starts = np.flatnonzero(np.diff(rows["first_s"] // slot_s, prepend=-np.inf))
     merged = rows[starts]
-    for name, combine in (("last_s", np.fmax), ("min", np.fmin), ("max", np.fmax)):
+    for name, combine in (("last_s", np.fmax), ("min", np.fmin), ("max", np.fmax), ("soh_source", np.minimum)):
         merged[name] = combine.reduceat(rows[name], starts)
     for name in ("estimates", "gap_s"):
         merged[name] = np.add.reduceat(rows[name], starts)
@@ -94,3 +106,12 @@ def merge(slot_s: float, *parts: Summaries) -> Summaries:
 def columns(rows: Summaries) -> dict[str, NDArray[np.float32]]:
     """What summaries say of each quantity, by name. NaN marks what was not known."""
     return {name: rows[figure][:, QUANTITIES.index(quantity)] for name, (quantity, figure) in _COLUMNS.items()}
+
+
+def health_columns(rows: Summaries) -> dict[str, NDArray[np.generic]]:
+    """The envelope of the health's intervals, which is the capacity's over the rated capacity, and its source."""
+    named = columns(rows)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        per_ah = named["soh"] / named["capacity_ah"]
+        bounds = {"soh_low": named["capacity_low_ah"] * per_ah, "soh_high": named["capacity_high_ah"] * per_ah}
+    return {**bounds, "soh_source": np.array(SOURCES).take(rows["soh_source"], mode="clip")}

@@ -5,15 +5,15 @@ merged into `summaries` at each length of slot. So the usual save costs the disk
 """
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import orjson
 
-from packtwin.dashboard.history.summaries import DamagedRow, Summaries, merge, unpack
+from packtwin.dashboard.history.summaries import SUMMARY, DamagedRow, Summaries, from_format_1, merge, unpack
 from packtwin.dashboard.history.track import MINUTE_S, OpenHistory, PastEvent, pack_fields
 from packtwin.fleet.payloads import Fields
 
-FORMAT = 1
+FORMAT = 2
 SCHEMA = """
 CREATE TABLE batteries (
     id INTEGER PRIMARY KEY, "group" TEXT NOT NULL, name TEXT NOT NULL, track BLOB NOT NULL, UNIQUE ("group", name)
@@ -63,7 +63,12 @@ def messages(file: sqlite3.Connection, key: Key) -> dict[str, Fields]:
 def summaries(file: sqlite3.Connection, key: Key, slot_s: int, from_s: float, to_s: float) -> Summaries:
     """The filed slots of one length that start from `from_s` and before `to_s`."""
     query = f"SELECT summary FROM summaries WHERE {_OF} AND slot_s = ? AND start_s >= ? AND start_s < ?"
-    return unpack(b"".join(summary for (summary,) in file.execute(query, (*key, slot_s, from_s, to_s))))
+    return _unpack_rows(file.execute(query, (*key, slot_s, from_s, to_s)))
+
+
+def _unpack_rows(rows: Iterable[tuple[bytes]]) -> Summaries:
+    """Rows of format 1 are never rewritten for their own sake, and are told by their length."""
+    return unpack(b"".join(row if len(row) == SUMMARY.itemsize else from_format_1(row) for (row,) in rows))
 
 
 def events(file: sqlite3.Connection, key: Key, from_s: float) -> list[PastEvent]:
@@ -74,6 +79,8 @@ def events(file: sqlite3.Connection, key: Key, from_s: float) -> list[PastEvent]
 
 def save(file: sqlite3.Connection, key: Key, track: OpenHistory, *, filing: bool) -> None:
     """Write a battery's row, and with `filing` move its newest part into the tables. The caller commits."""
+    if file.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
+        file.execute(f"PRAGMA user_version = {FORMAT}")
     packed = track.pack(filed=filing)
     if not file.execute('UPDATE batteries SET track = ? WHERE "group" = ? AND name = ?', (packed, *key)).rowcount:
         file.execute("INSERT INTO batteries VALUES (NULL, ?, ?, ?)", (*key, packed))
@@ -97,7 +104,7 @@ def _file(file: sqlite3.Connection, battery: int, slot_s: int, fresh: Summaries)
     """Merge summaries into the slots of one length. Returns whether any slot is new."""
     query = "SELECT summary FROM summaries WHERE battery = ? AND slot_s = ? AND start_s = ?"
     places = [(battery, slot_s, start_s) for start_s in (fresh["first_s"] // slot_s * slot_s).tolist()]
-    filed = unpack(b"".join(summary for place in places for (summary,) in file.execute(query, place)))
+    filed = _unpack_rows(row for place in places for row in file.execute(query, place))
     rows = zip(places, merge(slot_s, filed, fresh), strict=True)
     file.executemany("REPLACE INTO summaries VALUES (?, ?, ?, ?)", ((*place, row.tobytes()) for place, row in rows))
     return len(filed) < len(fresh)

@@ -11,15 +11,24 @@ import msgpack
 import numpy as np
 import orjson
 
-from packtwin.dashboard.history.summaries import QUANTITIES, DamagedRow, Summaries, merge, summarise, unpack
+from packtwin.dashboard.history.summaries import (
+    QUANTITIES,
+    SOURCES,
+    DamagedRow,
+    Summaries,
+    from_format_1,
+    merge,
+    summarise,
+    unpack,
+)
 from packtwin.dashboard.history.timeline import Timeline
-from packtwin.fleet.payloads import Fields, fraction, number, text
+from packtwin.fleet.payloads import Fields, fraction, number, soh_source, text
 from packtwin.fleet.view import Report
 
 MINUTE_S = 60
 
 _FRACTIONS = ("soc", "soc_low", "soc_high", "bms_soc")
-_WIDTH = 3 + len(QUANTITIES)
+_WIDTH = 4 + len(QUANTITIES)
 _LOOSE_ESTIMATES = 64
 _MOST_MINUTES = 2880  # what waits while the disk is full
 _MOST_EVENTS = 500
@@ -99,7 +108,7 @@ class OpenHistory:
     def pack(self, *, filed: bool) -> bytes:
         """The battery's row in the file. If its newest part is being `filed`, that is left out."""
         state = {"timeline": asdict(self.timeline), "estimate": pack_fields(self.estimate), "listed": self.listed}
-        state |= {"minutes": b"" if filed else self.minutes().tobytes(), "events": [] if filed else self.events}
+        state |= {"summaries": b"" if filed else self.minutes().tobytes(), "events": [] if filed else self.events}
         return zlib.compress(msgpack.packb(state))
 
     @classmethod
@@ -110,7 +119,8 @@ class OpenHistory:
             state = msgpack.unpackb(zlib.decompress(packed))
             track.timeline, track.listed = Timeline(**state["timeline"]), state["listed"]
             track.estimate = orjson.loads(state["estimate"])
-            track._minutes, track.events = unpack(state["minutes"]), [PastEvent(*event) for event in state["events"]]
+            minutes = state["summaries"] if "summaries" in state else from_format_1(state["minutes"])
+            track._minutes, track.events = unpack(minutes), [PastEvent(*event) for event in state["events"]]
         except (zlib.error, KeyError, TypeError, ValueError) as error:
             raise DamagedRow(f"a battery's row cannot be read: {error}") from error
         return track
@@ -132,7 +142,7 @@ class OpenHistory:
             self.unbroken_from_s = time_s
         values = [(fraction if name in _FRACTIONS else number)(fields.get(name)) for name in QUANTITIES[:-1]]
         self._loose.extend([timeline.place(time_s), weight_s, gap_s, *(math.nan if v is None else v for v in values)])
-        self._loose.append(fields.get("status") == "degraded")
+        self._loose.extend([fields.get("status") == "degraded", SOURCES.index(soh_source(fields))])
         if len(self._loose) >= _LOOSE_ESTIMATES * _WIDTH:
             self.minutes()
 

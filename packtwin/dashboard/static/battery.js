@@ -31,7 +31,7 @@ export function showBattery(named, found) {
   const slot = slot_s === 86_400 ? "a day" : format.duration(slot_s).replace(" 0 min", "");
   setText(byId("thinning"), slot_s ? `Each point is the mean of ${slot}. The shading spans all intervals and extremes in it.` : "");
   setText(document.querySelector("#legend .band"), slot_s ? "Range of the 90 % intervals" : "90 % interval");
-  showCells(cells);
+  showCells(cells, battery.soh_source ?? "");
   showEvents(byId("events"), events, { named: false });
   showChart(curves, truth, events);
   showLearning(battery, ocv, capacity);
@@ -64,6 +64,16 @@ function capacityInterval({ capacity_low_ah: low, capacity_high_ah: high }) {
   return known(low) && known(high) ? `${format.fixed(low, high < 10 ? 2 : 1)} to ${measured(high, "Ah")}` : "";
 }
 
+function healthInterval({ soh_low: low, soh_high: high }) {
+  return known(low) && known(high) ? `${format.fixed(100 * low, 0)} to ${withUnit(100 * high, 0, "%")}` : "";
+}
+
+/** A figure and its interval, as sure as the source of the health allows. A guess gets no figure. */
+function bySource({ soh_source: source }, figure, interval) {
+  if (source === "rated") return ["Not measured yet", interval && `likely ${interval}`];
+  return [source === "curve" ? `About ${figure}` : figure, interval];
+}
+
 function readings(battery) {
   const filling = known(battery.time_to_full_s);
   return [
@@ -73,8 +83,8 @@ function readings(battery) {
     ["Energy left", format.energy(battery.energy_wh)],
     [filling ? "Time to full" : "Time to empty", format.duration(battery.time_to_full_s ?? battery.time_to_empty_s)],
     ["Regime", format.fixed(battery.regime, 0)],
-    ["Health", percent(battery.soh)],
-    ["Capacity", measured(battery.capacity_ah, "Ah"), capacityInterval(battery)],
+    ["Health", ...bySource(battery, percent(battery.soh), healthInterval(battery))],
+    ["Capacity", ...bySource(battery, measured(battery.capacity_ah, "Ah"), capacityInterval(battery))],
     ["Latency", withUnit(battery.latency_ms, 1, "ms")],
     ["Deadline misses", `${format.whole(battery.misses)} of ${format.whole(battery.answers)}`],
   ];

@@ -6,18 +6,22 @@ import { joined, known, measured, percent, socRange } from "./format.js";
 const map = byId("cells");
 const quantity = choice(byId("cell-quantity"), () => showCells(shown));
 let shown = null;
+let source = "";
 let pointedAt = null;
 
 map.addEventListener("pointerover", ({ target }) => point([...map.children].indexOf(target)));
 map.addEventListener("pointerleave", ({ pointerType }) => pointerType === "mouse" && point(-1));
+
+/** A cell's capacity is a share of the battery's, and no surer. */
+const capacity = (ah) => `${{ rated: "a guess of ", curve: "about " }[source] ?? ""}${measured(ah, "Ah")}`;
 
 function point(index) {
   pointedAt = index < 0 ? null : index;
   showCells(shown);
 }
 
-export function showCells(cells) {
-  shown = cells;
+export function showCells(cells, sohSource = source) {
+  [shown, source] = [cells, sohSource];
   const byCharge = quantity() === "soc";
   const values = cells ? cells.soc.map((_, index) => cells[quantity()][index]) : [];
   const numbers = values.filter(known);
@@ -32,7 +36,7 @@ export function showCells(cells) {
     cell.style.setProperty("--share", `${Math.round((100 * (value - floor)) / (ceiling - floor)) || 0}%`);
   });
 
-  const written = (value) => (byCharge ? percent(value) : measured(value, "Ah"));
+  const written = (value) => (byCharge ? percent(value) : capacity(value));
   show(byId("cell-scale"), { low: written(floor), high: written(ceiling) });
   byId("cell-scale").hidden = numbers.length === 0;
   byId("cell-quantity").hidden = !cells;
@@ -49,5 +53,5 @@ function describe({ soc, capacity_ah, weakest_cell }) {
   const index = pointedAt ?? weakest_cell - 1;
   if (!(index in soc)) return `${soc.length} in series`;
   const name = `Cell ${index + 1} of ${soc.length}${index + 1 === weakest_cell ? ", the weakest" : ""}`;
-  return joined(name, percent(soc[index]), known(capacity_ah[index]) && measured(capacity_ah[index], "Ah"));
+  return joined(name, percent(soc[index]), known(capacity_ah[index]) && capacity(capacity_ah[index]));
 }

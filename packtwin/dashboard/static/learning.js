@@ -33,13 +33,16 @@ function drawCurve(chart, { ocv_v, family_ocv_v, learned_soc }) {
   plot(chart, { across: numberAxis([0, 1], "%", 0.01), left: 54, panels: [panel] });
 }
 
-function drawCapacity(chart, { time_s: x, capacity_ah, capacity_low_ah: low, capacity_high_ah: high }) {
+function drawCapacity(chart, { time_s: x, capacity_ah, capacity_low_ah: low, capacity_high_ah: high, guessed }) {
   const curve = (name, look, y) => ({ name, look, x, y, written: fourDigits("Ah") });
+  const part = (isGuess) => capacity_ah.map((value, row) => (Boolean(guessed[row]) === isGuess ? value : null));
+  const guess = guessed.some(Boolean) ? [curve("Guess", "family", part(true))] : [];
+  byId("capacity-guess").hidden = guess.length === 0;
   const least = LEAST_CAPACITY_RANGE * Math.abs(capacity_ah.find(known)) || 1;
   const panel = {
     axis: numberAxis(rangeOf([capacity_ah, low, high].flat(), least), "Ah"),
     bands: [{ look: "band", x, low, high }],
-    curves: [curve("Capacity", "estimate", capacity_ah), curve("At least", null, low), curve("At most", null, high)],
+    curves: [...guess, curve("Capacity", "estimate", part(false)), curve("At least", null, low), curve("At most", null, high)],
   };
   plot(chart, { across: timeAxis(x), left: 60, panels: [panel] });
 }

@@ -31,6 +31,9 @@ def assert_well_formed(outputs, model):
     assert (outputs[:, [Output.CAPACITY, Output.RESISTANCE]] > 0).all()
     assert (outputs[np.isfinite(outputs[:, Output.RESIDUAL_V]), Output.NOISE_V] > 0).all()
     assert np.isin(outputs[:, Output.OUTSIDE], (0, 1)).all()
+    assert np.isin(outputs[:, Output.CAPACITY_SOURCE], (0, 1, 2)).all()
+    capacity, low, high = outputs[:, [Output.CAPACITY, Output.CAPACITY_LOW, Output.CAPACITY_HIGH]].T
+    assert ((np.isnan(low) & np.isnan(high)) | ((low > 0) & (low <= capacity) & (capacity <= high))).all()
 
 
 def rough(kind):

@@ -32,6 +32,13 @@ def test_each_log_gets_the_estimates_that_it_would_get_alone(estimate):
         assert np.array_equal(table["soc"], alone.soc)
 
 
+@pytest.mark.parametrize(
+    ("filter", "said"), [("coulomb", "capacity not measured yet (likely 8.483 to 11.79 Ah)"), ("cdkf", "roughly ")]
+)
+def test_the_summary_does_not_give_a_guess_as_the_capacity(estimate, filter, said):
+    assert said in " ".join(estimate(f"a.csv --out-dir out --filter {filter}").stderr.split())
+
+
 def test_cell_voltages_give_a_column_for_each_stage(estimate):
     one, truth = drive()
     cells_v = one.voltage_v[:, None] + [0.02, -0.02]

@@ -235,6 +235,35 @@ def test_a_file_of_format_1_is_read_and_carried_on(tmp_path):
     assert [float(row["soc_max"]) for row in rows[:25]] == pytest.approx([0.9 - 0.006 * n for n in range(25)])
     assert (rows[0]["utc"], rows[0]["current_a"], rows[0]["voltage_v"]) == ("2024-10-04 00:00:00", "-12.5", "52.5")
     assert [(event["kind"], event["message"]) for event in events] == [("weak_cell", "Cell 2."), ("spike", "Late.")]
+    assert {row["soh_source"] for row in rows} == {""}
+    with running(tmp_path, now_s=START_S + 1500) as dashboard:
+        assert dashboard.exported() == rows
+    with closing(sqlite3.connect(tmp_path / "history.sqlite")) as file:  # so that an older release leaves it alone
+        assert file.execute("PRAGMA user_version").fetchone() == (tables.FORMAT,)
+
+
+def answer_health(dashboard):
+    """25 minutes at 10 s of a battery rated at 200 Ah, whose health is guessed for 605 s, and rough until 1,205 s."""
+    for time_s in range(0, 1500, 10):
+        source, reach = [("rated", 30), ("curve", 10), ("ends", 2)][(time_s > 605) + (time_s > 1205)]
+        capacity = {"capacity_ah": 180, "capacity_low_ah": 180 - reach, "capacity_high_ah": 180 + reach}
+        dashboard.answer(START_S + time_s, soh=0.9, soh_source=source, **capacity)
+        if time_s == 1190:
+            dashboard.archive.save(file_all=True)
+
+
+@pytest.mark.parametrize("stored", [False, True], ids=["new", "format 2"])
+def test_each_minute_keeps_the_least_sure_source_of_its_health(tmp_path, stored):
+    if stored:  # of `answer_health`, whose last 5 minutes were not yet filed
+        shutil.copy(Path(__file__).with_name("format_2") / "history.sqlite", tmp_path)
+    with running(tmp_path) as dashboard:
+        if not stored:
+            answer_health(dashboard)
+        rows, capacity = dashboard.exported(), dashboard.shown(DAY_S)["capacity"]
+    assert list(rows[0])[-4:] == ["degraded_share", "soh_low", "soh_high", "soh_source"]
+    assert [row["soh_source"] for row in rows] == ["rated"] * 11 + ["curve"] * 10 + ["ends"] * 4
+    assert [float(row["soh_low"]) for row in rows] == pytest.approx([0.75] * 11 + [0.85] * 10 + [0.89] * 4)
+    assert capacity["guessed"] == [1] * 11 + [0] * 14
 
 
 def test_a_restarted_dashboard_shows_batteries_that_the_broker_lacks_and_exports_them_as_text(

@@ -133,6 +133,31 @@ def test_the_capacity_has_its_interval_beside_it_when_the_node_gives_one(page, a
     assert page.complaints() == []
 
 
+def test_a_guessed_health_looks_like_a_guess_and_a_rough_one_has_its_range(page, any_broker):
+    def answer(day, source, soh, low, high):
+        health = {"soh": soh, "soh_low": low, "soh_high": high, "soh_source": source}
+        capacity = {"capacity_ah": 100 * soh, "capacity_low_ah": 100 * low, "capacity_high_ah": 100 * high}
+        any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": 86_400 * day} | health | capacity)
+
+    any_broker.publish(f"{VAN}/cells", {"soc": [0.5, 0.6], "capacity_ah": [96, 98], "weakest_cell": 1})
+    for day in (0, 10):
+        answer(day, "rated", 0.97, 0.72, 1.06)
+    page.sees(".card", "van")
+    page.find(".card").click()
+    page.sees("#readings div", "HealthNot measured yetlikely 72 to 106\xa0%")
+    page.sees("#readings div", "CapacityNot measured yetlikely 72.0 to 106.0\xa0Ah")
+    assert "97" not in "".join(page.texts("#readings"))
+    page.sees("#cell-note", "a guess of 96.0\xa0Ah")
+    answer(20, "curve", 0.85, 0.8, 0.91)
+    page.sees("#readings div", "HealthAbout 85.0\xa0%80 to 91\xa0%")
+    answer(30, "ends", 0.83, 0.82, 0.84)
+    page.sees("#readings div", "Health83.0\xa0%82 to 84\xa0%")
+    page.draws("Guess", [97, 97], "capacity")
+    page.draws("Capacity", [85, 83], "capacity")
+    page.sees("#capacity-panel .legend", "Guess")
+    assert page.complaints() == []
+
+
 def test_learning_shows_its_advice_as_text_the_two_curves_and_the_capacity_over_months(page, any_broker):
     def answer(day, capacity_ah, **learning):
         capacity = {"capacity_ah": capacity_ah, "capacity_low_ah": capacity_ah - 5, "capacity_high_ah": capacity_ah + 5}

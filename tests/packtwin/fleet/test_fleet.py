@@ -164,6 +164,14 @@ def test_no_fields_break_a_view(messages):
     assert table.replace("\n", "").isprintable()
 
 
+@pytest.mark.parametrize(
+    ("source", "shown"), [("rated", "guess: 72 to 106"), ("curve", "about 91 (72 to 106)"), ("ends", "91"), ([], "91")]
+)
+def test_the_table_shows_a_health_as_surely_as_its_source_allows(fleet, source, shown):
+    fleet.take(answer("van", soh=0.91, soh_low=0.72, soh_high=1.06, soh_source=source))
+    assert drawn(fleet, 200, 50).rstrip().endswith(f"  {shown}")
+
+
 def test_markup_and_escapes_reach_the_terminal_as_text(fleet):
     fleet.take(answer("[red]:smile:"))
     fleet.take(Report("default", "van", "event", {"kind": "[/]", "message": "\x1b[2J\x9b0m\u202e[bold]x"}))

@@ -16,6 +16,7 @@ from twin.bus.client import Message
 SOC = "packtwin/v1/default/van/soc"
 STATE = "packtwin/homeassistant/default/van/state"
 ANSWER = {"soc": 0.6437, "soh": 0.912, "time_to_empty_s": 5400.0, "time_to_full_s": None, "status": "ok"}
+HEALTH = ("soh", "soh_low", "soh_high", "soh_source")
 ENTITIES = len(configurations("homeassistant", "default", "van"))
 NAMES = st.text(st.sampled_from("ab_-5f2d é<"), min_size=1, max_size=6).filter(lambda name: name[0] != "_")
 
@@ -68,6 +69,19 @@ def test_any_names_give_legal_discovery_topics_and_distinct_ids(batteries):
         for topic, _ in entities
     )
     assert len({entity["unique_id"] for _, entity in entities}) == len(entities)
+
+
+def test_a_guessed_health_is_unknown_and_its_range_and_basis_are_shown(broker, spawn, collect):
+    everything = collect(broker, "#")
+    spawn("homeassistant", "--broker", broker.url).wait_for("Announcing")
+    for health, expected in [
+        ({}, ["91.2", "None", "None", "None"]),
+        ({"soh_source": "rated", "soh_low": 0.72, "soh_high": 1.06}, ["None", "72.0", "106.0", "not measured yet"]),
+        ({"soh_source": "curve", "soh_low": 0.85, "soh_high": 0.97}, ["91.2", "85.0", "97.0", "rough estimate"]),
+        ({"soh_source": "ends", "soh_low": 0.9, "soh_high": 0.92}, ["91.2", "90.0", "92.0", "measured"]),
+    ]:
+        broker.publish(SOC, ANSWER | health)
+        wait_until(lambda expected=expected: [shown(everything, field) for field in HEALTH] == expected, str(health))
 
 
 def test_a_battery_is_shown_announced_again_on_a_restart_and_removed(broker, spawn, collect):
