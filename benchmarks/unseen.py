@@ -95,7 +95,8 @@ def measure(battery: Battery, estimate: Estimating = with_defaults) -> dict[str,
     if battery.own_scale:
         return figures
     firsts = [
-        compare(part, estimate(battery, part), part.time_s > part.time_s[0] + SETTLING_S, False) for part in joins(battery)
+        compare(part, estimate(battery, part), part.time_s > part.time_s[0] + SETTLING_S, False)
+        for part in joins(battery)
     ]
     return figures | {f"first_{name}": np.mean([first[name] for first in firsts]) for name in firsts[0]}
 

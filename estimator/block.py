@@ -43,15 +43,6 @@ class Block:
         head.windows, head.notes, head.table = self.windows[:samples], self.notes[:samples], self.table[:samples]
         return head
 
-    def tail(self, samples: int, rows: int) -> "Block":
-        """The same memory, after so many samples and their rows."""
-        tail = copy.copy(self)
-        tail.samples, tail.steps = self.samples[samples:], self.steps[samples:]
-        tail.windows, tail.notes, tail.table = self.windows[samples:], self.notes[samples:], self.table[samples:]
-        tail.rows, tail.outputs = self.rows[rows:], self.outputs[rows:]
-        tail.steps[:, Step.ROWS] -= rows
-        return tail
-
 
 class _Scratch(threading.local):
     def __init__(self) -> None:

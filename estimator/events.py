@@ -41,11 +41,17 @@ class Note(IntEnum):
     LARGE_CAPACITY = 22
     UNLOGGED_CHARGE = 23
     CELL_COUNT = 24
-    STUCK_CELL = 25
-    SMALL_CELL = 26
-    RESISTIVE_CELL = 27
-    LEAKING_CELL = 28
-    CELL = 29  # not an event: the cell that one of the four above concerns
+    SORTED_CELLS = 25
+    FROZEN_CLOCK = 26
+    PACK_SWAPPED = 27
+    MODEL_LEARNED = 28
+    STUCK_CELL = 29
+    SMALL_CELL = 30
+    RESISTIVE_CELL = 31
+    LEAKING_CELL = 32
+    LOOSE_TAP = 33
+    LOOSE_END_TAP = 34
+    CELL = 35  # not an event: the cell that one of the six above concerns
 
 
 NOTES = len(Note)
@@ -62,6 +68,12 @@ _EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
         None,
         "jump_s",
         "The clock moved by {0:+.6g} s: it was set, or the logger restarted. The estimate goes on by the new clock.",
+    ),
+    Note.FROZEN_CLOCK: (
+        "frozen_clock",
+        None,
+        None,
+        "{0:.0f} different samples have had one time stamp, and are skipped. Check the logger's clock.",
     ),
     Note.VOLTAGE_SPIKE: ("spike", "voltage", None, "The voltage jumped by {0:+.3f} V a cell for one sample."),
     Note.CURRENT_SPIKE: ("spike", "current", None, "The current jumped by {0:+.1f} C for one sample."),
@@ -150,8 +162,21 @@ _EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
         "unlogged_charge",
         None,
         "soc_gained",
-        "The battery gained about {0:.0%} of its charge in a gap, so the SoC rests on the voltage. Keep the logger "
-        "on while it charges.",
+        "The battery gained about {0:.0%} of its charge in a gap, so the SoC rests on the voltage and on where such "
+        "gaps usually end.",
+    ),
+    Note.PACK_SWAPPED: (
+        "pack_swapped",
+        None,
+        None,
+        "The voltage has moved further than any charge could in the time, so this is taken for another pack, and its "
+        "SoC is estimated afresh. Give each pack its own id, so that each has its own health.",
+    ),
+    Note.MODEL_LEARNED: (
+        "model_learned",
+        None,
+        None,
+        "The battery's own model has been learned, and is used from now on.",
     ),
     Note.DRIFT: (
         "model_drift",
@@ -195,6 +220,27 @@ _EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
         None,
         "soc_per_day",
         "Cell {cell} loses {0:.1%} of its charge a day more than the others.",
+    ),
+    Note.SORTED_CELLS: (
+        "sorted_cells",
+        None,
+        None,
+        "The cell voltages arrive sorted by size, always or at times, and then say nothing of any one cell. Have the "
+        "logger send them in the order in which the cells are wired.",
+    ),
+    Note.LOOSE_TAP: (
+        "loose_tap",
+        "cell",
+        "shift_v",
+        "The readings of cell {cell} and the next have moved {0:.3f} V in opposite ways, which cells do not do, and "
+        "are not used meanwhile. Check the sense wire between the two, with its plug and its fuse.",
+    ),
+    Note.LOOSE_END_TAP: (
+        "loose_tap",
+        "cell",
+        "shift_v",
+        "The reading of cell {cell} has jumped by {0:.3f} V while the whole battery's has not, and is not used "
+        "meanwhile. Check the sense wire at that end of the string, with its plug and its fuse.",
     ),
 }
 # These can come with every sample, so each is told at most once in QUIET_S.

@@ -1,7 +1,7 @@
 """`Pipeline`: one battery's samples in, its estimates out. Files, the bus and the public API all go through it.
 
-    samples → intake → audit → filter → stages → outlook → estimates
-                 └───────┴────────────────┴─────────┴─ notes → events
+    samples → intake → filter → stages → outlook → estimates
+                 └────────────────┴─────────┴─ notes → events
 
 Each part is one compiled call, for one sample or for thousands.
 """
@@ -11,27 +11,25 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from estimator.block import Block, scratch_block
 from estimator.derived.curves import curves_of
 from estimator.events import Journal, Note
-from estimator.filters.base import Filter
+from estimator.filters.base import Filter, Output
 from estimator.filters.belief import UNSEEN_C_RATE, clip
 from estimator.filters.catalogue import MAX_PARTICLES, make_filter
 from estimator.filters.circuit.filter import CircuitFilter
 from estimator.filters.mixture import NORMAL_95
 from estimator.intake import screening as intake
-from estimator.intake.audit.audit import Audit
-from estimator.intake.audit.running import run as audit_rows
-from estimator.intake.audit.verdict import Mode
 from estimator.intake.clock import new_clock
 from estimator.intake.screening import Sample, Step
 from estimator.intake.sensors import new_sensors
 from estimator.outlook import drift
 from estimator.outlook import report as outlook
+from estimator.outlook.states import rested_draws, within_window
 from estimator.records import State, named, take
 from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimates, as_fields
 from estimator.stages.stages import Stages
@@ -39,6 +37,7 @@ from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
 from twin.logs.unix_time import MOST_SECONDS, SECONDS, unix_unit
+from twin.models.battery_state import BatteryState
 from twin.models.model import Model
 from twin.progress import Progress, silent
 
@@ -46,8 +45,8 @@ _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and pr
 SYNC_SD = 0.005
 _NO_CELLS = np.empty((0, 0))
 # Looking up an enum's member takes as long as a step of the intake, so those that every message needs are kept here.
-_TIME_S, _COUNTED_SOC, _COUNTED_TO_S = map(int, (Sample.TIME_S, Step.COUNTED_SOC, Step.COUNTED_TO_S))
-_FALLBACK = Mode.FALLBACK
+_TIME_S, _ROWS, _COUNTED_SOC, _COUNTED_TO_S = map(int, (Sample.TIME_S, Step.ROWS, Step.COUNTED_SOC, Step.COUNTED_TO_S))
+_MOST_DRAWS = 100_000
 
 
 class Pipeline:
@@ -56,6 +55,9 @@ class Pipeline:
     Bad samples raise nothing: each is dealt with by a rule, and reported by `take_events`. An estimator serves
     one thread at a time, and different estimators run side by side.
     """
+
+    learns: ClassVar[bool] = False
+    """Whether the filter may learn a family's curve."""
 
     def __init__(
         self,
@@ -67,7 +69,9 @@ class Pipeline:
         seed: int = 0,
     ) -> None:
         """Raises PacktwinError for a filter that does not suit the model, or an argument out of range."""
-        self._filter = make_filter(filter, model, initial_soc=initial_soc, particles=particles, seed=seed)
+        self._filter = make_filter(
+            filter, model, initial_soc=initial_soc, particles=particles, seed=seed, learn=self.learns
+        )
         self._filter_name, self._seed = filter, seed
         self._correct_every = 1
         self.filter_s = 0.0
@@ -75,8 +79,7 @@ class Pipeline:
         self.residuals_v: list[Floats] | None = None
         """If it is set to a list, that gets the whole battery's voltage residuals, in pieces."""
         self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
-        self._now_s, self._counted_soc = self._clock["now_s"], self._intake["counted_soc"]  # views, for speed
-        self._outlook, self._audit = outlook.new_outlook(initial_soc), Audit()
+        self._outlook = outlook.new_outlook(initial_soc)
         self._stages: Stages | None = None
         self._journal = Journal()
         self._set_model(model)
@@ -155,55 +158,43 @@ class Pipeline:
 
     def _run(self, block: Block, cells_v: Floats | None, cell_soc: Floats) -> None:
         arrays = block.samples, block.rows, block.steps, block.notes
-        intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
-        self._follow(block, cells_v, cell_soc)
+        unusual = intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
+        self._follow(block, unusual, cells_v, cell_soc)
 
-    def _follow(self, block: Block, cells_v: Floats | None, cell_soc: Floats) -> None:
-        """Take the intake's rows, in stretches between which the audit changes its mode."""
-        table = block.table
-        while len(block.table):
-            done, rows, changes = audit_rows(*self._audit.arrays, block.rows, block.outputs, block.steps, block.notes)
-            if not changes:
-                self._estimate(block, rows, cells_v, cell_soc)
-                break
-            first_v, cells_v = (None, None) if cells_v is None else (cells_v[:done], cells_v[done:])
-            self._estimate(block.head(done), rows, first_v, cell_soc[:done])
-            self._change_mode(float(block.steps[done - 1, Step.WRAPPED_S]))
-            block, cell_soc = block.tail(done, rows), cell_soc[done:]
-        self._latest[0] = table[-1]
-
-    def _estimate(self, block: Block, rows: int, cells_v: Floats | None, cell_soc: Floats) -> None:
-        filters = self._audit.mode is not _FALLBACK
-        cells_v = self._admit(cells_v, block) if filters and cells_v is not None else _NO_CELLS
+    def _follow(self, block: Block, unusual: bool, cells_v: Floats | None, cell_soc: Floats) -> None:
+        """Take the intake's rows. If they are `unusual`, some sample needs the filter as it is at that point."""
+        steps, first = block.steps, 0
+        cells_v = _NO_CELLS if cells_v is None else self._admit(cells_v, block)
         if self._stages is not None:
-            self._stages.typify(cells_v, block.steps, block.rows)
-        if rows and filters:
-            began = time.perf_counter()
-            self._filter.run(block.rows[:rows], block.outputs[:rows])
-            self.filter_s += time.perf_counter() - began
+            cells_v = self._stages.typify(cells_v, steps, block.rows, block.notes)
+        began = time.perf_counter()
+        for step in np.flatnonzero(steps[:, Step.WOKE] + steps[:, Step.WRAPPED_S]).tolist() if unusual else ():
+            first = self._filter_to(block, first, step)
+            if steps[step, Step.WRAPPED_S]:  # it has counted a huge charge that never flowed
+                self._filter = self._new_filter(None)
+            if steps[step, Step.WOKE]:
+                self._try_waking(steps[step])
+        self._filter_to(block, first, -1)
+        self.filter_s += time.perf_counter() - began
         if self.residuals_v is not None:
-            self.residuals_v.append(block.residual_v() * (self._model.series if filters else math.nan))
+            self.residuals_v.append(block.residual_v() * self._model.series)
         self._conclude(block, cells_v, cell_soc)
+        self._latest[0] = block.table[-1]
 
-    def _change_mode(self, wrapped_s: float) -> None:
-        """A fault has begun or ended. The filter that saw it gives way to a new one."""
-        audit, spoilt = self._audit, wrapped_s > 0.0
-        if spoilt:
-            audit.start_again(wrapped_s)
-        if spoilt or audit.mode == Mode.SOUND:
-            audit.keep(outlook.belief_before(self._outlook, audit.suspect_from_s))
-            self._unlearn(audit.suspect_from_s)
-        audit.settle()
-        if audit.mode != Mode.FALLBACK:
-            self._filter = self._new_filter(None)
-            if isinstance(self._filter, CircuitFilter) and (kept := audit.kept):
-                self._filter.set_capacity(*kept)
-            if not spoilt and (curves_of(self._model).is_flat or not audit.has_curve):  # or the voltage says more
-                self._set_soc(*audit.soc)
-            drift.forget(self._outlook)
+    def _filter_to(self, block: Block, first: int, sample: int) -> int:
+        """Run the filter from a row to the last of a sample's. Returns the next row."""
+        end = int(block.steps.item(sample, _ROWS))
+        if first < end:
+            self._filter.run(block.rows[first:end], block.outputs[first:end])
+        return end
 
-    def _unlearn(self, since_s: float) -> None:
-        """Forget what has been learned since this elapsed time, beyond what the filter holds."""
+    def _try_waking(self, step: Floats) -> None:
+        """The first sample after a gap may yet prove to have a wild time, so only a copy of the filter takes it."""
+        c_rate, voltage_v, temperature_c = step[Step.WOKE_C_RATE : Step.WOKE_SOC]
+        gap = step[Step.COMING_GAP_S], math.nan, math.nan, temperature_c
+        outputs = np.empty((2, len(Output)))
+        self._filter.copy().run(np.array([gap, (0.0, c_rate, voltage_v + step[Step.SKEW_V], temperature_c)]), outputs)
+        step[Step.WOKE_SOC : Step.WOKE_HIGH + 1] = outputs[1, : Output.REGIME]
 
     def _admit(self, cells_v: Floats, block: Block) -> Floats:
         """The cell voltages, if they are those of the model's stages."""
@@ -242,6 +233,19 @@ class Pipeline:
         summary = self._stages.summary(float(self._outlook["capacity"][0]) * self._model.capacity_ah)
         return summary and {"time_s": self.latest()["time_s"]} | summary
 
+    def own_model(self) -> Model:
+        """The battery's own model, where that is learned, and otherwise `model`."""
+        return self._model
+
+    def draw_states(self, count: int, seed: int) -> list[BatteryState]:
+        """Batteries that fit the samples so far. Raises PacktwinError for a count or a seed out of range."""
+        random = np.random.default_rng(_whole("seed", seed, 2**63, 0))
+        if isinstance(self._filter, CircuitFilter):
+            draws = self._filter.draw_states(_whole("count", count, _MOST_DRAWS), random)
+        else:
+            draws = rested_draws(self._model, self._outlook[0], _whole("count", count, _MOST_DRAWS), random)
+        return draws if self._stages is None else [within_window(draw, self._stages.window[0]) for draw in draws]
+
     def learning(self) -> dict[str, Any]:
         """How far the battery's own model has been learned, as fields of a `soc` message."""
         return {"learning": "off", "learned_share": 0.0, "learning_advice": None}
@@ -257,7 +261,7 @@ class Pipeline:
 
     @property
     def model(self) -> Model:
-        """The model in use."""
+        """The model that the filter runs on."""
         return self._model
 
     @property
@@ -291,7 +295,6 @@ class Pipeline:
         window = outlook.ALL_USABLE if self._stages is None else self._stages.window
         mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : outlook.Usable.FULL + 1])))
         self._set_soc(mean_soc, SYNC_SD)
-        self._audit.set_soc(mean_soc, SYNC_SD)
         outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * SYNC_SD)
         block = Block(1)
         block.samples[0, Sample.TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
@@ -308,9 +311,11 @@ class Pipeline:
             gap = [3600.0 * deviation / UNSEEN_C_RATE, math.nan, math.nan, math.nan]
             self._filter.run(np.array([gap]), Block(1).outputs)
 
-    def _new_filter(self, soc: float | None) -> Filter:
-        particles = self.particles or None
-        return make_filter(self._filter_name, self._model, initial_soc=soc, particles=particles, seed=self._seed)
+    def _new_filter(self, soc: float | None, particles: int = 0) -> Filter:
+        count = particles or self.particles or None
+        return make_filter(
+            self._filter_name, self._model, initial_soc=soc, particles=count, seed=self._seed, learn=self.learns
+        )
 
     def adopt(self, model: Model) -> None:
         """Go on with another model of the same kind, keeping the state of charge. Raises PacktwinError if it is not."""
@@ -322,8 +327,7 @@ class Pipeline:
     def _change_model(self, model: Model) -> None:
         capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
         if (model.series, model.capacity_ah) != (series, capacity_ah):
-            self._sensors, self._audit = new_sensors(), Audit()  # what they remember is in the old size's units
-            self._outlook["past"] = 0.0
+            self._sensors = new_sensors()  # what they remember is in the old size's units
         if model.series != series:
             self._stages = None
         elif self._stages is not None:
@@ -332,18 +336,14 @@ class Pipeline:
 
     def _set_model(self, model: Model) -> None:
         self._model, self._energy_wh = model, curves_of(model).energy_wh
-        intake.set_battery(self._intake, model)
+        intake.set_battery(self._intake, model, not self._filter.explains_faults)
         outlook.set_battery(self._outlook, model)
         drift.forget(self._outlook)
-        self._offer_gauge()
-
-    def _offer_gauge(self) -> None:
-        self._audit.adopt(self._model)
 
     def state(self) -> State:
-        """The arrays that hold all that the estimator has learned. They are live: copy them to keep them."""
+        """The arrays that hold all that the estimator has learned. Some are live: copy them to keep them."""
         filtered = {f"filter.{name}": array for name, array in self._filter.state().items()}
-        return self._own_state() | self._audit.state() | filtered | (self._stages.state() if self._stages else {})
+        return self._own_state() | filtered | (self._stages.state() if self._stages else {})
 
     def restore(self, state: State, *, other_model: bool = False) -> None:
         """Go on from the `state` of an estimator with this filter, and with its number of particles.
@@ -372,14 +372,17 @@ class Pipeline:
         counts = np.r_[self._intake["samples"], self._clock["ticks"], counts]
         if not ((counts >= 0) & (counts < 2**53)).all() or counts[-1] >= len(STATUSES):
             raise PacktwinError("the saved state is damaged.")
-        self._audit.restore(state)
+        if "soh_low" not in (state["latest"].dtype.names or ()):
+            bounds_ah = self._latest[0, [Field.CAPACITY_LOW_AH, Field.CAPACITY_HIGH_AH]]
+            self._latest[0, [Field.SOH_LOW, Field.SOH_HIGH]] = bounds_ah / capacity_ah
         self._stages = Stages(model) if "stages" in state else None
         if self._stages:
             self._stages.restore(state)
-        self._filter = make_filter(self._filter_name, model, particles=int(live["particles"][0]) or None)
+        self._filter = self._new_filter(None, int(live["particles"][0]))
         filtered = {name.removeprefix("filter."): array for name, array in state.items() if "." in name}
         if not other_model:
             self._filter.restore(filtered)
+            intake.set_battery(self._intake, model, not self._filter.explains_faults)
             outlook.set_battery(self._outlook, model)
             return
         try:
@@ -388,12 +391,11 @@ class Pipeline:
             soc, low, high = self._outlook[["soc", "soc_low", "soc_high"]].item()
             self._filter = self._new_filter(None)
             self._set_soc(soc, max(abs(high - low) / (2.0 * NORMAL_95), SYNC_SD))
-        self._audit = Audit()
         self._change_model(model)
 
     def tally(self) -> tuple[float, float]:
         """The time of the last sample taken, NaN before any, and the net charge counted so far, in Ah."""
-        return self._now_s.item(), self._counted_soc.item() * self._model.capacity_ah
+        return self._clock["now_s"].item(), self._intake["counted_soc"].item() * self._model.capacity_ah
 
     def catch_up(self, time_s: float, net_charge_ah: float, samples: int) -> None:
         """After `restore`, move on to a later `tally` and count of samples. An earlier one changes nothing."""
@@ -403,7 +405,7 @@ class Pipeline:
         one.samples[0, Sample.TIME_S] = time_s
         tally = float(time_s), net_charge_ah / self._model.capacity_ah, float(_whole("samples", samples, 2**53))
         intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
-        self._follow(one, None, _NO_CELLS)
+        self._follow(one, False, None, _NO_CELLS)
 
     def _own_state(self) -> State:
         parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}
@@ -418,9 +420,9 @@ def _try_out(estimator: Pipeline) -> None:
         estimator.step(time_s + later_s, 0.0, model.series * cell_v, None, [cell_v] * model.series)
 
 
-def _whole(name: str, value: int, most: int) -> int:
-    if not (isinstance(value, Integral) and 1 <= value <= most):
-        raise PacktwinError(f"{name} is {value!r}, and must be a whole number from 1 to {most:,}.")
+def _whole(name: str, value: int, most: int, least: int = 1) -> int:
+    if not (isinstance(value, Integral) and least <= value <= most):
+        raise PacktwinError(f"{name} is {value!r}, and must be a whole number from {least} to {most:,}.")
     return int(value)
 
 

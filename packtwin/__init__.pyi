@@ -2,6 +2,7 @@ from ._api import Estimator as Estimator
 from ._api import estimate as estimate
 from ._api import fit as fit
 from ._api import fit_with_report as fit_with_report
+from ._exports import BatteryState as BatteryState
 from ._exports import Estimate as Estimate
 from ._exports import Estimates as Estimates
 from ._exports import Event as Event

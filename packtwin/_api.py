@@ -17,6 +17,7 @@ from twin.arguments import check_type
 from twin.arrays import Floats
 from twin.logs.log import Log, Samples, as_floats
 from twin.logs.reading.gaps import where_voltage_is_known
+from twin.models.battery_state import BatteryState
 from twin.models.model import Model
 from twin.models.model_file import ModelSource, as_model
 from twin.models.series import first_usable
@@ -115,7 +116,7 @@ class Estimator:
         particles: int | None = None,
         seed: int = 0,
     ) -> None:
-        """Start an estimate. While it learns, a `step` or `feed` that refits the model takes some tenths of a second.
+        """Start an estimate.
 
         Args:
             model: A family ("lfp", "nmc" or "other"), a bundled model's name, a `Model`, or the path of a model file.
@@ -146,7 +147,7 @@ class Estimator:
 
         A family `needs` its series until a voltage has settled it.
         """
-        return self._battery.model if self._unsettled is None else self._unsettled.model
+        return self._battery.own_model() if self._unsettled is None else self._unsettled.model
 
     def step(
         self,
@@ -212,6 +213,15 @@ class Estimator:
             soc: The state of charge now, from 0 to 1.
         """
         self._battery.sync(soc)
+
+    def draw_states(self, count: int = 100, *, seed: int = 0) -> list[BatteryState]:
+        """Batteries that fit the samples so far, each with a weight. Together they are the estimator's belief.
+
+        Args:
+            count: How many to draw.
+            seed: The same seed gives the same draws. Drawing does not change the estimate.
+        """
+        return self._battery.draw_states(count, seed)
 
     def cells(self) -> dict[str, Any] | None:
         """The SoC and capacity of each stage, as on the `cells` topic. None if there have been no cell voltages."""

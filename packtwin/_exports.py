@@ -7,10 +7,12 @@ from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.logs.reading.reader import read_log
 from twin.logs.writing import write_log
+from twin.models.battery_state import BatteryState
 from twin.models.model import Model
 from twin.models.model_file import load_model, save_model
 
 __all__ = [
+    "BatteryState",
     "Estimate",
     "Estimates",
     "Event",

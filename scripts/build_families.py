@@ -91,7 +91,9 @@ def register(curve: Floats, ocv_v: Floats, family: str) -> Floats:
 
     def misfit(knots: Floats) -> Floats:
         shift, level_v = np.split(knots, [len(shift_soc)])
-        found_v = np.interp(SOC + np.interp(SOC, shift_soc, shift), reach, beyond_v) + np.interp(SOC, level_soc, level_v)
+        found_v = np.interp(SOC + np.interp(SOC, shift_soc, shift), reach, beyond_v) + np.interp(
+            SOC, level_soc, level_v
+        )
         return np.r_[(found_v - curve) / allowed_v, knots / scales, np.diff(shift) / 0.08, np.diff(level_v) / 0.004]
 
     return least_squares(misfit, np.zeros(len(scales)), x_scale=scales).x
@@ -118,14 +120,19 @@ def shapes(family: str) -> tuple[Floats, Floats, Floats]:
         # The cells are averaged with their steps and knees lined up, so that the family's stay as sharp as theirs.
         shifts, levels_v = np.split(knots[usual] - knots[usual].mean(axis=0), [len(shift_soc)], axis=1)
         places = [np.maximum.accumulate(SOC + np.interp(SOC, shift_soc, shift)) for shift in shifts]
-        flat = [curve - np.interp(SOC, level_soc, level) for curve, level in zip(curves[cells[usual]], levels_v, strict=True)]
+        flat = [
+            curve - np.interp(SOC, level_soc, level)
+            for curve, level in zip(curves[cells[usual]], levels_v, strict=True)
+        ]
         ocv_v = np.mean([_extended(place, curve) for place, curve in zip(places, flat, strict=True)], axis=0)
     return np.maximum.accumulate(ocv_v), knots, usual
 
 
 def _extended(place: Floats, curve: Floats) -> Floats:
     slopes = (curve[1] - curve[0]) / SOC[1], (curve[-1] - curve[-3]) / SOC[2]
-    return np.interp(SOC, np.r_[place[0] - 1, place, place[-1] + 1], np.r_[curve[0] - slopes[0], curve, curve[-1] + slopes[1]])
+    return np.interp(
+        SOC, np.r_[place[0] - 1, place, place[-1] + 1], np.r_[curve[0] - slopes[0], curve, curve[-1] + slopes[1]]
+    )
 
 
 def common(tuned: dict[str, float], lag: float, knee_rise: float, resistance: float = 1.0) -> dict[str, Any]:
@@ -153,7 +160,9 @@ def common(tuned: dict[str, float], lag: float, knee_rise: float, resistance: fl
     }
 
 
-def spread(tuned: dict[str, float], knots: tuple[Floats, Floats], shift: Floats, level_v2: Floats, **figures: float) -> Spread:
+def spread(
+    tuned: dict[str, float], knots: tuple[Floats, Floats], shift: Floats, level_v2: Floats, **figures: float
+) -> Spread:
     """A family's spread, from the covariances at its knots."""
     return Spread(
         shift_soc=knots[0],
@@ -170,7 +179,9 @@ def lithium(tuned: dict[str, float], family: str, **fields: Any) -> CircuitModel
     shifts, levels_v = np.split(knots, [len(shift_soc)], axis=1)
     # Real cells differ in more ways than drawn ones, and so do voltmeters.
     own = smooth_covariance(shift_soc, tuned["own_shift"] * (0.4 + 2 * np.sqrt(shift_soc * (1 - shift_soc))), 0.15)
-    level_v2 = np.cov(levels_v.T) + smooth_covariance(level_soc, np.full(len(level_soc), tuned[f"{family}_level_v"]), 1.0)
+    level_v2 = np.cov(levels_v.T) + smooth_covariance(
+        level_soc, np.full(len(level_soc), tuned[f"{family}_level_v"]), 1.0
+    )
     figures = {"detail": tuned[f"{family}_detail"], "hysteresis": tuned[f"{family}_hysteresis"]}
     if family == "nmc":
         rare_shift, covariance = shifts[~usual].mean(axis=0).round(4), (np.cov(shifts[~usual].T) + own).round(10)
@@ -243,7 +254,9 @@ def lead_acid(tuned: dict[str, float]) -> CircuitModel:
         credit="Its curve was drawn after the measurements of Sulzer, Chapman, Please, Howey and Monroe "
         "(arXiv:1902.01771) and of V. Mehra (MIT).",
         voltage_range_v=(1.75, 2.4),
-        ocv_v=np.interp(SOC, [0, 0.04, 0.15, 0.4, 0.8, 0.97, 1], [1.89, 1.935, 1.985, 2.05, 2.14, 2.18, 2.25]).round(4)[None],
+        ocv_v=np.interp(SOC, [0, 0.04, 0.15, 0.4, 0.8, 0.97, 1], [1.89, 1.935, 1.985, 2.05, 2.14, 2.18, 2.25]).round(4)[
+            None
+        ],
         hysteresis_v=np.full((1, 1), 0.025),
         noise_v=np.full((1, 1), 0.03),
         spread=spread(tuned, knots, shift, level_v2, detail=0.03, hysteresis=0.5),

@@ -70,7 +70,7 @@ def case_of(samples: Samples, truth: Floats, scored: np.ndarray, model: Model) -
     temperature_c = np.full(count, np.nan) if samples.temperature_c is None else samples.temperature_c
     table = np.column_stack([samples.time_s, samples.current_a, samples.voltage_v, temperature_c])
     rows, steps = np.empty((screening.most_rows(count), len(Input))), np.zeros((count, len(screening.Step)))
-    screening.set_battery(intake, model)
+    screening.set_battery(intake, model, False)
     screening.screen(intake, new_clock(), new_sensors(), 1, table, rows, steps, np.zeros((count, len(Note))))
     ends, scored = steps[:, screening.Step.ROWS].astype(int), scored & (steps[:, screening.Step.TAKEN] > 0)
     return Case(rows[: ends[-1]].copy(), ends[scored] - 1, truth[scored])

@@ -101,7 +101,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(line, flush=True)
         return
     owners = ("family.", "families.") if (options.folders[0] / "batteries.csv").is_file() else ("fitted.",)
-    names = [name for name, value in DEFAULTS.items() if value and name.startswith(owners) and not name.endswith(_FIXED)]
+    names = [
+        name for name, value in DEFAULTS.items() if value and name.startswith(owners) and not name.endswith(_FIXED)
+    ]
     for done, values in enumerate(search([*folders.values()], options.only or names, options.rounds, options.jobs)):
         print(f"round {done + 1}:", " ".join(f"{name}={value:.3g}" for name, value in values.items()), flush=True)
 

@@ -12,12 +12,16 @@ from twin.models.linear import LinearModel, linear_voltage
 from twin.models.model import Model
 from twin.models.regimes import stationary
 
+_PLATEAU, _PLATEAU_V = slice(35, 86), 0.1  # a curve that rises less over these points of SoC is flat
+
 
 class Derived(NamedTuple):
     """A model as a circuit, and the energy in a cell of 1 Ah at evenly spaced SoCs."""
 
     circuit: Circuit
     energy_wh: Floats
+    is_flat: bool
+    """Whether the curve is mostly a plateau, as LFP's is."""
 
 
 _known: dict[int, Derived] = {}
@@ -28,7 +32,8 @@ def curves_of(model: Model) -> Derived:
     if id(model) not in _known:
         circuit = _as_circuit(model).circuit
         ocv_v = np.array([open_circuit_voltage(circuit, soc, RATED_C) for soc in np.linspace(0.0, 1.0, 101)])
-        _known[id(model)] = Derived(circuit, np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200))
+        energy_wh = np.append(0.0, np.cumsum(ocv_v[1:] + ocv_v[:-1]) / 200)
+        _known[id(model)] = Derived(circuit, energy_wh, bool(np.ptp(ocv_v[_PLATEAU]) < _PLATEAU_V))
         weakref.finalize(model, _known.pop, id(model), None)
     return _known[id(model)]
 

@@ -44,9 +44,15 @@ def filter_class(name: str, kind: str) -> type[Filter]:
 
 
 def make_filter(
-    name: str, model: Model, *, initial_soc: float | None = None, particles: int | None = None, seed: int = 0
+    name: str,
+    model: Model,
+    *,
+    initial_soc: float | None = None,
+    particles: int | None = None,
+    seed: int = 0,
+    learn: bool = False,
 ) -> Filter:
-    """A new filter for one battery. One without particles ignores their number.
+    """A new filter for one battery. One without particles ignores their number, and only the default can `learn`.
 
     Raises PacktwinError for an unknown name, a filter that does not suit the model, or an argument out of range.
     """
@@ -62,6 +68,7 @@ def make_filter(
         initial_soc=None if initial_soc is None else float(initial_soc),
         particles=int(particles or chosen.usual_particles(model)) if chosen.default_particles else 0,
         seed=int(seed),
+        **({"learn": True} if learn else {}),
     )
 
 

@@ -1,7 +1,7 @@
 """Samples as they come, into rows that a filter can trust. docs/estimates.md states each rule.
 
 A sample that ends an unusual interval is held until the next one shows that its time stamp was not wild. Its own
-answer does not wait: that is the last estimate, moved or widened as the filter will move or widen it.
+answer does not wait. After a gap a copy of the filter gives it, and otherwise it is the last estimate, moved on.
 """
 
 import math
@@ -13,6 +13,7 @@ from estimator.events import Note
 from estimator.filters.base import Input
 from estimator.intake import clock as timing
 from estimator.intake import sensors as sensing
+from estimator.intake import skipping
 from estimator.intake.wrap import unwrap
 from estimator.records import Record, Records
 from twin.arrays import Floats
@@ -54,6 +55,17 @@ class Step(IntEnum):
     WRAPPED_S = 10  # for how long a wrap that has just been found was counted as it was read
     COUNTED_SOC = 11
     COUNTED_TO_S = 12  # the time of the last sample that was taken
+    RANKED = 13  # from `Stages.typify`: 1 while every list of cell voltages has been sorted
+    CAN_BLAME = 14  # and 1 if they are good enough to blame a cell
+    RESOLUTION_V = 15  # and their smallest step, or zero if that is not known
+    SKIPPED_SOC = 16  # how far the SoC may have moved in a run of skipped samples. Zero if there is no such run
+    WOKE = 17  # 1 if it is held, and is the first after a gap. The next three are then its row of `Input`,
+    WOKE_C_RATE = 18
+    WOKE_V = 19
+    WOKE_TEMPERATURE_C = 20
+    WOKE_SOC = 21  # and these are what a copy of the filter makes of it
+    WOKE_LOW = 22
+    WOKE_HIGH = 23
 
 
 INTAKE = np.dtype(
@@ -80,12 +92,13 @@ INTAKE = np.dtype(
             "rows",
         )
     ]
+    + skipping.FIELDS
 )
 
 
 def most_rows(samples: int) -> int:
     """The most rows that `screen` writes for so many samples."""
-    return 3 * samples + 3
+    return 4 * samples + 4
 
 
 def new_intake() -> Records:
@@ -100,8 +113,9 @@ def possible_voltages(model: Model) -> tuple[float, float]:
     return _LOWEST_SHARE * model.voltage_range_v[0], _HIGHEST_SHARE * model.voltage_range_v[1]
 
 
-def set_battery(intake: Records, model: Model) -> None:
-    """Give the intake the battery's size and limits."""
+def set_battery(intake: Records, model: Model, mends: bool) -> None:
+    """Give the intake the battery's size and limits, and say whether it `mends` a reversed or stuck current."""
+    intake["mends"] = mends
     for name in ("counted_soc", "held_c_rate", "held_soc"):
         intake[name] *= intake["capacity_ah"] / model.capacity_ah
     intake["capacity_ah"], intake["series"] = model.capacity_ah, model.series
@@ -119,10 +133,10 @@ def screen(
     rows: Floats,
     steps: Floats,
     notes: Floats,
-) -> None:
-    """Write the filter's rows, and each sample's step and notes."""
+) -> bool:
+    """Write the filter's rows, and each sample's step and notes. True if any step has WOKE or WRAPPED_S."""
     intake, clock, sensors = intakes[0], clocks[0], all_sensors[0]
-    intake["rows"] = 0.0
+    intake["rows"], unusual = 0.0, False
     for n in range(len(samples)):
         voltage_v, temperature_c = samples[n, Sample.VOLTAGE_V] / intake["series"], samples[n, Sample.TEMPERATURE_C]
         time_s, current_a = samples[n, Sample.TIME_S], samples[n, Sample.CURRENT_A]
@@ -142,7 +156,15 @@ def screen(
                     rows[int(intake["rows"]) - 1, Input.VOLTAGE_V] = math.nan
         else:
             notes[n, Note.INVALID] = 1.0
-        _describe(intake, clock, sensors, taken, correct_every > 1, steps[n])
+            c_rate = c_rate if abs(c_rate) <= MAX_C_RATE else math.nan
+            skipping.skip_invalid(intake, clock, time_s, c_rate, sensors["peak_c_rate"])
+        step = steps[n]
+        _describe(intake, clock, sensors, taken, correct_every > 1, step)
+        if notes[n, Note.GAP] and step[Step.COMING_GAP_S] and intake["lowest_v"] <= voltage_v <= intake["highest_v"]:
+            step[Step.WOKE], step[Step.WOKE_C_RATE], step[Step.WOKE_V] = 1.0, c_rate, voltage_v
+            step[Step.WOKE_TEMPERATURE_C] = temperature_c
+        unusual |= step[Step.WOKE] + step[Step.WRAPPED_S] > 0.0
+    return unusual
 
 
 @kernel
@@ -172,15 +194,17 @@ def catch_up(
         # No landmark is left: one with other values would make a repeat of this sample look like a new clock.
         clock["now_s"], sensors["c_rate"], sensors["voltage_v"] = time_s, c_rate, math.nan
     intake["samples"], intake["held_s"] = samples, math.nan
+    skipping.end(intake, clock, time_s, math.nan)
     _describe(intake, clock, sensors, False, False, steps[0])
 
 
 @inline
 def _describe(intake: Record, clock: Record, sensors: Record, taken: bool, thinned: bool, step: Floats) -> None:
     held = not math.isnan(intake["held_s"])
-    step[Step.ROWS], step[Step.TAKEN] = intake["rows"], taken
+    step[Step.ROWS], step[Step.TAKEN], step[Step.WOKE] = intake["rows"], taken, 0.0
     step[Step.HELD_SOC] = intake["held_soc"] if held else 0.0
     step[Step.COMING_GAP_S] = intake["held_gap_s"] if held else 0.0
+    step[Step.SKIPPED_SOC] = skipping.reach(intake)
     step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
     step[Step.COUNTED_SOC], step[Step.COUNTED_TO_S] = intake["counted_soc"], clock["now_s"]
     step[Step.REVERSED], step[Step.STUCK] = sensing.is_reversed(sensors), sensors["stuck_current_s"] > 0.0
@@ -204,13 +228,20 @@ def _place(
     dt_s: float = time_s - clock["now_s"]
     if math.isnan(dt_s):
         return 0.0
-    repeated = dt_s == 0.0 or time_s == intake["held_s"]
-    if repeated or (dt_s < 0.0 and timing.was_taken(clock, time_s, _value(c_rate, voltage_v))):
+    value = _value(c_rate, voltage_v)
+    if dt_s == 0.0 or time_s == intake["held_s"]:
         notes[Note.REPEATED] = 1.0
+        skipping.share_stamp(intake, clock, time_s, c_rate, value, notes)
+        return -1.0
+    if dt_s < 0.0 and timing.was_taken(clock, time_s, value):
+        notes[Note.REPEATED] = 1.0
+        skipping.repeat(intake)
         return -1.0
     if dt_s < 0.0:
-        if not timing.proves_new_clock(clock, time_s, c_rate):
+        if not timing.proves_new_clock(clock, time_s, c_rate, value):
             notes[Note.LATE] = -dt_s
+            follows_on = sensing.voltage_follows_on(sensors, c_rate, voltage_v, _UNCHANGED_V)
+            skipping.skip_late(intake, clock, time_s, c_rate, value, follows_on)
             return -1.0
         # The run's samples were skipped as they came, so their charge is counted now.
         notes[Note.NEW_CLOCK] = clock["run_from_s"] - clock["now_s"]
@@ -231,6 +262,7 @@ def _place(
     intake["held_gap_s"] = timing.unknown_s(dt_s, sensors["c_rate"], c_rate) if dt_s <= timing.LONGEST_GAP_S else 0.0
     if intake["held_gap_s"]:
         notes[Note.GAP] = dt_s
+    skipping.skip(intake, clock, time_s, c_rate, value, 0.0)  # until the next sample bears it out
     return -1.0
 
 
@@ -273,6 +305,9 @@ def _take(
     rows: Floats,
     notes: Floats,
 ) -> None:
+    lost_s = skipping.end(intake, clock, time_s, _value(c_rate, voltage_v))
+    if lost_s > 0.0:
+        _write(intake, rows, lost_s, math.nan, math.nan, temperature_c)
     timing.tick(clock, time_s, _value(c_rate, voltage_v))
     if not math.isnan(voltage_v):
         intake["impossible"] = not intake["lowest_v"] <= voltage_v <= intake["highest_v"]

@@ -14,7 +14,7 @@ from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip, gap_variance
 from estimator.filters.mixture import NORMAL_95
 from estimator.intake.screening import Sample, Step
-from estimator.outlook import drift, unlogged
+from estimator.outlook import drift, faults
 from estimator.records import Record, Records
 from estimator.results import CONVERGING, DEGRADED, OK, Field
 from twin.arrays import Floats
@@ -25,13 +25,11 @@ from twin.models.model import Model
 
 # `ok` promises an error under 5 points. It begins and ends where the 90 % interval reaches this far to either side.
 SETTLED_REACH, UNSETTLED_REACH = 0.035, 0.04
-# Until the capacity has been measured it may be far lower than the interval allows for, as an old battery's is.
-MEASURED_CAPACITY_SD, UNMEASURED_SHARE = 0.045, 0.75
 POSSIBLE_HEALTH = (0.3, 1.25)  # outside this, the rated capacity or the current is more likely wrong
 UNESTIMATED_CAPACITY_SD = 0.1  # for the filters that take the capacity as given
 LOAD_MEMORY_S = 120.0  # of the current behind the times to empty and full, so that they do not follow each pulse
 IDLE_C_RATE = 0.005  # below this there are no such times, as the current may be an offset
-_NARROWEST_WINDOW = 0.01  # of the SoC, as a divisor: one stage may be empty while another is full
+NARROWEST_WINDOW = 0.01  # of the SoC, as a divisor: one stage may be empty while another is full
 
 
 class Usable(IntEnum):
@@ -44,16 +42,6 @@ class Usable(IntEnum):
     WEAKEST_CELL = 4
 
 
-class Past(IntEnum):
-    """What the filter believed at an earlier time, for it to go back to after a fault."""
-
-    ELAPSED_S = 0
-    CAPACITY = 1
-    CAPACITY_SD = 2
-    OFFSET = 3
-
-
-_PASTS, _PAST_S = 10, 43_200.0  # five days, which is longer than the audit takes to find a fault
 ALL_USABLE = np.array([[0.0, 1.0, 0.0, 0.0, 0.0]])
 
 OUTLOOK = np.dtype(
@@ -72,11 +60,14 @@ OUTLOOK = np.dtype(
             "load",  # the fading mean of the C-rate, times load_weight
             "load_weight",
             "settled",
+            "capacity_source",
+            "capacity_below",  # how far the logarithm's interval reaches. Zero if the filter gives none
+            "capacity_above",
+            "energy",
         )
     ]
-    + [("past", "f8", (_PASTS, len(Past)))]
     + drift.FIELDS
-    + unlogged.FIELDS
+    + faults.FIELDS
 )
 
 
@@ -85,7 +76,7 @@ def new_outlook(initial_soc: float | None) -> Records:
     outlook = np.zeros(1, OUTLOOK)
     belief = (0.5, 0.05, 0.95) if initial_soc is None else (initial_soc,) * 3
     outlook["soc"], outlook["soc_low"], outlook["soc_high"] = belief
-    outlook["capacity"], outlook["capacity_sd"] = 1.0, UNESTIMATED_CAPACITY_SD
+    outlook["capacity"], outlook["capacity_sd"], outlook["energy"] = 1.0, UNESTIMATED_CAPACITY_SD, 1.0
     return outlook
 
 
@@ -134,10 +125,9 @@ def report(
     outlook, row, noted = outlooks[0], 0, False
     for n in range(len(samples)):
         while row < steps[n, Step.ROWS]:
-            if not steps[n, Step.FAULTY]:
+            faults.watch(outlook, steps[n], rows[row], outputs[row], notes[n])
+            if not (steps[n, Step.FAULTY] or faults.any_lasts(outlook)):
                 drift.watch(outlook, rows[row], outputs[row], notes[n])
-                unlogged.watch(outlook, rows[row], outputs[row], notes[n])
-                _remember(outlook, steps[n, Step.ELAPSED_S], outputs[row])
             _follow(outlook, rows[row], outputs[row])
             row += 1
         table[n, Field.TIME_S] = samples[n, Sample.TIME_S] if math.isfinite(samples[n, Sample.TIME_S]) else math.nan
@@ -147,29 +137,6 @@ def report(
     return noted
 
 
-def belief_before(outlook: Records, elapsed_s: float) -> Floats | None:
-    """The newest `Past` from before a time, or else the oldest. Those after it are forgotten."""
-    past = outlook["past"][0]
-    known = past[past[:, Past.CAPACITY] > 0.0]
-    past[past[:, Past.ELAPSED_S] > elapsed_s] = 0.0
-    if not len(known):
-        return None
-    times_s = known[:, Past.ELAPSED_S]
-    chosen: Floats = known[np.where(times_s <= elapsed_s, times_s, -times_s).argmax()]
-    return chosen
-
-
-@inline
-def _remember(outlook: Record, elapsed_s: float, output: Floats) -> None:
-    past = outlook["past"][int(elapsed_s / _PAST_S) % _PASTS]
-    if not past[Past.CAPACITY] or elapsed_s - past[Past.ELAPSED_S] > _PAST_S:
-        past[Past.ELAPSED_S], past[Past.CAPACITY] = elapsed_s, output[Output.CAPACITY]
-        past[Past.CAPACITY_SD] = (
-            output[Output.CAPACITY_SD] if output[Output.CAPACITY_SD] > 0.0 else UNESTIMATED_CAPACITY_SD
-        )
-        past[Past.OFFSET] = output[Output.OFFSET]
-
-
 @inline
 def _follow(outlook: Record, row: Floats, output: Floats) -> None:
     outlook["soc"], outlook["regime"] = output[Output.SOC], output[Output.REGIME]
@@ -177,6 +144,11 @@ def _follow(outlook: Record, row: Floats, output: Floats) -> None:
     outlook["capacity"], outlook["outside"] = output[Output.CAPACITY], output[Output.OUTSIDE]
     if not math.isnan(output[Output.CAPACITY_SD]):
         outlook["capacity_sd"] = output[Output.CAPACITY_SD]
+    outlook["capacity_source"], outlook["energy"] = output[Output.CAPACITY_SOURCE], output[Output.ENERGY]
+    outlook["capacity_below"] = outlook["capacity_above"] = 0.0
+    if 0.0 < output[Output.CAPACITY_LOW] <= output[Output.CAPACITY_HIGH]:
+        outlook["capacity_below"] = max(math.log(outlook["capacity"] / output[Output.CAPACITY_LOW]), 1e-9)
+        outlook["capacity_above"] = max(math.log(output[Output.CAPACITY_HIGH] / outlook["capacity"]), 1e-9)
     share = max(1.0 - math.exp(-row[Input.DT_S] / LOAD_MEMORY_S), 1e-9)
     outlook["load"] *= 1.0 - share
     outlook["load_weight"] *= 1.0 - share
@@ -188,23 +160,32 @@ def _follow(outlook: Record, row: Floats, output: Floats) -> None:
 
 @inline
 def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out: Floats) -> None:
-    empty, span = window[Usable.EMPTY], max(window[Usable.FULL] - window[Usable.EMPTY], _NARROWEST_WINDOW)
-    mean_soc = outlook["soc"] + step[Step.HELD_SOC] / outlook["capacity"]
-    soc = clip((mean_soc - empty) / span)
+    empty, span = window[Usable.EMPTY], max(window[Usable.FULL] - window[Usable.EMPTY], NARROWEST_WINDOW)
+    mean_soc, low, high, unseen = (
+        outlook["soc"],
+        outlook["soc_low"],
+        outlook["soc_high"],
+        gap_variance(step[Step.COMING_GAP_S]),
+    )
+    if step[Step.WOKE]:
+        mean_soc, low, high, unseen = step[Step.WOKE_SOC], step[Step.WOKE_LOW], step[Step.WOKE_HIGH], 0.0
+    soc = clip((mean_soc + step[Step.HELD_SOC] / outlook["capacity"] - empty) / span)
     variance = ((1.0 - soc) * window[Usable.EMPTY_SD]) ** 2 + (soc * window[Usable.FULL_SD]) ** 2
-    added = NORMAL_95**2 * (variance + gap_variance(step[Step.COMING_GAP_S]))
-    below = math.sqrt((outlook["soc"] - outlook["soc_low"]) ** 2 + added) / span
-    above = math.sqrt((outlook["soc_high"] - outlook["soc"]) ** 2 + added) / span
-    below, above = math.hypot(below, min(step[Step.DOUBT], 0.0)), math.hypot(above, max(step[Step.DOUBT], 0.0))
+    added = NORMAL_95**2 * (variance + unseen) + step[Step.SKIPPED_SOC] ** 2
+    below = math.sqrt((mean_soc - low) ** 2 + added) / span
+    above = math.sqrt((high - mean_soc) ** 2 + added) / span
     out[Field.SOC], out[Field.SOC_LOW], out[Field.SOC_HIGH] = soc, clip(soc - below), clip(soc + above)
 
     soh = outlook["capacity"] * span
     out[Field.SOH], out[Field.CAPACITY_AH] = soh, soh * outlook["capacity_ah"]
     ends_variance = (window[Usable.EMPTY_SD] ** 2 + window[Usable.FULL_SD] ** 2) / span**2
-    factor = math.exp(NORMAL_95 * math.sqrt(outlook["capacity_sd"] ** 2 + ends_variance))
-    out[Field.CAPACITY_LOW_AH] = out[Field.CAPACITY_AH] / factor
-    out[Field.CAPACITY_HIGH_AH] = out[Field.CAPACITY_AH] * factor
-    cell_wh = _energy(energy_wh, empty + soc * span) - _energy(energy_wh, empty)
+    by_ends, by_sd = NORMAL_95 * math.sqrt(ends_variance), NORMAL_95 * outlook["capacity_sd"]
+    out[Field.SOH_LOW] = soh / math.exp(math.hypot(outlook["capacity_below"] or by_sd, by_ends))
+    out[Field.SOH_HIGH] = soh * math.exp(math.hypot(outlook["capacity_above"] or by_sd, by_ends))
+    out[Field.SOH_SOURCE] = outlook["capacity_source"]
+    out[Field.CAPACITY_LOW_AH] = out[Field.SOH_LOW] * outlook["capacity_ah"]
+    out[Field.CAPACITY_HIGH_AH] = out[Field.SOH_HIGH] * outlook["capacity_ah"]
+    cell_wh = outlook["energy"] * (_energy(energy_wh, empty + soc * span) - _energy(energy_wh, empty))
     out[Field.ENERGY_WH] = cell_wh * outlook["series"] * outlook["capacity"] * outlook["capacity_ah"]
     c_rate = outlook["load"] / max(outlook["load_weight"], 1e-300)
     soc_per_s = soc_change(c_rate, 1.0) / soh
@@ -214,13 +195,12 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     out[Field.WEAKEST_CELL], out[Field.REGIME] = window[Usable.WEAKEST_CELL], outlook["regime"]
     out[Field.SAMPLES] = step[Step.SAMPLES]
     reach = max(soc - out[Field.SOC_LOW], out[Field.SOC_HIGH] - soc)
-    if not outlook["fitted"] and outlook["capacity_sd"] > MEASURED_CAPACITY_SD:
-        reach /= UNMEASURED_SHARE
     settled = reach <= (UNSETTLED_REACH if outlook["settled"] else SETTLED_REACH) and step[Step.SAMPLES] > 0.0
-    if not step[Step.COMING_GAP_S]:  # a gap that is only suspected leaves no trace
+    if not (step[Step.COMING_GAP_S] or step[Step.SKIPPED_SOC]):  # a gap that is only suspected leaves no trace
         outlook["settled"] = settled
     possible = POSSIBLE_HEALTH[0] <= soh <= POSSIBLE_HEALTH[1]
-    if step[Step.FAULTY] or outlook["outside"] or drift.misfits(outlook) or not possible:
+    faulty = step[Step.FAULTY] or step[Step.SKIPPED_SOC] or faults.any_lasts(outlook)
+    if faulty or outlook["outside"] or drift.misfits(outlook) or not possible:
         out[Field.STATUS] = DEGRADED
     else:
         out[Field.STATUS] = OK if settled else CONVERGING

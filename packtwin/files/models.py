@@ -92,11 +92,11 @@ def _check_replaceable(path: Path) -> None:
 
 def save_learned(estimator: LearningPipeline, path: Path, log: Path) -> None:
     """Write the model that was learned from a log. Raises PacktwinError if none was."""
-    if estimator.model is estimator.family:
+    if (model := estimator.own_model()) is estimator.family:
         raise PacktwinError(
             f"{path} is not written, as nothing was learned from {log} that improves on --model. "
             "Give a longer log, which covers a fifth of the charge or more at several currents."
         )
     _check_replaceable(path)  # the estimates may have gone there
-    save_model(estimator.model, path)
+    save_model(model, path)
     say(f"{path}: the learned model. Give it as --model for other batteries of this type.")

@@ -6,12 +6,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from scripts.dials import dials, value_of
 
 import packtwin
 from estimator.filters.circuit import prior
 from estimator.learning.online import smoothing
 from scripts import tune
-from scripts.dials import dials, value_of
 from scripts.rules import RULES
 from tests.estimator.owners import RATED_AH, Cell, cycles, run
 from twin.progress import silent

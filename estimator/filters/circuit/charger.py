@@ -51,7 +51,11 @@ def watch(
     if c_rate >= _UNFALLEN * peak:
         shared[Shared.STEADY_S] = 0.0
     last = shared[Shared.TAPERED_C_RATE]
-    most = 0.5 * last * (last > _FINISHED_C_RATE) if last else min(peak / _FALL, peak - _LEAST_FALL_C_RATE, _TAPERED_C_RATE)
+    most = (
+        0.5 * last * (last > _FINISHED_C_RATE)
+        if last
+        else min(peak / _FALL, peak - _LEAST_FALL_C_RATE, _TAPERED_C_RATE)
+    )
     if not (voltage_v >= statistics.taper_v and 0.0 < c_rate <= most and shared[Shared.STEADY_S] >= _STEADY_S):
         return math.nan, 0.0
     shared[Shared.TAPERED_C_RATE] = c_rate

@@ -68,7 +68,9 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         density = _weigh_steps(statistics, belief, p, work)
         _limit(mean)
         surface, linear_v, overpotential_v, gain = voltage.expect(circuit, statistics, belief, curves, p, marks, work)
-        white_v2 = shortness * ((prior.white * curves.noise_v) ** 2 + (prior.overpotential_noise * overpotential_v) ** 2)
+        white_v2 = shortness * (
+            (prior.white * curves.noise_v) ** 2 + (prior.overpotential_noise * overpotential_v) ** 2
+        )
         noises = white_v2, prior.sensor_v**2 / readings + gain**2 * unseen_v2 + 1e-12, white_soc2
         for regime in range(regimes):
             chances[0, regime] = 1e-12

@@ -96,7 +96,9 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         lifetimes = min(prior.resting_pace + (c_rate / WORKING_C_RATE) ** 2, 1.0) * seconds / statistics.bias_s
         _wander(mean, covariance, BIAS, lifetimes, 1.0)
         if statistics.detail:
-            lifetimes += abs(moved) * math.hypot(1.0 / prior.detail_soc, belief.summary[Summary.SLOPE_V] / prior.detail_v)
+            lifetimes += abs(moved) * math.hypot(
+                1.0 / prior.detail_soc, belief.summary[Summary.SLOPE_V] / prior.detail_v
+            )
             _wander(mean, covariance, DETAIL, lifetimes, statistics.detail)
         _age(circuit, statistics, mean, covariance, seconds, abs(moved))
 

@@ -182,7 +182,10 @@ class CircuitFilter(Filter):
 
     def _pool_for(self, saved: saving.Saved) -> Particles:
         """For each saved particle, one with its weight and its marks that knows nothing."""
-        pool, (mean, covariance) = no_particles(self.model, len(saved.weights)), learned.merged(self.model, self._belief)
+        pool, (mean, covariance) = (
+            no_particles(self.model, len(saved.weights)),
+            learned.merged(self.model, self._belief),
+        )
         pool.weights[:], pool.means[:], pool.covariances[:] = saved.weights.clip(1e-100), mean, covariance
         pool.marks[:] = self._belief.particles.marks[0]
         if saved.marks is not None and saved.marks.shape[1] > Mark.REGIMES:

@@ -59,7 +59,12 @@ def _ages(model: CircuitModel, prior: Prior) -> list[tuple[float, tuple[float, f
     old_sds = math.hypot(new_sd, prior.aged_capacity_sd), math.hypot(scatter, prior.aged_resistance_sd)
     return [
         (rated * (1.0 - prior.aged_chance), *new, 0.0),
-        (rated * prior.aged_chance, (usual + prior.aged_capacity, prior.aged_resistance), old_sds, prior.aged_correlation),
+        (
+            rated * prior.aged_chance,
+            (usual + prior.aged_capacity, prior.aged_resistance),
+            old_sds,
+            prior.aged_correlation,
+        ),
         (prior.misrated_chance, (usual, 0.0), (prior.misrated_sd, math.hypot(scatter, prior.misrated_sd)), 0.5),
     ]
 

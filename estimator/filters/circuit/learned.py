@@ -52,7 +52,11 @@ def _surface(model: CircuitModel, mean: Floats, place: Floats) -> Floats:
 def _gains(mean: Floats, temperatures_c: Floats, soc: Floats) -> Floats:
     """The battery's lasting factor on the model's overpotential, [temperature, SoC]."""
     cold = (ROOM_C - temperatures_c)[:, None] * mean[state.COLD]
-    return np.asarray(np.exp(mean[state.RESISTANCE] + cold + np.exp(-np.maximum(soc, 0.0) / voltage.LOW_SOC) * mean[state.LOW]).clip(0.01, 50.0))
+    return np.asarray(
+        np.exp(mean[state.RESISTANCE] + cold + np.exp(-np.maximum(soc, 0.0) / voltage.LOW_SOC) * mean[state.LOW]).clip(
+            0.01, 50.0
+        )
+    )
 
 
 def own_model(model: CircuitModel, belief: Belief) -> CircuitModel:

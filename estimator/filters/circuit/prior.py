@@ -209,7 +209,9 @@ def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Stat
         np.r_[spread.shift_covariance.diagonal(), spread.level_covariance_v2.diagonal()] if spread else none,
         spread.detail if spread else 0.0,
         ends.taper_v if ends else math.nan,
-        float(np.interp(prior.knee_soc, np.linspace(0, 1, len(model.room_ocv_v)), model.room_ocv_v)) if ends and ends.knee_v > 0.5 * model.room_ocv_v[0] else math.nan,
+        float(np.interp(prior.knee_soc, np.linspace(0, 1, len(model.room_ocv_v)), model.room_ocv_v))
+        if ends and ends.knee_v > 0.5 * model.room_ocv_v[0]
+        else math.nan,
         bool(ends and ends.wall),
         len(state_names(model)) if learn else FIRST_KNOT,
         prior,

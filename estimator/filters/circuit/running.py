@@ -40,7 +40,7 @@ def run(
     """
     if closes:
         _close_window(circuit, statistics, belief, False)
-    window, shared = belief.window, belief.shared
+    shared = belief.shared
     decay, terms = np.empty(len(circuit.time_constants_s)), np.empty(circuit.tables.shape[2])
     for row in range(len(inputs)):
         dt_s, reading, voltage_v = inputs[row, Input.DT_S], inputs[row, Input.C_RATE], inputs[row, Input.VOLTAGE_V]
@@ -94,16 +94,27 @@ def _take(
     if not math.isnan(voltage_v):
         sign = belief.summary[Summary.SIGN]
         soc, deviation = charger.watch(statistics, shared, dt_s, (sign * before, sign * c_rate), voltage_v)
-    collapsed = placed and not surprised and charger.collapses(statistics, shared, belief.summary[Summary.SOC], voltage_v, gain * model_v)
+    collapsed = (
+        placed
+        and not surprised
+        and charger.collapses(statistics, shared, belief.summary[Summary.SOC], voltage_v, gain * model_v)
+    )
     first = not placed and not math.isnan(voltage_v)
     if surprised or first or collapsed or not math.isnan(soc) or _is_over(statistics, belief):
         _close_window(circuit, statistics, belief, surprised)
         if not math.isnan(soc):
             _keep(circuit, statistics, belief, switches.taper(statistics, belief, soc, deviation))
         if collapsed and statistics.prior.knee_chance:
-            lead = belief.summary[Summary.LAG] * lead_of(circuit, equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C]), terms)
+            lead = belief.summary[Summary.LAG] * lead_of(
+                circuit, equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C]), terms
+            )
             soc = statistics.prior.stranded_share * (statistics.prior.knee_soc + abs(lead))
-            _keep(circuit, statistics, belief, switches.knee(statistics, belief, soc, math.hypot(statistics.prior.empty_sd, soc)))
+            _keep(
+                circuit,
+                statistics,
+                belief,
+                switches.knee(statistics, belief, soc, math.hypot(statistics.prior.empty_sd, soc)),
+            )
         summary.tell(statistics, belief, output)
         rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, 0.0, terms)
         gain = belief.summary[Summary.SIGN] * belief.summary[Summary.RESISTANCE]
@@ -203,11 +214,21 @@ def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surp
         _keep(circuit, statistics, belief, pool)
         for p in range(alive(belief.particles) * (frame.learns_curve(statistics) and not shared[Shared.STARTED])):
             frame.anchor(statistics, belief.particles.means[p], belief.particles.covariances[p])
-        shared[Shared.STARTED], shared[Shared.GAP_S], shared[Shared.GAP_SD], shared[Shared.GAP_CHARGE] = 1.0, 0.0, 0.0, 0.0
+        shared[Shared.STARTED], shared[Shared.GAP_S], shared[Shared.GAP_SD], shared[Shared.GAP_CHARGE] = (
+            1.0,
+            0.0,
+            0.0,
+            0.0,
+        )
         shared[Shared.MISFITS] += surprised
     else:
         if shared[Shared.SINCE_JUMP_S] >= _JUMP_PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS]):
-            thin(switches.jumps(statistics, belief), belief.particles, statistics.prior.near, draws.uniform(belief.stream))
+            thin(
+                switches.jumps(statistics, belief),
+                belief.particles,
+                statistics.prior.near,
+                draws.uniform(belief.stream),
+            )
             shared[Shared.SINCE_JUMP_S] = shared[Shared.MISFITS] = 0.0
         dynamics.predict(circuit, statistics, belief)
         correct(circuit, statistics, belief)

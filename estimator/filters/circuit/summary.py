@@ -124,7 +124,11 @@ def report(statistics: Statistics, belief: Belief, output: Floats) -> None:
     output[Output.OUTSIDE] = too_hot_or_cold or voltage.beyond(soc, statistics.soc_range) > _MARGIN_SOC
 
     low, high = summary[Summary.CAPACITY_LOW], summary[Summary.CAPACITY_HIGH]
-    output[Output.CAPACITY], output[Output.CAPACITY_LOW], output[Output.CAPACITY_HIGH] = summary[Summary.CAPACITY], low, high
+    output[Output.CAPACITY], output[Output.CAPACITY_LOW], output[Output.CAPACITY_HIGH] = (
+        summary[Summary.CAPACITY],
+        low,
+        high,
+    )
     output[Output.CAPACITY_SD] = deviation = (high - low) / (NORMAL_95 * (high + low))
     informed = deviation < _INFORMED * shared[Shared.GUESSED_CAPACITY_SD]
     output[Output.CAPACITY_SOURCE] = informed * (1.0 + shared[Shared.FULL_SEEN] * shared[Shared.EMPTY_SEEN])

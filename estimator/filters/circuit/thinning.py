@@ -67,7 +67,10 @@ def with_room(particles: Particles, more: int) -> Particles:
     count, states = alive(particles), particles.means.shape[1]
     room = count + more
     pool = Particles(
-        np.zeros(room), np.empty((room, states)), np.empty((room, states, states)), np.empty((room, particles.marks.shape[1]))
+        np.zeros(room),
+        np.empty((room, states)),
+        np.empty((room, states, states)),
+        np.empty((room, particles.marks.shape[1])),
     )
     for p in range(count):
         _copy(particles, p, pool, p)

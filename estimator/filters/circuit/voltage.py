@@ -155,7 +155,13 @@ def expect(
     sensed, hidden = 1.0 - window[Window.ZERO_S] / seconds, hidden_s(marks, window) / seconds
     missed = hidden * mean[state.DRAIN] - sign * sensed * (mean[state.OFFSET] - belief.summary[Summary.OFFSET])
     slow, width = math.exp(mean[state.SLOW]), math.exp(mean[state.WIDTH])
-    mix[_OCV_V], mix[_HYSTERESIS_V], mix[_QUICK_V], mix[_SLOW_V], mix[_STEADY_OHM_AH] = 0.0, 0.0, sign, sign * slow, missed
+    mix[_OCV_V], mix[_HYSTERESIS_V], mix[_QUICK_V], mix[_SLOW_V], mix[_STEADY_OHM_AH] = (
+        0.0,
+        0.0,
+        sign,
+        sign * slow,
+        missed,
+    )
     for k in range(BRANCHES):
         mix[_BRANCH_OHM_AH + k] = slow * mean[FIRST_BRANCH + k]
     at = _locate(circuit, curves, surface)

@@ -8,7 +8,6 @@ import numpy as np
 from estimator.evaluation import scoring
 from estimator.filters.base import Output
 from estimator.filters.circuit.filter import CircuitFilter
-from estimator.filters.circuit.prior import FITTED_PRIOR
 from estimator.learning.task import Trace
 from twin.arrays import Floats
 from twin.logs.log import Log
@@ -64,10 +63,8 @@ def interval_scale(tried: list[Trial], logs: int) -> float:
 
 
 def _filter(model: Model, seed: int) -> CircuitFilter:
-    """Without its allowance for other use, which sizing the interval on these logs would take away again."""
-    particles, prior = CircuitFilter.default_particles, FITTED_PRIOR._replace(allows_unlike=False)
-    model = model.changed(spread=None, ends=None)  # the logs' SoC is taken for right here
-    return CircuitFilter(model, initial_soc=None, particles=particles, seed=seed, prior=prior)
+    model = model.changed(spread=None, ends=None, rare_shape=None)  # the logs' SoC is taken for right here
+    return CircuitFilter(model, initial_soc=None, particles=CircuitFilter.default_particles, seed=seed)
 
 
 def _logs(trace: Trace) -> Iterator[Log]:

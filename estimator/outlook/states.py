@@ -1,0 +1,36 @@
+"""Draws of a battery's state for the filters that have only an interval, and for packs whose stages differ."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimator.filters.mixture import NORMAL_95
+from estimator.outlook.report import NARROWEST_WINDOW, Usable
+from estimator.records import Record
+from twin.arrays import Floats
+from twin.models.battery_state import BatteryState
+from twin.models.circuit import CircuitModel
+from twin.models.equations import ROOM_C
+from twin.models.model import Model
+
+
+def rested_draws(model: Model, outlook: Record, count: int, random: np.random.Generator) -> list[BatteryState]:
+    """Batteries at rest, whose SoC and capacity are spread as the outlook's intervals say."""
+    by_soc, by_capacity = random.standard_normal((2, count))
+    reach = np.where(by_soc < 0, outlook["soc"] - outlook["soc_low"], outlook["soc_high"] - outlook["soc"])
+    socs = np.clip(outlook["soc"] + by_soc * reach / NORMAL_95, 0.0, 1.0)
+    capacities_ah = model.capacity_ah * outlook["capacity"] * np.exp(outlook["capacity_sd"] * by_capacity)
+    rested = np.zeros(len(model.time_constants_s) if isinstance(model, CircuitModel) else 0)
+    return [
+        BatteryState(model, soc, capacity_ah, 1.0, 0.0, rested, rested, ROOM_C, weight=1.0 / count)
+        for soc, capacity_ah in zip(socs.tolist(), capacities_ah.tolist(), strict=True)
+    ]
+
+
+def within_window(state: BatteryState, window: Floats) -> BatteryState:
+    """The state of a pack from that of its mean stage, which it can use only inside a window, a row of `Usable`."""
+    empty, span = window.item(Usable.EMPTY), max(window.item(Usable.FULL) - window.item(Usable.EMPTY), NARROWEST_WINDOW)
+    soc, (low, high) = min(max((state.soc - empty) / span, 0.0), 1.0), state.curve_ends
+    place, width = low + state.soc * (high - low), span * (high - low)
+    ends = place - soc * width, place + (1.0 - soc) * width
+    return replace(state, soc=soc, capacity_ah=state.capacity_ah * span, curve_ends=ends)
