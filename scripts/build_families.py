@@ -23,9 +23,9 @@ TEMPERATURES_C = np.array([-20.0, -10.0, 0.0, 10.0, 25.0, 45.0])
 RESISTANCE_PER_K = 0.032  # the bundled models have 2.2 to 2.5 times as much at 0 °C as at 25
 WIRING_OHM_AH = 0.02
 TUNED = {
-    "lfp_noise_v": 0.012,
+    "lfp_noise_v": 0.009,
     "nmc_noise_v": 0.014,
-    "lfp_detail": 0.01,
+    "lfp_detail": 0.008,
     "nmc_detail": 0.01,
     "lfp_level_v": 0.005,
     "nmc_level_v": 0.007,
@@ -38,7 +38,7 @@ TUNED = {
     "gain": 0.1,
     "gain_s": 1800.0,
     "bias_s": 7200.0,
-    "resistance": 0.7,
+    "resistance": 0.62,
     "slow_resistance": 0.8,
     "health": 0.97,
     "health_sd": 0.04,
@@ -46,11 +46,14 @@ TUNED = {
 }
 """The figures that scripts/tune.py searches for."""
 DRAWN, MEASURED_WEIGHT = 300, 12  # so many cells are drawn, and a published or measured one counts as so many of them
+AGED = 80  # of the drawn cells
 KNOTS = {
     "lfp": (np.array([0, 0.04, 0.1, 0.2, 0.34, 0.5, 0.62, 0.74, 0.86, 0.96, 1]), np.array([0, 0.2, 0.45, 0.7, 0.9, 1])),
     "nmc": (np.array([0, 0.04, 0.1, 0.2, 0.32, 0.44, 0.56, 0.68, 0.8, 0.9, 1]), np.array([0, 0.5, 1])),
 }
 """Of the shift, and of the level."""
+LEAD = [4.0, 3.0, 1.5, 0.025, 0.02, 0.12, 0.015]
+LEAD_ACID_CURVE = [0, 0.04, 0.15, 0.4, 0.8, 0.97, 1], [1.86, 1.925, 1.985, 2.05, 2.14, 2.18, 2.28]
 RARE_SHIFT = 0.15  # an oxide cell whose curve lies further than this to the left is rich in manganese spinel
 CREDIT = (
     "Built from the bundled models, whose files credit their data, and from the open-circuit voltages in "
@@ -100,8 +103,8 @@ def register(curve: Floats, ocv_v: Floats, family: str) -> Floats:
 
 
 @functools.cache
-def shapes(family: str) -> tuple[Floats, Floats, Floats]:
-    """The family's curve, the knots that give each cell's from it, and whether each cell is of the usual kind."""
+def shapes(family: str) -> tuple[Floats, Floats, Floats, Floats]:
+    """The family's curve, each cell's knots, whether each is of the usual kind, and what ageing does to the shift."""
     random, table = np.random.default_rng(0), drawn_cells.electrodes()
     measured = list(published(family).values())
     if family == "lfp":  # the published curves are of a discharge, so they lie below the middle
@@ -109,7 +112,8 @@ def shapes(family: str) -> tuple[Floats, Floats, Floats]:
         measured = [a123[:, OCV], *(curve + a123[:, HYSTERESIS].mean() for curve in measured)]
     else:
         measured.append(bundled("panasonic-18650pf")[:, OCV])
-    curves = np.array([*measured, *(drawn_cells.draw(table, family, random) for _ in range(DRAWN))])
+    drawn = [drawn_cells.draw(table, family, random) for _ in range(DRAWN)]
+    curves = np.array([*measured, *(new_v for new_v, _, _ in drawn)])
     cells = np.r_[np.repeat(np.arange(len(measured)), MEASURED_WEIGHT), len(measured) + np.arange(DRAWN)]
     ocv_v, (shift_soc, level_soc) = np.median(curves[cells], axis=0), KNOTS[family]
     for last in (False, False, False, True):
@@ -125,7 +129,11 @@ def shapes(family: str) -> tuple[Floats, Floats, Floats]:
             for curve, level in zip(curves[cells[usual]], levels_v, strict=True)
         ]
         ocv_v = np.mean([_extended(place, curve) for place, curve in zip(places, flat, strict=True)], axis=0)
-    return np.maximum.accumulate(ocv_v), knots, usual
+    ageing = [
+        (register(aged_v, ocv_v, family) - new)[: len(shift_soc)] / -np.log(kept)
+        for (_, aged_v, kept), new in zip(drawn[:AGED], knots[-DRAWN:], strict=False)
+    ]
+    return np.maximum.accumulate(ocv_v), knots, usual, np.mean(ageing, axis=0)
 
 
 def _extended(place: Floats, curve: Floats) -> Floats:
@@ -175,7 +183,7 @@ def spread(
 
 def lithium(tuned: dict[str, float], family: str, **fields: Any) -> CircuitModel:
     """A family whose curves are those of `shapes`."""
-    (ocv_v, knots, usual), (shift_soc, level_soc) = shapes(family), KNOTS[family]
+    (ocv_v, knots, usual, ageing), (shift_soc, level_soc) = shapes(family), KNOTS[family]
     shifts, levels_v = np.split(knots, [len(shift_soc)], axis=1)
     # Real cells differ in more ways than drawn ones, and so do voltmeters.
     own = smooth_covariance(shift_soc, tuned["own_shift"] * (0.4 + 2 * np.sqrt(shift_soc * (1 - shift_soc))), 0.15)
@@ -188,6 +196,7 @@ def lithium(tuned: dict[str, float], family: str, **fields: Any) -> CircuitModel
         fields["rare_shape"] = RareShape(chance=tuned["rare_chance"], shift=rare_shift, shift_covariance=covariance)
     return CircuitModel(
         **fields,
+        ageing_shift=ageing.round(3),
         name=family,
         family=family,
         credit=CREDIT + ", ".join(published(family)) + ", and mixes of their electrodes",
@@ -245,21 +254,23 @@ def other(tuned: dict[str, float]) -> CircuitModel:
 def lead_acid(tuned: dict[str, float]) -> CircuitModel:
     """What `other` becomes for cells of 2 V. The acid diffuses so slowly that both ends come early under current."""
     knots = np.array([0, 0.1, 0.3, 0.55, 0.8, 1]), np.linspace(0, 1, 3)
-    shift = smooth_covariance(knots[0], np.array([0.04, 0.06, 0.06, 0.06, 0.05, 0.015]), 0.4)
+    shift = smooth_covariance(knots[0], np.array([0.03, 0.06, 0.06, 0.06, 0.05, 0.01]), 0.4)
     level_v2 = smooth_covariance(knots[1], np.full(3, 0.02), 1.0)
+    ocv_v = np.interp(SOC, *LEAD_ACID_CURVE)
+    fields = common(tuned, lag=LEAD[0], knee_rise=1.0, resistance=LEAD[1])
+    # Near full much of a charge goes into gas, which the circuit has neither the voltage for nor the count.
+    errors = fields["errors"].changed(interval_scale=LEAD[2])
     return CircuitModel(
-        **common(tuned, lag=6.0, knee_rise=1.0, resistance=3.0) | {"needs": ("capacity_ah", "series")},
+        **fields | {"needs": ("capacity_ah", "series"), "errors": errors},
         name="lead-acid",
         family="other",
         credit="Its curve was drawn after the measurements of Sulzer, Chapman, Please, Howey and Monroe "
         "(arXiv:1902.01771) and of V. Mehra (MIT).",
         voltage_range_v=(1.75, 2.4),
-        ocv_v=np.interp(SOC, [0, 0.04, 0.15, 0.4, 0.8, 0.97, 1], [1.89, 1.935, 1.985, 2.05, 2.14, 2.18, 2.25]).round(4)[
-            None
-        ],
-        hysteresis_v=np.full((1, 1), 0.025),
-        noise_v=np.full((1, 1), 0.03),
-        spread=spread(tuned, knots, shift, level_v2, detail=0.03, hysteresis=0.5),
+        ocv_v=ocv_v.round(4)[None],
+        hysteresis_v=np.full((1, 1), LEAD[3]),
+        noise_v=np.interp(SOC[::20], [0, 0.6, 0.9], [LEAD[4], LEAD[4], LEAD[5]]).round(4)[None],
+        spread=spread(tuned, knots, shift, level_v2, detail=LEAD[6], hysteresis=0.5),
         ends=Ends(taper_v=2.22, full_v=2.45, knee_v=1.85),
     )
 

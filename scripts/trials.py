@@ -58,7 +58,7 @@ class Case:
 
     def run(self, model: Model, prior: Prior, initial_soc: float | None = None) -> Floats:
         """The filter's outputs at the scored samples."""
-        outputs, particles = np.empty((len(self.rows), len(Output))), CircuitFilter.default_particles
+        outputs, particles = np.empty((len(self.rows), len(Output))), CircuitFilter.usual_particles(model)
         running = CircuitFilter(model, initial_soc=initial_soc, particles=particles, seed=0, prior=prior, learn=True)
         running.run(self.rows, outputs)
         return outputs[self.scored]

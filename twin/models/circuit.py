@@ -150,6 +150,8 @@ class CircuitModel(Model):
     spread: Spread | None = None
     ends: Ends | None = None
     rare_shape: RareShape | None = None
+    ageing_shift: Vector | None = None
+    """At the knots of `spread`, the shift for each unit of the capacity's logarithm that is lost as lithium."""
 
     @model_validator(mode="after")
     def _check_tables(self) -> Self:
@@ -176,9 +178,11 @@ class CircuitModel(Model):
             factors = getattr(self, name)
             if len(factors) != self.regimes or factors.min() <= 0:
                 raise ValueError(f"{name} needs a positive value for each of the {self.regimes} regimes")
-        if rare := self.rare_shape:
-            if self.spread is None or rare.shift.shape != self.spread.shift_soc.shape:
-                raise ValueError("rare_shape needs a spread, and a shift for each of its knots")
+        rare = self.rare_shape
+        for name, shift in (("rare_shape", rare.shift if rare else None), ("ageing_shift", self.ageing_shift)):
+            if shift is not None and (self.spread is None or shift.shape != self.spread.shift_soc.shape):
+                raise ValueError(f"{name} needs a spread, and a shift for each of its knots")
+        if rare:
             _check_covariance("rare shape", rare.shift_covariance, len(rare.shift))
         return self
 

@@ -116,7 +116,7 @@ def _windowed(model: CircuitModel, full_v: float | None, empty_v: float | None) 
     tables = ("ocv_v", "hysteresis_v", "noise_v", "resistance_ohm_ah", "kinetic_v")
     fields: dict[str, Any] = {name: cut(table) for name in tables if (table := getattr(model, name)) is not None}
     fields["soc_range"] = tuple(np.clip((np.array(model.soc_range) - bottom) / span, 0.0, 1.0).tolist())
-    fields["scaled_ocv"] = fields["rare_shape"] = None
+    fields["scaled_ocv"] = fields["rare_shape"] = fields["ageing_shift"] = None
     if model.spread is None:
         # The cell is known, so its capacity between the new ends is too, and every C-rate grows to match.
         fields |= {

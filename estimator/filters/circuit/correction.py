@@ -50,8 +50,6 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     chain, chances, work = np.empty((regimes, regimes)), np.empty((2, regimes)), np.empty((5, particles.means.shape[1]))
     transition_over(statistics.transition, window[Window.SECONDS] / statistics.step_s, chain)
     shortness = min(max(statistics.step_s / max(window[Window.SECONDS], 1e-9), 1.0), prior.short_windows)
-    # Hours of like readings at rest would let small changes in the linearisation pass for evidence.
-    shortness *= min(1.0 + belief.shared[Shared.IDLE_S] / prior.idle_s, prior.most_idle)
     # The quick branches hold a current that slow samples do not show, and that nobody knows just after a gap.
     middle = equations.moved(circuit, curves.place, 0.5)
     series = voltage.term_ohm_ah(circuit, middle, 0)
@@ -59,7 +57,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     unseen_v2 = (series + quick) ** 2 * prior.instant_aliasing**2 * window[Window.UNSEEN_C_RATE] / readings**2
     unsettled = math.exp(-belief.shared[Shared.AGE_S] / QUICK_BRANCHES_S)
     unseen_v2 += (2.0 * quick * unsettled) ** 2 * (curves.factors[RESISTANCE] ** 2 + statistics.load_sd**2)
-    white_soc2 = (prior.white_detail * statistics.detail) ** 2 * min(shortness, 4.0)
+    white_soc2 = (prior.white_detail * statistics.detail) ** 2 * shortness
     free, misfit = learned_states(statistics, belief.shared), 0.0
 
     for p in range(count):

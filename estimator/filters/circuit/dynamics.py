@@ -38,7 +38,6 @@ WORKING_C_RATE = 0.05
 """From this current up, the battery is at work: windows are short, and the model's errors change at their full rate."""
 RESTING_C_RATE = 0.004
 """A smaller current may be a sensor's offset."""
-BLIND_C_RATE, _BLIND_S = 0.08, 3600.0  # the standard deviation and the lifetime of a current that is not sensed
 _GAIN_PER_K = 0.015  # about half of how fast the bundled models' resistances change with temperature
 
 
@@ -76,7 +75,7 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
         sign, hidden_h = sign_of(marks), hidden_s(marks, window) / 3600.0
         if marks[Mark.SENSOR] == BLIND:
-            _wander(mean, covariance, DRAIN, seconds / _BLIND_S, BLIND_C_RATE)
+            _wander(mean, covariance, DRAIN, seconds / prior.blind_s, prior.blind_sd)
         else:  # what flows unmeasured is another thing at each parking
             _wander(mean, covariance, DRAIN, abs(window[Window.CHARGE]) / prior.detail_soc, prior.drain_sd)
         charge = sign * (window[Window.CHARGE] - (mean[OFFSET] - belief.summary[Summary.OFFSET]) * sensed_h)

@@ -22,6 +22,7 @@ from twin.models.circuit import CircuitModel
 from twin.models.equations import ROOM_C
 from twin.models.model import Model
 
+_FAMILY_PARTICLES = 16
 _MOST_ROOM = 128  # particles that say the same are merged, so that more than this are never in use
 _UNMEASURED_K = 12.0  # the standard deviation of a temperature that is not measured
 _FIELDS = {"window": Window, "shared": Shared, "summary": Summary}
@@ -40,8 +41,8 @@ class CircuitFilter(Filter):
     """
 
     kinds = ("circuit",)
-    default_particles = 16
-    fewest_particles = 8
+    default_particles = 10
+    fewest_particles = 6
     corrects_each_sample = False
     explains_faults = True
 
@@ -68,6 +69,11 @@ class CircuitFilter(Filter):
         super().__init__(model, initial_soc=initial_soc, particles=particles, seed=seed)
         self._prior, self._learn = prior, learn
         self._start(model, initial_soc, draws.stream(seed))
+
+    @classmethod
+    def usual_particles(cls, model: Model) -> int:
+        """A family has more hypotheses to keep apart."""
+        return _FAMILY_PARTICLES if isinstance(model, CircuitModel) and model.spread else cls.default_particles
 
     def _start(self, model: Model, initial_soc: float | None, stream: np.ndarray) -> None:
         assert isinstance(model, CircuitModel)

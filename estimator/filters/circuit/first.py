@@ -2,11 +2,12 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from estimator.filters.belief import UNKNOWN_VARIANCE
-from estimator.filters.circuit import gaussian, state
+from estimator.filters.circuit import state
 from estimator.filters.circuit.prior import Prior, state_names
 from estimator.filters.circuit.state import FIRST_KNOT, Mark, Particles
 from twin.arrays import Floats
@@ -21,7 +22,19 @@ def no_particles(model: CircuitModel, room: int) -> Particles:
     """Room for so many."""
     states = len(state_names(model))
     marks = np.zeros((room, Mark.REGIMES + model.regimes))
-    return Particles(np.zeros(room), np.zeros((room, states)), np.zeros((room, states, states)), marks)
+    return Particles(np.zeros(room), np.zeros((room, states)), np.zeros((room, states, states), np.float32), marks)
+
+
+class _Age(NamedTuple):
+    """A battery's capacity and resistance, as logarithms of their ratios to the model's."""
+
+    chance: float
+    capacity: float
+    capacity_sd: float
+    resistance: float
+    resistance_sd: float
+    correlation: float  # of a smaller capacity with a larger resistance
+    lost: float  # of that capacity, by ageing
 
 
 def first_particles(model: CircuitModel, prior: Prior, initial_soc: float | None) -> Particles:
@@ -29,44 +42,53 @@ def first_particles(model: CircuitModel, prior: Prior, initial_soc: float | None
     sensors = (1.0 - prior.poor_sensor_chance, prior.good_offset_sd), (prior.poor_sensor_chance, prior.poor_offset_sd)
     rare = model.rare_shape
     shapes = ((1.0 - rare.chance, None), (rare.chance, rare)) if rare else ((1.0, None),)
-    kinds = [kind for kind in itertools.product(_ages(model, prior), sensors, shapes) if kind[0][0] * kind[1][0] > 0.0]
+    kinds = [kind for kind in itertools.product(_ages(model, prior), sensors, shapes) if kind[0].chance * kind[1][0]]
     particles = no_particles(model, len(kinds))
-    particles.means[:], particles.covariances[:] = _common(model, prior, initial_soc)
     particles.marks[:, Mark.REGIMES :] = stationary(model.transition)
-    both = [state.CAPACITY, state.RESISTANCE]
-    for p, ((chance, means, (capacity_sd, resistance_sd), correlation), sensor, (common, shape)) in enumerate(kinds):
-        particles.weights[p], particles.means[p, both] = chance * sensor[0] * common, means
+    for p, (age, (sensor_chance, offset_sd), (shape_chance, shape)) in enumerate(kinds):
+        mean, covariance = _common(model, prior, initial_soc)
+        covariance[state.OFFSET, state.OFFSET] = offset_sd**2
         if shape:
             shifts = slice(FIRST_KNOT, FIRST_KNOT + len(shape.shift))
-            particles.means[p, shifts], particles.covariances[p, shifts, shifts] = shape.shift, shape.shift_covariance
-        crossed = -correlation * capacity_sd * resistance_sd
-        particles.covariances[p][np.ix_(both, both)] = [[capacity_sd**2, crossed], [crossed, resistance_sd**2]]
-        particles.covariances[p, state.OFFSET, state.OFFSET] = sensor[1] ** 2
-        # A cell that is built for power has less of every resistance, diffusion included.
-        particles.means[p, state.LAG] = prior.lag_power * means[1]
-        gaussian.shear(particles.covariances[p], state.LAG, state.RESISTANCE, prior.lag_power)
+            mean[shifts], covariance[shifts, shifts] = shape.shift, shape.shift_covariance
+        _give_age(model, prior, age, mean, covariance)
+        particles.weights[p] = age.chance * sensor_chance * shape_chance
+        particles.means[p], particles.covariances[p] = mean, covariance
     return particles
 
 
-def _ages(model: CircuitModel, prior: Prior) -> list[tuple[float, tuple[float, float], tuple[float, float], float]]:
-    """Each one's chance, then the means, standard deviations and correlation of its capacity and its resistance."""
+def _ages(model: CircuitModel, prior: Prior) -> list[_Age]:
     spread, rated = model.spread, 1.0 - prior.misrated_chance
-    usual, scatter = (math.log(spread.health), spread.resistance) if spread else (0.0, 0.0)
-    new_sd = math.hypot(prior.new_capacity_sd, spread.health_sd / spread.health if spread else 0.0)
     if spread and spread.learned_soc:  # its capacity and its resistance are those of a battery as it is now
         prior = prior._replace(aged_chance=_OLDER_SIBLING_CHANCE, new_capacity=0.0)
-    new = (usual + prior.new_capacity, 0.0), (new_sd, math.hypot(scatter, prior.new_resistance_sd))
-    old_sds = math.hypot(new_sd, prior.aged_capacity_sd), math.hypot(scatter, prior.aged_resistance_sd)
+    usual, scatter = (math.log(spread.health), spread.resistance) if spread else (0.0, 0.0)
+    new_sd = math.hypot(prior.new_capacity_sd, spread.health_sd / spread.health if spread else 0.0)
+    new = usual + prior.new_capacity, new_sd, 0.0, math.hypot(scatter, prior.new_resistance_sd)
+    aged = usual + prior.aged_capacity, math.hypot(new_sd, prior.aged_capacity_sd)
+    grown = prior.aged_resistance, math.hypot(scatter, prior.aged_resistance_sd), prior.aged_correlation
     return [
-        (rated * (1.0 - prior.aged_chance), *new, 0.0),
-        (
-            rated * prior.aged_chance,
-            (usual + prior.aged_capacity, prior.aged_resistance),
-            old_sds,
-            prior.aged_correlation,
-        ),
-        (prior.misrated_chance, (usual, 0.0), (prior.misrated_sd, math.hypot(scatter, prior.misrated_sd)), 0.5),
+        _Age(rated * (1.0 - prior.aged_chance), *new, 0.0, 0.0),
+        _Age(rated * prior.aged_chance, *aged, *grown, prior.new_capacity - prior.aged_capacity),
+        _Age(prior.misrated_chance, usual, prior.misrated_sd, 0.0, math.hypot(scatter, prior.misrated_sd), 0.5, 0.0),
     ]
+
+
+def _give_age(model: CircuitModel, prior: Prior, age: _Age, mean: Floats, covariance: Floats) -> None:
+    """Each cause adds its variance along the states that it moves."""
+    capacity, resistance, lithium = np.zeros((3, len(mean)))
+    # A cell that is built for power has less of every resistance, diffusion included.
+    resistance[[state.RESISTANCE, state.LAG]], capacity[state.CAPACITY] = (1.0, prior.lag_power), 1.0
+    if age.lost and model.ageing_shift is not None:
+        # Lost lithium cuts a piece off the curve, where lost electrode shrinks all of it alike.
+        lithium[FIRST_KNOT : FIRST_KNOT + len(model.ageing_shift)] = model.ageing_shift
+    mean += age.capacity * capacity + age.resistance * resistance + prior.lithium_share * age.lost * lithium
+    shrinking = age.capacity_sd * capacity - prior.lithium_share * prior.aged_capacity_sd * lithium
+    for cause in (
+        shrinking - age.correlation * age.resistance_sd * resistance,
+        math.sqrt(1.0 - age.correlation**2) * age.resistance_sd * resistance,
+        prior.lithium_share_sd * age.lost * lithium,
+    ):
+        covariance += np.outer(cause, cause)
 
 
 def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tuple[Floats, Floats]:

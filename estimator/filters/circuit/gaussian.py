@@ -24,8 +24,9 @@ def relax(mean: Floats, covariance: Floats, state: int, keep: float, noise: floa
     mean[state] *= keep
     for j in range(len(covariance)):
         covariance[state, j] *= keep
-        covariance[j, state] *= keep
-    covariance[state, state] += noise
+    for j in range(len(covariance)):
+        covariance[j, state] = covariance[state, j]
+    covariance[state, state] = covariance[state, state] * keep + noise
 
 
 @inline
@@ -79,10 +80,19 @@ def absorb(
     for i in range(len(mean)):
         by_first = (one_variance - 1.0) * first[i] + shared * second[i]
         by_second = (other_variance - 1.0) * second[i] + shared * first[i]
-        for j in range(len(mean) if i < free else free):
+        for j in range(min(i + 1, free)):
             covariance[i, j] += by_first * first[j] + by_second * second[j]
+    _mirror(covariance)
     for i in range(free):
         mean[i] += one * first[i] + other * second[i]
+
+
+@kernel
+def _mirror(covariance: Floats) -> None:
+    """Copy the lower triangle over the upper. A checkpoint holds only one, so they must agree to the last bit."""
+    for i in range(len(covariance)):
+        for j in range(i):
+            covariance[j, i] = covariance[i, j]
 
 
 @inline
@@ -120,7 +130,8 @@ def blend(mean: Floats, covariance: Floats, other_mean: Floats, other_covariance
     """Become the Gaussian with the moments of a mixture, in which the other has this share."""
     for i in range(len(mean)):
         apart = share * (1.0 - share) * (other_mean[i] - mean[i])
-        for j in range(len(mean)):
+        for j in range(i + 1):
             covariance[i, j] += share * (other_covariance[i, j] - covariance[i, j]) + apart * (other_mean[j] - mean[j])
+    _mirror(covariance)
     for i in range(len(mean)):
         mean[i] += share * (other_mean[i] - mean[i])

@@ -20,12 +20,14 @@ class Prior(NamedTuple):
     aged_chance: float = 0.45
     new_capacity: float = 0.03  # the logarithm of its capacity, over the model's usual one
     new_capacity_sd: float = 0.03
-    aged_capacity: float = -0.16
-    aged_capacity_sd: float = 0.1
+    aged_capacity: float = -0.18
+    aged_capacity_sd: float = 0.085
     aged_resistance: float = 0.35  # over a new one's, less one
     new_resistance_sd: float = 0.0  # beside the family's
     aged_resistance_sd: float = 0.0
     aged_correlation: float = 0.3  # of a lost capacity with a grown resistance
+    lithium_share: float = 0.7
+    lithium_share_sd: float = 0.35
     misrated_chance: float = 0.01
     misrated_sd: float = 0.6
     poor_sensor_chance: float = 0.3
@@ -60,7 +62,7 @@ class Prior(NamedTuple):
     hysteresis_walk: float = 0.15
     hysteresis_slip: float = 0.3  # its standard deviation after it has moved by one
     # The voltage's errors.
-    white: float = 1.3  # over the model's `noise_v`
+    white: float = 1.6  # over the model's `noise_v`
     short_windows: float = 4.0  # a short window has at most so many times the variance
     overpotential_noise: float = 0.1  # white, as a share of the overpotential
     instant_aliasing: float = 0.6  # as `aliasing`, for the current at one instant
@@ -70,8 +72,6 @@ class Prior(NamedTuple):
     detail_soc: float = 0.1  # the charge over which the curve's fine error changes
     detail_v: float = 0.1  # and the voltage
     white_detail: float = 0.3  # what is new of it in each window, as a share
-    idle_s: float = 900.0
-    most_idle: float = 100.0
     settled_s: float = 1800.0
     step_noise: float = 0.3  # of the resistance that one window's steps show, as a share
     outlier_score: float = 9.0  # past this squared deviation, the tails turn heavy
@@ -92,7 +92,7 @@ class Prior(NamedTuple):
     knee_chance: float = 0.7
     knee_soc: float = 0.015
     empty_sd: float = 0.012
-    knee_margin: float = 1.3
+    knee_margin: float = 1.1
     stranded_share: float = 0.5
     full_sd: float = 0.005
     # Jumps.
@@ -102,6 +102,8 @@ class Prior(NamedTuple):
     capacity_rate: float = 1e-4
     resistance_rate: float = 1e-2
     sensor_rate: float = 1e-3
+    blind_sd: float = 0.08
+    blind_s: float = 3600.0
     mended_rate: float = 0.3
     # The algorithm.
     near: float = 0.1

@@ -51,7 +51,7 @@ class Particles(NamedTuple):
 
     weights: Floats
     means: Floats  # [particle, state]
-    covariances: Floats  # [particle, state, state]
+    covariances: Floats  # [particle, state, state], in single precision
     marks: Floats  # [particle, Mark]
 
 

@@ -65,9 +65,9 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     above = equations.moved(circuit, below, summary[Summary.PLACE] + 0.005)
     summary[Summary.SLOPE_V] = (equations.read(circuit, above, OCV) - equations.read(circuit, below, OCV)) / 0.01
     summary[Summary.RESISTANCE] = voltage.gain_of(mean, belief.shared, unused, 0.0)
-    summary[Summary.SLOW], summary[Summary.SIGN] = math.exp(mean[state.SLOW]), sign_of(marks)
-    summary[Summary.LAG] = voltage.lag_of(statistics, mean)
-    summary[Summary.HYSTERESIS] = mean[state.HYSTERESIS] * math.exp(mean[state.WIDTH])
+    summary[Summary.SLOW], summary[Summary.SIGN] = voltage.factor_of(mean[state.SLOW]), sign_of(marks)
+    summary[Summary.LAG] = voltage.factor_of(mean[state.LAG])
+    summary[Summary.HYSTERESIS] = mean[state.HYSTERESIS] * voltage.factor_of(mean[state.WIDTH])
     summary[Summary.ENERGY] = _energy(circuit, statistics, mean, below, unused)
     summary[Summary.REGIME] = 0.0
     for regime in range(len(statistics.transition)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from estimator.filters.circuit import frame, gaussian, state
 from estimator.filters.circuit.correction import learned_states, settle
-from estimator.filters.circuit.dynamics import BLIND_C_RATE, DAY_S, WORKING_C_RATE, branch_of
+from estimator.filters.circuit.dynamics import DAY_S, WORKING_C_RATE, branch_of
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import (
     BLIND,
@@ -222,7 +222,7 @@ def jumps(statistics: Statistics, belief: Belief) -> Particles:
         pool.marks[child, Mark.SENSOR] = other
         pool.covariances[child, PLACE, PLACE] += miscount**2
         if other == BLIND or sensor == BLIND:
-            deviation = BLIND_C_RATE if other == BLIND else prior.drain_sd
+            deviation = prior.blind_sd if other == BLIND else prior.drain_sd
             gaussian.reset(pool.means[child], pool.covariances[child], state.DRAIN, 0.0, deviation**2)
     return pool
 

@@ -69,7 +69,7 @@ def with_room(particles: Particles, more: int) -> Particles:
     pool = Particles(
         np.zeros(room),
         np.empty((room, states)),
-        np.empty((room, states, states)),
+        np.empty((room, states, states), np.float32),
         np.empty((room, particles.marks.shape[1])),
     )
     for p in range(count):

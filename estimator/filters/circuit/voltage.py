@@ -106,20 +106,28 @@ def window_curves(circuit: Circuit, statistics: Statistics, belief: Belief, coun
 
 
 @inline
+def factor_of(value: float) -> float:
+    """The factor that a state such as SLOW stands for: positive, one at zero, and never steeper than two.
+
+    An exponential would make a state that has grown the cheapest explanation of every further error.
+    """
+    return value + math.sqrt(1.0 + value * value)
+
+
+@inline
+def _log_slope(value: float) -> float:
+    """Of `factor_of`."""
+    return 1.0 / math.sqrt(1.0 + value * value)
+
+
+@inline
 def gain_of(mean: Floats, shared: Floats, slopes: Floats, scale: float) -> float:
     """The battery's overpotential over the model's. `slopes` gets those of its logarithm, times `scale`."""
     colder_k, low = ROOM_C - shared[Shared.TEMPERATURE_C], math.exp(-max(mean[state.PLACE], 0.0) / LOW_SOC)
     slopes[state.RESISTANCE] = slopes[state.GAIN] = scale
-    slopes[state.COLD], slopes[state.LOW] = colder_k * scale, low * scale
-    return math.exp(
-        min(mean[state.RESISTANCE] + mean[state.GAIN] + colder_k * mean[state.COLD] + low * mean[state.LOW], 4.0)
-    )
-
-
-@inline
-def lag_of(statistics: Statistics, mean: Floats) -> float:
-    """The battery's lead of the surface over the model's."""
-    return math.exp(mean[state.LAG])
+    slopes[state.COLD], slopes[state.LOW] = colder_k * scale, low * scale * _log_slope(low * mean[state.LOW])
+    usual = math.exp(min(mean[state.RESISTANCE] + mean[state.GAIN] + colder_k * mean[state.COLD], 4.0))
+    return usual * factor_of(low * mean[state.LOW])
 
 
 @kernel
@@ -142,19 +150,20 @@ def expect(
     levels = FIRST_KNOT + len(statistics.shift_soc)
     level_v, level_slope = frame.read(mean, statistics.level_soc, levels, place, reach, of_voltage)
 
-    lag, lead = lag_of(statistics, mean), sign * curves.lead
+    lag, lead = factor_of(mean[state.LAG]), sign * curves.lead
     for k in range(BRANCHES):
         branch = branch_of(circuit, k)
         lag_h = equations.surface_lag(circuit, curves.place, branch) if branch >= 0 else 0.0
         lead += lag_h * mean[FIRST_BRANCH + k]
         of_surface[FIRST_BRANCH + k] = lag_h * lag
-    of_surface[state.PLACE], of_surface[state.DETAIL], of_surface[state.LAG] = 1.0 + shift_slope, 1.0, lag * lead
-    surface = place + shift + lag * lead + mean[state.DETAIL]
+    of_surface[state.PLACE], of_surface[state.LAG] = 1.0 + shift_slope, lag * lead * _log_slope(mean[state.LAG])
+    of_surface[state.DETAIL] = 1.0 + prior.low_detail * math.exp(-max(place, 0.0) / LOW_SOC)  # knees differ most
+    surface = place + shift + lag * lead + of_surface[state.DETAIL] * mean[state.DETAIL]
 
     # The current that the reading has wrong.
     sensed, hidden = 1.0 - window[Window.ZERO_S] / seconds, hidden_s(marks, window) / seconds
     missed = hidden * mean[state.DRAIN] - sign * sensed * (mean[state.OFFSET] - belief.summary[Summary.OFFSET])
-    slow, width = math.exp(mean[state.SLOW]), math.exp(mean[state.WIDTH])
+    slow, width = factor_of(mean[state.SLOW]), factor_of(mean[state.WIDTH])
     mix[_OCV_V], mix[_HYSTERESIS_V], mix[_QUICK_V], mix[_SLOW_V], mix[_STEADY_OHM_AH] = (
         0.0,
         0.0,
@@ -173,10 +182,10 @@ def expect(
         slow_v += _between(curves, at, _BRANCH_OHM_AH + k) * mean[FIRST_BRANCH + k]
         of_voltage[FIRST_BRANCH + k] = gain * slow * _between(curves, at, _BRANCH_OHM_AH + k)
     steady, width_v = gain * _between(curves, at, _STEADY_OHM_AH), _between(curves, at, _HYSTERESIS_V)
-    of_voltage[state.PLACE], of_voltage[state.SLOW] = level_slope, gain * slow * slow_v
+    of_voltage[state.PLACE], of_voltage[state.SLOW] = level_slope, gain * slow * slow_v * _log_slope(mean[state.SLOW])
     of_voltage[state.OFFSET], of_voltage[state.DRAIN] = -sign * sensed * steady, hidden * steady
     of_voltage[state.HYSTERESIS] = width_v * width
-    of_voltage[state.WIDTH] = width_v * width * mean[state.HYSTERESIS]
+    of_voltage[state.WIDTH] = width_v * width * mean[state.HYSTERESIS] * _log_slope(mean[state.WIDTH])
     of_voltage[state.BIAS] = math.hypot(statistics.bias * curves.noise_v, prior.cell_bias_v)
     for curve in range(CURVES):
         mix[curve] *= gain
