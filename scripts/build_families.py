@@ -34,6 +34,9 @@ TUNED = {
     "lfp_hysteresis": 0.35,
     "nmc_hysteresis": 1.0,
     "lfp_hysteresis_rate": 20.0,
+    "knot_shift": 0.012,
+    "top_shift": 0.025,
+    "stretch": 0.04,
     "own_shift": 0.012,
     "gain": 0.1,
     "gain_s": 1800.0,
@@ -42,7 +45,7 @@ TUNED = {
     "slow_resistance": 0.8,
     "health": 0.97,
     "health_sd": 0.04,
-    "rare_chance": 0.15,
+    "rare_chance": 0.25,
 }
 """The figures that scripts/tune.py searches for."""
 DRAWN, MEASURED_WEIGHT = 300, 12  # so many cells are drawn, and a published or measured one counts as so many of them
@@ -54,7 +57,7 @@ KNOTS = {
 """Of the shift, and of the level."""
 LEAD = [4.0, 3.0, 1.5, 0.025, 0.02, 0.12, 0.015]
 LEAD_ACID_CURVE = [0, 0.04, 0.15, 0.4, 0.8, 0.97, 1], [1.86, 1.925, 1.985, 2.05, 2.14, 2.18, 2.28]
-RARE_SHIFT = 0.15  # an oxide cell whose curve lies further than this to the left is rich in manganese spinel
+RARE_SHIFT = 0.08  # an oxide cell whose curve lies further than this to the left is rich in manganese spinel
 CREDIT = (
     "Built from the bundled models, whose files credit their data, and from the open-circuit voltages in "
     "PyBaMM's parameter sets (Sulzer et al. 2021, doi:10.5334/jors.309): "
@@ -187,6 +190,11 @@ def lithium(tuned: dict[str, float], family: str, **fields: Any) -> CircuitModel
     shifts, levels_v = np.split(knots, [len(shift_soc)], axis=1)
     # Real cells differ in more ways than drawn ones, and so do voltmeters.
     own = smooth_covariance(shift_soc, tuned["own_shift"] * (0.4 + 2 * np.sqrt(shift_soc * (1 - shift_soc))), 0.15)
+    # What each knot has of its own bounds what a curve's fine shape can ever say of the capacity.
+    alone = np.r_[0.0, np.full(len(shift_soc) - 3, tuned["knot_shift"]), tuned["top_shift"], 0.0]
+    # And no shape can tell a cell from one that holds a little more, all of it near empty.
+    stretch = tuned["stretch"] * (1 - shift_soc) * np.minimum(shift_soc / 0.15, 1)
+    own += np.diag(alone**2) + np.outer(stretch, stretch)
     level_v2 = np.cov(levels_v.T) + smooth_covariance(
         level_soc, np.full(len(level_soc), tuned[f"{family}_level_v"]), 1.0
     )

@@ -29,7 +29,7 @@ from twin.arrays import Floats
 from twin.errors import PacktwinError
 
 _PARTS = {"ablate": ("test", "aged"), "search": ("train", "aged")}
-_PAIRS, _STEP, _RATE, _PULL = 40, 0.3, 0.25, 0.01  # in a round; and in logarithms, or in log-odds for a chance
+_PAIRS, _STEP, _RATE, _PULL = 40, 0.35, 0.4, 0.01  # in a round; and in logarithms, or in log-odds for a chance
 _AVERAGED = 0.1  # each round's share of the result
 _MOST_CHANGE = 1.0  # of a loss, so that no one battery steers a round
 _SHARES = ("chance", "correlation", "carry", "tempering", "pace")  # the endings of constants that lie from 0 to 1

@@ -14,20 +14,24 @@ _UNFALLEN = 0.9  # a current above this share of its peak has not begun to taper
 _SWITCHED = 0.6  # a current that falls to this share in one sample has been switched
 _FINISHED_C_RATE = 0.025  # at which data sheets end a charge
 _FLOAT_C_RATE, _FLOAT_S = 0.02, 1200.0  # a cell whose voltage rises steeply at full stays up there only when full
-_FURTHER_V, _OFF_KNEE_SOC = 0.2, 0.3
+_FURTHER_V, _OFF_KNEE_SOC = 0.15, 0.3
 _TO_COME_ERROR = 0.7  # the standard deviation of the charge to come, as a share of it
 
 
 @inline
-def collapses(statistics: Statistics, shared: Floats, soc: float, voltage_v: float, overpotential_v: float) -> bool:
-    """Whether the voltage has fallen below the knee by more than the load explains, or further than it had."""
-    rest_v = voltage_v - statistics.prior.knee_margin * min(overpotential_v, 0.0)
-    if rest_v > statistics.knee_v + _FURTHER_V and soc > _OFF_KNEE_SOC:
+def collapse(statistics: Statistics, shared: Floats, soc: float, voltage_v: float, overpotential_v: float) -> float:
+    """The surface SoC, if the voltage has fallen on to the knee by more than the load explains; or NaN.
+
+    A visit to the knee counts again each time that the voltage has fallen well further.
+    """
+    (empty_v, top_v), prior = statistics.knee_v, statistics.prior
+    rest_v = voltage_v - prior.knee_margin * min(overpotential_v, 0.0)
+    if rest_v > top_v + _FURTHER_V and soc > _OFF_KNEE_SOC:
         shared[Shared.KNEE_V] = 0.0
-    if not rest_v < (shared[Shared.KNEE_V] - _FURTHER_V if shared[Shared.KNEE_V] else statistics.knee_v):
-        return False
+    if not (prior.knee_chance and rest_v < (shared[Shared.KNEE_V] - _FURTHER_V if shared[Shared.KNEE_V] else top_v)):
+        return math.nan
     shared[Shared.KNEE_V] = max(rest_v, 1e-3)
-    return True
+    return prior.knee_soc * max((rest_v - empty_v) / (top_v - empty_v + 1e-9), 0.0) ** 2
 
 
 @inline

@@ -12,7 +12,7 @@ import numpy as np
 from estimator.filters.circuit import frame, gaussian, state, voltage
 from estimator.filters.circuit.dynamics import sign_of
 from estimator.filters.circuit.prior import Statistics
-from estimator.filters.circuit.state import Belief, Mark, Shared, Window
+from estimator.filters.circuit.state import Belief, Mark, Shared, Summary, Window
 from estimator.filters.circuit.thinning import alive, normalise
 from estimator.filters.circuit.voltage import QUICK_BRANCHES_S, Curves
 from twin.arrays import Floats
@@ -26,24 +26,25 @@ _SLICE_SOC, _SLICE_SHARES = 0.012, (0.12, 0.5)  # a slice's standard deviation, 
 _SLICE_SPACING, _SLICED_SDS = 1.5, 3.2  # in a slice's standard deviations, and how many of the whole's are covered
 _SHORTEST_CHORD_SOC = 0.002  # to either side, so that the slope does not step at each column of the tables
 _MISFIT_SCORE = 6.0  # a squared deviation that calls for jumps to be proposed
+_RESTED_C_RATE = 0.03  # a branch whose unseen current is surer than this was at rest
 _WRONG_WAY = 0.01  # the density of steps that go against the current, as they seem to if the voltage comes late
 _FEWEST_READINGS = 4.0  # in a window, for a regression on its steps
 # What a battery can be. A linearised update can overshoot these.
 _LIMITS = (
     (state.CAPACITY, -2.0, 2.0),
     (state.RESISTANCE, -4.0, 4.0),
-    (state.SLOW, -3.0, 3.0),
-    (state.LAG, -4.0, 3.0),
-    (state.WIDTH, -3.0, 3.0),
+    (state.SLOW, -10.0, 10.0),
+    (state.LAG, -10.0, 10.0),
+    (state.WIDTH, -10.0, 10.0),
+    (state.STRANDED, -0.5, 1.5),
     (state.OFFSET, -1.0, 1.0),
     (state.LIMIT, 0.0, 1.0),
 )
-_FACTORS = (state.RESISTANCE, state.SLOW, state.LAG, state.WIDTH)
 
 
 @kernel
-def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
-    """Take in the open window, which has readings."""
+def correct(circuit: Circuit, statistics: Statistics, belief: Belief, tempering: float) -> None:
+    """Take in the open window, which has readings. `tempering` is the power of its likelihood in the weights."""
     prior, window, particles = statistics.prior, belief.window, belief.particles
     count, regimes, readings = alive(particles), len(statistics.transition), window[Window.READINGS]
     curves = voltage.window_curves(circuit, statistics, belief, count)
@@ -57,19 +58,21 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     unseen_v2 = (series + quick) ** 2 * prior.instant_aliasing**2 * window[Window.UNSEEN_C_RATE] / readings**2
     unsettled = math.exp(-belief.shared[Shared.AGE_S] / QUICK_BRANCHES_S)
     unseen_v2 += (2.0 * quick * unsettled) ** 2 * (curves.factors[RESISTANCE] ** 2 + statistics.load_sd**2)
-    white_soc2 = (prior.white_detail * statistics.detail) ** 2 * shortness
-    free, misfit = learned_states(statistics, belief.shared), 0.0
+    # Noise that grew with a particle's own slope would drive it to where the curve is flat.
+    detail_v = prior.white_detail * statistics.detail * belief.summary[Summary.SLOPE_V]
+    free, misfit = free_states(statistics, belief.shared), 0.0
 
     for p in range(count):
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
         place = mean[state.PLACE]
         density = _weigh_steps(statistics, belief, p, work)
+        _infer_past_load(circuit, statistics, belief, p, work)
         _limit(mean)
         surface, linear_v, overpotential_v, gain = voltage.expect(circuit, statistics, belief, curves, p, marks, work)
         white_v2 = shortness * (
-            (prior.white * curves.noise_v) ** 2 + (prior.overpotential_noise * overpotential_v) ** 2
+            (prior.white * curves.noise_v) ** 2 + detail_v**2 + (prior.overpotential_noise * overpotential_v) ** 2
         )
-        noises = white_v2, prior.sensor_v**2 / readings + gain**2 * unseen_v2 + 1e-12, white_soc2
+        noises = white_v2, prior.sensor_v**2 / readings + gain**2 * unseen_v2 + 1e-12
         for regime in range(regimes):
             chances[0, regime] = 1e-12
             for before in range(regimes):
@@ -78,24 +81,22 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         moments, likelihood, score = _update(circuit, statistics, curves, covariance, expected, noises, chances, work)
         density *= likelihood
         misfit += particles.weights[p] * (score > _MISFIT_SCORE)
-        for k, factor in enumerate(_FACTORS):
-            work[0, k] = mean[factor]
+        resistance = mean[state.RESISTANCE]
         gaussian.absorb(mean, covariance, work[3], work[4], moments, free)
-        for k, factor in enumerate(_FACTORS):  # the voltage is linear in the factor, and not in its logarithm
-            change = mean[factor] - work[0, k]
-            if abs(change) > 0.05:
-                mean[factor] = work[0, k] + math.log(max(1.0 + change, 0.4))
-                covariance[factor, factor] += min(0.5 * change**2, 0.5) ** 2
+        change = mean[state.RESISTANCE] - resistance
+        if abs(change) > 0.05:  # the voltage is linear in the resistance, and not in its logarithm
+            mean[state.RESISTANCE] = resistance + math.log(max(1.0 + change, 0.4))
+            covariance[state.RESISTANCE, state.RESISTANCE] += min(0.5 * change**2, 0.5) ** 2
         for regime in range(regimes):
             marks[Mark.REGIMES + regime] = chances[1, regime]
-        particles.weights[p] *= max(density, 1e-100) ** prior.tempering
+        particles.weights[p] *= max(density, 1e-100) ** tempering
         settle(statistics, mean, covariance, place, work)
     belief.shared[Shared.MISFITS] += misfit > 0.5
     normalise(particles.weights[:count])
 
 
 @inline
-def learned_states(statistics: Statistics, shared: Floats) -> int:
+def free_states(statistics: Statistics, shared: Floats) -> int:
     """How many states an update may move. A long rest has shown all that it can of the battery itself."""
     return state.FIRST_TRAIT if shared[Shared.IDLE_S] > statistics.prior.settled_s else statistics.free
 
@@ -103,7 +104,7 @@ def learned_states(statistics: Statistics, shared: Floats) -> int:
 @inline
 def settle(statistics: Statistics, mean: Floats, covariance: Floats, place: float, work: Floats) -> None:
     """What follows every update, which has moved a particle from `place`."""
-    if len(statistics.shift_soc) and not frame.learns_curve(statistics):
+    if len(statistics.shift_soc) and not statistics.learns_curve:
         # On the family's axis, an error of the capacity grows with the way from an end, however that was found.
         gaussian.shear(covariance, state.PLACE, state.CAPACITY, place - mean[state.PLACE])
     frame.rescale(statistics, mean, frame.MOST_MOVE)
@@ -115,6 +116,24 @@ def settle(statistics: Statistics, mean: Floats, covariance: Floats, place: floa
 def _limit(mean: Floats) -> None:
     for index, least, most in _LIMITS:
         mean[index] = min(max(mean[index], least), most)
+
+
+@kernel
+def _infer_past_load(circuit: Circuit, statistics: Statistics, belief: Belief, p: int, work: Floats) -> None:
+    """People go on much as they have been, so the load in the first minutes is a measurement of the load before."""
+    prior, seconds, age_s = statistics.prior, belief.window[Window.SECONDS], belief.shared[Shared.AGE_S]
+    mean, covariance, slowest = belief.particles.means[p], belief.particles.covariances[p], state.FIRST_TRAIT - 1
+    if not (seconds > 0.0 and age_s < 4.0 * prior.load_memory_s and covariance[slowest, slowest] > _RESTED_C_RATE**2):
+        return
+    tau_s, slopes = circuit.time_constants_s[-1], work[0]
+    for i in range(len(slopes)):
+        slopes[i] = i == slowest
+    left = math.exp(-age_s / tau_s) * (1.0 - math.exp(-statistics.load_s / tau_s))
+    noise = (
+        (left * statistics.load_sd) ** 2 * prior.load_memory_s / seconds * (1.0 + (age_s / prior.load_memory_s) ** 2)
+    )
+    residual = left * belief.window[Window.CHARGE] * 3600.0 / seconds - mean[slowest]
+    gaussian.observe(mean, covariance, slopes, work[1], (residual, noise + 1e-12), prior.outlier_score, statistics.free)
 
 
 @kernel
@@ -148,7 +167,7 @@ def _update(
     curves: Curves,
     covariance: Floats,
     expected: tuple[float, float, float],
-    noises: tuple[float, float, float],
+    noises: tuple[float, float],
     chances: Floats,
     work: Floats,
 ) -> tuple[tuple[float, float, float, float, float], float, float]:
@@ -168,7 +187,7 @@ def _update(
         work: As `voltage.expect` left it.
     """
     (surface, found_v, overpotential_v), mix, with_x, with_y = expected, work[2], work[3], work[4]
-    surface_sd = math.sqrt(gaussian.project(covariance, work[0], with_x) + noises[2] + 1e-14)
+    surface_sd = math.sqrt(gaussian.project(covariance, work[0], with_x) + 1e-14)
     linear_v2 = gaussian.project(covariance, work[1], with_y)
     by_x = gaussian.dot(work[1], with_x) / surface_sd
     by_y = math.sqrt(max(linear_v2 - by_x**2, 1e-9 * linear_v2) + 1e-18)

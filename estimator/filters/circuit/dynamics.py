@@ -3,7 +3,6 @@
 import math
 
 from estimator.filters.circuit import gaussian
-from estimator.filters.circuit.frame import learns_curve
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import (
     BIAS,
@@ -79,27 +78,27 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         else:  # what flows unmeasured is another thing at each parking
             _wander(mean, covariance, DRAIN, abs(window[Window.CHARGE]) / prior.detail_soc, prior.drain_sd)
         charge = sign * (window[Window.CHARGE] - (mean[OFFSET] - belief.summary[Summary.OFFSET]) * sensed_h)
-        per_charge = math.exp(-mean[CAPACITY])
-        moved = per_charge * (charge + mean[DRAIN] * hidden_h)
-        mean[PLACE] += moved
-        gaussian.shear(covariance, PLACE, CAPACITY, -moved)
+        charge += mean[DRAIN] * hidden_h
+        per_charge, passed = math.exp(-mean[CAPACITY]), abs(charge)
+        mean[PLACE] += per_charge * charge
+        gaussian.shear(covariance, PLACE, CAPACITY, -per_charge * charge)
         gaussian.shear(covariance, PLACE, OFFSET, -sign * per_charge * sensed_h)
         if hidden_h:
             gaussian.shear(covariance, PLACE, DRAIN, per_charge * hidden_h)
-        covariance[PLACE, PLACE] += prior.count_walk**2 * seconds / DAY_S + window[Window.UNCOUNTED]
-        covariance[PLACE, PLACE] += (statistics.interval_scale**2 * prior.count_walk_per_charge) ** 2 * abs(moved)
+        miscount = prior.count_walk**2 * seconds / DAY_S + window[Window.UNCOUNTED]
+        miscount += (statistics.interval_scale**2 * prior.count_walk_per_charge) ** 2 * passed
+        covariance[PLACE, PLACE] += per_charge**2 * miscount
 
-        c_rate = abs(moved) * 3600.0 / max(seconds, 1e-9)
-        _move_hysteresis(circuit, statistics, mean, covariance, moved * (c_rate > RESTING_C_RATE))
+        # All else goes by the rated capacity. By a particle's own, the size of the noise would seem to measure it.
+        c_rate = passed * 3600.0 / max(seconds, 1e-9)
+        _move_hysteresis(circuit, statistics, mean, covariance, charge * (c_rate > RESTING_C_RATE))
         gaussian.relax(mean, covariance, GAIN, gain_keep, gain_noise)
         lifetimes = min(prior.resting_pace + (c_rate / WORKING_C_RATE) ** 2, 1.0) * seconds / statistics.bias_s
         _wander(mean, covariance, BIAS, lifetimes, 1.0)
         if statistics.detail:
-            lifetimes += abs(moved) * math.hypot(
-                1.0 / prior.detail_soc, belief.summary[Summary.SLOPE_V] / prior.detail_v
-            )
+            lifetimes += passed * math.hypot(1.0 / prior.detail_soc, belief.summary[Summary.SLOPE_V] / prior.detail_v)
             _wander(mean, covariance, DETAIL, lifetimes, statistics.detail)
-        _age(circuit, statistics, mean, covariance, seconds, abs(moved))
+        _age(circuit, statistics, mean, covariance, seconds, passed)
 
 
 @kernel
@@ -130,7 +129,7 @@ def _age(
     covariance[CAPACITY, CAPACITY] += prior.capacity_walk**2 * days + prior.capacity_walk_per_charge**2 * passed
     covariance[RESISTANCE, RESISTANCE] += prior.resistance_walk**2 * days
     covariance[SLOW, SLOW] += prior.resistance_walk**2 * days
-    for knot in range(len(statistics.knot_variances) * learns_curve(statistics)):
+    for knot in range(len(statistics.knot_variances) * statistics.learns_curve):
         variance = statistics.knot_variances[knot] * prior.knot_walk_per_charge**2 * passed
         covariance[FIRST_KNOT + knot, FIRST_KNOT + knot] += variance
 

@@ -41,7 +41,7 @@ class CircuitFilter(Filter):
     """
 
     kinds = ("circuit",)
-    default_particles = 10
+    default_particles = 9
     fewest_particles = 6
     corrects_each_sample = False
     explains_faults = True
@@ -200,7 +200,7 @@ class CircuitFilter(Filter):
 
     def _anchor(self) -> None:
         particles = self._belief.particles
-        if self._belief.shared[Shared.STARTED] and frame.learns_curve(self._statistics):
+        if self._belief.shared[Shared.STARTED] and self._statistics.learns_curve:
             for p in range(thinning.alive(particles)):
                 frame.anchor(self._statistics, particles.means[p], particles.covariances[p])
 
@@ -226,7 +226,7 @@ class CircuitFilter(Filter):
         """
         self._close_window()
         statistics, particles, shared = self._statistics, self._belief.particles, self._belief.shared
-        moves_ends = frame.learns_curve(statistics) and not statistics.steep_at_full
+        moves_ends = statistics.learns_curve and not statistics.steep_at_full
         moves_ends &= shared[Shared.STARTED] > 0.0 and not shared[Shared.GAP_S]
         for p in range(thinning.alive(particles)):
             (frame.move_ends if moves_ends else frame.put)(particles.means[p], particles.covariances[p], soc, deviation)
@@ -248,7 +248,7 @@ class CircuitFilter(Filter):
 
     def own_model(self) -> CircuitModel:
         """The model as it has been learned so far."""
-        is_learned = self._belief.shared[Shared.LEARNED] and frame.learns_curve(self._statistics)
+        is_learned = self._belief.shared[Shared.LEARNED] and self._statistics.learns_curve
         return learned.own_model(self.model, self._belief) if is_learned else self.model
 
     def draw_states(self, count: int, random: np.random.Generator) -> list[BatteryState]:

@@ -95,6 +95,7 @@ def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tup
     spread, states = model.spread, len(state_names(model))
     mean, deviations = np.zeros(states), np.zeros(states)
     mean[state.PLACE], mean[state.LIMIT] = 0.5 if initial_soc is None else initial_soc, prior.limit_soc
+    mean[state.STRANDED] = prior.stranded_share
     for index, deviation in (
         (state.PLACE, math.sqrt(UNKNOWN_VARIANCE) if initial_soc is None else prior.told_sd),
         (state.LIMIT, prior.limit_sd),
@@ -106,6 +107,7 @@ def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tup
         (state.LAG, prior.lag_sd),
         (state.HYSTERESIS, math.sqrt(_RESTED_HYSTERESIS_VARIANCE)),
         (state.WIDTH, spread.hysteresis if spread else 0.0),
+        (state.STRANDED, prior.stranded_sd * bool(spread)),
         (state.BIAS, 1.0),
         (state.DETAIL, spread.detail if spread else 0.0),
     ):

@@ -23,12 +23,6 @@ MOST_MOVE = 0.3
 """Of either end in one update."""
 
 
-@inline
-def learns_curve(statistics: Statistics) -> bool:
-    """Whether the curve's knots are updated."""
-    return statistics.free > FIRST_KNOT
-
-
 @kernel
 def read(mean: Floats, knots: Floats, first: int, place: float, reach: float, slopes: Floats) -> tuple[float, float]:
     """The mean and the slope of the shift or the level, over a place give or take `reach`.
@@ -139,7 +133,7 @@ def confine(statistics: Statistics, mean: Floats, covariance: Floats, slopes: Fl
     beyond = mean[PLACE] - min(max(mean[PLACE], -margin), 1.0 + margin)
     if beyond == 0.0:
         return
-    if beyond > 0.0 and learns_curve(statistics) and not statistics.steep_at_full:
+    if beyond > 0.0 and statistics.learns_curve and not statistics.steep_at_full:
         covariance[FULL, FULL] += beyond * margin  # full is as high as the owner has ever charged
     soc_slopes(mean, slopes)
     variance = gaussian.project(covariance, slopes, crossed) + margin**2

@@ -77,11 +77,19 @@ def absorb(
         free: States from this one on keep their distribution, as in Schmidt's filter.
     """
     one, other, one_variance, shared, other_variance = moments
+    # An outlier can leave more doubt than there was. Let through, a run of them would undo all that had been learned.
+    middle, apart = 0.5 * (one_variance + other_variance) - 1.0, 0.5 * (one_variance - other_variance)
+    radius = math.sqrt(apart**2 + shared**2) + 1e-30
+    larger, smaller = min(middle + radius, 0.0), min(middle - radius, 0.0)
+    middle, share = 0.5 * (larger + smaller), 0.5 * (larger - smaller) / radius
     for i in range(len(mean)):
-        by_first = (one_variance - 1.0) * first[i] + shared * second[i]
-        by_second = (other_variance - 1.0) * second[i] + shared * first[i]
+        by_first = (middle + share * apart) * first[i] + share * shared * second[i]
+        by_second = (middle - share * apart) * second[i] + share * shared * first[i]
         for j in range(min(i + 1, free)):
             covariance[i, j] += by_first * first[j] + by_second * second[j]
+        if covariance[i, i] < 0.0:  # by rounding
+            for j in range(len(mean)):
+                covariance[max(i, j), min(i, j)] = 0.0
     _mirror(covariance)
     for i in range(free):
         mean[i] += one * first[i] + other * second[i]

@@ -52,11 +52,8 @@ def _surface(model: CircuitModel, mean: Floats, place: Floats) -> Floats:
 def _gains(mean: Floats, temperatures_c: Floats, soc: Floats) -> Floats:
     """The battery's lasting factor on the model's overpotential, [temperature, SoC]."""
     cold = (ROOM_C - temperatures_c)[:, None] * mean[state.COLD]
-    return np.asarray(
-        np.exp(mean[state.RESISTANCE] + cold + np.exp(-np.maximum(soc, 0.0) / voltage.LOW_SOC) * mean[state.LOW]).clip(
-            0.01, 50.0
-        )
-    )
+    low = np.exp(np.arcsinh(np.exp(-np.maximum(soc, 0.0) / voltage.LOW_SOC) * mean[state.LOW]))  # as `factor_of`
+    return np.asarray((np.exp(mean[state.RESISTANCE] + cold) * low).clip(0.01, 50.0))
 
 
 def own_model(model: CircuitModel, belief: Belief) -> CircuitModel:
@@ -69,7 +66,9 @@ def own_model(model: CircuitModel, belief: Belief) -> CircuitModel:
     below, above = model.circuit.tables[:, left], model.circuit.tables[:, left + 1]
     ocv_v = below[..., OCV] + (position - left) * (above - below)[..., OCV] + np.interp(_SOC, level_soc, mean[levels:])
     tables = (below + (position - left).clip(0.0, 1.0)[:, None] * (above - below))[:, _COARSE]
-    slow = np.where(np.r_[0.0, model.time_constants_s] > voltage.QUICK_BRANCHES_S, voltage.factor_of(mean[state.SLOW]), 1.0)
+    slow = np.where(
+        np.r_[0.0, model.time_constants_s] > voltage.QUICK_BRANCHES_S, voltage.factor_of(mean[state.SLOW]), 1.0
+    )
     factors = np.tile(slow, 2)[:, None, None] * _gains(mean, model.temperatures_c, _SOC[_COARSE])
     ohmic, kinetic_v = np.split((factors * tables[..., RESISTANCE:].transpose(2, 0, 1)).round(6), 2)
 
@@ -83,7 +82,9 @@ def own_model(model: CircuitModel, belief: Belief) -> CircuitModel:
     health, lag_h = math.exp(mean[state.CAPACITY]), model.surface_lag_h
     return model.changed(
         ocv_v=np.maximum.accumulate(ocv_v.clip(0.0), axis=1).round(4)[: len(model.ocv_v)],
-        hysteresis_v=(tables[..., HYSTERESIS] * voltage.factor_of(mean[state.WIDTH])).round(5)[: len(model.hysteresis_v)],
+        hysteresis_v=(tables[..., HYSTERESIS] * voltage.factor_of(mean[state.WIDTH])).round(5)[
+            : len(model.hysteresis_v)
+        ],
         noise_v=tables[..., NOISE].round(5)[: len(model.noise_v)],
         resistance_ohm_ah=ohmic,
         kinetic_v=kinetic_v,

@@ -26,10 +26,10 @@ class Prior(NamedTuple):
     new_resistance_sd: float = 0.0  # beside the family's
     aged_resistance_sd: float = 0.0
     aged_correlation: float = 0.3  # of a lost capacity with a grown resistance
-    lithium_share: float = 0.7
-    lithium_share_sd: float = 0.35
-    misrated_chance: float = 0.01
-    misrated_sd: float = 0.6
+    lithium_share: float = 0.6
+    lithium_share_sd: float = 0.5
+    misrated_chance: float = 0.025
+    misrated_sd: float = 0.5
     poor_sensor_chance: float = 0.3
     good_offset_sd: float = 0.0007
     poor_offset_sd: float = 0.004
@@ -46,6 +46,7 @@ class Prior(NamedTuple):
     rested_chance: float = 0.35
     full_chance: float = 0.15
     load_carry: float = 0.6  # how much of the first current was flowing before it
+    load_memory_s: float = 600.0
     load_spread: float = 0.35  # the standard deviation of that load, over the one in the model's `usage`
     load_share: float = 0.45  # and over the first current
     surge_share: float = 0.5  # how far one branch strays from that load
@@ -71,11 +72,11 @@ class Prior(NamedTuple):
     resting_pace: float = 0.05  # lasting errors change at this share of their rate while nothing flows
     detail_soc: float = 0.1  # the charge over which the curve's fine error changes
     detail_v: float = 0.1  # and the voltage
-    white_detail: float = 0.3  # what is new of it in each window, as a share
+    white_detail: float = 0.6  # what is new of it in each window, as a share
     settled_s: float = 1800.0
     step_noise: float = 0.3  # of the resistance that one window's steps show, as a share
     outlier_score: float = 9.0  # past this squared deviation, the tails turn heavy
-    tempering: float = 0.55  # the power of a voltage's likelihood in the weights, as its errors are not the model's
+    tempering: float = 0.7  # the power of a voltage's likelihood in the weights, as its errors are not the model's
     # Gaps: the chances of a logger's first, and how many gaps they are worth.
     charged_chance: float = 0.25
     limit_chance: float = 0.06
@@ -83,17 +84,19 @@ class Prior(NamedTuple):
     swap_chance: float = 0.02
     habit_weight: float = 3.0
     limit_soc: float = 0.82
-    limit_sd: float = 0.1
+    limit_sd: float = 0.13
     charged_sd: float = 0.012
     parked_walk: float = 0.003
     # Ends and rests.
     taper_chance: float = 0.9
     taper_limit_chance: float = 0.15
+    taper_habit_weight: float = 0.2
     knee_chance: float = 0.7
-    knee_soc: float = 0.015
+    knee_soc: float = 0.03
     empty_sd: float = 0.012
-    knee_margin: float = 1.1
-    stranded_share: float = 0.5
+    knee_margin: float = 0.65
+    stranded_share: float = 0.45
+    stranded_sd: float = 0.4
     full_sd: float = 0.005
     # Jumps.
     lost_rate: float = 1e-3
@@ -112,44 +115,48 @@ class Prior(NamedTuple):
 
 FAMILY_PRIOR = Prior()
 FITTED_PRIOR = Prior(
-    aged_chance=0.3,
+    aged_chance=0.34,
     new_capacity=0.0,
-    new_capacity_sd=0.018,
+    new_capacity_sd=0.015,
     aged_capacity=-0.11,
-    aged_capacity_sd=0.05,
-    aged_resistance=0.17,
-    new_resistance_sd=0.015,
-    aged_resistance_sd=0.13,
-    aged_correlation=0.7,
+    aged_capacity_sd=0.059,
+    aged_resistance=0.21,
+    new_resistance_sd=0.012,
+    aged_resistance_sd=0.11,
+    aged_correlation=0.69,
     misrated_chance=0.001,
-    poor_sensor_chance=0.2,
-    good_offset_sd=0.005,
-    poor_offset_sd=0.02,
+    poor_sensor_chance=0.27,
+    good_offset_sd=0.0059,
+    poor_offset_sd=0.016,
     drain_sd=5e-4,
     cold_sd=0.0,
     low_sd=0.0,
     step_sd=0.05,
-    lag_sd=0.0,
+    lag_sd=0.08,
     lag_power=0.0,
-    rested_chance=0.3,
-    full_chance=0.05,
-    load_carry=0.1,
-    load_spread=0.8,
+    rested_chance=0.35,
+    full_chance=0.057,
+    load_carry=0.14,
+    load_spread=0.7,
     load_share=0.0,
-    surge_share=0.8,
-    hysteresis_sd=0.23,
+    surge_share=0.77,
+    hysteresis_sd=0.2,
     count_walk=0.002,
-    count_walk_per_charge=0.001,
+    count_walk_per_charge=0.0012,
+    aliasing=0.23,
     capacity_walk_per_charge=0.001,
-    resistance_walk=0.01,
+    resistance_walk=0.012,
     hysteresis_slip=0.01,
+    white=1.25,
+    short_windows=2.4,
     overpotential_noise=0.0,
-    instant_aliasing=1.0,
-    cell_bias_v=0.004,
-    resting_pace=0.005,
+    instant_aliasing=0.83,
+    cell_bias_v=0.002,
+    resting_pace=0.0043,
+    step_noise=0.35,
+    outlier_score=9.8,
     tempering=1.0,
-    white=1.0,
-    bound_margin=0.005,
+    bound_margin=0.0044,
 )
 
 
@@ -175,8 +182,9 @@ class Statistics(NamedTuple):
     knot_variances: Floats
     detail: float
     taper_v: float  # NaN if full is not recognised by its voltage
-    knee_v: float
+    knee_v: tuple[float, float]  # the rest voltages at empty and at the top of the knee; NaN if it is not known
     steep_at_full: bool
+    learns_curve: bool
     free: int  # the states from this one on are not learned
     prior: Prior
 
@@ -191,6 +199,8 @@ def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Stat
     """Without a prior, the one that suits the model."""
     errors, usage, spread, ends, none = model.errors, model.usage, model.spread, model.settled_ends, np.zeros(0)
     prior = prior or (FAMILY_PRIOR if spread else FITTED_PRIOR)
+    ocv_v = model.room_ocv_v.tolist()
+    has_knee = ends is not None and ends.knee_v > 0.5 * ocv_v[0]
     return Statistics(
         model.transition,
         model.regime_resistance,
@@ -211,10 +221,9 @@ def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Stat
         np.r_[spread.shift_covariance.diagonal(), spread.level_covariance_v2.diagonal()] if spread else none,
         spread.detail if spread else 0.0,
         ends.taper_v if ends else math.nan,
-        float(np.interp(prior.knee_soc, np.linspace(0, 1, len(model.room_ocv_v)), model.room_ocv_v))
-        if ends and ends.knee_v > 0.5 * model.room_ocv_v[0]
-        else math.nan,
+        (ocv_v[0], ocv_v[round(prior.knee_soc * (len(ocv_v) - 1))]) if has_knee else (math.nan, math.nan),
         bool(ends and ends.wall),
+        learn and spread is not None,
         len(state_names(model)) if learn else FIRST_KNOT,
         prior,
     )

@@ -90,30 +90,23 @@ def _take(
     if not math.isnan(voltage_v):
         _add_reading(belief, voltage_v, rest_v, model_v, terms)
 
-    soc, deviation = math.nan, 0.0
-    if not math.isnan(voltage_v):
+    full, full_sd, empty = math.nan, 0.0, math.nan
+    if placed and not surprised and not math.isnan(voltage_v):
         sign = belief.summary[Summary.SIGN]
-        soc, deviation = charger.watch(statistics, shared, dt_s, (sign * before, sign * c_rate), voltage_v)
-    collapsed = (
-        placed
-        and not surprised
-        and charger.collapses(statistics, shared, belief.summary[Summary.SOC], voltage_v, gain * model_v)
-    )
+        full, full_sd = charger.watch(statistics, shared, dt_s, (sign * before, sign * c_rate), voltage_v)
+        empty = charger.collapse(statistics, shared, belief.summary[Summary.SOC], voltage_v, gain * model_v)
     first = not placed and not math.isnan(voltage_v)
-    if surprised or first or collapsed or not math.isnan(soc) or _is_over(statistics, belief):
+    if surprised or first or not (math.isnan(full) and math.isnan(empty)) or _is_over(statistics, belief):
         _close_window(circuit, statistics, belief, surprised)
-        if not math.isnan(soc):
-            _keep(circuit, statistics, belief, switches.taper(statistics, belief, soc, deviation))
-        if collapsed and statistics.prior.knee_chance:
-            lead = belief.summary[Summary.LAG] * lead_of(
-                circuit, equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C]), terms
-            )
-            soc = statistics.prior.stranded_share * (statistics.prior.knee_soc + abs(lead))
+        if not math.isnan(full):
+            _keep(circuit, statistics, belief, switches.taper(statistics, belief, full, full_sd))
+        if not math.isnan(empty):
+            lead = lead_of(circuit, equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C]), terms)
             _keep(
                 circuit,
                 statistics,
                 belief,
-                switches.knee(statistics, belief, soc, math.hypot(statistics.prior.empty_sd, soc)),
+                switches.knee(statistics, belief, empty, belief.summary[Summary.LAG] * lead),
             )
         summary.tell(statistics, belief, output)
         rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, 0.0, terms)
@@ -210,9 +203,9 @@ def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surp
             pool = switches.after_gap(circuit, statistics, belief)
         else:
             pool = switches.start(circuit, statistics, belief)
-        correct(circuit, statistics, _with(belief, pool))
+        correct(circuit, statistics, _with(belief, pool), 1.0)
         _keep(circuit, statistics, belief, pool)
-        for p in range(alive(belief.particles) * (frame.learns_curve(statistics) and not shared[Shared.STARTED])):
+        for p in range(alive(belief.particles) * (statistics.learns_curve and not shared[Shared.STARTED])):
             frame.anchor(statistics, belief.particles.means[p], belief.particles.covariances[p])
         shared[Shared.STARTED], shared[Shared.GAP_S], shared[Shared.GAP_SD], shared[Shared.GAP_CHARGE] = (
             1.0,
@@ -231,7 +224,7 @@ def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surp
             )
             shared[Shared.SINCE_JUMP_S] = shared[Shared.MISFITS] = 0.0
         dynamics.predict(circuit, statistics, belief)
-        correct(circuit, statistics, belief)
+        correct(circuit, statistics, belief, statistics.prior.tempering)
         shared[Shared.GAP_CHARGE] = 0.0
     for sums in (belief.window, belief.window_terms):
         for i in range(len(sums)):

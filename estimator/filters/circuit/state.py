@@ -23,7 +23,7 @@ FIRST_TRAIT = len(STATE_NAMES)
 """The states from here on describe the battery, and change only as it ages."""
 CAPACITY, EMPTY, FULL, LIMIT = map(_state, ("capacity", "empty", "full", "limit"))
 RESISTANCE, SLOW, COLD, LOW, STEP, LAG = map(_state, ("resistance", "slow", "cold", "low", "step", "lag"))
-WIDTH = _state("width")
+WIDTH, STRANDED = map(_state, ("width", "stranded"))
 FIRST_KNOT = len(STATE_NAMES)
 
 SOUND, REVERSED, BLIND = range(3)

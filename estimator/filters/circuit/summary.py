@@ -79,7 +79,7 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
 def _energy(circuit: Circuit, statistics: Statistics, mean: Floats, place: Place, unused: Floats) -> float:
     """A particle's mean rest voltage down to empty, over the model's."""
     own_v = model_v = 1e-9
-    for piece in range(_ENERGY_PIECES * frame.learns_curve(statistics)):
+    for piece in range(_ENERGY_PIECES * statistics.learns_curve):
         soc = (piece + 0.5) / _ENERGY_PIECES * clip(mean[state.PLACE])
         shift = frame.read(mean, statistics.shift_soc, FIRST_KNOT, soc, 0.0, unused)[0]
         own_v += equations.read(circuit, equations.moved(circuit, place, clip(soc + shift)), OCV)
@@ -152,7 +152,7 @@ def tell(statistics: Statistics, belief: Belief, output: Floats) -> None:
         shared[Shared.LOWEST_SOC] = min(shared[Shared.LOWEST_SOC], soc)
         shared[Shared.HIGHEST_SOC] = max(shared[Shared.HIGHEST_SOC], soc)
     wide = shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC] >= _LEARNED_SOC
-    if wide and frame.learns_curve(statistics) and not shared[Shared.LEARNED]:
+    if wide and statistics.learns_curve and not shared[Shared.LEARNED]:
         variance = particles.covariances[likeliest(particles), state.RESISTANCE, state.RESISTANCE]
         shared[Shared.LEARNED] = output[Output.LEARNED] = variance < _LEARNED_RESISTANCE_SD**2
     if _EMPTY_SOC + _LEAVE_SOC < soc < FULL_SOC - _LEAVE_SOC:

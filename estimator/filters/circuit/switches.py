@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from estimator.filters.circuit import frame, gaussian, state
-from estimator.filters.circuit.correction import learned_states, settle
+from estimator.filters.circuit.correction import free_states, settle
 from estimator.filters.circuit.dynamics import DAY_S, WORKING_C_RATE, branch_of
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import (
@@ -131,7 +131,7 @@ def _first_chances(statistics: Statistics, kind: int, chances: Floats) -> None:
         chances[USED], chances[ELSEWHERE] = 0.5 * prior.elsewhere_chance, 0.5 * prior.elsewhere_chance
         chances[CHARGED], chances[TO_LIMIT] = prior.charged_chance, prior.limit_chance
     else:
-        swap = prior.swap_chance if kind == SHORT_GAP else prior.swap_chance**2
+        swap = prior.swap_chance if kind == SHORT_GAP else 0.2 * prior.swap_chance
         chances[USED], chances[CHARGED], chances[TO_LIMIT], chances[ELSEWHERE] = 0.4 * kind, 0.6 * swap, 0.0, 0.4 * swap
     chances[PARKED] = 1.0 - chances[USED] - chances[CHARGED] - chances[TO_LIMIT] - chances[ELSEWHERE]
 
@@ -238,13 +238,13 @@ def taper(statistics: Statistics, belief: Belief, soc: float, deviation: float) 
     limit_chance = prior.taper_limit_chance * (not statistics.steep_at_full)
     for p in range(parents):
         place, marks = pool.means[p, PLACE], pool.marks[p]
-        full = prior.habit_weight * (1.0 - limit_chance) + marks[habits + CHARGED]
-        limit = prior.habit_weight * limit_chance + marks[habits + TO_LIMIT]
+        full = prior.taper_habit_weight * (1.0 - limit_chance) + marks[habits + CHARGED]
+        limit = prior.taper_habit_weight * limit_chance + marks[habits + TO_LIMIT]
         weight = pool.weights[p] * prior.taper_chance / (full + limit)
         marks[habits + CHARGED] *= _HABIT_MEMORY
         marks[habits + TO_LIMIT] *= _HABIT_MEMORY
         below = 0.5 * math.erfc((place - soc) / math.sqrt(2.0 * frame.soc_variance(pool.means[p], pool.covariances[p])))
-        raised = _NEW_TOP_CHANCE * (place > soc and frame.learns_curve(statistics) and not statistics.steep_at_full)
+        raised = _NEW_TOP_CHANCE * (place > soc and statistics.learns_curve and not statistics.steep_at_full)
         for option, chance in enumerate((full, full * raised, limit * below)):
             if chance:
                 child = branch(pool, p, weight * chance)
@@ -261,14 +261,20 @@ def taper(statistics: Statistics, belief: Belief, soc: float, deviation: float) 
 
 
 @kernel
-def knee(statistics: Statistics, belief: Belief, soc: float, deviation: float) -> Particles:
-    """A voltage that collapses is the knee at empty, which has this SoC, or only a dip under load."""
+def knee(statistics: Statistics, belief: Belief, surface: float, lead: float) -> Particles:
+    """A voltage that collapses is the knee at empty, with the surface at this SoC, or only a dip under load.
+
+    Some owners call a battery empty when its surface is, and some only when its bulk is.
+    """
     prior, parents = statistics.prior, alive(belief.particles)
+    noise = prior.empty_sd**2 + (0.5 * surface) ** 2 + (0.25 * lead) ** 2
     pool, work = with_room(belief.particles, parents), np.empty((2, belief.particles.means.shape[1]))
     for p in range(parents):
         child = branch(pool, p, pool.weights[p] * prior.knee_chance)
         frame.soc_slopes(pool.means[child], work[0])
-        _measure(statistics, belief, pool, child, (soc - pool.means[p, PLACE], deviation**2), work)
+        work[0, state.STRANDED] = -abs(lead)
+        soc = surface + pool.means[p, state.STRANDED] * abs(lead)
+        _measure(statistics, belief, pool, child, (soc - pool.means[p, PLACE], noise), work)
         pool.weights[p] *= (1.0 - prior.knee_chance) / _ELSEWHERE_SOC
     return pool
 
@@ -279,6 +285,6 @@ def _measure(
 ) -> None:
     """Weigh and update a particle by a measurement whose slopes are in the first row of `work`."""
     mean, covariance, place = pool.means[p], pool.covariances[p], pool.means[p, PLACE]
-    free = learned_states(statistics, belief.shared)
+    free = free_states(statistics, belief.shared)
     pool.weights[p] *= gaussian.observe(mean, covariance, work[0], work[1], measurement, _END_SCORE, free) + 1e-100
     settle(statistics, mean, covariance, place, work)

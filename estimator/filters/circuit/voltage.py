@@ -157,8 +157,8 @@ def expect(
         lead += lag_h * mean[FIRST_BRANCH + k]
         of_surface[FIRST_BRANCH + k] = lag_h * lag
     of_surface[state.PLACE], of_surface[state.LAG] = 1.0 + shift_slope, lag * lead * _log_slope(mean[state.LAG])
-    of_surface[state.DETAIL] = 1.0 + prior.low_detail * math.exp(-max(place, 0.0) / LOW_SOC)  # knees differ most
-    surface = place + shift + lag * lead + of_surface[state.DETAIL] * mean[state.DETAIL]
+    of_surface[state.DETAIL] = 1.0
+    surface = place + shift + lag * lead + mean[state.DETAIL]
 
     # The current that the reading has wrong.
     sensed, hidden = 1.0 - window[Window.ZERO_S] / seconds, hidden_s(marks, window) / seconds

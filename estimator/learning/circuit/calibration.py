@@ -63,7 +63,9 @@ def interval_scale(tried: list[Trial], logs: int) -> float:
 
 
 def _filter(model: Model, seed: int) -> CircuitFilter:
-    model = model.changed(spread=None, ends=None, rare_shape=None, ageing_shift=None)  # the logs' SoC is taken for right here
+    model = model.changed(
+        spread=None, ends=None, rare_shape=None, ageing_shift=None
+    )  # the logs' SoC is taken for right here
     return CircuitFilter(model, initial_soc=None, particles=CircuitFilter.default_particles, seed=seed)
 
 
