@@ -11,7 +11,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 
-from estimator.learning.online.learner import make_estimator
+from estimator.learning.pipeline import make_estimator
 from estimator.results import Estimate, Estimates, Event
 from twin.arguments import check_type
 from twin.arrays import Floats

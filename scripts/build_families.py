@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from estimator.learning.online.tables import smooth_covariance
+from estimator.learning.labelling.tables import smooth_covariance
 from scripts import drawn_cells
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel, Ends, Errors, RareShape, Spread, Usage

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from estimator.learning.online.refitting import run_refit
 from estimator.node.library import Library
 from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
@@ -44,5 +43,5 @@ def taught():
     settings = NodeSettings(**STEADY)
     track = Track(Library(settings, print).choose(Info(**FAMILY)), settings, None)
     track.estimator.feed(life()[:SO_FAR].samples())
-    assert track.take_refit(run_refit(track.learner.take_request()))
+    assert track.estimator.learning()["learned_share"]
     return track

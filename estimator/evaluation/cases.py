@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.evaluation import scoring
-from estimator.learning.online.learner import make_estimator
+from estimator.learning.pipeline import make_estimator
 from estimator.results import Estimates
 from twin.arrays import Floats
 from twin.errors import PacktwinError

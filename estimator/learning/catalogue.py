@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from estimator.filters.catalogue import MAX_PARTICLES
-from estimator.learning.field import honest
+from estimator.learning.labelling.field import honest
 from estimator.learning.learner import OCV_MODELS, CircuitLearner, Learner
 from estimator.learning.linear.methods import DEFAULT_STARTS, LinearLearner
 from estimator.learning.linear.starts import STARTS

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimator.learning.field import FieldLabels, family_of_voltages, label
 from estimator.learning.glitches import without_glitches
+from estimator.learning.labelling.field import FieldLabels, family_of_voltages, label
 from estimator.learning.task import Trace, Training
 from twin.arrays import Flags, Floats
 from twin.errors import PacktwinError

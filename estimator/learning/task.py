@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator.learning.field import FieldLabels
+from estimator.learning.labelling.field import FieldLabels
 from twin.arrays import Floats
 from twin.models.model import Model
 

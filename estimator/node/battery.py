@@ -10,20 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from estimator.learning.online.request import Request
 from estimator.node.answers import Answers
 from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
 from estimator.node.keeper import Keeper
 from estimator.node.library import Library
-from estimator.node.outlet import Outlet, internal_error
-from estimator.node.refits import Refits
+from estimator.node.outlet import Outlet
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.track import Track
 from estimator.node.turns import MOST_MESSAGES, Turns
 from estimator.node.uptime import Uptime
-from estimator.node.worker import Outcome
 from estimator.results import Event
 from twin.bus.connection import Message
 from twin.bus.messages import Frame, Info, Sync, decode_frame, encode_json
@@ -47,7 +44,6 @@ class NodeParts:
     outlet: Outlet
     governor: Governor
     statistics: Metrics
-    refits: Refits
 
 
 class ServedBattery:
@@ -140,10 +136,13 @@ class ServedBattery:
         track.note_change()
         self._new_cells |= frame.cells_v is not None
         answers = self._turns.take(estimator, job, frames, before_s)
-        for event in estimator.take_events():
+        events = estimator.take_events()
+        for event in events:
             self._report(event, began)
         if answers:
             self._reply(track, line, frames, answers)
+        if events and any(event.kind == "model_learned" for event in events):
+            self._keeper.save_learning(track, began)
 
         now, advance_s = time.perf_counter(), estimator.tally()[0] - before_s
         pace = (now - self._served_at) / advance_s if advance_s > 0 else 0.0
@@ -221,37 +220,8 @@ class ServedBattery:
         pause_s = _OVERLOADED_CELLS_S if self._shared.governor.overloaded else _CELLS_S
         if self._new_cells and now > self._cells_at + pause_s:
             self.publish_cells(now)
-        if (track := keeper.track) and (learner := track.learner):
-            if learner.refit_is_due:
-                self._shared.refits.enrol(self)
-            if keeper.learned.is_due(track, now, silent=not answers.is_fresh):
-                keeper.save_learning(track, now)
-
-    def take_request(self, now: float) -> Request | None:
-        """The refit that is due. The history is saved first, so a node that dies during it loses nothing."""
-        track = self._keeper.track
-        if track is None or track.learner is None or not track.learner.refit_is_due:
-            return None
-        try:
-            self.flush_learning(now)
-            return track.learner.take_request()
-        except Exception as error:
-            self._report(internal_error(error), now)
-            return None
-
-    def take_outcome(self, outcome: Outcome, now: float) -> None:
-        """Take what came of the refit. An estimator that has been replaced since it asked ignores it."""
-        if outcome.fault:
-            self._report(Event("refit_failed", f"the model stays until the next refit, as {outcome.fault}."), now)
-        try:
-            if (track := self._keeper.track) and track.take_refit(outcome.refit):
-                for event in track.estimator.take_events():
-                    self._report(event, now)
-                self._keeper.save_learning(track, now)
-                if not self._answers.is_fresh:
-                    self._answers.revise(track.estimator.learning())
-        except Exception as error:
-            self._report(internal_error(error), now)
+        if (track := keeper.track) and keeper.learned.is_due(track, now, silent=not answers.is_fresh):
+            keeper.save_learning(track, now)
 
     def publish_cells(self, now: float) -> None:
         """Publish the stages' estimates, if they have changed."""
@@ -266,7 +236,7 @@ class ServedBattery:
         self._shared.outlet.secure(self.key)
 
     def flush_learning(self, now: float) -> None:
-        """Publish the history, unless the last one is up to date."""
+        """Publish what was learned, unless the broker's is up to date."""
         if (track := self._keeper.track) and self._keeper.learned.is_behind(track):
             self._keeper.save_learning(track, now)
 

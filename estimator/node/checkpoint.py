@@ -14,12 +14,12 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from estimator.node import checkpoint_1
+from estimator.node import checkpoint_1, checkpoint_2
 from estimator.node.label import Label
 from estimator.records import State
 from twin.errors import PacktwinError
 
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 15_000_000
 """Mosquitto drops the connection at a packet above its limit, and the packet would be sent again for ever."""
 
@@ -45,7 +45,11 @@ def decode_checkpoint(payload: bytes, filter: str) -> tuple[State, str]:
         for name, (description, shape, data) in body["arrays"].items():
             array = np.frombuffer(data, _type_of(description)).reshape(shape)
             state[str(name)] = array.astype(array.dtype.newbyteorder("="))
-        return checkpoint_1.migrate(state) if version == 1 else state, str(body["model"])
+        if version < 2:
+            state = checkpoint_1.migrate(state)
+        if version < 3:
+            state = checkpoint_2.migrate(state, learns=body.get("label", {}).get("learn", False))
+        return state, str(body["model"])
 
 
 def read_label(payload: bytes) -> Label:

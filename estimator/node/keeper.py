@@ -153,7 +153,7 @@ class Keeper:
             self._outlet.secure(self._key)
 
     def save_learning(self, track: Track, now: float) -> None:
-        """The checkpoint goes first: the next node can bridge from a history to a later state, but not back."""
+        """The checkpoint goes first: it holds all that was learned, unless its filter runs on a learned model."""
         if track.unsaved or self.must_save:
             self.save(track)
         self.learned.save(track, now)
@@ -193,26 +193,26 @@ class Keeper:
 
     def _resume(self, choice: Choice, saved: bytes, learning: bytes | None, answer: bytes, now: float) -> Track:
         """`learning` is None where none is expected."""
-        track, recalled, lost = Track(choice, self._settings, None), False, None
+        track, recalled, lost = Track(choice, self._settings, None), False, False
+        reason = "the broker does not have it. If it has an ACL, let nodes read and write the topic learning."
         try:
             if learning:
                 track.recall(learning)
                 recalled = True
         except PacktwinError as error:
-            lost = str(error)
+            reason = str(error)
         try:
-            if track.resume(saved, decode_map(answer) if answer else {}) and learning == b"":
-                lost = "the broker does not have it. If it has an ACL, let nodes read and write the topic learning."
+            lost = track.resume(saved, decode_map(answer) if answer else {}) and learning is not None
         except PacktwinError as error:
             # Without initial_soc, as the battery has been in use since it was there.
             self._report(Event("checkpoint_refused", f"starting cold, as the checkpoint cannot be used: {error}"), now)
             if recalled:
                 track.start_cold(None)
             else:
-                track = Track(choice, self._settings, None)
+                track, lost = Track(choice, self._settings, None), bool(learning)
         if lost:
             self.learned.clear(held=True)
-            self._report(Event("learning_lost", f"what was learned cannot be used: {lost}"), now)
+            self._report(Event("learning_lost", f"what was learned cannot be used: {reason}"), now)
         return track
 
     def _exchange(self, displaced: Saved, choice: Choice, odometer: Odometer, now: float) -> bool:

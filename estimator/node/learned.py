@@ -1,6 +1,6 @@
 """What a battery has learned, on its retained topics: `learning` for the next node, `model` and `curve` for anyone.
 
-A history is many times the size of a checkpoint and changes slowly, so it is published far less often.
+They are derived from the filter's state and change slowly, so they are published far less often than a checkpoint.
 """
 
 import math
@@ -11,31 +11,29 @@ from estimator.node.track import Track
 from twin.arrays import Floats
 from twin.bus.messages import encode_json
 from twin.models.circuit import CircuitModel
-from twin.models.model import Model
 from twin.models.model_file import model_bytes
 
-HISTORY_PERIOD_S = 3600.0
+PERIOD_S = 3600.0
 """Of the battery's clock."""
 LEAST_PAUSE_S = 60.0
-"""Of the node's clock, between the histories that can wait, however fast a log is replayed."""
+"""Of the node's clock, between those that can wait, however fast a log is replayed."""
 _KINDS = ("learning", "model", "curve")
 
 
 class Learned:
     """Knows what the broker holds of one battery's learning, and when that is out of date."""
 
-    __slots__ = ("_held", "_key", "_model", "_outlet", "_period_s", "_saved", "_saved_at", "_saved_s", "inherited")
+    __slots__ = ("_held", "_key", "_outlet", "_period_s", "_saved", "_saved_at", "_saved_s", "inherited")
 
     def __init__(self, key: tuple[str, str], outlet: Outlet) -> None:
         self.inherited: bytes | None = None
         """The `learning` that an earlier node left, until the battery starts."""
         self._key, self._outlet = key, outlet
         self._held = False
-        self._model: Model | None = None
-        self._saved: int | None = None  # the track's `changes` at the last history
+        self._saved: int | None = None  # the track's `changes` at the last `save`
         self._saved_at, self._saved_s = -math.inf, math.nan
         # The first period is cut by a share that the name sets, so a fleet does not save all at once.
-        self._period_s = HISTORY_PERIOD_S * (0.5 + zlib.crc32(key[1].encode()) / 2**33)
+        self._period_s = PERIOD_S * (0.5 + zlib.crc32(key[1].encode()) / 2**33)
 
     def take_inherited(self) -> bytes | None:
         """What an earlier node left, once."""
@@ -44,43 +42,41 @@ class Learned:
         return payload
 
     def is_behind(self, track: Track) -> bool:
-        """Whether the track has a history that the broker has not."""
+        """Whether the track may have learned what the broker has not."""
         return track.learner is not None and track.changes != self._saved
 
     def is_due(self, track: Track, now: float, *, silent: bool) -> bool:
-        """Whether to publish the history although no refit calls for it."""
+        """Whether it is time to `save` again."""
         if not self.is_behind(track):
             return False
         time_s = track.estimator.tally()[0]
         if math.isnan(self._saved_s):
             self._saved_s = time_s
         wanted = silent or abs(time_s - self._saved_s) >= self._period_s
-        return wanted and now >= self._saved_at + LEAST_PAUSE_S and self._outlet.admits_history(now)
+        return wanted and now >= self._saved_at + LEAST_PAUSE_S and self._outlet.admits_learning(now)
 
     def save(self, track: Track, now: float) -> None:
-        """Publish the history, and the learned model if it is new. The checkpoint of this moment must go first."""
+        """Publish `learning`, and the battery's own model if it has one. The checkpoint of this moment must go first."""
         if (learner := track.learner) is None:
             return
-        self._held, self._saved, self._period_s = True, track.changes, HISTORY_PERIOD_S
+        self._held, self._saved, self._period_s = True, track.changes, PERIOD_S
         self._saved_at, self._saved_s = now, learner.tally()[0]
-        self._outlet.publish(self._key, "learning", track.learning())
-        model = learner.model
-        if model is not learner.family and model is not self._model:
-            assert isinstance(model, CircuitModel)
-            self._model = model
+        model = learner.own_model()
+        self._outlet.publish(self._key, "learning", track.learning(model))
+        if model is not learner.family:
             self._outlet.publish(self._key, "model", model_bytes(model))
             self._outlet.publish(self._key, "curve", _curves(model, learner.family, track.choice.name))
 
     def doubt_broker(self) -> None:
         """After an outage, the broker may have lost all three topics."""
-        self._saved, self._model, self._period_s = None, None, 0.0
+        self._saved, self._period_s = None, 0.0
 
     def clear(self, *, held: bool = False) -> None:
         """Remove the topics, as they are of a battery that is forgotten. `held` says that an earlier node left some."""
         if self._held or held:
             for kind in _KINDS:
                 self._outlet.publish(self._key, kind, b"")
-        self._held, self._saved, self._model, self._saved_s = False, None, None, math.nan
+        self._held, self._saved, self._saved_s = False, None, math.nan
 
 
 def _curves(model: CircuitModel, family: CircuitModel, name: str) -> bytes:

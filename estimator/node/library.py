@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.filters.catalogue import filter_class, make_filter, names_for
-from estimator.learning.online.history import History
 from estimator.node.settings import NodeSettings
 from estimator.pipeline import Pipeline, warm_up
 from estimator.stages.stages import Stages
@@ -121,7 +120,7 @@ class Library:
                 continue  # removed since the folder was listed
 
     def warm_up(self) -> None:
-        """Compile the filter for each kind of model that is known now, and the history of those that can learn."""
+        """Compile the filter for each kind of model that is known now."""
         filter = self._settings.filter
         models = [
             own.model.changed(needs=None) for own in self._known().values() if filter in names_for(own.model.kind)
@@ -131,7 +130,6 @@ class Library:
             # What follows the filter comes before its loop, which another process may be compiling meanwhile.
             make_filter(filter, circuit)
             Stages(circuit).track(*np.empty((7, 0, 0)))
-            History(circuit).record(*np.empty((3, 0, 0)))
         for model in models:
             self.sample_cost_s(model)
 

@@ -1,7 +1,7 @@
 """A node's loop: read what has arrived, give the batteries their turns, acknowledge, and keep house.
 
-All of it but the refits runs on one thread. A message is acknowledged on the same connection as its answer, and after
-it, so the broker never lets go of a sample whose answer it does not have.
+All of it runs on one thread. A message is acknowledged on the same connection as its answer, and after it,
+so the broker never lets go of a sample whose answer it does not have.
 """
 
 import contextlib
@@ -22,12 +22,10 @@ from estimator.node.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameT
 from estimator.node.inbox import Inbox, Job
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
-from estimator.node.refits import Refits, Refitter
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.store import Kept, Store
 from estimator.node.turns import TURN_S
-from estimator.node.worker import Worker
 from estimator.results import Event
 from twin.bus import topics
 from twin.bus.connection import Connection, Message, probe
@@ -44,13 +42,14 @@ _MAX_UNSENT_BYTES = 1_000_000
 _FINISHING_S, _SAVING_S = 2.0, 30.0
 _KINDS = ("info", "telemetry", "sync")
 _OFFLINE = encode_json({"online": False})
+# Programs that were written for an earlier release may read these.
+_RETIRED_FIELDS = {"refits": 0, "refits_failed": 0, "refits_waiting": 0, "refit_cpu_s": 0.0}
 
 
 class Node:
     """Raises PacktwinError for a model, filter, certificate or state folder that cannot be used.
 
-    `note` gets lines for a log. Refits run in a process of their own, unless there is a `refitter`. `online` is set
-    once the node has subscribed.
+    `note` gets lines for a log. `online` is set once the node has subscribed.
     """
 
     def __init__(
@@ -58,7 +57,6 @@ class Node:
         bus: BusSettings,
         settings: NodeSettings,
         note: Callable[[str], None],
-        refitter: Refitter | None = None,
         online: threading.Event | None = None,
     ) -> None:
         self._online = online or threading.Event()
@@ -72,8 +70,7 @@ class Node:
         library, self._handover = Library(settings, note), Handover(bus, settings, note)
         self._store = Store(settings.state_dir, note) if settings.state_dir else None
         outlet = Outlet(self._connection, note, self._store)
-        refits = Refits(settings.refit_share, refitter or Worker())
-        self._shared = NodeParts(settings, library, outlet, governor, Metrics(now), refits)
+        self._shared = NodeParts(settings, library, outlet, governor, Metrics(now))
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], ServedBattery] = {}
         self._unmaintained: list[ServedBattery] = []
@@ -108,7 +105,6 @@ class Node:
     def close(self) -> None:
         """Leave the broker, and close the state file. `serve` ends with this."""
         self._connection.close()
-        self._shared.refits.close()
         if store := self._store:
             self._store = None
             store.close()
@@ -277,8 +273,6 @@ class Node:
             if self._store and self._store.was_lost:
                 self._store.was_lost = False
                 self._save_all_again(now)
-        if self._can_publish:
-            shared.refits.advance(now)
         if not self._unmaintained and now >= self._round_at:
             self._unmaintained, self._round_at = list(self._batteries.values()), now + _ROUND_PERIOD_S
         while self._unmaintained and self._can_publish and time.perf_counter() < now + TURN_S / 4:
@@ -322,7 +316,7 @@ class Node:
             "queue_depth": self._inbox.depth,
             "overloaded": shared.governor.overloaded,
             "events_suppressed": shared.outlet.events_suppressed,
-            **shared.refits.report(),
+            **_RETIRED_FIELDS,
         }
         self._connection.publish(self._status_topic, encode_json(status | shared.statistics.report(now)), retain=True)
         self._status_at = now + STATUS_PERIOD_S
@@ -350,7 +344,7 @@ class Node:
             if wait_for(lambda: self._can_publish) or self._store:
                 battery.flush_checkpoint()
                 battery.publish_cells(time.perf_counter())
-        for battery in self._batteries.values():  # last, as they are large and the checkpoints matter more
+        for battery in self._batteries.values():  # last, as the checkpoints matter more
             if wait_for(lambda: self._can_publish) or self._store:
                 battery.flush_learning(time.perf_counter())
         if connection.connected:

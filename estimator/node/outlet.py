@@ -14,7 +14,7 @@ from twin.text.escaping import printable
 
 EVENT_BURST, EVENTS_PER_S = 30, 1.0  # of one kind, for one battery
 NODE_EVENT_BURST, NODE_EVENTS_PER_S = 1000, 100.0
-HISTORIES_PER_S = 5.0  # of those that can wait. Each has some hundreds of kB, and answers queue behind it
+LEARNINGS_PER_S = 5.0  # of those that can wait. Each takes some milliseconds, and answers queue behind it
 _MAX_UNCONFIRMED = 30_000  # MQTT has 65,535 message numbers
 _NOTED_KINDS = frozenset(
     (
@@ -31,7 +31,6 @@ _NOTED_KINDS = frozenset(
         "checkpoint_too_large",
         "not_learning",
         "learning_lost",
-        "refit_failed",
         "internal_error",
         "impossible_voltage",
         "cold_start",
@@ -71,7 +70,7 @@ class Outlet:
         self._too_large: set[tuple[tuple[str, str], str]] = set()
         self._next_note_at: dict[str, float] = {}
         self._overall = _Allowance(NODE_EVENT_BURST, NODE_EVENTS_PER_S)
-        self._histories = _Allowance(HISTORIES_PER_S / 2, HISTORIES_PER_S)
+        self._learnings = _Allowance(LEARNINGS_PER_S / 2, LEARNINGS_PER_S)
         self._allowances: dict[tuple[tuple[str, str], str], _Allowance] = {}
 
     def publish(self, key: tuple[str, str], kind: str, payload: bytes, *, retain: bool = True) -> None:
@@ -102,10 +101,10 @@ class Outlet:
         if self._store:
             self._store.pace(key, time_s)
 
-    def admits_history(self, now: float) -> bool:
-        """Whether one more history that could also wait may be published now. If so, it is counted."""
-        admitted = self._histories.left(now) >= 1
-        self._histories.spent += admitted
+    def admits_learning(self, now: float) -> bool:
+        """Whether one more `learning` that could also wait may be published now. If so, it is counted."""
+        admitted = self._learnings.left(now) >= 1
+        self._learnings.spent += admitted
         return admitted
 
     def report(self, key: tuple[str, str], event: Event, now: float) -> None:

@@ -12,7 +12,6 @@ from twin.errors import PacktwinError
 from twin.models.tailoring import Nameplate
 
 MAX_BATTERIES = 10_000
-REFIT_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -30,8 +29,6 @@ class NodeSettings:
     max_batteries: int = MAX_BATTERIES
     nameplate: Nameplate = field(default_factory=Nameplate)
     """What the `info` of the batteries that get `model` may leave out. Its `learn` is for every battery."""
-    refit_share: float = REFIT_SHARE
-    """The most of one processor that refits may take."""
     state_dir: Path | None = None
     """Where a copy of each battery's state is kept. Without it, only the broker has any."""
 
@@ -39,10 +36,6 @@ class NodeSettings:
         object.__setattr__(self, "groups", tuple(sorted({check_name(group, "group") for group in self.groups})))
         check_name(self.name, "node")
         period_s(self.profile)
-        if not 0 < self.refit_share <= 1:
-            raise PacktwinError(
-                f"--refit-share is {self.refit_share:g}, and must be above 0 and at most 1. For none, give --no-learn."
-            )
         Info.checked(**asdict(self.nameplate))
         if self.model is None and self.nameplate != Nameplate(learn=self.nameplate.learn):
             raise PacktwinError("--capacity-ah, --series, --full-v and --empty-v go with --model. Give that too.")

@@ -73,7 +73,7 @@ class Store:
                 self._spare[key] = payload
                 return
             self._waiting[key, kind] = payload
-        if kind != "soc":  # a history or a shelf is of no use without the checkpoint that goes with it
+        if kind != "soc":  # what was learned, or a shelf, is of no use without the checkpoint that goes with it
             self.secure(key)
 
     def secure(self, key: Key) -> None:

@@ -5,8 +5,7 @@ import math
 from typing import Any
 
 from estimator.filters.catalogue import filter_class
-from estimator.learning.online.learner import LearningPipeline, make_estimator
-from estimator.learning.online.request import Refit
+from estimator.learning.pipeline import LearningPipeline, make_estimator
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from estimator.node.governor import Effort
 from estimator.node.label import Label, Odometer
@@ -15,6 +14,7 @@ from estimator.node.saving import PERIOD_S, Saving
 from estimator.node.settings import NodeSettings
 from estimator.pipeline import Pipeline
 from twin.errors import PacktwinError
+from twin.models.circuit import CircuitModel
 
 _LONGEST_CATCH_UP_S = 7 * 86400.0  # over longer, a count says less than the voltage does
 _LONGEST_UNSAVED_S = 2 * PERIOD_S
@@ -50,16 +50,21 @@ class Track:
     def _new_estimator(self, choice: Choice, initial_soc: float | None) -> Pipeline:
         filter, particles = self._settings.filter, self._settings.particles
         return make_estimator(
-            choice.model, learn=choice.learn, filter=filter, deferred=True, initial_soc=initial_soc, particles=particles
+            choice.model, learn=choice.learn, filter=filter, initial_soc=initial_soc, particles=particles
         )
 
     def _identify(self) -> None:
-        """Name the model in use, which is what a checkpoint belongs to."""
+        """Name what a checkpoint belongs to: the model that the filter runs on, and whether it learns."""
         self._identity, learner = self.choice.identity, self.learner
         if learner and learner.model is not learner.family:
             self._identity += f"{_LEARNED}{learner.model.fingerprint()}"
-        elif learner and learner.family is not self.choice.model:
-            self._identity += " as prior"
+        elif learner:
+            self._identity += " learning"
+
+    def _is_ours(self, identity: str) -> bool:
+        """A learned model is the same whichever version of its family we have."""
+        learned = identity.partition(_LEARNED)[2]
+        return identity == self._identity or (learned != "" and learned == self._identity.partition(_LEARNED)[2])
 
     @property
     def learner(self) -> LearningPipeline | None:
@@ -116,29 +121,34 @@ class Track:
         self._identify()
 
     def start_cold(self, initial_soc: float | None) -> None:
-        """After `recall`, where there is no checkpoint: a new estimate, which the history takes for a gap."""
-        cold = Pipeline(self.estimator.model, initial_soc=initial_soc, particles=self._settings.particles)
-        self.estimator.restore(cold.state())
+        """After `recall`, where there is no checkpoint: a new estimate from the battery's own model."""
+        assert self.learner is not None
+        self.learner.start_cold(initial_soc)
+        self._identify()
 
     def resume(self, checkpoint: bytes, answer: dict[str, Any]) -> bool:
         """Go on from a checkpoint. Raises PacktwinError if it does not fit, and the track must start cold then.
 
         Samples are acknowledged once answered, so those since the checkpoint will not come again. Their charge is
         the difference between the tally in the last `answer` and the checkpoint's own. Returns whether the
-        checkpoint was made with a learned model.
+        checkpoint was made with a learned model that we do not have.
         """
         state, identity = decode_checkpoint(checkpoint, self._settings.filter)
-        self.estimator.restore(state, other_model=identity != self._identity)
+        if self.learner and not self._is_ours(identity):  # the curve in its particles is then of no use
+            self.learner.run_on_recalled()
+            self._identify()
+        self.estimator.restore(state, other_model=not self._is_ours(identity))
         label = read_label(checkpoint)
         odometer = label.odometer if label.info else self.odometer
         own_samples = label.own_samples if label.info else odometer.samples
-        self.carry_on(odometer, own_samples if identity == self._identity else 0)
+        goes_on = label.lineage in (self.choice.lineage, self._identity) and label.learn == self.choice.learn
+        self.carry_on(odometer, own_samples if goes_on else 0)
         time_s, charge_ah, samples = (answer.get(name) for name in ("counted_to_s", "net_charge_ah", "samples"))
         if isinstance(time_s, float) and isinstance(charge_ah, float) and isinstance(samples, int):
             later_s = time_s - self.estimator.tally()[0]
             if 0 < later_s <= _LONGEST_UNSAVED_S and samples > self.estimator.latest()["samples"]:
                 self.estimator.catch_up(time_s, charge_ah, samples)
-        return _LEARNED in identity
+        return _LEARNED in identity and _LEARNED not in self._identity
 
     def adopt(self, choice: Choice) -> None:
         """Go on with another model of the same kind, or with learning turned on or off. What was learned is lost."""
@@ -153,14 +163,6 @@ class Track:
             self.estimator.restore(old.state(), other_model=self._identity != old_identity)
         self._began_at = self.odometer.samples
         self.note_change()
-
-    def take_refit(self, refit: Refit | None) -> bool:
-        """Take the answer to the learner's last request. Returns whether the model has changed."""
-        changed = self.learner is not None and self.learner.take_refit(refit)
-        if changed:
-            self._identify()
-        self.note_change()
-        return changed
 
     def set_effort(self, effort: Effort, affordable: float) -> None:
         """Work at this effort. `affordable` is the share of the filter's particles that the deadline has room for."""
@@ -193,7 +195,7 @@ class Track:
         )
         return encode_checkpoint(self.estimator.state(), self._identity, self._settings.filter, label)
 
-    def learning(self) -> bytes:
-        """A learner's history and learned model, marked with the model that they began from."""
+    def learning(self, own_model: CircuitModel | None = None) -> bytes:
+        """A learner's `learning_state`, marked with the model that it began from."""
         assert self.learner is not None
-        return encode_checkpoint(self.learner.learning_state(), self.choice.lineage, self._settings.filter)
+        return encode_checkpoint(self.learner.learning_state(own_model), self.choice.lineage, self._settings.filter)

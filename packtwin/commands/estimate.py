@@ -47,7 +47,7 @@ def command(
     read: Callable[[Path], Log],
 ) -> None:
     """Estimate the state of charge of logs. Each gets a CSV of the same name, with a row for each sample."""
-    from estimator.learning.online.learner import LearningPipeline, make_estimator
+    from estimator.learning.pipeline import LearningPipeline, make_estimator
     from packtwin.files.estimating import estimate_files
     from packtwin.files.models import check_saving, save_learned, settled_for, tailor_aloud
 

@@ -46,12 +46,7 @@ _OPTIONS = (
     click.option(
         "--max-batteries", type=click.IntRange(1), default=10_000, help="Refuse new batteries beyond this many."
     ),
-    click.option(
-        "--refit-share",
-        default=0.25,
-        metavar="X",
-        help="The share of one processor, up to 1, that a node may spend on learning its batteries' models.",
-    ),
+    click.option("--refit-share", type=float, hidden=True, expose_value=False),  # an earlier release's. It does nothing
 )
 
 

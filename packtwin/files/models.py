@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from estimator.intake.screening import possible_voltages
-from estimator.learning.online.learner import LearningPipeline
+from estimator.learning.pipeline import LearningPipeline
 from packtwin.terminal import say
 from twin.errors import PacktwinError
 from twin.logs.log import Log

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from estimator.node.library import Library
 from estimator.node.node import Node
-from estimator.node.refits import OwnThread
 from estimator.node.settings import NodeSettings
 from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
@@ -23,7 +22,7 @@ from twin.bus.connection import probe
 from twin.bus.topics import topic
 from twin.errors import PacktwinError
 
-_PROFILE = "bms-1s"  # owners' loggers are no faster, and a refit shares the node's process
+_PROFILE = "bms-1s"  # owners' loggers are no faster
 _DRAINING_S = 0.5  # for the bridges' last samples to reach the node, and its last answers the dashboard
 
 Note = Callable[[str], None]
@@ -105,7 +104,7 @@ def _node_settings(config: Config) -> NodeSettings:
 
 
 def _estimate(config: Config, online: threading.Event, note: Note, stop: threading.Event) -> None:
-    with contextlib.closing(Node(config.bus, _node_settings(config), note, OwnThread(), online)) as node:
+    with contextlib.closing(Node(config.bus, _node_settings(config), note, online)) as node:
         node.prepare()
         node.serve(stop, draining_s=_DRAINING_S)
     threading.Event().wait(_DRAINING_S)

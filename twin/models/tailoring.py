@@ -168,7 +168,7 @@ def _tailor(model: Model, nameplate: Nameplate, filter: str) -> Tailored:
 def _obstacle_to_learning(model: Model, filter: str) -> str | None:
     leave_out = "or leave out --learn (learn in info and in Python)."
     if not isinstance(model, CircuitModel):
-        return f"a {model.kind} model cannot be refitted as it runs. Use a family or a circuit model, {leave_out}"
+        return f"a {model.kind} model cannot be learned as it runs. Use a family or a circuit model, {leave_out}"
     if filter != _FILTER_FOR_FAMILIES:
         return f"the {filter} filter cannot use a learned model. Use the {_FILTER_FOR_FAMILIES} filter, {leave_out}"
     return None

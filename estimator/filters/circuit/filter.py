@@ -7,12 +7,12 @@ import numpy as np
 
 from estimator.filters.base import Filter, Output
 from estimator.filters.belief import UNSEEN_C_RATE
-from estimator.filters.circuit import frame, gaussian, learned, running, saving, state, summary, thinning
+from estimator.filters.circuit import frame, inheriting, learned, running, saving, summary, thinning
 from estimator.filters.circuit.first import first_particles, no_particles
 from estimator.filters.circuit.prior import Prior, state_names, statistics_of
-from estimator.filters.circuit.state import STATE_NAMES, Belief, Mark, Particles, Shared, Summary, Window
+from estimator.filters.circuit.state import Belief, Particles, Shared, Summary, Window
 from estimator.filters.mixture import NORMAL_95
-from estimator.records import State, named, names_in, take
+from estimator.records import State, named, take
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.kernels import draws
@@ -25,12 +25,9 @@ from twin.models.model import Model
 _MOST_ROOM = 128  # particles that say the same are merged, so that more than this are never in use
 _UNMEASURED_K = 12.0  # the standard deviation of a temperature that is not measured
 _FIELDS = {"window": Window, "shared": Shared, "summary": Summary}
-# The states that outlast a change of model, and those that do so only if its branches are the same.
-_OF_THE_BATTERY = (state.PLACE, state.OFFSET, state.DRAIN, state.CAPACITY, state.LIMIT, state.HYSTERESIS)
-_OF_THE_CIRCUIT = tuple(range(state.FIRST_BRANCH, state.FIRST_TRAIT))
-_PLAUSIBLE_HEALTH = (0.5, 1.25)  # outside this, an inherited capacity is taken for the old model's error
-_FOREIGN_SD = ((state.PLACE, 0.1), (state.OFFSET, 0.002), (state.CAPACITY, 0.07))  # what another cell's model got wrong
-_REFITTED_RESISTANCE_SD = 0.13
+_OF_THE_MODEL = (Shared.LOWEST_SOC, Shared.HIGHEST_SOC, Shared.LEARNED, Shared.GAIN_VARIANCE)
+MEASURED_GUESS_SD = 0.12
+"""Stands for the first guess at a capacity that another estimator has measured since, as a share."""
 
 
 class CircuitFilter(Filter):
@@ -124,79 +121,57 @@ class CircuitFilter(Filter):
         return self._common_state() | saving.pack(self._belief.particles, self._names)
 
     def restore(self, state: State) -> None:
-        saved, kept = saving.unpack(state), self._belief.particles
-        count = len(saved.weights)
-        if saved.marks is None or saved.names != self._names:
-            self._carry_over(state, saved, 1.0, same_model=True)
+        """States and fields are found by name, and one that was not saved starts from its prior."""
+        saved, kept, live = saving.unpack(state), self._belief.particles, self._common_state()
+        if "summary" not in state:
+            self._take_over(state, saved, None)
             return
-        if count > len(kept.weights) or saved.marks.shape[1] != kept.marks.shape[1] or not saved.weights.all():
+        if len(saved.weights) > len(kept.weights):
             raise PacktwinError("the saved particles do not fit this filter.")
-        for name, array in self._common_state().items():
+        first = kept if saved.names == self._names else self._first()
+        pool = saved.as_particles(self._names, first)
+        for name, array in live.items():
             take(name, array, state.get(name))
         kept.weights[:] = 0.0
-        for array, values in zip(kept, (saved.weights, saved.means, saved.covariances, saved.marks), strict=True):
-            array[:count] = values
+        for array, values in zip(kept, pool, strict=True):
+            array[: len(values)] = values
+        if state["summary"].dtype != live["summary"].dtype:
+            summary.sum_up(self._circuit, self._statistics, self._belief)
 
     def inherit(self, state: State, capacity_ratio: float) -> None:
-        self._carry_over(state, saving.unpack(state), capacity_ratio, same_model=False)
+        self._take_over(state, saving.unpack(state), capacity_ratio)
 
-    def _carry_over(self, old: State, saved: saving.Saved, capacity_ratio: float, same_model: bool) -> None:
-        """Take what another filter knew of the battery itself. Its curve, and all else, start from this model."""
+    def _first(self) -> Particles:
+        """One particle that knows nothing."""
+        first = no_particles(self.model, 1)
+        thinning.thin(first_particles(self.model, self._statistics.prior, None), first, math.inf, 0.5)
+        return first
+
+    def _take_over(self, old: State, saved: saving.Saved, capacity_ratio: float | None) -> None:
+        """Go on from the particles of a filter with another model, or without a ratio, of an earlier kind of filter."""
         self._start(self.model, None, self._belief.stream)
-        belief, live, of_family = self._belief, self._common_state(), self.model.spread is not None
-        shared, before = belief.shared, belief.shared.copy()
+        belief, live, first = self._belief, self._common_state(), self._first()
+        shared, fresh = belief.shared, belief.shared.copy()
         same_branches = "memory" in old and old["memory"].shape == belief.memory.shape
         for name in ("shared", "window", "stream", *(("memory",) if same_branches else ())):
             if name in old:
                 take(name, live[name], old[name])
-        seen = [Shared.LOWEST_SOC, Shared.HIGHEST_SOC, Shared.LEARNED, Shared.GUESSED_CAPACITY_SD]
-        charge, shared[seen], belief.window[:] = belief.window[Window.CHARGE], before[seen], 0.0
-
-        carried = [*_OF_THE_BATTERY, *(_OF_THE_CIRCUIT if same_branches else ()), *[state.RESISTANCE] * same_model]
-        carried = [index for index in carried if STATE_NAMES[index] in saved.names]
-        places, pool = [saved.names.index(STATE_NAMES[index]) for index in carried], self._pool_for(saved)
-        capacities = np.exp(saved.means[:, saved.names.index("capacity")].clip(-5.0, 5.0))
-        health = np.average(capacities, weights=saved.weights) / capacity_ratio
-        for p, (mean, covariance) in enumerate(zip(pool.means, pool.covariances, strict=True)):
-            guess = mean[state.CAPACITY], covariance[state.CAPACITY, state.CAPACITY]
-            known = saved.covariances[p]
-            if saved.names[: len(STATE_NAMES)] == STATE_NAMES:
-                known = learned.on_soc_axis(saved.means[p], known, np.zeros(0))
-            covariance[carried] = covariance[:, carried] = 0.0
-            mean[carried], covariance[np.ix_(carried, carried)] = saved.means[p, places], known[np.ix_(places, places)]
-            mean[state.PLACE] += charge * math.exp(-min(max(mean[state.CAPACITY], -2.0), 2.0))
-            mean[state.CAPACITY] -= math.log(capacity_ratio)
-            for c_rate in (state.OFFSET, state.DRAIN):
-                gaussian.relax(mean, covariance, c_rate, 1.0 / capacity_ratio, 0.0)
-            if of_family and not any(name.startswith("shift_") for name in names_in(old.get("states"))):
-                for index, deviation in _FOREIGN_SD:
-                    covariance[index, index] += deviation**2
-            if not same_model and not of_family:
-                gaussian.reset(mean, covariance, state.RESISTANCE, 0.0, _REFITTED_RESISTANCE_SD**2)
-            if not same_model and not _PLAUSIBLE_HEALTH[0] <= health <= _PLAUSIBLE_HEALTH[1]:
-                gaussian.reset(mean, covariance, state.CAPACITY, *guess)
+        pool, own = saved.as_particles(self._names, first), [*_OF_THE_MODEL]
+        inheriting.count_in(pool, belief.window[Window.CHARGE])
+        if capacity_ratio is not None:
+            of_family = any(name.startswith("shift_") for name in saved.names) or bool(
+                np.any(old.get("of_family", False))
+            )
+            foreign = self.model.spread is not None and not of_family
+            if not inheriting.change_model(
+                pool, first, self.model, capacity_ratio, same_branches=same_branches, foreign=foreign
+            ):
+                own.append(Shared.GUESSED_CAPACITY_SD)
+        shared[own], belief.window[:] = fresh[own], 0.0
         self._keep(pool)
-        if saved.marks is None:
-            shared[Shared.STARTED] = belief.summary[Summary.BELOW] + belief.summary[Summary.ABOVE] < 0.8
-        self._anchor()
-
-    def _pool_for(self, saved: saving.Saved) -> Particles:
-        """For each saved particle, one with its weight and its marks that knows nothing."""
-        pool, (mean, covariance) = (
-            no_particles(self.model, len(saved.weights)),
-            learned.merged(self.model, self._belief),
-        )
-        pool.weights[:], pool.means[:], pool.covariances[:] = saved.weights.clip(1e-100), mean, covariance
-        pool.marks[:] = self._belief.particles.marks[0]
-        if saved.marks is not None and saved.marks.shape[1] > Mark.REGIMES:
-            pool.marks[:, : Mark.REGIMES] = saved.marks[:, : Mark.REGIMES]
-        return pool
-
-    def _anchor(self) -> None:
-        particles = self._belief.particles
-        if self._belief.shared[Shared.STARTED] and frame.learns_curve(self._statistics):
-            for p in range(thinning.alive(particles)):
-                frame.anchor(self._statistics, particles.means[p], particles.covariances[p])
+        if shared[Shared.STARTED] and frame.learns_curve(self._statistics):
+            for p in range(thinning.alive(belief.particles)):
+                frame.anchor(self._statistics, belief.particles.means[p], belief.particles.covariances[p])
 
     def set_particles(self, particles: int) -> None:
         old, self.particles = self._belief.particles, particles
@@ -232,6 +207,8 @@ class CircuitFilter(Filter):
     def note_ends(self, full: bool, empty: bool) -> None:
         """Take another record's word that the battery has been full, and that it has been empty."""
         shared, ends = self._belief.shared, [Shared.FULL_SEEN, Shared.EMPTY_SEEN]
+        if full and empty and not shared[ends].all():
+            shared[Shared.GUESSED_CAPACITY_SD] = max(shared[Shared.GUESSED_CAPACITY_SD], MEASURED_GUESS_SD)
         shared[ends] = np.maximum(shared[ends], (full, empty))
 
     def progress(self) -> tuple[float, bool, bool]:

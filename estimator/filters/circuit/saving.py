@@ -1,30 +1,46 @@
-"""The particles as a checkpoint holds them: only those in use, with their states by name.
+"""The particles as a checkpoint holds them: only those in use, with their states and marks by name.
 
-`means` has a row for each state and `covariances` one for each pair, with a column for each particle. Formats 1 and 2
-held the particles of an earlier filter in the same way, under other names.
+`means` has a row for each state and a column for each particle. Of the pairs of states, `covariances` has a row for
+each whose covariance differs between the particles, and `common_covariances` a number for each other that is not zero.
+`pairs` has two rows of bits, which say where those go in the lower triangle.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.circuit.state import Particles
+from estimator.filters.circuit.state import FIRST_TRAIT, STATE_NAMES, Mark, Particles
 from estimator.filters.circuit.thinning import alive
-from estimator.records import State, as_numbers, labels, names_in, packed_row
+from estimator.records import Records, State, as_numbers, labels, names_in, packed_row, take
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 
-_UNFIT = "the saved particles do not fit this filter."
+_UNFIT, _DAMAGED = "the saved particles do not fit this filter.", "the saved particles are damaged."
+_MOST_STATES, _MOST_PARTICLES = 1000, 100_000
+# No battery comes near these, and within them nothing that the filter computes overflows.
+_MOST_TRAIT, _MOST_VARIANCE, _MOST_FIGURE, _ROUNDING = 50.0, 1e6, 1e30, 1e-6
 
 
 class Saved(NamedTuple):
-    """Particles that were read from a checkpoint. `marks` is None for an earlier filter's."""
+    """Particles that were read from a checkpoint."""
 
     names: list[str]
     weights: Floats
     means: Floats
     covariances: Floats
-    marks: Floats | None
+    marks: Records
+
+    def as_particles(self, names: list[str], first: Particles) -> Particles:
+        """With these states. What was not saved is as in the one particle `first`, and independent of the rest."""
+        pool = Particles(self.weights.copy(), *(np.repeat(array[:1], len(self.weights), 0) for array in first[1:]))
+        here = np.array([index for index, name in enumerate(names) if name in self.names])
+        there = np.array([self.names.index(names[index]) for index in here])
+        pool.covariances[:, here] = pool.covariances[:, :, here] = 0.0
+        pool.covariances[:, here[:, None], here] = self.covariances[:, there[:, None], there]
+        pool.means[:, here] = self.means[:, there]
+        take("marks", _named(pool.marks), self.marks)
+        return pool
 
 
 def pack(particles: Particles, names: list[str]) -> State:
@@ -34,40 +50,64 @@ def pack(particles: Particles, names: list[str]) -> State:
         "states": labels(names),
         "weights": particles.weights[:count].copy(),
         "means": particles.means[:count].T.copy(),
-        "covariances": particles.covariances[:count, rows, columns].T.copy(),
-        "marks": particles.marks[:count].copy(),
-    }
+        "marks": _named(particles.marks[:count].copy()),
+    } | pack_covariances(particles.covariances[:count, rows, columns].T)
+
+
+def pack_covariances(triangles: Floats) -> State:
+    """`triangles` has a row for each pair of states, and a column for each particle."""
+    own = (triangles != triangles[:, :1]).any(axis=1)
+    common = ~own & (triangles[:, 0] != 0.0)
+    pairs = np.packbits([own, common], axis=1)
+    return {"pairs": pairs, "covariances": triangles[own], "common_covariances": triangles[common, 0]}
 
 
 def unpack(state: State) -> Saved:
     """Undo `pack`. Raises PacktwinError if the state is damaged, or is another filter's."""
-    if not all(np.isfinite(as_numbers(array)).all() for array in state.values()):
-        raise PacktwinError("the saved particles are damaged.")
-    if not {"means", "covariances", "weights", "shared"} <= state.keys() or not state["shared"].dtype.names:
+    if not all((np.abs(as_numbers(array).astype(float)) < _MOST_FIGURE).all() for array in state.values()):
+        raise PacktwinError(_DAMAGED)
+    plain, records = ("weights", "means", "pairs", "covariances", "common_covariances"), ("marks", "shared")
+    if any(name not in state or bool(state[name].dtype.names) != (name in records) for name in plain + records):
         raise PacktwinError(_UNFIT)
-    names, weights, marks = names_in(state.get("states")), state["weights"].astype(float), state.get("marks")
-    shapes = weights.shape, state["means"].shape, state["covariances"].shape
-    if shapes != ((weights.size,), (len(names), weights.size), (len(names) * (len(names) + 1) // 2, weights.size)):
+    names, weights, marks = names_in(state.get("states")), state["weights"].astype(float), state["marks"]
+    count, shapes = weights.size, (weights.shape, marks.shape, state["means"].shape)
+    if shapes != ((count,), (count,), (len(names), count)) or not {"place", "capacity"} <= set(names):
         raise PacktwinError(_UNFIT)
-    covariances = state["covariances"][packed_row(*np.indices((len(names),) * 2))].transpose(2, 0, 1).astype(float)
-    if (weights < 0).any() or not weights.sum() > 0 or (np.abs(covariances) > 1e6).any():
+    if len(names) > _MOST_STATES or not 0 < count <= _MOST_PARTICLES:
         raise PacktwinError(_UNFIT)
-    saved = Saved(names, weights, state["means"].T.astype(float), covariances, marks)
-    if {"soc", "fade", "growth"} <= set(names):
-        return _of_earlier_filter(saved)
-    if not {"place", "capacity"} <= set(names) or marks is None or marks.ndim != 2 or len(marks) != len(weights):
-        raise PacktwinError(_UNFIT)
-    return saved
+    means, covariances = state["means"].T.astype(float), _covariances(state, len(names), count)
+    traits = [name not in STATE_NAMES[:FIRST_TRAIT] for name in names]
+    variances = covariances.diagonal(axis1=1, axis2=2) + _ROUNDING
+    if (
+        not ((weights > 0.0) & (weights <= 1.0 + _ROUNDING)).all()
+        or (np.abs(means[:, traits]) > _MOST_TRAIT).any()
+        or not ((variances > 0.0) & (variances < _MOST_VARIANCE)).all()
+        or (covariances**2 > 2.0 * variances[:, None] * variances[..., None]).any()
+    ):
+        raise PacktwinError(_DAMAGED)
+    return Saved(names, weights, means, covariances, marks)
 
 
-def _of_earlier_filter(saved: Saved) -> Saved:
-    """It held the SoC, the inverse of the capacity, and the resistance. Those two become logarithms."""
-    names = {"soc": "place", "offset": "offset", "drain": "drain", "fade": "capacity", "growth": "resistance"}
-    names = {old: new for old, new in names.items() if old in saved.names}
-    kept = [saved.names.index(old) for old in names]
-    means, covariances = saved.means[:, kept], saved.covariances[:, kept][:, :, kept]
-    slopes = np.ones(means.shape)
-    for place, sign in ((-2, -1.0), (-1, 1.0)):
-        factor = means[:, place].clip(0.05, 20.0)
-        means[:, place], slopes[:, place] = sign * np.log(factor), sign / factor
-    return Saved([*names.values()], saved.weights, means, covariances * slopes[:, None] * slopes[..., None], None)
+def _covariances(state: State, states: int, count: int) -> Floats:
+    """[particle, state, state]."""
+    pairs, size = state["pairs"], states * (states + 1) // 2
+    if pairs.dtype != np.uint8 or pairs.shape != (2, -(-size // 8)):
+        raise PacktwinError(_UNFIT)
+    own, common = np.unpackbits(pairs, axis=1, count=size).astype(bool)
+    if (state["covariances"].shape, state["common_covariances"].shape) != ((own.sum(), count), (common.sum(),)):
+        raise PacktwinError(_UNFIT)
+    triangles = np.zeros((size, count))
+    triangles[own], triangles[common] = state["covariances"], state["common_covariances"][:, None]
+    return triangles[packed_row(*np.indices((states, states)))].transpose(2, 0, 1)
+
+
+def _named(marks: Floats) -> Records:
+    """The same memory, as a record for each particle."""
+    return marks.view(_record_of_marks(marks.shape[1])).reshape(-1)
+
+
+@functools.cache
+def _record_of_marks(width: int) -> np.dtype[np.void]:
+    """Each mark reaches to the next."""
+    sizes = np.diff([*sorted(Mark), width]).tolist()
+    return np.dtype([(mark.name.lower(), "f8", (size,)) for mark, size in zip(sorted(Mark), sizes, strict=True)])

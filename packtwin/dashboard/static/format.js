@@ -43,7 +43,7 @@ export function learning({ learning: stage, learned_share: share }) {
     off: "Learning is off for this battery.",
     family: "Its own model is not learned yet, so it is estimated with the model that it was given.",
     learning: `Its own model is in use, learned ${over} so far.`,
-    learned: `Its own model is learned ${over}, and is refitted as the battery ages.`,
+    learned: `Its own model is learned ${over}, and follows the battery as it ages.`,
   };
   return sentences[stage] ?? "";
 }

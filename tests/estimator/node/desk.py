@@ -34,7 +34,7 @@ class Desk:
         self.messages, self.bytes, self.turns = Counter(), Counter(), 0
         outlet = Outlet(SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=self._publish), lambda _: None)
         self.governor = Governor(0.0, fixed_particles=False)
-        parts = NodeParts(SETTINGS, _library(), outlet, self.governor, Metrics(0), None)
+        parts = NodeParts(SETTINGS, _library(), outlet, self.governor, Metrics(0))
         self.battery = ServedBattery(("default", "van"), parts, 0)
         if info:
             self.battery.inherit("info", json.dumps(info).encode())

@@ -104,7 +104,7 @@ def test_the_defaults_are_those_that_hold():
     shown = [fit[flag].show_default for flag in ("--max-regimes", "--starts", "--criterion")]
     assert shown == [str(catalogue.DEFAULT_MAX_REGIMES), str(DEFAULT_STARTS), CRITERIA[0]]
     settings = dataclasses.asdict(NodeSettings())
-    for option in (node["--max-batteries"], node["--refit-share"], node["--filter"]):
+    for option in (node["--max-batteries"], node["--filter"]):
         assert option.default == settings[option.name]
 
 

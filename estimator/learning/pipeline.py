@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from estimator.filters.circuit.filter import CircuitFilter
-from estimator.learning.online.prior import as_prior
+from estimator.learning.fitted_prior import as_prior
 from estimator.pipeline import Pipeline
 from estimator.records import State
 from twin.errors import PacktwinError
@@ -69,9 +69,12 @@ class LearningPipeline(Pipeline):
         super().restore(state, other_model=other_model)
         self._learner.note_ends(*self._ends_seen)
 
-    def learning_state(self) -> State:
-        """The model that `state` belongs to, and the battery's own, from which a new estimate can start."""
-        models = {"model": self.model, "own_model": self.own_model()}
+    def learning_state(self, own_model: CircuitModel | None = None) -> State:
+        """The model that `state` belongs to, and the battery's own, from which a new estimate can start.
+
+        Give the `own_model` if it is at hand, as it takes some milliseconds to derive.
+        """
+        models = {"model": self.model, "own_model": own_model or self.own_model()}
         files = {name: b"" if model is self.family else model_bytes(model) for name, model in models.items()}
         ends_seen = np.array(self._learner.progress()[1:])
         return {name: np.frombuffer(file, np.uint8) for name, file in files.items()} | {"ends_seen": ends_seen}
@@ -83,13 +86,22 @@ class LearningPipeline(Pipeline):
         """
         if "model" not in state:
             raise PacktwinError("what was saved is damaged.")
-        model, own = (self._parsed(state.get(name, state["model"]).tobytes()) for name in ("model", "own_model"))
-        super().adopt(model)
-        self._recalled, self._ends_seen = own, _ends_seen(state)
+        model, ends_seen = self._parsed(state["model"].tobytes()), _ends_seen(state)
+        self._recalled = self._parsed(state["own_model"].tobytes()) if "own_model" in state else model
+        self._ends_seen = ends_seen
+        self._run_on(model)
+
+    def run_on_recalled(self) -> None:
+        """After `restore_learning`, where the state is of another model: run on the battery's own, to keep its curve."""
+        self._run_on(self._recalled)
+
+    def _run_on(self, model: CircuitModel) -> None:
+        if model is not self.model:
+            super().adopt(model)
 
     def start_cold(self, initial_soc: float | None) -> None:
         """After `restore_learning`, where there is no state: a new estimate from the battery's own model."""
-        super().adopt(self._recalled)
+        self.run_on_recalled()
         self.restore(LearningPipeline(self._recalled, initial_soc=initial_soc, particles=self.particles).state())
 
     def _parsed(self, file: bytes) -> CircuitModel:
@@ -103,10 +115,12 @@ class LearningPipeline(Pipeline):
 
 def _ends_seen(state: State) -> tuple[bool, bool]:
     """Whether the battery has been full, and empty. Format 2 had that in the tally of a history."""
-    if (tally := state.get("history.tally")) is not None and {"full_seen", "empty_sd"} <= {*(tally.dtype.names or ())}:
+    tally, seen = state.get("history.tally"), state.get("ends_seen")
+    if tally is not None and {"full_seen", "empty_sd"} <= {*(tally.dtype.names or ())}:
         return bool(tally["full_seen"].any()), bool(0.0 < tally["empty_sd"].sum() < _MEASURED_EMPTY_SD)
-    seen = state.get("ends_seen", np.zeros(0)).ravel().tolist()
-    return (bool(seen[0]), bool(seen[1])) if len(seen) == 2 else (False, False)
+    if seen is None or (seen.shape, seen.dtype) != ((2,), bool):
+        raise PacktwinError("what was saved is damaged.")
+    return bool(seen[0]), bool(seen[1])
 
 
 def learnable(model: Model) -> CircuitModel:

@@ -11,11 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from estimator.filters.circuit.ends import knee_sd
-from estimator.filters.circuit.prior import FAMILY_PRIOR
-from estimator.learning.online.history import HYSTERESIS_RATES
-from estimator.learning.online.request import MEASURED_EMPTY_SD
-from estimator.learning.online.tables import OCV_KNOTS, Tables, slope_of, surface_lead
+from estimator.learning.labelling.history import HYSTERESIS_RATES
+from estimator.learning.labelling.tables import OCV_KNOTS, Tables, slope_of, surface_lead
 from estimator.records import Records
 from twin.arrays import Flags, Floats
 from twin.models.circuit import KNEE_SOC, CircuitModel
@@ -37,8 +34,10 @@ _LASTING_SOC, _LASTING_S = 0.04, 7200.0  # the charge, and the time at rest, ove
 _FIRST_NOISE_V, _LEAST_NOISE_V = 0.02, 0.002  # the noise is estimated in each round, from a family's to a sensor's
 _MOST_SQUARE = 9  # of one residual in that estimate, over the last round's variance
 _OVERPOTENTIAL_ERROR = 0.05  # as a share
-_ROW_SD, _RARE_SD = 0.002, 0.008  # of the SoC at which a recent row's voltage is read, and an old row's
-_RARE_SHARE = 0.3  # the weight of an old row, as the battery has aged since
+_ROW_SD = 0.002  # of the SoC at which a row's voltage is read
+_COUNT_VARIANCE_PER_S, _COUNT_SD_PER_CHARGE = 1e-10, 0.003  # the current sensor's noise, and the change of its gain
+_KNEE_SD = 0.3  # how far cells differ in the charge that is left at a voltage on the knee, as a share of it
+_MEASURED_EMPTY_SD = 0.025  # an empty that is this sure, with a full, measures the capacity
 _FREEDOM = 4.0  # of the Student distributions that make the fit robust
 _LARGEST_STEP = 0.08  # of the SoC in one round: the curve is not straight over more
 _FIXED_SD = 1e-6  # of an unknown that is to stay as it is
@@ -47,7 +46,7 @@ _OFFSET, _SCALE, _PER_K, _TABLES = range(4)
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The SoC at the end of each recent row, and what was found with it.
+    """The SoC at the end of each row, and what was found with it.
 
     `soc_sd` holds for the capacity as it was taken. `scale_sd` is the deviation of that, as a share.
     """
@@ -59,47 +58,46 @@ class Labels:
     fade: Floats
     scale_sd: float
     offset: float
-    offset_sd: float
-    tables: Tables
-    rate: int
-    per_k: float
-    rows: Records
-    """The rows with a voltage, the rare ones first. The next three arrays are theirs."""
     surface: Floats
-    weights: Floats
+    """The surface SoC of each row with a voltage,"""
     shares: Floats
-    """How much of an independent measurement each is."""
-    rare_rows: int
+    """and how much of an independent measurement it is."""
 
 
-def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
-    """Label the recent rows. The rare ones keep their labels, and so carry the level on from an end long ago."""
-    scale_sd, fade_now = float(recent["fade_sd"][-1]), float(recent["fade"][-1])
-    fade, read = _fade_in_hindsight(recent, fade_now, scale_sd), np.flatnonzero(recent["readings"] > 0)
-    rare = rare[rare["anchored"] >= recent["anchored"][-1]]
-    rare_soc = 1.0 - (1.0 - rare["soc"]) * _fade_in_hindsight(rare, fade_now, scale_sd) / rare["fade"]
-    rows = np.concatenate([rare, recent[read]])
-    shares = np.minimum(np.abs(rows["charge"]) / _LASTING_SOC + rows["seconds"] / _LASTING_S, 1.0).astype(float)
-    shares[: len(rare)] *= _RARE_SHARE
-    tables = Tables(family, float(np.average(rows["temperature_c"], weights=shares)), bool(recent["anchored"][-1]))
+def knee_sd(soc: Floats) -> Floats:
+    """The part of an end's error that is the same at every visit, as a SoC from 0 to 1 like `soc`."""
+    return np.asarray(_KNEE_SD * soc * (soc <= KNEE_SOC))
+
+
+def has_been_full(history: Records) -> bool:
+    """Whether a row has ended at full."""
+    return bool((history["end_soc"][history["end_sd"] > 0] > 0.5).any())
+
+
+def smooth(family: CircuitModel, history: Records) -> Labels:
+    """Label the rows of a history."""
+    scale_sd, fade_now = float(history["fade_sd"][-1]), float(history["fade"][-1])
+    fade, read = _fade_in_hindsight(history, fade_now, scale_sd), np.flatnonzero(history["readings"] > 0)
+    rows = history[read]
+    shares = np.minimum(np.abs(rows["charge"]) / _LASTING_SOC + rows["seconds"] / _LASTING_S, 1.0)
+    tables = Tables(family, float(np.average(rows["temperature_c"], weights=shares)), has_been_full(history))
     lead = surface_lead(family, rows) - rows["fade"] * (rows["charge"] - rows["charge_so_far"])
-    row_sd = np.r_[np.full(len(rare), _RARE_SD), np.full(len(read), _ROW_SD)]
 
-    ends = _Ends(recent, bool(family.settled_ends and family.settled_ends.wall))
+    ends = _Ends(history, bool(family.settled_ends and family.settled_ends.wall))
     mean = np.r_[0.0, 1.0, 0.0, tables.mean]
     first_sd = [_OFFSET_SD, scale_sd if ends.measure_capacity else _FIXED_SD, _PER_K_SD]
     prior = linalg.block_diag(np.diag(np.power(first_sd, -2.0)), tables.precision)
-    soc, found, rate, noise_v = recent["soc"].astype(float), mean.copy(), 1, _FIRST_NOISE_V
-    gaps = _Gaps(recent)
+    soc, found, rate, noise_v = history["soc"], mean.copy(), 1, _FIRST_NOISE_V
+    gaps = _Gaps(history)
     for round_ in range(ROUNDS + 1):
-        system = _System(len(recent), prior, prior @ (mean - found))
-        _add_counting(system, recent, fade, soc, found, gaps, round_)
+        system = _System(len(history), prior, prior @ (mean - found))
+        _add_counting(system, history, fade, soc, found, gaps, round_)
         system.add_rows(ends.rows, 1.0, None, ends.soc - soc[ends.rows], ends.weights(soc, round_))
         if round_ == 0:
-            share = np.minimum(np.abs(recent["charge"]) + recent["seconds"] / 86_400.0 + _LEAST_FIRST_SHARE, 1.0)
+            share = np.minimum(np.abs(history["charge"]) + history["seconds"] / 86_400.0 + _LEAST_FIRST_SHARE, 1.0)
             system.add_rows(np.arange(len(soc)), 1.0, None, np.zeros(len(soc)), share / _FIRST_SD**2)
         else:
-            surface = np.r_[rare_soc, soc[read]] + lead
+            surface = soc[read] + lead
             if round_ in (1, _CHOOSING_ROUND):
                 rate, found[_TABLES:] = _first_tables(tables, rows, surface, shares / noise_v**2, found[_PER_K])
                 system.moment = prior @ (mean - found)
@@ -108,41 +106,24 @@ def smooth(family: CircuitModel, recent: Records, rare: Records) -> Labels:
             residuals_v = rows["voltage_v"] - design @ found[_TABLES:]
             # Through the knots, so that moving all labels and the curve together changes no voltage at all.
             slope = design[:, tables.ocv] @ slope_of(found[_TABLES:][tables.ocv], OCV_KNOTS)
-            others_v2 = (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (slope * row_sd) ** 2
+            others_v2 = (_OVERPOTENTIAL_ERROR * overpotential_v) ** 2 + (slope * _ROW_SD) ** 2
             squares_v2 = np.minimum(residuals_v**2, _MOST_SQUARE * noise_v**2)
             noise_v = max(math.sqrt(np.average(squares_v2, weights=shares)), _LEAST_NOISE_V)
             weights = shares * _robust(residuals_v, noise_v**2 + others_v2)
             border = np.zeros((len(rows), len(found)))
             border[:, _TABLES:] = design
             border[:, _PER_K] = overpotential_v * (rows["temperature_c"] - tables.temperature_c)
-            old, new = slice(0, len(rare)), slice(len(rare), None)
             slope *= (surface > 0.0) & (surface < 1.0)
-            system.add_rows(read, slope[new], border[new], residuals_v[new], weights[new])
-            system.add_border(border[old], residuals_v[old], weights[old])
+            system.add_rows(read, slope, border, residuals_v, weights)
         step, change = system.solve()
         damping = 1.0 if round_ == 0 else min(1.0, _LARGEST_STEP / max(np.abs(step).max(), 1e-9))
         soc, found = soc + damping * step, found + damping * change
         if round_ == 0:  # the capacity is settled by the ends alone, before any curve can pass for it
             mean[_SCALE], prior[_SCALE, _SCALE] = found[_SCALE], _FIXED_SD**-2
 
-    soc_variance, level_variance, covariance = system.variances()
-    return Labels(
-        soc,
-        np.sqrt(soc_variance),
-        math.sqrt(level_variance),
-        fade * found[_SCALE],
-        scale_sd,
-        found[_OFFSET],
-        math.sqrt(covariance[_OFFSET, _OFFSET]),
-        tables,
-        rate,
-        found[_PER_K],
-        rows,
-        np.r_[rare_soc, soc[read]] + lead,
-        weights,
-        shares,
-        len(rare),
-    )
+    soc_variance, level_variance = system.variances()
+    deviations = np.sqrt(soc_variance), math.sqrt(level_variance)
+    return Labels(soc, *deviations, fade * found[_SCALE], scale_sd, found[_OFFSET], soc[read] + lead, shares)
 
 
 def _fade_in_hindsight(rows: Records, fade_now: float, sd_now: float) -> Floats:
@@ -162,7 +143,7 @@ def _first_tables(tables: Tables, rows: Records, surface: Floats, weights: Float
     tried = []
     for rate in range(len(HYSTERESIS_RATES)):
         design = tables.design(rows, surface, rate, per_k)
-        unknowns = tables.solve(design, weights, rows["voltage_v"])[0]
+        unknowns = tables.solve(design, weights, rows["voltage_v"])
         tried.append((weights @ np.abs(rows["voltage_v"] - design @ unknowns), rate, unknowns))
     return min(tried, key=lambda one: one[0])[1:]
 
@@ -170,19 +151,19 @@ def _first_tables(tables: Tables, rows: Records, surface: Floats, weights: Float
 class _Ends:
     """The measurements of full and empty. Those on the knee share an error, so together they count as one."""
 
-    def __init__(self, recent: Records, wall: bool) -> None:
-        seen, full = recent["end_sd"] > 0, recent["end_soc"] > 0.5
-        tapered = seen & full & (recent["charge"] > 0) & (recent["readings"] > 0)
+    def __init__(self, history: Records, wall: bool) -> None:
+        seen, full = history["end_sd"] > 0, history["end_soc"] > 0.5
+        tapered = seen & full & (history["charge"] > 0) & (history["readings"] > 0)
         if tapered.any() and not wall:  # a charge that later went higher has shown that a lower one was not full
-            top_v = np.quantile(recent["voltage_v"][tapered], _TOP_QUANTILE)
-            seen &= ~(tapered & (recent["voltage_v"] < top_v - _SAME_TAPER_V))
+            top_v = np.quantile(history["voltage_v"][tapered], _TOP_QUANTILE)
+            seen &= ~(tapered & (history["voltage_v"] < top_v - _SAME_TAPER_V))
         self.rows = np.flatnonzero(seen)
-        self.soc = recent["end_soc"][self.rows].astype(float)
+        self.soc = history["end_soc"][self.rows]
         low = self.soc <= KNEE_SOC
-        common = np.array([knee_sd(soc) for soc in self.soc]) * low
-        own = recent["end_sd"][self.rows]
+        common = knee_sd(self.soc)
+        own = history["end_sd"][self.rows]
         self._variances = own**2 + common**2 * low.sum()
-        self.measure_capacity = bool((self.soc > 0.5).any() and (np.hypot(own, common)[low] < MEASURED_EMPTY_SD).any())
+        self.measure_capacity = bool((self.soc > 0.5).any() and (np.hypot(own, common)[low] < _MEASURED_EMPTY_SD).any())
 
     def weights(self, soc: Floats, round_: int) -> Floats:
         return _robust((self.soc - soc[self.rows]) * (round_ > 1), self._variances)
@@ -191,12 +172,12 @@ class _Ends:
 class _Gaps:
     """The variance of the step across each long gap: small while it looks like parking, and large once it does not."""
 
-    def __init__(self, recent: Records) -> None:
-        self.rows = np.flatnonzero(recent["gap_s"][1:]) + 1
-        gap_s, charge = recent["gap_s"][self.rows], np.cumsum(recent["charge"] * recent["fade"])
+    def __init__(self, history: Records) -> None:
+        self.rows = np.flatnonzero(history["gap_s"][1:]) + 1
+        gap_s, charge = history["gap_s"][self.rows], np.cumsum(history["charge"] * history["fade"])
         self._parked: Floats = _PARKING_SD**2 + (_PARKED_C_RATE * gap_s / 3600.0) ** 2
         self._used: Floats = np.minimum(_USED_C_RATE * np.abs(gap_s) / 3600.0, _USED_SD) ** 2
-        later, uncounted = np.minimum(self.rows + _SEEN_WITHIN_ROWS, len(recent) - 1), recent["soc"] - charge
+        later, uncounted = np.minimum(self.rows + _SEEN_WITHIN_ROWS, len(history) - 1), history["soc"] - charge
         self._free: Flags = (gap_s < 0) | (np.abs(uncounted[later] - uncounted[self.rows - 1]) > _SEEN_USED)
         self._wrong: Flags = gap_s < 0
 
@@ -207,17 +188,16 @@ class _Gaps:
 
 
 def _add_counting(
-    system: "_System", recent: Records, fade: Floats, soc: Floats, found: Floats, gaps: _Gaps, round_: int
+    system: "_System", history: Records, fade: Floats, soc: Floats, found: Floats, gaps: _Gaps, round_: int
 ) -> None:
-    counted = fade * (recent["charge"] - found[_OFFSET] * recent["offset_h"])
+    counted = fade * (history["charge"] - found[_OFFSET] * history["offset_h"])
     residuals = found[_SCALE] * counted[1:] - np.diff(soc)
-    zero_s = recent["seconds"] - 3600.0 * recent["offset_h"]
-    variances = FAMILY_PRIOR.soc_drift * (recent["seconds"] + np.abs(zero_s)) + recent["uncounted"]
-    variances += _LEAST_STEP_VARIANCE
-    variances = (variances + FAMILY_PRIOR.soc_drift_per_charge * np.abs(recent["charge"])).astype(float)
+    zero_s = history["seconds"] - 3600.0 * history["offset_h"]
+    variances = _COUNT_VARIANCE_PER_S * (history["seconds"] + np.abs(zero_s)) + history["uncounted"]
+    variances += _LEAST_STEP_VARIANCE + _COUNT_SD_PER_CHARGE**2 * np.abs(history["charge"])
     variances[gaps.rows] += gaps.variances(residuals[gaps.rows - 1], round_)
     border = np.zeros((len(residuals), _PER_K))
-    border[:, _OFFSET], border[:, _SCALE] = (found[_SCALE] * fade * recent["offset_h"])[1:], -counted[1:]
+    border[:, _OFFSET], border[:, _SCALE] = (found[_SCALE] * fade * history["offset_h"])[1:], -counted[1:]
     system.add_steps(border, residuals, 1.0 / variances[1:])
 
 
@@ -263,8 +243,8 @@ class _System:
         change = linalg.cho_solve(self._schur, self.moment + self._moment - self._cross.T @ self._through[:, 0])
         return self._through[:, 0] - self._through[:, 1:] @ change, change
 
-    def variances(self) -> tuple[Floats, float, Floats]:
-        """After `solve`: of each SoC and of their mean, and the border's covariance."""
+    def variances(self) -> tuple[Floats, float]:
+        """After `solve`: of each SoC and of their mean."""
         above, diagonal = self._factor.tolist()
         own = [diagonal[-1] ** -2]
         for row in range(len(diagonal) - 2, -1, -1):
@@ -274,4 +254,4 @@ class _System:
         level = even @ linalg.cho_solve_banded((self._factor, False), even) + even @ through @ covariance @ (
             even @ through
         )
-        return np.array(own[::-1]) + np.sum(through @ covariance * through, axis=1), float(level), covariance
+        return np.array(own[::-1]) + np.sum(through @ covariance * through, axis=1), float(level)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -60,7 +59,7 @@ class Tables:
     family: CircuitModel
     temperature_c: float
     anchored: bool
-    """Whether the labels go back to full. Then the family must not pull them, as it would a little at each refit."""
+    """Whether the labels go back to full. Then the family must not pull them."""
     ocv = slice(0, len(OCV_KNOTS))
     hysteresis = slice(ocv.stop, ocv.stop + len(_HYSTERESIS_KNOTS))
     resistance = slice(hysteresis.stop, None)
@@ -126,8 +125,8 @@ class Tables:
         hysteresis = rows["hysteresis"][:, rate, None] * hat_basis(surface, _HYSTERESIS_KNOTS)
         return np.hstack([hat_basis(surface.clip(0.0, 1.0), OCV_KNOTS), hysteresis, resistances.reshape(len(rows), -1)])
 
-    def solve(self, design: Floats, weights: Floats, voltage_v: Floats) -> tuple[Floats, Floats]:
-        """The likeliest tables with a rising curve and no negative resistance, and their precision.
+    def solve(self, design: Floats, weights: Floats, voltage_v: Floats) -> Floats:
+        """The likeliest tables with a rising curve and no negative resistance.
 
         `weights` are one over the variance of each row's `voltage_v`, and `design` is of the same rows.
         """
@@ -136,23 +135,7 @@ class Tables:
         rises = np.eye(len(moment))
         rises[self.ocv, self.ocv] = np.tri(len(OCV_KNOTS))
         found = solve_bounded(rises.T @ precision @ rises, rises.T @ moment, np.ones(len(moment), dtype=bool))
-        return rises @ found, precision
-
-    def fields(self, unknowns: Floats, per_k: float) -> dict[str, Any]:
-        """The unknowns as fields of a model with the family's temperatures and branches. `per_k` is as in `design`."""
-        values = (
-            unknowns[self.resistance].reshape(-1, len(_RESISTANCE_KNOTS)) @ hat_basis(GRID[::10], _RESISTANCE_KNOTS).T
-        )
-        ohmic, kinetic = np.split(
-            values[:, None, :] * self.temperature_factor(self.family.temperatures_c, per_k)[:, None], 2
-        )
-        return {
-            "ocv_v": np.maximum.accumulate(np.interp(GRID, OCV_KNOTS, unknowns[self.ocv]).round(5))[None],
-            "hysteresis_v": unknowns[self.hysteresis].round(5)[None],
-            "resistance_ohm_ah": ohmic.round(5),
-            "kinetic_v": kinetic.round(5),
-            "scaled_ocv": None,
-        }
+        return rises @ found
 
 
 def surface_lead(model: CircuitModel, rows: Records) -> Floats:

@@ -1,4 +1,4 @@
-"""The SoC along logs that have no reference, by the smoother that learning as it runs uses."""
+"""From logs to the label of each sample."""
 
 import math
 from collections.abc import Sequence
@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.learning.online.learner import LearningPipeline
-from estimator.learning.online.refitting import CommonError, common_error_of, spread_of
-from estimator.learning.online.smoothing import smooth
+from estimator.learning.labelling.common_error import CommonError, common_error_of, spread_of
+from estimator.learning.labelling.history import Historian
+from estimator.learning.labelling.smoothing import has_been_full, smooth
 from twin.arrays import Floats
 from twin.logs.log import Log
 from twin.models.circuit import CircuitModel
@@ -68,43 +68,41 @@ def label(
     """
     assert family.spread
     family = family.changed(spread=family.spread.changed(health=1.0, health_sd=_GIVEN_HEALTH_SD))
-    estimator = LearningPipeline(family, initial_soc=initial_soc, room=sum(map(len, logs)) + 1)
+    estimator = Historian(family, initial_soc, sum(map(len, logs)))
     found, first_rows, start_s = [], [], 0.0
     for number, log in enumerate(logs):
-        first_rows.append(len(estimator.history.recent))
+        first_rows.append(len(estimator.history))
         time_s = log.time_s - log.time_s[0] + start_s
         progress("Labelling the logs", number / len(logs))
         found.append(estimator.feed(replace(log.samples(), time_s=time_s, cell_voltages_v=None)))
-        estimator.history.break_off()
+        estimator.break_off()
         start_s = time_s[-1] + _BETWEEN_LOGS_S
-    request = estimator.request()
-    recent = request.recent
+    history, full_seen = estimator.history, has_been_full(estimator.history)
     if initial_soc is not None:
-        for row in set(first_rows) - {len(recent)}:
-            recent["end_soc"][row], recent["end_sd"][row] = initial_soc + recent["charge"][row], _TOLD_SD
-        request = replace(request, empty_soc=initial_soc, empty_sd=_TOLD_SD)
-    if np.count_nonzero(recent["readings"]) < _FEWEST_ROWS:  # too short to smooth, so counted back from the end
+        for row in set(first_rows) - {len(history)}:
+            history["end_soc"][row], history["end_sd"][row] = initial_soc + history["charge"][row], _TOLD_SD
+    if np.count_nonzero(history["readings"]) < _FEWEST_ROWS:  # too short to smooth, so counted back from the end
         socs = [one.soc[-1] + charge - charge[-1] for one, charge in zip(found, counted, strict=True)]
         level_sd = max(float(one.soc_high[-1] - one.soc_low[-1]) for one in found) / _INTERVAL_SDS
         common = CommonError(float(socs[0][-1]), level_sd, 0.0)
         deviations = [np.full(len(log), level_sd) for log in logs]
-        return FieldLabels(socs, deviations, 0.0, 1.0, common, family, request.full_seen)
+        return FieldLabels(socs, deviations, 0.0, 1.0, common, family, full_seen)
 
-    labels = smooth(family, recent, request.rare)
-    common, socs, deviations = common_error_of(labels, request), [], []
+    labels = smooth(family, history)
+    common, socs, deviations = common_error_of(labels, history, family), [], []
     for log, one, charge, first, last in zip(
-        logs, found, counted, first_rows, [*first_rows[1:], len(recent)], strict=True
+        logs, found, counted, first_rows, [*first_rows[1:], len(history)], strict=True
     ):
-        last = max(last, first + 1) if first < len(recent) else len(recent)
-        rows = np.clip(np.searchsorted(recent["sample"], one.samples), min(first, last - 1), last - 1)
-        ends = np.minimum(np.searchsorted(one.samples, recent["sample"][rows]), len(log) - 1)
+        last = max(last, first + 1) if first < len(history) else len(history)
+        rows = np.clip(np.searchsorted(history["sample"], one.samples), min(first, last - 1), last - 1)
+        ends = np.minimum(np.searchsorted(one.samples, history["sample"][rows]), len(log) - 1)
         hours = np.cumsum(log.dt_s * (np.diff(charge, prepend=charge[0]) != 0.0)) / 3600.0
         charge = charge - labels.offset * hours
         socs.append(labels.soc[rows] + labels.fade[rows] * (charge - charge[ends]))
         own = np.maximum(labels.soc_sd[rows], common.level_sd)
         deviations.append(np.hypot(own, common.scale_sd * (socs[-1] - common.pivot)))
     health = 1.0 / float(labels.fade[-1])
-    return FieldLabels(socs, deviations, labels.offset, health, common, family, request.full_seen)
+    return FieldLabels(socs, deviations, labels.offset, health, common, family, full_seen)
 
 
 def honest(report: dict[str, object], labels: FieldLabels) -> dict[str, object]:
