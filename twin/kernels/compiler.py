@@ -76,10 +76,14 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
                     with _rare_collections():
                         built = self._build(arguments)
                     if not built.library.has_dynamic_globals:  # addresses that only this process knows
-                        entry.write(serialize.dumps(built._reduce()))
+                        entry.write(serialize.dumps((built._reduce(), built.environment.consts)))
                     return built
         self._cache_hits[arguments] += 1
-        return compiler.CompileResult._rebuild(self.targetctx, *pickle.loads(stored))
+        reduced, constants = pickle.loads(stored)
+        loaded = compiler.CompileResult._rebuild(self.targetctx, *reduced)
+        # A caller that was loaded earlier has brought this environment, without what a result needs to reach Python.
+        loaded.environment.consts[: len(constants)] = constants
+        return loaded
 
     def _build(self, arguments: _Types) -> Any:
         part = self._part(arguments)

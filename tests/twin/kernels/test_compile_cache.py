@@ -40,6 +40,30 @@ def test_a_changed_rule_reaches_its_callers_however_they_import_it(tmp_path):
         assert list(map(int, done.stdout.split())) == [value] * len(IMPORTS) + [cached]
 
 
+BOTH = """
+import numpy as np
+from twin.kernels import kernel
+
+@kernel
+def zeros(count):
+    return np.zeros(count)
+
+@kernel
+def length(count):
+    return len(zeros(count))
+
+print(length(2), zeros(3))
+"""
+
+
+def test_a_cached_kernel_gives_python_its_array_after_a_cached_caller_has_used_it(tmp_path):
+    (tmp_path / "both.py").write_text(BOTH)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for _ in ("compiled", "cached"):
+        printed = subprocess.check_output([sys.executable, "-c", "import both"], cwd=tmp_path, env=environment)
+        assert printed == b"2 [0. 0. 0.]\n"
+
+
 DOUBLE = """
 import sys
 from twin.kernels import kernel
