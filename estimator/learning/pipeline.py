@@ -92,7 +92,7 @@ class LearningPipeline(Pipeline):
         self._run_on(model)
 
     def run_on_recalled(self) -> None:
-        """After `restore_learning`, where the state is of another model: run on the battery's own, to keep its curve."""
+        """After `restore_learning`, for a state of another model: run on the battery's own, to keep its curve."""
         self._run_on(self._recalled)
 
     def _run_on(self, model: CircuitModel) -> None:

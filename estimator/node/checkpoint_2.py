@@ -65,8 +65,9 @@ def migrate(state: State, learns: bool) -> State:
         "shared": np.array([tuple(shared.values())], [(name, "f8") for name in shared]),
         "memory": sign * (mode != _FALLBACK) * old["memory"],
         "stream": old["stream"],
-        "of_family": np.array([of_family]),
     }
+    if of_family:  # which the audit's states do not show
+        new["of_family"] = np.ones(1)
     rest = {name: array for name, array in state.items() if not name.startswith("filter.")}
     rest["outlook"] = _with(state["outlook"], "capacity_source", source)
     rest["latest"] = _with(state["latest"], "soh_source", source)

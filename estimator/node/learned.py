@@ -56,7 +56,7 @@ class Learned:
         return wanted and now >= self._saved_at + LEAST_PAUSE_S and self._outlet.admits_learning(now)
 
     def save(self, track: Track, now: float) -> None:
-        """Publish `learning`, and the battery's own model if it has one. The checkpoint of this moment must go first."""
+        """Publish `learning`, and any model that was learned. The checkpoint of this moment must go first."""
         if (learner := track.learner) is None:
             return
         self._held, self._saved, self._period_s = True, track.changes, PERIOD_S

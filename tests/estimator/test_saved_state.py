@@ -5,11 +5,13 @@ import pytest
 from numpy.lib import recfunctions
 
 from estimator.filters.catalogue import NAMES
+from estimator.learning.pipeline import make_estimator
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
 from estimator.pipeline import Pipeline
 from estimator.records import labels, names_in, take_gaussians
 from tests import ROOT
 from tests.estimator.batteries import PLAIN, changed, drive
+from tests.estimator.lives import life
 from twin.models.model_file import load_model
 
 FORMAT_1 = ROOT / "tests" / "estimator" / "node" / "format_1"
@@ -46,14 +48,29 @@ def test_fields_are_found_by_name_wherever_they_stood_and_unknown_ones_are_passe
 def test_a_field_or_a_state_that_was_not_saved_starts_from_its_prior():
     first, rest, _ = under_way()
     state = dict(first.state())
-    for name, field in (("filter.shared", "idle_s"), ("outlook", "capacity_sd"), ("sensors", "peak_c_rate")):
+    for name, field in (
+        ("filter.shared", "idle_s"),
+        ("filter.marks", "gained"),
+        ("outlook", "capacity_sd"),
+        ("sensors", "peak_c_rate"),
+    ):
         state[name] = recfunctions.drop_fields(state[name], field, usemask=False)
-    names = names_in(state["filter.states"])[:-1]
-    state["filter.states"], state["filter.means"] = labels(names), state["filter.means"][:-1]
-    state["filter.covariances"] = state["filter.covariances"][: -len(names) - 1]
+    state["filter.states"] = labels([*names_in(state["filter.states"])[:-1], "of_a_later_release"])
     second = Pipeline(PLAIN)
     second.restore(stored(state))
     assert second.feed(rest).soc == pytest.approx(first.feed(rest).soc, abs=0.002)
+
+
+@pytest.mark.parametrize("learn", [True, False])
+def test_a_restored_filter_goes_on_exactly(learn):
+    family = load_model("nmc").resized(series=1, capacity_ah=3.0)
+    first, second = (make_estimator(family, learn=learn) for _ in range(2))
+    first.feed(life()[:1001].samples())
+    second.restore(stored(first.state()))
+    one, other = (estimator.feed(life()[1001:].samples()) for estimator in (first, second))
+    for name in KEPT:
+        assert getattr(other, name) == pytest.approx(getattr(one, name), abs=1e-9), name
+    assert second.learning() == first.learning()
 
 
 def test_gaussians_are_taken_state_by_state():
@@ -79,7 +96,7 @@ def test_another_model_keeps_the_soc_the_capacity_the_offset_and_their_doubt(cha
     one, other = (estimator.step(rest.time_s[0], rest.current_a[0], np.nan) for estimator in (first, second))
     for name in KEPT:
         assert getattr(other, name) == pytest.approx(getattr(one, name), rel=0.01, abs=0.006), name
-    offsets_a = [e.state()["filter.shared"]["offset"][0] * e.model.capacity_ah for e in (first, second)]
+    offsets_a = [e.state()["filter.summary"]["offset"][0] * e.model.capacity_ah for e in (first, second)]
     assert offsets_a[1] == pytest.approx(offsets_a[0], rel=0.01)
     assert offsets_a[0] > 0.03
     assert second.tally() == pytest.approx(first.tally())

@@ -30,8 +30,9 @@ def test_a_model_of_format_1_opens_whole_and_finds_a_rested_cell(kind, tmp_path)
     assert packtwin.estimate(rested, model).soc[-1] == pytest.approx(0.6, abs=0.02)
 
 
-def test_a_model_of_format_2_opens_whole_and_finds_a_rested_cell(tmp_path):
-    stored = STORED.with_name("format_2") / "family.json"
+@pytest.mark.parametrize("folder", ["format_2", "format_3"])
+def test_a_family_of_a_later_format_opens_whole_and_finds_a_rested_cell(folder, tmp_path):
+    stored = STORED.with_name(folder) / "family.json"
     model = packtwin.load_model(stored)
     packtwin.save_model(model, tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == stored.read_text()

@@ -8,13 +8,13 @@ import sys
 import psutil
 
 COMMAND = """
-import json, os, psutil
-from estimator.filters.circuit.gaussians import at
+import json, numpy, os, psutil
+from estimator.filters.circuit.gaussian import dot
 from packtwin.second_core import compile_filter_on_second_core
 
 os.sched_getaffinity = lambda _: {0, 1}
 compile_filter_on_second_core()
-at(2, 1)
+dot(numpy.ones(2), numpy.ones(2))
 print(json.dumps([child.pid for child in psutil.Process().children()]))
 """
 

@@ -159,12 +159,8 @@ class CircuitFilter(Filter):
         pool, own = saved.as_particles(self._names, first), [*_OF_THE_MODEL]
         inheriting.count_in(pool, belief.window[Window.CHARGE])
         if capacity_ratio is not None:
-            of_family = any(name.startswith("shift_") for name in saved.names) or bool(
-                np.any(old.get("of_family", False))
-            )
-            foreign = self.model.spread is not None and not of_family
             if not inheriting.change_model(
-                pool, first, self.model, capacity_ratio, same_branches=same_branches, foreign=foreign
+                pool, first, self.model, capacity_ratio, same_branches=same_branches, of_family=saved.of_family
             ):
                 own.append(Shared.GUESSED_CAPACITY_SD)
         shared[own], belief.window[:] = fresh[own], 0.0
@@ -215,7 +211,7 @@ class CircuitFilter(Filter):
         """The share of the SoC over which the curve has been learned, and whether full and empty have been seen."""
         shared = self._belief.shared.tolist()
         share = shared[Shared.LEARNED] * (shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC])
-        return max(share, 0.0), shared[Shared.FULL_SEEN] > 0.0, shared[Shared.EMPTY_SEEN] > 0.0
+        return max(0.0, share), shared[Shared.FULL_SEEN] > 0.0, shared[Shared.EMPTY_SEEN] > 0.0
 
     def own_model(self) -> CircuitModel:
         """The model as it has been learned so far."""

@@ -24,7 +24,13 @@ def count_in(pool: Particles, charge: float) -> None:
 
 
 def change_model(
-    pool: Particles, first: Particles, model: CircuitModel, capacity_ratio: float, *, same_branches: bool, foreign: bool
+    pool: Particles,
+    first: Particles,
+    model: CircuitModel,
+    capacity_ratio: float,
+    *,
+    same_branches: bool,
+    of_family: bool,
 ) -> bool:
     """Make another model's particles this one's. Returns whether they have kept their capacity.
 
@@ -34,10 +40,10 @@ def change_model(
         model: The new one.
         capacity_ratio: Its capacity over the old one's.
         same_branches: Whether the two have as many RC branches.
-        foreign: Whether the old one was fitted to what has turned out to be another cell.
+        of_family: Whether the old one was a family. If only the new one is, the old one was fitted to another cell.
     """
     health = np.average(np.exp(pool.means[:, state.CAPACITY]), weights=pool.weights) / capacity_ratio
-    plausible = bool(_PLAUSIBLE_HEALTH[0] <= health <= _PLAUSIBLE_HEALTH[1])
+    plausible = (of_family and capacity_ratio == 1.0) or bool(_PLAUSIBLE_HEALTH[0] <= health <= _PLAUSIBLE_HEALTH[1])
     kept = {*_OF_THE_BATTERY, *(_OF_THE_BRANCHES if same_branches else ())} - (set() if plausible else {state.CAPACITY})
     forgotten = [index for index in range(pool.means.shape[1]) if index not in kept]
     pool.marks[:, Mark.REGIMES :] = first.marks[0, Mark.REGIMES :]
@@ -46,7 +52,7 @@ def change_model(
         mean[state.CAPACITY] -= math.log(capacity_ratio)
         for c_rate in (state.OFFSET, state.DRAIN):
             gaussian.relax(mean, covariance, c_rate, 1.0 / capacity_ratio, 0.0)
-        for index, deviation in _FOREIGN_SD if foreign else ():
+        for index, deviation in _FOREIGN_SD if model.spread and not of_family else ():
             covariance[index, index] += deviation**2
         _forget(mean, covariance, forgotten, first)
         if not model.spread:

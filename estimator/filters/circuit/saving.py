@@ -30,6 +30,8 @@ class Saved(NamedTuple):
     means: Floats
     covariances: Floats
     marks: Records
+    of_family: bool
+    """Whether they allowed for a curve that differs from their model's."""
 
     def as_particles(self, names: list[str], first: Particles) -> Particles:
         """With these states. What was not saved is as in the one particle `first`, and independent of the rest."""
@@ -85,7 +87,8 @@ def unpack(state: State) -> Saved:
         or (covariances**2 > 2.0 * variances[:, None] * variances[..., None]).any()
     ):
         raise PacktwinError(_DAMAGED)
-    return Saved(names, weights, means, covariances, marks)
+    of_family = "of_family" in state or any(name.startswith("shift_") for name in names)
+    return Saved(names, weights, means, covariances, marks, of_family)
 
 
 def _covariances(state: State, states: int, count: int) -> Floats:

@@ -22,24 +22,25 @@ SETTINGS = NodeSettings(model=MODEL, profile="600s")
 
 
 @functools.cache
-def _library():
-    return Library(SETTINGS, print)
+def _library(settings):
+    return Library(settings, print)
 
 
 class Desk:
     """`kept` is its last payload of each kind. Given another's, it goes on as after that one was killed."""
 
-    def __init__(self, kept=None, **info):
+    def __init__(self, kept=None, settings=SETTINGS, **info):
         self.kept, self.answers, self.events = {}, [], []
         self.messages, self.bytes, self.turns = Counter(), Counter(), 0
         outlet = Outlet(SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=self._publish), lambda _: None)
         self.governor = Governor(0.0, fixed_particles=False)
-        parts = NodeParts(SETTINGS, _library(), outlet, self.governor, Metrics(0))
+        parts = NodeParts(settings, _library(settings), outlet, self.governor, Metrics(0))
         self.battery = ServedBattery(("default", "van"), parts, 0)
         if info:
             self.battery.inherit("info", json.dumps(info).encode())
-        for kind in ("checkpoint", "soc") if kept else ():
-            self.battery.inherit(kind, kept[kind])
+        for kind in ("checkpoint", "learning", "shelf", "soc"):
+            if kept and kept.get(kind):
+                self.battery.inherit(kind, kept[kind])
 
     def _publish(self, topic, payload, **_):
         self.kept[kind := topic.rpartition("/")[2]] = payload

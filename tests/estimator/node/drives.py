@@ -14,7 +14,7 @@ from twin.models.model_file import load_model
 MODEL = "panasonic-18650pf"
 ANSWERS, EVENTS, STATUS = "packtwin/v1/+/+/soc", "packtwin/v1/+/+/event", "packtwin/v1/_nodes/+"
 STEADY = {"profile": "600s", "particles": 16}  # so that a busy machine changes no effort
-SO_FAR = 6 * 360 + 10  # the samples that `taught` has had. The next few hundred seconds hold no review
+SO_FAR = 6 * 360 + 10  # the samples that `taught` has had
 
 
 def drive(count, *, period_s=1.0, c_rate=-1.0, seed=0):

@@ -1,4 +1,4 @@
-"""Writes tests/estimator/node/format_2: `python -m tests.estimator.node.make_checkpoint`.
+"""Writes tests/estimator/node/format_3: `python -m tests.estimator.node.make_checkpoint`.
 
 The folders format_1 and format_2 stand for what released nodes left on users' brokers. If a change to a state makes
 their tests fail, teach `decode_checkpoint` the old state under a new format. Do not write a released format again.
@@ -6,7 +6,6 @@ their tests fail, teach `decode_checkpoint` the old state under a new format. Do
 
 from pathlib import Path
 
-from estimator.learning.online.refitting import run_refit
 from estimator.node.library import Library
 from estimator.node.settings import NodeSettings
 from estimator.node.track import Track
@@ -14,8 +13,8 @@ from tests.estimator.lives import life
 from twin.bus.messages import Info, encode_json
 from twin.models.model_file import load_model, save_model
 
-FOLDER = Path(__file__).with_name("format_2")
-_HOURS, _PARTICLES = 4, 8  # few of both keep the files small
+FOLDER = Path(__file__).with_name("format_3")
+_HOURS, _PARTICLES = 4, 8  # few particles keep the files small
 
 
 def main():
@@ -24,7 +23,7 @@ def main():
     settings, log = NodeSettings(model=str(FOLDER / "family.json"), particles=_PARTICLES), life()[: _HOURS * 360]
     track = Track(Library(settings, print).choose(Info()), settings, initial_soc=None)
     track.estimator.feed(log.samples())
-    if not track.take_refit(run_refit(track.learner.take_request())):
+    if not track.estimator.learning()["learned_share"]:
         raise SystemExit("Nothing was learned, so the files would prove nothing. Use a longer log.")
     (FOLDER / "checkpoint.msgpack").write_bytes(track.checkpoint("van"))
     (FOLDER / "learning.msgpack").write_bytes(track.learning())

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from estimator.node.checkpoint import decode_checkpoint
 from tests.estimator.node.drives import ANSWERS, EVENTS, about, answer_at, describe, drive, send
 from twin.bus.topics import topic
-from twin.models.model_file import load_model, save_model
+from twin.models.model_file import load_model, parse_model, save_model
 
-FORMAT_1, FORMAT_2 = Path(__file__).with_name("format_1"), Path(__file__).with_name("format_2")
+FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).with_name(f"format_{number}") for number in (1, 2, 3))
 TELEMETRY = topic("default", "van", "telemetry")
 
 
@@ -43,13 +44,30 @@ def test_format_1_of_a_resized_bundled_model_keeps_its_soc_under_the_family(any_
     assert [event["kind"] for event in about(events)] == ["family_used"]
 
 
-def test_format_2_goes_on_with_its_soc_and_what_it_had_learned(any_broker, collect, node_thread):
-    answers, last = collect(any_broker, ANSWERS), json.loads((FORMAT_2 / "answer.json").read_text())
+@pytest.mark.parametrize(
+    ("folder", "change"),
+    [(FORMAT_2, {}), (FORMAT_3, {}), (FORMAT_3, {"hysteresis_rate": 7.0})],
+    ids=["2", "3", "3 with a later version of its family"],
+)
+def test_a_learner_goes_on_with_its_soc_and_what_it_had_learned(
+    any_broker, collect, node_thread, tmp_path, folder, change
+):
+    answers, events, models = (
+        collect(any_broker, name) for name in (ANSWERS, EVENTS, topic("default", "van", "model"))
+    )
+    last = json.loads((folder / "answer.json").read_text())
+    save_model(load_model(folder / "family.json").changed(**change), tmp_path / "family.json")
     for kind in ("checkpoint", "learning"):
-        retain(any_broker, kind, FORMAT_2 / f"{kind}.msgpack")
+        retain(any_broker, kind, folder / f"{kind}.msgpack")
     sample = {"time_s": last["time_s"] + 1, "current_a": last["current_a"], "voltage_v": last["voltage_v"]}
-    with node_thread(any_broker, model=str(FORMAT_2 / "family.json")):
+    with node_thread(any_broker, model=str(tmp_path / "family.json")):
         any_broker.publish(TELEMETRY, sample)
         answer = answer_at(answers, sample["time_s"])
     assert (answer["samples"], answer["soc"]) == (last["samples"] + 1, pytest.approx(last["soc"], abs=0.005))
+    assert answer["capacity_ah"] == pytest.approx(last["capacity_ah"], rel=0.01)
     assert answer["learned_share"] == last["learned_share"] > 0
+    assert (answer["learning_advice"], about(events)) == (last["learning_advice"], [])
+    learning = decode_checkpoint((folder / "learning.msgpack").read_bytes(), "rbpf")[0]
+    before = parse_model(learning.get("own_model", learning["model"]).tobytes())
+    after = parse_model(models.wait_for(1)[-1].payload)
+    assert after.room_ocv_v[20:-10] == pytest.approx(before.room_ocv_v[20:-10], abs=0.005)

@@ -12,6 +12,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+from estimator.node.refits import OwnThread
 
 import packtwin
 from estimator.node.battery import NodeParts, ServedBattery
@@ -19,7 +20,6 @@ from estimator.node.governor import Governor
 from estimator.node.inbox import Job
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet
-from estimator.node.refits import OwnThread
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.store import Store
@@ -27,14 +27,13 @@ from twin.bus.connection import Message
 from twin.bus.messages import Info, decode_frame, decode_map, encode_telemetry
 from twin.bus.topics import Address
 
-NMC, LFP = {"model": "nmc", "capacity_ah": 3.3, "series": 1}, {"model": "lfp", "capacity_ah": 2.7, "series": 1}
+NMC, LFP = {"model": "nmc", "capacity_ah": 3.3, "series": 1}, {"model": "lfp", "capacity_ah": 2.15, "series": 1}
 FITTED = {"model": "panasonic-18650pf"}
-PERIOD_S, AFTER = 20, 90
+PERIOD_S, AFTER = 20, 30
 # The info, the lowest SoC of each cycle, the hours, and the factor on the current in the last six of them.
 BATTERIES = {
     "nmc-new": (NMC, 0.3, 0.2, 1),
     "nmc-full": (NMC, 0.3, 8, 1),
-    "nmc-ends": (NMC, 0.0, 12, 1),
     "nmc-fixed": (NMC | {"learn": False}, 0.3, 8, 1),
     "lfp-new": (LFP, 0.3, 0.2, 1),
     "lfp-ends": (LFP, 0.0, 12, 1),
@@ -44,6 +43,7 @@ BATTERIES = {
     "pack": (NMC | {"series": 4}, 0.3, 4, 1),
     "reversed": (NMC, 0.0, 16, -1),
     "dead": (NMC, 0.0, 16, 0),
+    "misrated": (LFP | {"capacity_ah": 5.0}, 0.0, 12, 1),
     "shelved": (NMC, 0.0, 8, 1),
 }
 
@@ -53,11 +53,12 @@ def _short(number):
 
 
 def life(info, lowest, hours):
+    gentle = {"current_a": -1.0} if info["model"] == "lfp" else {}
     routine = [
         {"do": "drive", "until_soc": 0.5},
         {"do": "charge", "c_rate": 0.5},
         {"do": "park", "duration_s": 1200},
-        {"do": "drive", "until_soc": max(lowest, 0.15)},
+        {"do": "drive", "until_soc": max(lowest, 0.15)} | gentle,
         *([] if lowest else [{"do": "drive", "current_a": -0.4, "until_soc": 0.0}]),
         {"do": "park", "duration_s": 1200},
         {"do": "charge", "c_rate": 0.5},
@@ -81,7 +82,7 @@ def run(name, info, lowest, hours, factor, settings, store):
         if retain:
             kept[topic.rpartition("/")[2]] = payload
 
-    outlet = Outlet(SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=publish), print)
+    outlet = Outlet(SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=publish), lambda _: None)
     parts = NodeParts(settings, Library(settings, print), outlet, Governor(0.0, fixed_particles=True), Metrics(0), None)
     battery = ServedBattery(key, parts, 0)
 
