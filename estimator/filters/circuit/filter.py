@@ -158,11 +158,10 @@ class CircuitFilter(Filter):
                 take(name, live[name], old[name])
         pool, own = saved.as_particles(self._names, first), [*_OF_THE_MODEL]
         inheriting.count_in(pool, belief.window[Window.CHARGE])
-        if capacity_ratio is not None:
-            if not inheriting.change_model(
-                pool, first, self.model, capacity_ratio, same_branches=same_branches, of_family=saved.of_family
-            ):
-                own.append(Shared.GUESSED_CAPACITY_SD)
+        if capacity_ratio is not None and not inheriting.change_model(
+            pool, first, self.model, capacity_ratio, same_branches=same_branches, of_family=saved.of_family
+        ):
+            own.append(Shared.GUESSED_CAPACITY_SD)
         shared[own], belief.window[:] = fresh[own], 0.0
         self._keep(pool)
         if shared[Shared.STARTED] and frame.learns_curve(self._statistics):

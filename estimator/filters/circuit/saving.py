@@ -12,14 +12,16 @@ import numpy as np
 
 from estimator.filters.circuit.state import FIRST_TRAIT, STATE_NAMES, Mark, Particles
 from estimator.filters.circuit.thinning import alive
-from estimator.records import Records, State, as_numbers, labels, names_in, packed_row, take
+from estimator.records import Records, State, labels, names_in, packed_row, take
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 
 _UNFIT, _DAMAGED = "the saved particles do not fit this filter.", "the saved particles are damaged."
 _MOST_STATES, _MOST_PARTICLES = 1000, 100_000
-# No battery comes near these, and within them nothing that the filter computes overflows.
-_MOST_TRAIT, _MOST_VARIANCE, _MOST_FIGURE, _ROUNDING = 50.0, 1e6, 1e30, 1e-6
+# No battery comes near these, and within them nothing that the filter computes overflows or is the root of a negative.
+_MOST_TRAIT, _MOST_VARIANCE, _MOST_FIGURE, _MOST_S, _ROUNDING = 50.0, 1e6, 1e9, 1e20, 1e-6
+_NOT_NEGATIVE = {"uncounted", "readings", "unseen_c_rate", "swing", "mean_square_c_rate", "gain_variance", "misfits"}
+_NOT_NEGATIVE |= {"temperature_doubt_k", "below", "above", "sensor", "habits", "regimes", "capacity_low"}
 
 
 class Saved(NamedTuple):
@@ -66,8 +68,10 @@ def pack_covariances(triangles: Floats) -> State:
 
 def unpack(state: State) -> Saved:
     """Undo `pack`. Raises PacktwinError if the state is damaged, or is another filter's."""
-    if not all((np.abs(as_numbers(array).astype(float)) < _MOST_FIGURE).all() for array in state.values()):
-        raise PacktwinError(_DAMAGED)
+    for name, array in state.items():
+        fields = {field: array[field] for field in array.dtype.names or ()} or {name: array}
+        if name != "stream" and not all(_is_possible(*field) for field in fields.items()):
+            raise PacktwinError(_DAMAGED)
     plain, records = ("weights", "means", "pairs", "covariances", "common_covariances"), ("marks", "shared")
     if any(name not in state or bool(state[name].dtype.names) != (name in records) for name in plain + records):
         raise PacktwinError(_UNFIT)
@@ -89,6 +93,13 @@ def unpack(state: State) -> Saved:
         raise PacktwinError(_DAMAGED)
     of_family = "of_family" in state or any(name.startswith("shift_") for name in names)
     return Saved(names, weights, means, covariances, marks, of_family)
+
+
+def _is_possible(name: str, values: Floats) -> bool:
+    is_time = name == "seconds" or name.endswith("_s")
+    most = _MOST_S if is_time else _MOST_FIGURE
+    least = 0.0 if is_time or name.endswith("_sd") or name in _NOT_NEGATIVE else -most
+    return bool(((least <= values) & (values < most)).all())
 
 
 def _covariances(state: State, states: int, count: int) -> Floats:

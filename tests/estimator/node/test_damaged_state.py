@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from pathlib import Path
 
 import msgpack
@@ -17,7 +18,7 @@ from twin.errors import PacktwinError
 from twin.models.model_file import load_model
 
 HERE = Path(__file__).parent
-WILD = (np.nan, np.inf, -1.0, 0.0, 40.0, -1e5, 1e25, 1e300)
+WILD = (np.nan, np.inf, -1.0, 0.0, 40.0, -1e5, 1e8, 1e25, 1e300)
 
 
 @functools.cache
@@ -40,6 +41,10 @@ def as_stored(version):
 def damaged(array, random):
     yield from (None, array[:0], array[:-1], array[None], np.zeros(array.shape, np.uint8), np.zeros(()))
     yield np.zeros(array.shape, [("other", "f8")])
+    for field, value in itertools.product(array.dtype.names or (), (-1.0, 0.0, 1e8)):
+        copy = array.copy()
+        copy[field] = value
+        yield copy
     for value in WILD:
         for share in (0.1, 1.0):
             numbers = as_numbers(copy := array.copy())

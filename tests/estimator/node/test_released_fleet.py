@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from estimator.node.settings import NodeSettings
@@ -58,8 +59,9 @@ def test_each_battery_goes_on_as_the_release_would_have_and_so_does_the_next_nod
     assert_goes_on(name, answer(desk, name, 0))
     desk.battery.flush_checkpoint()
     desk.battery.flush_learning(0.0)
-    if case["last"]["learned_share"]:
-        assert json.loads(desk.kept["curve"])["ocv_v"][5:-5] == pytest.approx(case["curve"][5:-5], abs=0.01)
+    if case["last"]["learned_share"] and case["curve"]:  # within 5 mV and two points of the SoC
+        before_v, now_v = np.array(case["curve"]), np.array(json.loads(desk.kept["curve"])["ocv_v"])
+        assert ((before_v[:-4] - 0.005 < now_v[2:-2]) & (now_v[2:-2] < before_v[4:] + 0.005)).all()
 
     successor = Desk(kept[name] | desk.kept, SETTINGS, **case["info"])
     later, inherited = answer(desk, name, 1), answer(successor, name, 1)

@@ -1,4 +1,4 @@
-"""How this folder was written, with the code of commit 749d341: `python write.py FOLDER PARTICLES`. No other runs it.
+"""How this folder was written, with the code of commit 749d341: `python write.py FOLDER`. No other runs it.
 
 `state.sqlite` is a node's state file, and `after.json` has each battery's next samples and the answers that they got.
 """
@@ -125,7 +125,7 @@ def run(name, info, lowest, hours, factor, settings, store):
 
 
 if __name__ == "__main__":
-    folder, settings = Path(sys.argv[1]), NodeSettings(profile="600s", particles=int(sys.argv[2]) or None)
+    folder, settings = Path(sys.argv[1]), NodeSettings(profile="600s")
     store = Store(folder, print)
     store.start()
     found = {name: run(name, *case, settings, store) for name, case in BATTERIES.items()}
