@@ -21,7 +21,7 @@ def rows() -> list[Row]:
     outputs = np.empty((len(slow), len(Output)))
     ours_us = 1e6 * best_seconds(lambda: make_filter("rbpf", model).run(slow, outputs)) / len(slow)
     peer_us = 1e6 * best_seconds(lambda: _unscented(slow), 3) / len(slow)
-    what = "a correction of the default filter, 48 particles"
+    what = f"a correction of the default filter, up to {make_filter('rbpf', model).particles} particles"
     return [Row(what, f"{ours_us:.0f} µs", f"filterpy's UKF, 4 states: {peer_us:.0f} µs")]
 
 

@@ -35,12 +35,12 @@ def rows() -> list[Row]:
         seconds.append(time.perf_counter() - began)
     _, month_s, ten_s = seconds
     plain_s = best_seconds(lambda: packtwin.estimate(month, family, learn=False), 1)
-    size = len(encode_checkpoint(estimator.learning_state(), "", "rbpf"))
+    size = len(encode_checkpoint(estimator.state(), "", "rbpf"))
     own, fitted = (_step_us(family), _step_us(packtwin.load_model("a123-lfp").resized(series=4, capacity_ah=100)))
     return [
         Row("a month of 10 s samples, with learning", f"{month_s:.1f} s", f"without: {plain_s:.1f} s"),
         Row("ten months", f"{ten_s:.1f} s"),
-        Row("a battery's summary after ten months", f"{size / 1e3:.0f} kB"),
+        Row("a battery's checkpoint after ten months", f"{size / 1e3:.0f} kB"),
         Row("`Estimator.step` with a family that learns", f"{own:.1f} µs", f"a fitted model: {fitted:.1f} µs"),
     ]
 

@@ -1,7 +1,7 @@
 """All of `packtwin run` for one battery of 16 cells at 1 Hz: its memory, its writes, and its state after a year.
 
-The battery first lives for ten days, quickly, so that it has a learned model and a full history. Its logger then
-publishes in real time for a quarter of an hour. The writes of an hourly history and a refit are added from one of each.
+The battery first lives for ten days, quickly, so that it has a learned model. Its logger then publishes in real time
+for a quarter of an hour. The writes of the hourly `learning` are added from one of them.
 """
 
 import json
@@ -24,7 +24,7 @@ from twin.logs.log import Samples
 from twin.models.model_file import load_model
 
 LIVE_S, PAST_S, PAST_STEP_S, CELLS = 900, 10 * 86_400, 60, 16
-HISTORIES_A_DAY = 24 + 2 * 3  # each hour's, and those before and after three refits
+LEARNINGS_A_DAY = 24
 TOPIC = "packtwin/v1/default/house"
 CONFIG = """state_dir = "state"
 [own_broker]
@@ -63,18 +63,18 @@ def rows() -> list[Row]:
 
 def _measure(run: psutil.Process, settings: BusSettings) -> tuple[float, float]:
     """The most resident memory while it is live, and the bytes written in a day."""
-    answers, histories, samples = [{}], [], _life(time.time() - PAST_S)
+    answers, learnings, samples = [{}], [], _life(time.time() - PAST_S)
     with Bus(settings) as bus:
         bus.subscribe(f"{TOPIC}/soc", lambda message: answers.append(json.loads(message.payload)))
-        bus.subscribe(f"{TOPIC}/learning", lambda message: histories.append(len(message.payload)))
+        bus.subscribe(f"{TOPIC}/learning", lambda message: learnings.append(len(message.payload)))
         for first in range(0, len(samples), 120):
             bus.publish(f"{TOPIC}/telemetry", encode_telemetry(batch := samples[first : first + 120]))
             while answers[-1].get("time_s") != batch.time_s[-1]:
                 time.sleep(0.01)
         memory, noise, processes = 0, np.random.default_rng(0), [run, *run.children(recursive=True)]
-        for second in range(-60, LIVE_S):  # a minute for the last refit to end
+        for second in range(-60, LIVE_S):  # a minute for the writes of the past to end
             if second == 0:
-                before, told = sum(process.io_counters().write_bytes for process in processes), len(histories)
+                before, told = sum(process.io_counters().write_bytes for process in processes), len(learnings)
             cells_v = samples.voltage_v[-1] / CELLS + noise.normal(0, 0.001, CELLS)
             readings = {f"cell_voltage_{n + 1}": cell_v for n, cell_v in enumerate(cells_v)}
             for name, value in (readings | {"total_voltage": cells_v.sum(), "current": noise.normal(-3, 0.5)}).items():
@@ -84,10 +84,10 @@ def _measure(run: psutil.Process, settings: BusSettings) -> tuple[float, float]:
         written = sum(process.io_counters().write_bytes for process in processes) - before
     assert answers[-1]["learning"] != "family", answers[-1]
     assert answers[-1]["samples"] > len(samples) + 0.9 * LIVE_S, answers[-1]
-    one_history = 2 * histories[-1]  # uncompressed, into the log and again into the file
+    one_learning = 2 * learnings[-1]  # uncompressed, into the log and again into the file
     return memory, max(
-        written - one_history * (len(histories) - told), 0
-    ) * 86_400 / LIVE_S + HISTORIES_A_DAY * one_history
+        written - one_learning * (len(learnings) - told), 0
+    ) * 86_400 / LIVE_S + LEARNINGS_A_DAY * one_learning
 
 
 def _life(start_s: float) -> Samples:

@@ -48,12 +48,8 @@ def test_fields_are_found_by_name_wherever_they_stood_and_unknown_ones_are_passe
 def test_a_field_or_a_state_that_was_not_saved_starts_from_its_prior():
     first, rest, _ = under_way()
     state = dict(first.state())
-    for name, field in (
-        ("filter.shared", "idle_s"),
-        ("filter.marks", "gained"),
-        ("outlook", "capacity_sd"),
-        ("sensors", "peak_c_rate"),
-    ):
+    lacking = {"filter.shared": "idle_s", "filter.marks": "gained", "outlook": "capacity_sd", "sensors": "peak_c_rate"}
+    for name, field in lacking.items():
         state[name] = recfunctions.drop_fields(state[name], field, usemask=False)
     state["filter.states"] = labels([*names_in(state["filter.states"])[:-1], "of_a_later_release"])
     second = Pipeline(PLAIN)
