@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.learning.labelling.common_error import CommonError, common_error_of, spread_of
-from estimator.learning.labelling.history import Historian
+from estimator.learning.labelling.history import GIVEN_HEALTH_SD, Historian
 from estimator.learning.labelling.smoothing import has_been_full, smooth
 from twin.arrays import Floats
 from twin.logs.log import Log
@@ -18,7 +18,6 @@ from twin.progress import Progress
 _PHOSPHATE_V, _OXIDE_V = (3.0, 3.4, 3.9), (3.3, 4.25, 4.5)  # limits of a cell's median voltage, and of its highest
 _TOP_QUANTILE = 0.999  # the highest voltage, but for spikes
 _BETWEEN_LOGS_S = 36_000.0  # the gap that is put between two logs: long enough for the battery to have done anything
-_GIVEN_HEALTH_SD = 0.07  # of the capacity about the one that is given, as a share
 _TOLD_SD = 0.003  # of an initial SoC that is given
 _FEWEST_ROWS = 10  # with a voltage, for the smoother
 _INTERVAL_SDS = 3.3  # the width of a normal distribution's 90 % interval, in standard deviations
@@ -67,7 +66,7 @@ def label(
         progress: Told the share of the logs that is done.
     """
     assert family.spread
-    family = family.changed(spread=family.spread.changed(health=1.0, health_sd=_GIVEN_HEALTH_SD))
+    family = family.changed(spread=family.spread.changed(health=1.0, health_sd=GIVEN_HEALTH_SD))
     estimator = Historian(family, initial_soc, sum(map(len, logs)))
     found, first_rows, start_s = [], [], 0.0
     for number, log in enumerate(logs):

@@ -15,6 +15,7 @@ from estimator.filters.base import Input, Output
 from estimator.intake.screening import Step
 from estimator.learning.pipeline import LearningPipeline
 from estimator.records import Record, Records
+from estimator.results import ENDS
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
 from twin.models import equations
@@ -23,6 +24,7 @@ from twin.models.circuit import CircuitModel
 from twin.models.equations import RESISTANCE, ROOM_C, Circuit
 
 HYSTERESIS_RATES = (8.0, 20.0, 50.0)  # for each unit of SoC. The smoother chooses the one that fits best
+GIVEN_HEALTH_SD = 0.07  # of the capacity about the one that is given, as a share
 
 _SHORTEST_S, _USUAL_S, _LONGEST_S = 15.0, 60.0, 1800.0  # a row ends no sooner by charge, by load, and at rest
 _ROW_SOC, _STEEP_ROW_SOC, _STEEP_SOC = 0.012, 0.004, 0.06  # the most charge in a row, and the same near an end
@@ -136,7 +138,10 @@ def _add(tally: Record, opened: Record, row: Floats, output: Floats, c_rate: flo
     opened["uncounted"] += soc_change(_ALIASING * (c_rate - tally["last_c_rate"]), max(dt_s - 1.0, 0.0)) ** 2
     tally["last_c_rate"] = c_rate
     opened["soc"] = output[Output.SOC]
-    opened["fade"], opened["fade_sd"] = 1.0 / output[Output.CAPACITY], output[Output.CAPACITY_SD]
+    # What the filter makes of the capacity from the family's curve alone is a poorer guess than the user's.
+    opened["fade"], opened["fade_sd"] = 1.0, GIVEN_HEALTH_SD
+    if output[Output.CAPACITY_SOURCE] == ENDS:
+        opened["fade"], opened["fade_sd"] = 1.0 / output[Output.CAPACITY], output[Output.CAPACITY_SD]
     if tally["trusted_s"] >= _SETTLING_S and not math.isnan(voltage_v):
         opened["readings"] += 1.0
         opened["voltage_v"] += voltage_v

@@ -43,8 +43,10 @@ def answer(desk, name, message):
 def assert_goes_on(name, found):
     expected = AFTER[name]["answers"][0]
     assert found["soc"] == pytest.approx(expected["soc"], abs=0.015), name
-    for field in ("capacity_ah", "capacity_low_ah", "capacity_high_ah"):
-        assert found[field] == pytest.approx(expected[field], rel=0.03), (name, field)
+    assert found["capacity_ah"] == pytest.approx(expected["capacity_ah"], rel=0.02), name
+    # The release made every interval symmetric, and left the sensor's gain out of it.
+    width_ah, expected_ah = (one["capacity_high_ah"] - one["capacity_low_ah"] for one in (found, expected))
+    assert width_ah == pytest.approx(expected_ah, rel=0.1, abs=0.02 * expected["capacity_ah"]), name
     for field in ("samples", "learning", "learning_advice"):
         assert found[field] == expected[field], (name, field)
     assert found["net_charge_ah"] == pytest.approx(expected["net_charge_ah"], abs=1e-4), name
