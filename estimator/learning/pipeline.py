@@ -118,7 +118,7 @@ def _ends_seen(state: State) -> tuple[bool, bool]:
     tally, seen = state.get("history.tally"), state.get("ends_seen")
     if tally is not None and {"full_seen", "empty_sd"} <= {*(tally.dtype.names or ())}:
         return bool(tally["full_seen"].any()), bool(0.0 < tally["empty_sd"].sum() < _MEASURED_EMPTY_SD)
-    if seen is None or (seen.shape, seen.dtype) != ((2,), bool):
+    if seen is None or seen.shape != (2,) or seen.dtype.kind != "b":
         raise PacktwinError("what was saved is damaged.")
     return bool(seen[0]), bool(seen[1])
 

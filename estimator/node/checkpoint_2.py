@@ -57,7 +57,8 @@ def migrate(state: State, learns: bool) -> State:
     }
     sensor = REVERSED if mode == _TURNED else BLIND if (mode, verdict) == (_FALLBACK, _IS_BLIND) else SOUND
     rows, columns = np.tril_indices(len(names))
-    new = pack_covariances(covariances[:, rows, columns].T) | {
+    new = pack_covariances(covariances[:, rows, columns].T)
+    new |= {
         "states": labels(names),
         "weights": weights,
         "means": means.T,

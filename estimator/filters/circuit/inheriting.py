@@ -20,7 +20,8 @@ _REFITTED_RESISTANCE_SD = 0.13
 def count_in(pool: Particles, charge: float) -> None:
     """Move each particle by the charge in a window that was still open, in capacities of its model."""
     for mean, marks in zip(pool.means, pool.marks, strict=True):
-        mean[state.PLACE] += sign_of(marks) * charge * math.exp(-mean[state.CAPACITY])
+        moved = sign_of(marks) * charge * math.exp(-mean[state.CAPACITY])
+        mean[state.PLACE] = min(max(mean[state.PLACE] + moved, -1.0), 2.0)
 
 
 def change_model(

@@ -50,12 +50,13 @@ class Saved(NamedTuple):
 def pack(particles: Particles, names: list[str]) -> State:
     """Copies of the particles in use."""
     count, (rows, columns) = alive(particles), np.tril_indices(len(names))
-    return {
+    state: State = {
         "states": labels(names),
         "weights": particles.weights[:count].copy(),
         "means": particles.means[:count].T.copy(),
         "marks": _named(particles.marks[:count].copy()),
-    } | pack_covariances(particles.covariances[:count, rows, columns].T)
+    }
+    return state | pack_covariances(particles.covariances[:count, rows, columns].T)
 
 
 def pack_covariances(triangles: Floats) -> State:
