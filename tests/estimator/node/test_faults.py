@@ -132,7 +132,7 @@ def test_a_damaged_or_foreign_checkpoint_gives_an_event_and_a_cold_start(broker,
         "flipped": (good[:-50] + bytes([good[-50] ^ 1]) + good[-49:], "damaged"),
         "short": (good[:100], "damaged"),
         "text": (b"{}", "damaged"),
-        "future": (msgpack.packb({"format": 3}), "format 3"),
+        "future": (msgpack.packb({"format": 4}), "format 4"),
         "foreign": (encode_checkpoint(Pipeline(load_model("bmw-i3-pack")).state(), "", "rbpf"), "another size"),
     }
     for name, (payload, _) in bad.items():
