@@ -46,7 +46,7 @@ _OPTIONS = (
     click.option(
         "--max-batteries", type=click.IntRange(1), default=10_000, help="Refuse new batteries beyond this many."
     ),
-    click.option("--refit-share", type=float, hidden=True, expose_value=False),  # an earlier release's. It does nothing
+    click.option("--refit-share", type=float, hidden=True, expose_value=False, help="It has no effect any more."),
 )
 
 

@@ -59,6 +59,7 @@ def test_kills_and_a_wiped_broker_cost_at_most_a_minute_and_a_clean_stop_nothing
     send(slice(0, count - 50))
     models.wait_for(1)
     before = send(slice(count - 50, count))
+    wait_until(lambda: "soc" in on_disk())
     wait_until(lambda: json.loads(on_disk()["soc"])["time_s"] > before["time_s"] - 60)
     rows_before = wait_until(lambda: history(page)[1:])
     wait_until(lambda: has_rows(tmp_path / "state" / "history.sqlite"))
