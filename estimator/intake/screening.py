@@ -50,8 +50,8 @@ class Step(IntEnum):
     SAMPLES = 5
     ELAPSED_S = 6
     SKEW_V = 7  # what `Stages.typify` has added to the voltage
-    REVERSED = 8  # 1 while the current's steps show that it is reversed,
-    STUCK = 9  # and that it is stuck
+    REVERSED = 8  # 1 while the intake turns a reversed current round
+    STUCK = 9  # 1 while the voltage's steps show that the current is stuck
     WRAPPED_S = 10  # for how long a wrap that has just been found was counted as it was read
     COUNTED_SOC = 11
     COUNTED_TO_S = 12  # the time of the last sample that was taken
@@ -207,7 +207,10 @@ def _describe(intake: Record, clock: Record, sensors: Record, taken: bool, thinn
     step[Step.SKIPPED_SOC] = skipping.reach(intake)
     step[Step.FAULTY] = thinned or intake["impossible"] > 0.0 or sensing.is_faulty(sensors)
     step[Step.COUNTED_SOC], step[Step.COUNTED_TO_S] = intake["counted_soc"], clock["now_s"]
-    step[Step.REVERSED], step[Step.STUCK] = sensing.is_reversed(sensors), sensors["stuck_current_s"] > 0.0
+    step[Step.REVERSED], step[Step.STUCK] = (
+        intake["mends"] * sensing.is_reversed(sensors),
+        sensors["stuck_current_s"] > 0.0,
+    )
     step[Step.WRAPPED_S], sensors["wrapped_s"] = sensors["wrapped_s"], 0.0
     step[Step.SAMPLES], step[Step.ELAPSED_S] = intake["samples"] + held, intake["elapsed_s"]
 

@@ -72,7 +72,10 @@ def watch(record: Record, row: Floats, output: Floats, notes: Floats) -> None:
     size = math.log(max(resistance, _LEAST_RESISTANCE)) / math.log(RESISTANCE_RATIO)
     if record["fitted"] and not looks_low and _crosses(record, _RESISTANCE, size, share):
         notes[Note.RESISTANCE_DRIFT] = resistance
-    if _crosses(record, _CAPACITY, math.log(capacity) / math.log(CAPACITY_RATIO), share):
+    nearest = capacity  # to the model's, of those that its interval allows
+    if output[Output.CAPACITY_LOW] > 0.0:
+        nearest = min(max(1.0, output[Output.CAPACITY_LOW]), output[Output.CAPACITY_HIGH])
+    if _crosses(record, _CAPACITY, math.log(nearest) / math.log(CAPACITY_RATIO), share):
         notes[Note.CAPACITY_DRIFT] = capacity
 
 

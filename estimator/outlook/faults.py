@@ -63,9 +63,10 @@ def watch(record: Record, step: Floats, row: Floats, output: Floats, notes: Floa
         record["faults"][_DRAIN] = 0.0
         return
     capacity_ah, offset, drain = record["capacity_ah"], output[Output.OFFSET], -output[Output.DRAIN]
+    limit = _OFFSET_C_RATE * max(output[Output.CAPACITY], output[Output.CAPACITY_HIGH])
     # With a fitted model the voltage gives the offset at once, and the count is as good as ever.
-    sure = not record["fitted"] and abs(offset) - _SURE_SDS * output[Output.OFFSET_SD] > _OFFSET_C_RATE
-    if _begins(record, _OFFSET, sure, abs(offset) < _CLEARED * _OFFSET_C_RATE):
+    sure = not record["fitted"] and abs(offset) - _SURE_SDS * output[Output.OFFSET_SD] > limit
+    if _begins(record, _OFFSET, sure, abs(offset) < _CLEARED * limit):
         notes[Note.MISSED_LOAD if offset > 0.0 else Note.FALSE_LOAD] = abs(offset) * capacity_ah
     sure = drain - _SURE_SDS * output[Output.DRAIN_SD] > _DRAIN_C_RATE
     if _begins(record, _DRAIN, sure, drain < _CLEARED * _DRAIN_C_RATE):

@@ -6,11 +6,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from estimator.learning.online import smoothing
 from scripts.dials import dials, value_of
 
 import packtwin
 from estimator.filters.circuit import prior
-from estimator.learning.online import smoothing
 from scripts import tune
 from scripts.rules import RULES
 from tests.estimator.owners import RATED_AH, Cell, cycles, run

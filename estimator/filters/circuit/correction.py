@@ -13,7 +13,7 @@ from estimator.filters.circuit import frame, gaussian, state, voltage
 from estimator.filters.circuit.dynamics import sign_of
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import Belief, Mark, Shared, Summary, Window
-from estimator.filters.circuit.thinning import alive, normalise
+from estimator.filters.circuit.thinning import alive, likeliest, normalise
 from estimator.filters.circuit.voltage import QUICK_BRANCHES_S, Curves
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
@@ -27,10 +27,12 @@ _SLICE_SPACING, _SLICED_SDS = 1.5, 3.2  # in a slice's standard deviations, and 
 _SHORTEST_CHORD_SOC = 0.002  # to either side, so that the slope does not step at each column of the tables
 _MISFIT_SCORE = 6.0  # a squared deviation that calls for jumps to be proposed
 _RESTED_C_RATE = 0.03  # a branch whose unseen current is surer than this was at rest
+_LEAST_RANGE_SOC = 0.25
 _WRONG_WAY = 0.01  # the density of steps that go against the current, as they seem to if the voltage comes late
 _FEWEST_READINGS = 4.0  # in a window, for a regression on its steps
 # What a battery can be. A linearised update can overshoot these.
 _LIMITS = (
+    (state.PLACE, -1.0, 2.0),
     (state.CAPACITY, -2.0, 2.0),
     (state.RESISTANCE, -4.0, 4.0),
     (state.SLOW, -10.0, 10.0),
@@ -51,6 +53,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, tempering:
     chain, chances, work = np.empty((regimes, regimes)), np.empty((2, regimes)), np.empty((5, particles.means.shape[1]))
     transition_over(statistics.transition, window[Window.SECONDS] / statistics.step_s, chain)
     shortness = min(max(statistics.step_s / max(window[Window.SECONDS], 1e-9), 1.0), prior.short_windows)
+    shortness *= 1.0 + min(belief.shared[Shared.IDLE_S] / prior.settled_s, prior.idle_doubt)  # like readings say less
     # The quick branches hold a current that slow samples do not show, and that nobody knows just after a gap.
     middle = equations.moved(circuit, curves.place, 0.5)
     series = voltage.term_ohm_ah(circuit, middle, 0)
@@ -61,10 +64,16 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, tempering:
     # Noise that grew with a particle's own slope would drive it to where the curve is flat.
     detail_v = prior.white_detail * statistics.detail * belief.summary[Summary.SLOPE_V]
     free, misfit = free_states(statistics, belief.shared), 0.0
+    # The model's errors come back with each cycle. So going over known ground again says nothing more of the ends,
+    # and a slight advantage that it gives to one particle must not add up.
+    shared, passed = belief.shared, abs(window[Window.CHARGE])
+    shared[Shared.REVISITED] += passed
+    known = prior.visits * max(shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC], _LEAST_RANGE_SOC)
+    revisits = statistics.has_curve and shared[Shared.REVISITED] > known and tempering == prior.tempering
+    forgotten = min(prior.forgetting * passed, 1.0)
 
     for p in range(count):
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
-        place = mean[state.PLACE]
         density = _weigh_steps(statistics, belief, p, work)
         _infer_past_load(circuit, statistics, belief, p, work)
         _limit(mean)
@@ -82,32 +91,47 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, tempering:
         density *= likelihood
         misfit += particles.weights[p] * (score > _MISFIT_SCORE)
         resistance = mean[state.RESISTANCE]
+        ends = (
+            covariance[state.EMPTY, state.EMPTY],
+            covariance[state.EMPTY, state.FULL],
+            covariance[state.FULL, state.FULL],
+        )
         gaussian.absorb(mean, covariance, work[3], work[4], moments, free)
+        if revisits:
+            mean[state.EMPTY] = mean[state.FULL] = 0.0
+            (
+                covariance[state.EMPTY, state.EMPTY],
+                covariance[state.EMPTY, state.FULL],
+                covariance[state.FULL, state.FULL],
+            ) = ends
+            covariance[state.FULL, state.EMPTY] = ends[1]
         change = mean[state.RESISTANCE] - resistance
         if abs(change) > 0.05:  # the voltage is linear in the resistance, and not in its logarithm
             mean[state.RESISTANCE] = resistance + math.log(max(1.0 + change, 0.4))
             covariance[state.RESISTANCE, state.RESISTANCE] += min(0.5 * change**2, 0.5) ** 2
         for regime in range(regimes):
             marks[Mark.REGIMES + regime] = chances[1, regime]
-        particles.weights[p] *= max(density, 1e-100) ** tempering
-        settle(statistics, mean, covariance, place, work)
+        evidence = tempering * math.log(max(density, 1e-100)) - revisits * forgotten * marks[Mark.EVIDENCE]
+        particles.weights[p] *= math.exp(evidence)
+        marks[Mark.EVIDENCE] += revisits * evidence
+        settle(statistics, mean, covariance, work)
     belief.shared[Shared.MISFITS] += misfit > 0.5
     normalise(particles.weights[:count])
+    usual = particles.marks[likeliest(particles), Mark.EVIDENCE]
+    for p in range(count):
+        particles.marks[p, Mark.EVIDENCE] = min(max(particles.marks[p, Mark.EVIDENCE] - usual, -50.0), 50.0)
 
 
 @inline
 def free_states(statistics: Statistics, shared: Floats) -> int:
     """How many states an update may move. A long rest has shown all that it can of the battery itself."""
-    return state.FIRST_TRAIT if shared[Shared.IDLE_S] > statistics.prior.settled_s else statistics.free
+    return state.FIRST_TRAIT if shared[Shared.IDLE_S] > statistics.prior.settled_s else statistics.states
 
 
 @inline
-def settle(statistics: Statistics, mean: Floats, covariance: Floats, place: float, work: Floats) -> None:
-    """What follows every update, which has moved a particle from `place`."""
-    if len(statistics.shift_soc) and not statistics.learns_curve:
-        # On the family's axis, an error of the capacity grows with the way from an end, however that was found.
-        gaussian.shear(covariance, state.PLACE, state.CAPACITY, place - mean[state.PLACE])
-    frame.rescale(statistics, mean, frame.MOST_MOVE)
+def settle(statistics: Statistics, mean: Floats, covariance: Floats, work: Floats) -> None:
+    """What follows every update."""
+    frame.rescale(statistics, mean)
     frame.confine(statistics, mean, covariance, work[0], work[1])
     _limit(mean)
 
@@ -133,7 +157,9 @@ def _infer_past_load(circuit: Circuit, statistics: Statistics, belief: Belief, p
         (left * statistics.load_sd) ** 2 * prior.load_memory_s / seconds * (1.0 + (age_s / prior.load_memory_s) ** 2)
     )
     residual = left * belief.window[Window.CHARGE] * 3600.0 / seconds - mean[slowest]
-    gaussian.observe(mean, covariance, slopes, work[1], (residual, noise + 1e-12), prior.outlier_score, statistics.free)
+    gaussian.observe(
+        mean, covariance, slopes, work[1], (residual, noise + 1e-12), prior.outlier_score, statistics.states
+    )
 
 
 @kernel
@@ -157,7 +183,7 @@ def _weigh_steps(statistics: Statistics, belief: Belief, p: int, work: Floats) -
     if sign_of(belief.particles.marks[p]) * slope < 0.0:
         return _WRONG_WAY
     measurement, covariance = (math.log(abs(slope)) - expected, noise), belief.particles.covariances[p]
-    return gaussian.observe(mean, covariance, slopes, work[1], measurement, prior.outlier_score, statistics.free)
+    return gaussian.observe(mean, covariance, slopes, work[1], measurement, prior.outlier_score, statistics.states)
 
 
 @kernel

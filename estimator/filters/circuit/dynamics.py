@@ -37,6 +37,8 @@ WORKING_C_RATE = 0.05
 """From this current up, the battery is at work: windows are short, and the model's errors change at their full rate."""
 RESTING_C_RATE = 0.004
 """A smaller current may be a sensor's offset."""
+_MOST_CHARGE, _MOST_VARIANCE = 2.0, 1.0  # of the place in one window, however wild its rows
+_DRAIN_H = 1000.0
 _GAIN_PER_K = 0.015  # about half of how fast the bundled models' resistances change with temperature
 
 
@@ -76,11 +78,17 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         if marks[Mark.SENSOR] == BLIND:
             _wander(mean, covariance, DRAIN, seconds / prior.blind_s, prior.blind_sd)
         else:  # what flows unmeasured is another thing at each parking
-            _wander(mean, covariance, DRAIN, abs(window[Window.CHARGE]) / prior.detail_soc, prior.drain_sd)
+            _wander(
+                mean,
+                covariance,
+                DRAIN,
+                abs(window[Window.CHARGE]) / prior.detail_soc + hidden_h / _DRAIN_H,
+                prior.drain_sd,
+            )
         charge = sign * (window[Window.CHARGE] - (mean[OFFSET] - belief.summary[Summary.OFFSET]) * sensed_h)
-        charge += mean[DRAIN] * hidden_h
+        charge = min(max(charge + mean[DRAIN] * hidden_h, -_MOST_CHARGE), _MOST_CHARGE)
         per_charge, passed = math.exp(-mean[CAPACITY]), abs(charge)
-        mean[PLACE] += per_charge * charge
+        mean[PLACE] = min(max(mean[PLACE] + per_charge * charge, -1.0), 2.0)
         gaussian.shear(covariance, PLACE, CAPACITY, -per_charge * charge)
         gaussian.shear(covariance, PLACE, OFFSET, -sign * per_charge * sensed_h)
         if hidden_h:
@@ -89,9 +97,12 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         miscount += (statistics.interval_scale**2 * prior.count_walk_per_charge) ** 2 * passed
         covariance[PLACE, PLACE] += per_charge**2 * miscount
 
+        if covariance[PLACE, PLACE] > _MOST_VARIANCE:
+            gaussian.reset(mean, covariance, PLACE, mean[PLACE], _MOST_VARIANCE)
+
         # All else goes by the rated capacity. By a particle's own, the size of the noise would seem to measure it.
         c_rate = passed * 3600.0 / max(seconds, 1e-9)
-        _move_hysteresis(circuit, statistics, mean, covariance, charge * (c_rate > RESTING_C_RATE))
+        _move_hysteresis(circuit, statistics, mean, covariance, charge * (c_rate > RESTING_C_RATE or hidden_h > 0.0))
         gaussian.relax(mean, covariance, GAIN, gain_keep, gain_noise)
         lifetimes = min(prior.resting_pace + (c_rate / WORKING_C_RATE) ** 2, 1.0) * seconds / statistics.bias_s
         _wander(mean, covariance, BIAS, lifetimes, 1.0)
@@ -129,7 +140,7 @@ def _age(
     covariance[CAPACITY, CAPACITY] += prior.capacity_walk**2 * days + prior.capacity_walk_per_charge**2 * passed
     covariance[RESISTANCE, RESISTANCE] += prior.resistance_walk**2 * days
     covariance[SLOW, SLOW] += prior.resistance_walk**2 * days
-    for knot in range(len(statistics.knot_variances) * statistics.learns_curve):
+    for knot in range(len(statistics.knot_variances) * statistics.learns):
         variance = statistics.knot_variances[knot] * prior.knot_walk_per_charge**2 * passed
         covariance[FIRST_KNOT + knot, FIRST_KNOT + knot] += variance
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from estimator.filters.base import Filter, Output
 from estimator.filters.belief import UNSEEN_C_RATE
-from estimator.filters.circuit import frame, inheriting, learned, running, saving, summary, thinning
+from estimator.filters.circuit import frame, inheriting, learned, running, saving, summary, switches, thinning
 from estimator.filters.circuit.first import first_particles, no_particles
 from estimator.filters.circuit.prior import Prior, state_names, statistics_of
-from estimator.filters.circuit.state import Belief, Particles, Shared, Summary, Window
+from estimator.filters.circuit.state import FULL_SOC, Belief, Particles, Shared, Summary, Window
 from estimator.filters.mixture import NORMAL_95
 from estimator.records import State, named, take
 from twin.arrays import Floats
@@ -91,7 +91,7 @@ class CircuitFilter(Filter):
         shared[Shared.TEMPERATURE_C], shared[Shared.LOWEST_SOC] = min(max(ROOM_C, coldest_c), warmest_c), 1.0
         if model.temperature_range_c is not None:
             shared[Shared.TEMPERATURE_DOUBT_K] = _UNMEASURED_K
-        self._keep(first_particles(model, statistics.prior, initial_soc))
+        self._keep(first_particles(model, statistics, initial_soc))
         low, high = belief.summary[[Summary.CAPACITY_LOW, Summary.CAPACITY_HIGH]].tolist()
         shared[Shared.GUESSED_CAPACITY_SD] = (high - low) / (NORMAL_95 * (high + low))
         self._note_learned()
@@ -150,7 +150,7 @@ class CircuitFilter(Filter):
     def _first(self) -> Particles:
         """One particle that knows nothing."""
         first = no_particles(self.model, 1)
-        thinning.thin(first_particles(self.model, self._statistics.prior, None), first, math.inf, 0.5)
+        thinning.thin(first_particles(self.model, self._statistics, None), first, math.inf, 0.5)
         return first
 
     def _take_over(self, old: State, saved: saving.Saved, capacity_ratio: float | None) -> None:
@@ -170,7 +170,7 @@ class CircuitFilter(Filter):
             own.append(Shared.GUESSED_CAPACITY_SD)
         shared[own], belief.window[:] = fresh[own], 0.0
         self._keep(pool)
-        if shared[Shared.STARTED] and self._statistics.learns_curve:
+        if shared[Shared.STARTED] and self._statistics.has_curve:
             for p in range(thinning.alive(belief.particles)):
                 frame.anchor(self._statistics, belief.particles.means[p], belief.particles.covariances[p])
 
@@ -188,22 +188,18 @@ class CircuitFilter(Filter):
     def set_soc(self, soc: float, deviation: float) -> None:
         """Forget the SoC, and take this one. All else that was learned is kept.
 
-        Where the voltage gives the place on the curve, it is the ends that were wrong, and not the count.
+        Where the voltage gives the place on the curve, a SoC that was possible moves the ends, and so lasts. Any other
+        sets the count, and the voltage may yet prove it wrong.
 
         Args:
             soc: From 0 to 1.
             deviation: Its standard deviation, on the same scale.
         """
         self._close_window()
-        statistics, particles, shared = self._statistics, self._belief.particles, self._belief.shared
-        moves_ends = statistics.learns_curve and not statistics.steep_at_full
-        moves_ends &= shared[Shared.STARTED] > 0.0 and not shared[Shared.GAP_S]
-        for p in range(thinning.alive(particles)):
-            (frame.move_ends if moves_ends else frame.put)(particles.means[p], particles.covariances[p], soc, deviation)
-            frame.rescale(statistics, particles.means[p], math.inf)
-        shared[Shared.GAP_S] = shared[Shared.GAP_SD] = 0.0
-        shared[Shared.FULL_SEEN] = max(shared[Shared.FULL_SEEN], soc >= summary.FULL_SOC)
-        summary.sum_up(self._circuit, statistics, self._belief)
+        self._keep(switches.told(self._statistics, self._belief, soc, deviation))
+        shared = self._belief.shared
+        shared[Shared.GAP_S] = shared[Shared.GAP_SD] = shared[Shared.FOLLOWS_ON] = 0.0
+        shared[Shared.FULL_SEEN] = max(shared[Shared.FULL_SEEN], soc >= FULL_SOC)
 
     def note_ends(self, full: bool, empty: bool) -> None:
         """Take another record's word that the battery has been full, and that it has been empty."""
@@ -220,7 +216,7 @@ class CircuitFilter(Filter):
 
     def own_model(self) -> CircuitModel:
         """The model as it has been learned so far."""
-        is_learned = self._belief.shared[Shared.LEARNED] and self._statistics.learns_curve
+        is_learned = self._belief.shared[Shared.LEARNED] and self._statistics.learns
         return learned.own_model(self.model, self._belief) if is_learned else self.model
 
     def draw_states(self, count: int, random: np.random.Generator) -> list[BatteryState]:

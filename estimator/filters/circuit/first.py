@@ -8,7 +8,7 @@ import numpy as np
 
 from estimator.filters.belief import UNKNOWN_VARIANCE
 from estimator.filters.circuit import state
-from estimator.filters.circuit.prior import Prior, state_names
+from estimator.filters.circuit.prior import Prior, Statistics, state_names
 from estimator.filters.circuit.state import FIRST_KNOT, Mark, Particles
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
@@ -37,8 +37,9 @@ class _Age(NamedTuple):
     lost: float  # of that capacity, by ageing
 
 
-def first_particles(model: CircuitModel, prior: Prior, initial_soc: float | None) -> Particles:
+def first_particles(model: CircuitModel, statistics: Statistics, initial_soc: float | None) -> Particles:
     """They are the same however many a filter keeps. `initial_soc` is from 0 to 1, or None if it is not known."""
+    prior = statistics.prior
     sensors = (1.0 - prior.poor_sensor_chance, prior.good_offset_sd), (prior.poor_sensor_chance, prior.poor_offset_sd)
     rare = model.rare_shape
     shapes = ((1.0 - rare.chance, None), (rare.chance, rare)) if rare else ((1.0, None),)
@@ -51,6 +52,10 @@ def first_particles(model: CircuitModel, prior: Prior, initial_soc: float | None
         if shape:
             shifts = slice(FIRST_KNOT, FIRST_KNOT + len(shape.shift))
             mean[shifts], covariance[shifts, shifts] = shape.shift, shape.shift_covariance
+        if statistics.has_curve and not statistics.learns:
+            levels = FIRST_KNOT + len(statistics.shift_soc)
+            _keep_main_patterns(covariance, slice(FIRST_KNOT, levels), 2)
+            _keep_main_patterns(covariance, slice(levels, None), 1)
         _give_age(model, prior, age, mean, covariance)
         particles.weights[p] = age.chance * sensor_chance * shape_chance
         particles.means[p], particles.covariances[p] = mean, covariance
@@ -71,6 +76,16 @@ def _ages(model: CircuitModel, prior: Prior) -> list[_Age]:
         _Age(rated * prior.aged_chance, *aged, *grown, prior.new_capacity - prior.aged_capacity),
         _Age(prior.misrated_chance, usual, prior.misrated_sd, 0.0, math.hypot(scatter, prior.misrated_sd), 0.5, 0.0),
     ]
+
+
+def _keep_main_patterns(covariance: Floats, knots: slice, patterns: int) -> None:
+    """Where the curve is not to be learned, it may only move as a whole, and at its two ends."""
+    whole = covariance[knots, knots]
+    sizes, shapes = np.linalg.eigh(whole)
+    main = shapes[:, -patterns:] * sizes[-patterns:] @ shapes[:, -patterns:].T
+    ends = [0, -1] if patterns > 1 else []
+    main[ends, ends] = whole[ends, ends]
+    covariance[knots, knots] = (main + main.T) / 2
 
 
 def _give_age(model: CircuitModel, prior: Prior, age: _Age, mean: Floats, covariance: Floats) -> None:

@@ -107,9 +107,9 @@ def anchor(statistics: Statistics, mean: Floats, covariance: Floats) -> None:
 
 
 @kernel
-def rescale(statistics: Statistics, mean: Floats, most: float) -> None:
-    """Stretch the axis so that empty is at 0 and full at 1 again, moving neither by more than `most`."""
-    empty, full = min(max(mean[EMPTY], -most), most), min(max(mean[FULL], -most), most)
+def rescale(statistics: Statistics, mean: Floats) -> None:
+    """Stretch the axis so that empty is at 0 and full at 1 again."""
+    empty, full = min(max(mean[EMPTY], -MOST_MOVE), MOST_MOVE), min(max(mean[FULL], -MOST_MOVE), MOST_MOVE)
     span = 1.0 + full - empty
     mean[PLACE], mean[LIMIT] = (mean[PLACE] - empty) / span, (mean[LIMIT] - empty) / span
     mean[CAPACITY] += math.log(span)
@@ -133,11 +133,11 @@ def confine(statistics: Statistics, mean: Floats, covariance: Floats, slopes: Fl
     beyond = mean[PLACE] - min(max(mean[PLACE], -margin), 1.0 + margin)
     if beyond == 0.0:
         return
-    if beyond > 0.0 and statistics.learns_curve and not statistics.steep_at_full:
+    if beyond > 0.0 and statistics.has_curve and not statistics.steep_at_full:
         covariance[FULL, FULL] += beyond * margin  # full is as high as the owner has ever charged
     soc_slopes(mean, slopes)
     variance = gaussian.project(covariance, slopes, crossed) + margin**2
-    for state in range(statistics.free):
+    for state in range(len(mean)):
         mean[state] -= crossed[state] * beyond / variance
-    rescale(statistics, mean, MOST_MOVE)
+    rescale(statistics, mean)
     mean[PLACE] = min(max(mean[PLACE], -2.0 * margin), 1.0 + 2.0 * margin)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.filters.circuit.state import FIRST_KNOT, STATE_NAMES
+from estimator.filters.circuit.state import STATE_NAMES
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
+
+_UNLEARNED_DETAIL = 0.35  # of a family's usual shift, the share that its two main patterns leave
 
 
 class Prior(NamedTuple):
@@ -17,34 +19,34 @@ class Prior(NamedTuple):
     """
 
     # The battery and its sensor at the start.
-    aged_chance: float = 0.45
+    aged_chance: float = 0.53
     new_capacity: float = 0.03  # the logarithm of its capacity, over the model's usual one
-    new_capacity_sd: float = 0.03
+    new_capacity_sd: float = 0.029
     aged_capacity: float = -0.18
-    aged_capacity_sd: float = 0.085
-    aged_resistance: float = 0.35  # over a new one's, less one
+    aged_capacity_sd: float = 0.097
+    aged_resistance: float = 0.32  # over a new one's, less one
     new_resistance_sd: float = 0.0  # beside the family's
     aged_resistance_sd: float = 0.0
     aged_correlation: float = 0.3  # of a lost capacity with a grown resistance
-    lithium_share: float = 0.6
-    lithium_share_sd: float = 0.5
-    misrated_chance: float = 0.025
+    lithium_share: float = 0.5
+    lithium_share_sd: float = 0.66
+    misrated_chance: float = 0.018
     misrated_sd: float = 0.5
-    poor_sensor_chance: float = 0.3
+    poor_sensor_chance: float = 0.33
     good_offset_sd: float = 0.0007
     poor_offset_sd: float = 0.004
     drain_sd: float = 2e-4
     slow_sd: float = 0.0  # beside the family's
-    cold_sd: float = 0.012  # for each kelvin
-    low_sd: float = 0.7
+    cold_sd: float = 0.01  # for each kelvin
+    low_sd: float = 0.71
     step_sd: float = 0.3
-    lag_sd: float = 0.5
+    lag_sd: float = 0.47
     lag_power: float = 0.5  # diffusion lags as this power of the resistance
     # Where it is at the first sample, and what it has been doing.
     told_sd: float = 0.002
     told_wrong_chance: float = 0.01
-    rested_chance: float = 0.35
-    full_chance: float = 0.15
+    rested_chance: float = 0.34
+    full_chance: float = 0.19
     load_carry: float = 0.6  # how much of the first current was flowing before it
     load_memory_s: float = 600.0
     load_spread: float = 0.35  # the standard deviation of that load, over the one in the model's `usage`
@@ -53,33 +55,36 @@ class Prior(NamedTuple):
     hysteresis_sd: float = 0.6
     # Drift.
     count_walk: float = 0.003
-    count_walk_per_charge: float = 0.004
-    aliasing: float = 0.3  # how far the current strays between slow samples, over how far it moves across them
+    count_walk_per_charge: float = 0.003
+    aliasing: float = 0.24  # how far the current strays between slow samples, over how far it moves across them
     offset_walk: float = 1e-4
     capacity_walk: float = 0.001
-    capacity_walk_per_charge: float = 0.003
+    capacity_walk_per_charge: float = 0.0021
     resistance_walk: float = 0.04
     knot_walk_per_charge: float = 0.02  # over the family's standard deviation
     hysteresis_walk: float = 0.15
-    hysteresis_slip: float = 0.3  # its standard deviation after it has moved by one
+    hysteresis_slip: float = 0.34  # its standard deviation after it has moved by one
     # The voltage's errors.
-    white: float = 1.6  # over the model's `noise_v`
+    white: float = 1.9  # over the model's `noise_v`
     short_windows: float = 4.0  # a short window has at most so many times the variance
-    overpotential_noise: float = 0.1  # white, as a share of the overpotential
-    instant_aliasing: float = 0.6  # as `aliasing`, for the current at one instant
+    overpotential_noise: float = 0.068  # white, as a share of the overpotential
+    instant_aliasing: float = 0.49  # as `aliasing`, for the current at one instant
     sensor_v: float = 0.002
     cell_bias_v: float = 0.0  # how far another cell of the type lies from the fitted one
     resting_pace: float = 0.05  # lasting errors change at this share of their rate while nothing flows
     detail_soc: float = 0.1  # the charge over which the curve's fine error changes
-    detail_v: float = 0.1  # and the voltage
-    white_detail: float = 0.6  # what is new of it in each window, as a share
+    detail_v: float = 0.15  # and the voltage
+    white_detail: float = 0.87  # what is new of it in each window, as a share
+    visits: float = 2.5
+    forgetting: float = 1.0
+    idle_doubt: float = 0.0
     settled_s: float = 1800.0
     step_noise: float = 0.3  # of the resistance that one window's steps show, as a share
     outlier_score: float = 9.0  # past this squared deviation, the tails turn heavy
-    tempering: float = 0.7  # the power of a voltage's likelihood in the weights, as its errors are not the model's
+    tempering: float = 0.69  # the power of a voltage's likelihood in the weights, as its errors are not the model's
     # Gaps: the chances of a logger's first, and how many gaps they are worth.
     charged_chance: float = 0.25
-    limit_chance: float = 0.06
+    limit_chance: float = 0.064
     elsewhere_chance: float = 0.05
     swap_chance: float = 0.02
     habit_weight: float = 3.0
@@ -89,22 +94,23 @@ class Prior(NamedTuple):
     parked_walk: float = 0.003
     # Ends and rests.
     taper_chance: float = 0.9
-    taper_limit_chance: float = 0.15
+    taper_limit_chance: float = 0.16
     taper_habit_weight: float = 0.2
-    knee_chance: float = 0.7
+    knee_chance: float = 0.71
     knee_soc: float = 0.03
-    empty_sd: float = 0.012
-    knee_margin: float = 0.65
-    stranded_share: float = 0.45
-    stranded_sd: float = 0.4
+    empty_sd: float = 0.018
+    knee_margin: float = 0.6
+    stranded_share: float = 0.38
+    stranded_sd: float = 0.39
     full_sd: float = 0.005
     # Jumps.
     lost_rate: float = 1e-3
     offset_rate: float = 1e-3
     drain_rate: float = 1e-2
-    capacity_rate: float = 1e-4
+    capacity_rate: float = 1e-3
     resistance_rate: float = 1e-2
-    sensor_rate: float = 1e-3
+    reversed_rate: float = 1e-3
+    blind_rate: float = 0.05
     blind_sd: float = 0.08
     blind_s: float = 3600.0
     mended_rate: float = 0.3
@@ -156,6 +162,9 @@ FITTED_PRIOR = Prior(
     step_noise=0.35,
     outlier_score=9.8,
     tempering=1.0,
+    idle_doubt=30.0,
+    capacity_rate=1e-5,
+    lost_rate=1e-4,
     bound_margin=0.0044,
 )
 
@@ -184,8 +193,9 @@ class Statistics(NamedTuple):
     taper_v: float  # NaN if full is not recognised by its voltage
     knee_v: tuple[float, float]  # the rest voltages at empty and at the top of the knee; NaN if it is not known
     steep_at_full: bool
-    learns_curve: bool
-    free: int  # the states from this one on are not learned
+    has_curve: bool  # whether the knots are states
+    learns: bool  # and whether each is free, or the curve only shifts and stretches as a whole
+    states: int
     prior: Prior
 
 
@@ -219,11 +229,17 @@ def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Stat
         spread.shift_soc if spread else none,
         spread.level_soc if spread else none,
         np.r_[spread.shift_covariance.diagonal(), spread.level_covariance_v2.diagonal()] if spread else none,
-        spread.detail if spread else 0.0,
+        math.hypot(
+            spread.detail,
+            0.0 if learn else _UNLEARNED_DETAIL * math.sqrt(np.median(spread.shift_covariance.diagonal())),
+        )
+        if spread
+        else 0.0,
         ends.taper_v if ends else math.nan,
         (ocv_v[0], ocv_v[round(prior.knee_soc * (len(ocv_v) - 1))]) if has_knee else (math.nan, math.nan),
         bool(ends and ends.wall),
+        spread is not None,
         learn and spread is not None,
-        len(state_names(model)) if learn else FIRST_KNOT,
+        len(state_names(model)),
         prior,
     )

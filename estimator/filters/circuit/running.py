@@ -25,6 +25,7 @@ _SWING_S = 120.0  # the memory of `Shared.SWING`: about one stretch of driving
 _MOST_CHARGE, _MOST_STEPS = 0.015, 10.0  # a window ends at so much charge, and at rest after so many of `step_s`
 _JUMP_PERIOD_S, _URGENCY = 1800.0, 10.0  # how often jumps are proposed, and how much oftener for each misfit
 _SURPRISE_SDS = 5.0  # a residual that changes by this much between two samples does
+_LOAD_ERROR, _SWING_OHM_AH = 0.1, 0.2  # allowing for this share of the overpotential, and of what the swings may cause
 _LEAST_GAP_S = 60.0  # a shorter gap only blurs the count
 _UNSEEN_OVER_USUAL = 2.0  # the standard deviation of the current in a gap, over its usual root mean square
 
@@ -79,11 +80,8 @@ def _take(
     before, charge = shared[Shared.READING] - (reading - c_rate), window[Window.CHARGE] + soc_change(c_rate, dt_s)
     rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, charge, terms)
     gain = belief.summary[Summary.SIGN] * belief.summary[Summary.RESISTANCE]
-    change_v = voltage_v - rest_v - gain * model_v - shared[Shared.RESIDUAL_V]
-    load_v2 = (gain * model_v - shared[Shared.OVERPOTENTIAL_V]) ** 2 + (gain * model_v) ** 2
-    load_v2 += 4.0 * gain**2 * 0.01 * shared[Shared.SWING]
     placed = shared[Shared.STARTED] > 0.0 and not shared[Shared.GAP_S]
-    surprised = placed and change_v**2 > _SURPRISE_SDS**2 * (noise_v**2 + statistics.prior.sensor_v**2 + 0.01 * load_v2)
+    surprised = _is_surprise(statistics, shared, voltage_v - rest_v, gain * model_v, noise_v)
     if surprised:
         _close_window(circuit, statistics, belief, False)
     _count(statistics, belief, dt_s, reading, c_rate)
@@ -99,22 +97,31 @@ def _take(
     if surprised or first or not (math.isnan(full) and math.isnan(empty)) or _is_over(statistics, belief):
         _close_window(circuit, statistics, belief, surprised)
         if not math.isnan(full):
-            _keep(circuit, statistics, belief, switches.taper(statistics, belief, full, full_sd))
+            _keep(statistics, belief, switches.taper(statistics, belief, full, full_sd))
         if not math.isnan(empty):
             lead = lead_of(circuit, equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C]), terms)
-            _keep(
-                circuit,
-                statistics,
-                belief,
-                switches.knee(statistics, belief, empty, belief.summary[Summary.LAG] * lead),
-            )
+            _keep(statistics, belief, switches.knee(statistics, belief, empty, belief.summary[Summary.LAG] * lead))
+        if not (math.isnan(full) and math.isnan(empty)):
+            summary.sum_up(circuit, statistics, belief)
         summary.tell(statistics, belief, output)
         rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, 0.0, terms)
         gain = belief.summary[Summary.SIGN] * belief.summary[Summary.RESISTANCE]
+    shared[Shared.FOLLOWS_ON] = not math.isnan(voltage_v)
     if not math.isnan(voltage_v):
         shared[Shared.OVERPOTENTIAL_V] = gain * model_v
         shared[Shared.RESIDUAL_V] = output[Output.RESIDUAL_V] = voltage_v - rest_v - gain * model_v
         output[Output.NOISE_V] = math.sqrt(noise_v**2 + shared[Shared.GAIN_VARIANCE] * (gain * model_v) ** 2 + 1e-12)
+
+
+@inline
+def _is_surprise(statistics: Statistics, shared: Floats, found_v: float, expected_v: float, noise_v: float) -> bool:
+    """Whether the overpotential has jumped since the last sample, by more than the load explains."""
+    load_v2 = (
+        (expected_v - shared[Shared.OVERPOTENTIAL_V]) ** 2 + expected_v**2 + _SWING_OHM_AH**2 * shared[Shared.SWING]
+    )
+    variance = noise_v**2 + statistics.prior.sensor_v**2 + _LOAD_ERROR**2 * load_v2
+    change_v = found_v - expected_v - shared[Shared.RESIDUAL_V]
+    return bool(shared[Shared.FOLLOWS_ON] and change_v**2 > _SURPRISE_SDS**2 * variance)
 
 
 @inline
@@ -127,12 +134,13 @@ def _count(statistics: Statistics, belief: Belief, dt_s: float, reading: float, 
     if reading in (0.0, shared[Shared.READING]):
         window[Window.STILL_S] += dt_s
     if window[Window.STILL_S] > max(0.9 * window[Window.SECONDS], 4.0 * dt_s):
-        shared[Shared.SEEN_IN] = shared[Shared.SEEN_OUT] = 0.0
+        shared[Shared.SEEN_IN], shared[Shared.SEEN_OUT], shared[Shared.STILL_AT_ZERO] = 0.0, 0.0, reading == 0.0
     elif abs(c_rate) > RESTING_C_RATE and reading != shared[Shared.READING]:
         shared[Shared.SEEN_IN if c_rate > 0.0 else Shared.SEEN_OUT] = 1.0
     shared[Shared.AGE_S] += dt_s
     shared[Shared.IDLE_S] = shared[Shared.IDLE_S] + dt_s if abs(c_rate) < 2.0 * RESTING_C_RATE else 0.0
     shared[Shared.SINCE_JUMP_S] += dt_s
+    shared[Shared.NEWS_S] += dt_s
     shared[Shared.COUNTED_S] = min(shared[Shared.COUNTED_S] + dt_s, DAY_S)
     share = min(dt_s / shared[Shared.COUNTED_S], 1.0)
     shared[Shared.MEAN_SQUARE_C_RATE] += share * (c_rate**2 - shared[Shared.MEAN_SQUARE_C_RATE])
@@ -183,6 +191,7 @@ def _cross_gap(circuit: Circuit, statistics: Statistics, belief: Belief, dt_s: f
         dynamics.pause(circuit, statistics, particles.means[p], particles.covariances[p], dt_s)
     shared[Shared.GAIN_VARIANCE] *= math.exp(-2.0 * dt_s / statistics.gain_s)
     shared[Shared.STEADY_V] = 0.0
+    shared[Shared.FOLLOWS_ON] *= dt_s < _LEAST_GAP_S
     if dt_s >= _LEAST_GAP_S:
         shared[Shared.GAP_S] += dt_s
         shared[Shared.GAP_SD] = min(shared[Shared.GAP_SD] + used_sd, math.sqrt(UNKNOWN_VARIANCE))
@@ -193,38 +202,19 @@ def _cross_gap(circuit: Circuit, statistics: Statistics, belief: Belief, dt_s: f
 @kernel
 def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surprised: bool) -> None:
     """One step of the particle filter, over the samples since the last."""
-    shared = belief.shared
-    if belief.window[Window.READINGS] == 0.0:
-        dynamics.predict(circuit, statistics, belief)
-    elif not shared[Shared.STARTED] or shared[Shared.GAP_S] or surprised:
-        dynamics.predict(circuit, statistics, belief)
-        summary.forget_news(belief)
-        if shared[Shared.STARTED]:
-            pool = switches.after_gap(circuit, statistics, belief)
-        else:
-            pool = switches.start(circuit, statistics, belief)
-        correct(circuit, statistics, _with(belief, pool), 1.0)
-        _keep(circuit, statistics, belief, pool)
-        for p in range(alive(belief.particles) * (statistics.learns_curve and not shared[Shared.STARTED])):
-            frame.anchor(statistics, belief.particles.means[p], belief.particles.covariances[p])
-        shared[Shared.STARTED], shared[Shared.GAP_S], shared[Shared.GAP_SD], shared[Shared.GAP_CHARGE] = (
-            1.0,
-            0.0,
-            0.0,
-            0.0,
-        )
-        shared[Shared.MISFITS] += surprised
-    else:
-        if shared[Shared.SINCE_JUMP_S] >= _JUMP_PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS]):
-            thin(
-                switches.jumps(statistics, belief),
-                belief.particles,
-                statistics.prior.near,
-                draws.uniform(belief.stream),
-            )
-            shared[Shared.SINCE_JUMP_S] = shared[Shared.MISFITS] = 0.0
-        dynamics.predict(circuit, statistics, belief)
+    shared, is_read = belief.shared, belief.window[Window.READINGS] > 0.0
+    placed = shared[Shared.STARTED] > 0.0 and not shared[Shared.GAP_S]
+    due = shared[Shared.SINCE_JUMP_S] >= _JUMP_PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS])
+    if is_read and placed and (due or surprised):
+        shared[Shared.SINCE_JUMP_S] += _JUMP_PERIOD_S * surprised
+        _keep(statistics, belief, switches.jumps(statistics, belief))
+        shared[Shared.SINCE_JUMP_S] = shared[Shared.MISFITS] = 0.0
+    dynamics.predict(circuit, statistics, belief)
+    if is_read and placed and not surprised:
         correct(circuit, statistics, belief, statistics.prior.tempering)
+    elif is_read:
+        _find_place(circuit, statistics, belief)
+    if is_read:
         shared[Shared.GAP_CHARGE] = 0.0
     for sums in (belief.window, belief.window_terms):
         for i in range(len(sums)):
@@ -232,12 +222,25 @@ def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surp
     summary.sum_up(circuit, statistics, belief)
 
 
-@inline
-def _with(belief: Belief, pool: Particles) -> Belief:
-    return Belief(pool, belief.memory, belief.window, belief.window_terms, belief.shared, belief.summary, belief.stream)
-
-
 @kernel
-def _keep(circuit: Circuit, statistics: Statistics, belief: Belief, pool: Particles) -> None:
+def _find_place(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
+    """Weigh the first voltage of all, or the first after a gap or a jump, against all that may have happened."""
+    shared, particles = belief.shared, belief.particles
+    summary.forget_news(belief)
+    if shared[Shared.STARTED]:
+        pool = switches.after_gap(circuit, statistics, belief)
+    else:
+        pool = switches.start(circuit, statistics, belief)
+    branched = Belief(pool, belief.memory, belief.window, belief.window_terms, shared, belief.summary, belief.stream)
+    correct(circuit, statistics, branched, 1.0)
+    _keep(statistics, belief, pool)
+    if not shared[Shared.STARTED]:
+        shared[Shared.STARTED], shared[Shared.SINCE_JUMP_S] = 1.0, DAY_S  # a fault may be older than the first sample
+        for p in range(alive(particles) * statistics.has_curve):
+            frame.anchor(statistics, particles.means[p], particles.covariances[p])
+    shared[Shared.GAP_S] = shared[Shared.GAP_SD] = shared[Shared.NEWS_S] = 0.0
+
+
+@inline
+def _keep(statistics: Statistics, belief: Belief, pool: Particles) -> None:
     thin(pool, belief.particles, statistics.prior.near, draws.uniform(belief.stream))
-    summary.sum_up(circuit, statistics, belief)

@@ -21,10 +21,13 @@ BRANCHES = 3
 FIRST_BRANCH = min(_state(f"branch_{number}") for number in range(BRANCHES))
 FIRST_TRAIT = len(STATE_NAMES)
 """The states from here on describe the battery, and change only as it ages."""
-CAPACITY, EMPTY, FULL, LIMIT = map(_state, ("capacity", "empty", "full", "limit"))
+EMPTY, FULL, LIMIT = map(_state, ("empty", "full", "limit"))
 RESISTANCE, SLOW, COLD, LOW, STEP, LAG = map(_state, ("resistance", "slow", "cold", "low", "step", "lag"))
-WIDTH, STRANDED = map(_state, ("width", "stranded"))
+WIDTH, STRANDED, CAPACITY = map(_state, ("width", "stranded", "capacity"))
 FIRST_KNOT = len(STATE_NAMES)
+
+FULL_SOC = 0.95
+"""A battery that is known to be this full has been seen full."""
 
 SOUND, REVERSED, BLIND = range(3)
 """What the current sensor can be."""
@@ -42,8 +45,9 @@ class Mark(IntEnum):
     SWAPPED = 1  # 1 from a swap until it has been told
     RECHARGED = 2  # the same for a charge in a gap,
     GAINED = 3  # with the SoC that it brought
-    HABITS = 4  # a fading count of each outcome, on each occasion
-    REGIMES = 4 + 4 * OUTCOMES  # the chance of each of the model's regimes
+    EVIDENCE = 4  # the logarithm of what revisits have lately done to its weight
+    HABITS = 5  # a fading count of each outcome, on each occasion
+    REGIMES = 5 + 4 * OUTCOMES  # the chance of each of the model's regimes
 
 
 class Particles(NamedTuple):
@@ -86,31 +90,35 @@ class Shared(IntEnum):
     GAP_CHARGE = 4  # counted since it ended
     SINCE_JUMP_S = 5  # since jumps were last proposed
     MISFITS = 6  # the windows since then whose voltage the particles did not expect
-    READING = 7  # the last, as a C-rate
-    SWING = 8  # the recent mean square of the current's change from sample to sample
-    MEAN_SQUARE_C_RATE = 9
-    COUNTED_S = 10  # the time that this mean covers
-    TEMPERATURE_C = 11
-    TEMPERATURE_DOUBT_K = 12  # how far it lies outside the fitted range, or may lie from what is assumed
-    GAIN_VARIANCE = 13
-    RESIDUAL_V = 14  # this and the next at the last voltage
-    OVERPOTENTIAL_V = 15
-    SEEN_IN = 16  # 1 if the sensor has read a charge since it last stood still,
-    SEEN_OUT = 17  # and a discharge
-    STEADY_V = 18  # the voltage that a charger is holding
-    STEADY_S = 19
-    PEAK_C_RATE = 20  # the most current at that voltage
-    TAPERED_C_RATE = 21  # the current at which this taper last counted; zero before
-    KNEE_V = 22  # the rest voltage at which this visit to the knee last counted; zero between visits
-    FLOAT_S = 23  # how long it has floated since that last counted
-    IDLE_S = 24  # since the battery was last at work
-    FULL_SEEN = 25  # 1 once the battery is known to have been full,
-    EMPTY_SEEN = 26  # and empty
-    LOWEST_SOC = 27  # the range over which it has been used
-    HIGHEST_SOC = 28
-    LEARNED = 29  # 1 once that is enough to call its model its own
-    GUESSED_CAPACITY_SD = 30  # as a share, before anything was known
-    END_SD = 31  # of the SoC when this visit to an end was last told; zero between visits
+    FOLLOWS_ON = 7  # 1 if the last sample had a voltage, and nothing has been set since
+    NEWS_S = 8  # since a gap or a jump was last branched on
+    READING = 9  # the last, as a C-rate
+    SWING = 10  # the recent mean square of the current's change from sample to sample
+    MEAN_SQUARE_C_RATE = 11
+    COUNTED_S = 12  # the time that this mean covers
+    TEMPERATURE_C = 13
+    TEMPERATURE_DOUBT_K = 14  # how far it lies outside the fitted range, or may lie from what is assumed
+    GAIN_VARIANCE = 15
+    RESIDUAL_V = 16  # this and the next at the last voltage
+    OVERPOTENTIAL_V = 17
+    SEEN_IN = 18  # 1 if the sensor has read a charge since it last stood still,
+    SEEN_OUT = 19  # and a discharge
+    STILL_AT_ZERO = 20  # 1 if it stood at zero, as one that works one way does
+    STEADY_V = 21  # the voltage that a charger is holding
+    STEADY_S = 22
+    PEAK_C_RATE = 23  # the most current at that voltage
+    TAPERED_C_RATE = 24  # the current at which this taper last counted; zero before
+    KNEE_V = 25  # the rest voltage at which this visit to the knee last counted; zero between visits
+    FLOAT_S = 26  # how long it has floated since that last counted
+    IDLE_S = 27  # since the battery was last at work
+    FULL_SEEN = 28  # 1 once the battery is known to have been full,
+    EMPTY_SEEN = 29  # and empty
+    LOWEST_SOC = 30  # the range over which it has been used
+    HIGHEST_SOC = 31
+    REVISITED = 32  # the charge that has passed since that range last grew
+    LEARNED = 33  # 1 once that is enough to call its model its own
+    GUESSED_CAPACITY_SD = 34  # as a share, before anything was known
+    END_SD = 35  # of the SoC when this visit to an end was last told; zero between visits
 
 
 class Summary(IntEnum):

@@ -9,7 +9,7 @@ from estimator.filters.belief import clip
 from estimator.filters.circuit import frame, state, voltage
 from estimator.filters.circuit.dynamics import sign_of
 from estimator.filters.circuit.prior import Statistics
-from estimator.filters.circuit.state import FIRST_KNOT, Belief, Mark, Shared, Summary, Window
+from estimator.filters.circuit.state import FIRST_KNOT, FULL_SOC, Belief, Mark, Particles, Shared, Summary, Window
 from estimator.filters.circuit.thinning import alive, likeliest
 from estimator.filters.mixture import NORMAL_95, summarise
 from twin.arrays import Floats
@@ -19,11 +19,10 @@ from twin.models.equations import HYSTERESIS, OCV, Circuit, Place
 
 _MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
 _SENSOR_GAIN_SD = 0.008  # no count can tell a sensor's gain from the capacity
-_SURE = 0.95  # the chance at which a swap or an unlogged charge is told
-FULL_SOC = 0.95
-"""A battery that is known to be this full has been seen full."""
-_EMPTY_SOC, _END_SD = 0.08, 0.025  # the same for empty, and how sure the SoC must be for either
-_PLACED_SD = 0.1  # a SoC that is less sure than this says nothing of the range that has been used
+_SURE, _CONFIRMED_S = 0.95, 90.0  # a swap or an unlogged charge is told at this chance, once it has stood for so long
+_EMPTY_SOC, _END_SD = 0.08, 0.025  # a battery has been seen empty below the first, and at either end if this sure
+_NEW_GROUND_SOC = 0.03
+_PLACED_SD = 0.15  # a SoC that is less sure than this says nothing of the range that has been used
 _LEARNED_SOC, _LEARNED_RESISTANCE_SD = 0.2, 0.35  # a model is the battery's own after this range, and this sure
 _LEAVE_SOC, _BETTER = 0.05, 0.7  # a visit to an end is over this far from it, and is told again if so much surer
 _ENERGY_PIECES = 5
@@ -44,11 +43,8 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         summary[Summary.SOC_PER_CHARGE] += weights[p] * sign_of(marks) * math.exp(-mean[state.CAPACITY])
         summary[Summary.REVERSED] += weights[p] * (marks[Mark.SENSOR] == state.REVERSED)
         summary[Summary.BLIND] += weights[p] * (marks[Mark.SENSOR] == state.BLIND)
-        for field, index in ((Summary.OFFSET.value, state.OFFSET), (Summary.DRAIN.value, state.DRAIN)):
-            summary[field] += weights[p] * mean[index]
-            summary[field + 1] += weights[p] * (covariance[index, index] + mean[index] ** 2)
-    for field in (Summary.OFFSET.value, Summary.DRAIN.value):
-        summary[field + 1] = math.sqrt(max(summary[field + 1] - summary[field] ** 2, 0.0))
+    summary[Summary.OFFSET], summary[Summary.OFFSET_SD] = _moments(particles, state.OFFSET)
+    summary[Summary.DRAIN], summary[Summary.DRAIN_SD] = _moments(particles, state.DRAIN)
     soc, low, high = summarise(weights, work[0, :count], work[1, :count])
     summary[Summary.SOC] = soc = min(max(soc, low), high)
     summary[Summary.BELOW], summary[Summary.ABOVE] = soc - low, high - soc
@@ -75,11 +71,22 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
             summary[Summary.REGIME] = regime
 
 
+@kernel
+def _moments(particles: Particles, index: int) -> tuple[float, float]:
+    """A state's mean and standard deviation, given that the sensor is as the likeliest particle has it."""
+    sensor, total, first, second = particles.marks[likeliest(particles), Mark.SENSOR], 0.0, 0.0, 0.0
+    for p in range(alive(particles)):
+        weight, mean = particles.weights[p] * (particles.marks[p, Mark.SENSOR] == sensor), particles.means[p, index]
+        total, first = total + weight, first + weight * mean
+        second += weight * (particles.covariances[p, index, index] + mean**2)
+    return first / total, math.sqrt(max(second / total - (first / total) ** 2, 0.0))
+
+
 @inline
 def _energy(circuit: Circuit, statistics: Statistics, mean: Floats, place: Place, unused: Floats) -> float:
     """A particle's mean rest voltage down to empty, over the model's."""
     own_v = model_v = 1e-9
-    for piece in range(_ENERGY_PIECES * statistics.learns_curve):
+    for piece in range(_ENERGY_PIECES * statistics.has_curve):
         soc = (piece + 0.5) / _ENERGY_PIECES * clip(mean[state.PLACE])
         shift = frame.read(mean, statistics.shift_soc, FIRST_KNOT, soc, 0.0, unused)[0]
         own_v += equations.read(circuit, equations.moved(circuit, place, clip(soc + shift)), OCV)
@@ -143,16 +150,18 @@ def tell(statistics: Statistics, belief: Belief, output: Floats) -> None:
         swapped += particles.weights[p] * particles.marks[p, Mark.SWAPPED]
         recharged += particles.weights[p] * particles.marks[p, Mark.RECHARGED]
         gained += particles.weights[p] * particles.marks[p, Mark.GAINED]
-    if max(swapped, recharged) > _SURE:
+    if max(swapped, recharged) > _SURE and shared[Shared.NEWS_S] >= _CONFIRMED_S:
         output[Output.SWAPPED], output[Output.GAINED] = swapped > _SURE, gained * (recharged > _SURE)
         forget_news(belief)
 
     soc, deviation = clip(summary[Summary.SOC]), (summary[Summary.BELOW] + summary[Summary.ABOVE]) / (2.0 * NORMAL_95)
     if deviation < _PLACED_SD:
+        beyond = voltage.beyond(soc, (shared[Shared.LOWEST_SOC], shared[Shared.HIGHEST_SOC]))
+        shared[Shared.REVISITED] *= math.exp(-beyond / _NEW_GROUND_SOC)
         shared[Shared.LOWEST_SOC] = min(shared[Shared.LOWEST_SOC], soc)
         shared[Shared.HIGHEST_SOC] = max(shared[Shared.HIGHEST_SOC], soc)
     wide = shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC] >= _LEARNED_SOC
-    if wide and statistics.learns_curve and not shared[Shared.LEARNED]:
+    if wide and statistics.learns and not shared[Shared.LEARNED]:
         variance = particles.covariances[likeliest(particles), state.RESISTANCE, state.RESISTANCE]
         shared[Shared.LEARNED] = output[Output.LEARNED] = variance < _LEARNED_RESISTANCE_SD**2
     if _EMPTY_SOC + _LEAVE_SOC < soc < FULL_SOC - _LEAVE_SOC:

@@ -32,6 +32,7 @@ from estimator.filters.circuit.state import (
     Mark,
     Particles,
     Shared,
+    Summary,
     Window,
 )
 from estimator.filters.circuit.thinning import alive, branch, likeliest, with_room
@@ -51,6 +52,7 @@ _SURGE_S = 150.0  # how long a load differs from its mean
 _LOST_SD, _OFFSET_SD, _DRAIN_SD, _CAPACITY_SD, _RESISTANCE_SD = 0.15, 0.015, 0.003, 0.5, 0.5  # the sizes of jumps
 _NEW_TOP_CHANCE, _NEW_TOP_SD = 0.1, 0.06  # that a charger has been turned up, and by how much
 _ELSEWHERE_SOC = 0.3  # the range over which a taper or a collapse may lie, if it is not at its end
+_WRONG_SYNC_CHANCE = 5e-4
 _END_SCORE = 36.0  # an end has no outliers to speak of, as its alternatives are branches
 
 
@@ -211,19 +213,23 @@ def jumps(statistics: Statistics, belief: Belief) -> Particles:
                 covariance[state.RESISTANCE, index] -= deviation**2
                 covariance[index, state.RESISTANCE] -= deviation**2
 
-    miscount = min(math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]), WORKING_C_RATE) * min(seconds, DAY_S) / 3600.0
-    for other in (SOUND, REVERSED, BLIND):
-        if other == sensor or (other == BLIND and window[Window.STILL_S] <= 0.5 * window[Window.SECONDS]):
-            continue
-        chance = weight * (prior.mended_rate if other == SOUND else prior.sensor_rate)
-        if sensor == BLIND and other == SOUND and shared[Shared.SEEN_IN] and shared[Shared.SEEN_OUT]:
-            chance = pool.weights[best] * 10.0
-        child = branch(pool, best, chance)
-        pool.marks[child, Mark.SENSOR] = other
-        pool.covariances[child, PLACE, PLACE] += miscount**2
-        if other == BLIND or sensor == BLIND:
-            deviation = prior.blind_sd if other == BLIND else prior.drain_sd
-            gaussian.reset(pool.means[child], pool.covariances[child], state.DRAIN, 0.0, deviation**2)
+    still = window[Window.STILL_S] > 0.5 * window[Window.SECONDS]
+    miscount = min(math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]), WORKING_C_RATE) * min(seconds, _LONG_GAP_S) / 3600.0
+    miscount += _LOST_SD * min(abs(shared[Shared.READING]), 1.0) * (shared[Shared.AGE_S] < seconds)
+    for other, rate in ((SOUND, prior.mended_rate), (REVERSED, prior.reversed_rate), (BLIND, prior.blind_rate * still)):
+        chance = weight * rate
+        if sensor == BLIND:  # it has mended once it moves, or if it stood at zero, once it reads both ways
+            mended = shared[Shared.SEEN_IN] + shared[Shared.SEEN_OUT] > shared[Shared.STILL_AT_ZERO]
+            chance = 10.0 * pool.weights[best] * (other == SOUND and mended)
+            chance += weight * prior.reversed_rate * (other == SOUND and not still)
+        if other != sensor and chance:
+            child = branch(pool, best, chance)
+            pool.marks[child, Mark.SENSOR] = other
+            pool.covariances[child, PLACE, PLACE] += miscount**2
+            pool.covariances[child, state.RESISTANCE, state.RESISTANCE] += (0.5 * _RESISTANCE_SD) ** 2
+            if other == BLIND or sensor == BLIND:
+                deviation = prior.blind_sd if other == BLIND else prior.drain_sd
+                gaussian.reset(pool.means[child], pool.covariances[child], state.DRAIN, 0.0, deviation**2)
     return pool
 
 
@@ -244,7 +250,7 @@ def taper(statistics: Statistics, belief: Belief, soc: float, deviation: float) 
         marks[habits + CHARGED] *= _HABIT_MEMORY
         marks[habits + TO_LIMIT] *= _HABIT_MEMORY
         below = 0.5 * math.erfc((place - soc) / math.sqrt(2.0 * frame.soc_variance(pool.means[p], pool.covariances[p])))
-        raised = _NEW_TOP_CHANCE * (place > soc and statistics.learns_curve and not statistics.steep_at_full)
+        raised = _NEW_TOP_CHANCE * (place > soc and statistics.has_curve and not statistics.steep_at_full)
         for option, chance in enumerate((full, full * raised, limit * below)):
             if chance:
                 child = branch(pool, p, weight * chance)
@@ -279,12 +285,29 @@ def knee(statistics: Statistics, belief: Belief, surface: float, lead: float) ->
     return pool
 
 
+def told(statistics: Statistics, belief: Belief, soc: float, deviation: float) -> Particles:
+    """The owner says what the SoC is, and is seldom wrong."""
+    parents, shared = alive(belief.particles), belief.shared
+    pool = with_room(belief.particles, parents)
+    has_place = statistics.has_curve and not statistics.steep_at_full
+    has_place &= shared[Shared.STARTED] > 0.0 and not shared[Shared.GAP_S]
+    moved = abs(soc - belief.summary[Summary.SOC])
+    reach = 2.0 * belief.summary[Summary.ABOVE if soc > belief.summary[Summary.SOC] else Summary.BELOW]
+    moves_ends = has_place and moved < (frame.MOST_MOVE if soc >= state.FULL_SOC else min(reach, frame.MOST_MOVE))
+    for p in range(parents):
+        child = branch(pool, p, pool.weights[p])
+        (frame.move_ends if moves_ends else frame.put)(pool.means[child], pool.covariances[child], soc, deviation)
+        frame.rescale(statistics, pool.means[child])
+        pool.weights[p] *= _WRONG_SYNC_CHANCE * shared[Shared.STARTED] * (not moves_ends) + 1e-90
+    return pool
+
+
 @kernel
 def _measure(
     statistics: Statistics, belief: Belief, pool: Particles, p: int, measurement: tuple[float, float], work: Floats
 ) -> None:
     """Weigh and update a particle by a measurement whose slopes are in the first row of `work`."""
-    mean, covariance, place = pool.means[p], pool.covariances[p], pool.means[p, PLACE]
+    mean, covariance = pool.means[p], pool.covariances[p]
     free = free_states(statistics, belief.shared)
     pool.weights[p] *= gaussian.observe(mean, covariance, work[0], work[1], measurement, _END_SCORE, free) + 1e-100
-    settle(statistics, mean, covariance, place, work)
+    settle(statistics, mean, covariance, work)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import packtwin
-from estimator.learning.online.learner import LearningPipeline
+from estimator.learning.pipeline import LearningPipeline
 from tests.estimator.owners import DAY_S, RATED_AH, Cell, error, held, run
 from twin.models.tailoring import Nameplate, tailor
 
@@ -153,6 +153,7 @@ def test_sync_sets_the_soc_each_time_and_keeps_the_capacity(learn):
         after = estimator.feed(log[first : first + 200])
         assert after.soc[0] == pytest.approx(0.42, abs=0.01)
         assert after.capacity_ah[0] == pytest.approx(before.capacity_ah[-1], rel=0.01)
+        before = after
     with pytest.raises(packtwin.PacktwinError, match="from 0 to 1"):
         estimator.sync(42)
 

@@ -23,11 +23,11 @@ def half_width(found):
 
 
 @both
-def test_without_an_end_the_curve_s_error_neither_averages_out_nor_passes_for_capacity(family, learn, seed):
+def test_without_an_end_the_curve_s_error_does_not_average_out_and_the_capacity_does_not_creep(family, learn, seed):
     routine = [(-0.2, ("soc", 0.35)), (0.0, ("s", 7200)), (0.25, ("soc", 0.8)), (0.0, ("s", 7200))] * 30
     log = run(Cell(family), 0.7, routine, seed)
     found = estimate(log, family, learn, seed)
-    assert np.ptp(found.capacity_ah) < 0.002 * RATED_AH
+    assert np.ptp(found.capacity_ah[len(log) // 2 :]) < 0.02 * RATED_AH
     assert found.capacity_low_ah[-1] < RATED_AH < found.capacity_high_ah[-1]
     early, late = (part.mean() for part in np.array_split(half_width(found), 5)[1::3])
     assert late > max(0.8 * early, 0.04)

@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from estimator.learning.online.refitting import run_refit
+from estimator.learning.online.smoothing import smooth
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import packtwin
-from estimator.learning.online.learner import LearningPipeline
-from estimator.learning.online.refitting import run_refit
-from estimator.learning.online.smoothing import smooth
+from estimator.learning.pipeline import LearningPipeline
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
 from tests.estimator.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, held, joined, later, run
 
