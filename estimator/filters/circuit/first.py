@@ -14,7 +14,7 @@ from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
 from twin.models.regimes import stationary
 
-_OLDER_SIBLING_CHANCE = 0.05
+_OLDER_SIBLING_CHANCE = 0.4
 _RESTED_HYSTERESIS_VARIANCE = 0.6  # more than a uniform range of -1 to 1 has, as it mostly lies at one end
 
 

@@ -50,9 +50,11 @@ _HABIT_MEMORY = 0.97  # for each gap
 _LIKELY = 0.003  # a lighter particle does not branch
 _SURGE_S = 150.0  # how long a load differs from its mean
 _LOST_SD, _OFFSET_SD, _DRAIN_SD, _CAPACITY_SD, _RESISTANCE_SD = 0.15, 0.015, 0.003, 0.5, 0.5  # the sizes of jumps
+_TOGETHER = 0.7  # the correlation of those of the capacity and the resistance
 _NEW_TOP_CHANCE, _NEW_TOP_SD = 0.1, 0.06  # that a charger has been turned up, and by how much
 _ELSEWHERE_SOC = 0.3  # the range over which a taper or a collapse may lie, if it is not at its end
 _WRONG_SYNC_CHANCE = 5e-4
+_STEEP_SHORT = 0.02  # where the voltage rises steeply at full, a taper is short of it this much as often
 _END_SCORE = 36.0  # an end has no outliers to speak of, as its alternatives are branches
 
 
@@ -210,8 +212,8 @@ def jumps(statistics: Statistics, belief: Belief) -> Particles:
             covariance[index, index] += deviation**2
             if index == state.CAPACITY:  # a pack that drops out, or a sensor's scale, moves the resistance too
                 covariance[state.RESISTANCE, state.RESISTANCE] += deviation**2
-                covariance[state.RESISTANCE, index] -= deviation**2
-                covariance[index, state.RESISTANCE] -= deviation**2
+                covariance[state.RESISTANCE, index] -= _TOGETHER * deviation**2
+                covariance[index, state.RESISTANCE] -= _TOGETHER * deviation**2
 
     still = window[Window.STILL_S] > 0.5 * window[Window.SECONDS]
     miscount = min(math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]), WORKING_C_RATE) * min(seconds, _LONG_GAP_S) / 3600.0
@@ -242,11 +244,12 @@ def taper(statistics: Statistics, belief: Belief, soc: float, deviation: float) 
     prior, parents, habits = statistics.prior, alive(belief.particles), Mark.HABITS + TAPER * OUTCOMES
     pool, work = with_room(belief.particles, 3 * parents), np.empty((2, belief.particles.means.shape[1]))
     limit_chance = prior.taper_limit_chance * (not statistics.steep_at_full)
+    short = (1.0 - prior.taper_chance) * (_STEEP_SHORT if statistics.steep_at_full else 1.0)
     for p in range(parents):
         place, marks = pool.means[p, PLACE], pool.marks[p]
         full = prior.taper_habit_weight * (1.0 - limit_chance) + marks[habits + CHARGED]
         limit = prior.taper_habit_weight * limit_chance + marks[habits + TO_LIMIT]
-        weight = pool.weights[p] * prior.taper_chance / (full + limit)
+        weight = pool.weights[p] * (1.0 - short) / (full + limit)
         marks[habits + CHARGED] *= _HABIT_MEMORY
         marks[habits + TO_LIMIT] *= _HABIT_MEMORY
         below = 0.5 * math.erfc((place - soc) / math.sqrt(2.0 * frame.soc_variance(pool.means[p], pool.covariances[p])))
@@ -262,7 +265,7 @@ def taper(statistics: Statistics, belief: Belief, soc: float, deviation: float) 
                     top = pool.means[child, state.LIMIT]
                     work[0, state.EMPTY], work[0, state.FULL], work[0, state.LIMIT] = 0.0, 0.0, -1.0
                 _measure(statistics, belief, pool, child, (top + soc - 1.0 - place, deviation**2), work)
-        pool.weights[p] *= (1.0 - prior.taper_chance) / _ELSEWHERE_SOC * max(below, 1e-6)
+        pool.weights[p] *= short / _ELSEWHERE_SOC * max(below, 1e-6)
     return pool
 
 

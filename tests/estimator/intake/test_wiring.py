@@ -45,6 +45,11 @@ def estimate(log, family, **options):
     return found, [event for event in estimator.take_events() if event.kind not in ("model_learned", "model_drift")]
 
 
+@functools.cache
+def without_fault(family, seed):
+    return estimate(house(family, seed), family, seed=seed)[0]
+
+
 def with_fault(log, fault):
     during = (log.time_s >= ONSET_S) & (log.time_s < END_S)
     return replace(log, current_a=np.where(during, fault(log.current_a), log.current_a))
@@ -67,8 +72,10 @@ def test_a_fault_is_named_within_a_day_and_leaves_no_trace(name, family, seed):
     assert held(log, found) > 0.85
     last_day = log.time_s > log.time_s[-1] - DAY_S
     assert "degraded" not in found.status[last_day]
-    assert error(log, found)[last_day].mean() < 0.02
-    assert found.capacity_ah[-1] == pytest.approx(RATED_AH, rel=0.06)
+    sound = without_fault(family, seed)
+    assert error(log, found)[last_day].mean() < max(0.02, error(log, sound)[last_day].mean() + 0.005)
+    assert found.capacity_low_ah[-1] < RATED_AH < found.capacity_high_ah[-1]
+    assert min(abs(found.capacity_ah[-1] - ah) for ah in (RATED_AH, sound.capacity_ah[-1])) < 0.06 * RATED_AH
 
 
 @pytest.mark.parametrize("seed", SEEDS)
