@@ -39,7 +39,7 @@ def collapse(statistics: Statistics, shared: Floats, soc: float, voltage_v: floa
 def watch(
     statistics: Statistics, shared: Floats, dt_s: float, c_rates: tuple[float, float], voltage_v: float
 ) -> tuple[float, float]:
-    """The SoC that a taper shows at this sample, with its standard deviation; or NaN.
+    """The charge that is still to come if this sample shows a taper, with its standard deviation; or NaN.
 
     `c_rates` are the last current and this one. A taper counts again each time that its current has halved.
     """
@@ -49,7 +49,7 @@ def watch(
     shared[Shared.FLOAT_S] = shared[Shared.FLOAT_S] + dt_s * haste if floats else 0.0
     if shared[Shared.FLOAT_S] > _FLOAT_S:
         shared[Shared.FLOAT_S] = -_FLOAT_S
-        return 1.0 - statistics.prior.full_sd, 2.0 * statistics.prior.full_sd
+        return statistics.prior.full_sd, 2.0 * statistics.prior.full_sd
     shared[Shared.STEADY_S] += dt_s
     if abs(voltage_v - shared[Shared.STEADY_V]) > _STEADY_V or c_rate <= max(_SWITCHED * before, 0.0):
         shared[Shared.STEADY_V], shared[Shared.PEAK_C_RATE], shared[Shared.TAPERED_C_RATE] = voltage_v, 0.0, 0.0
@@ -67,4 +67,4 @@ def watch(
     shared[Shared.TAPERED_C_RATE] = c_rate
     # The current goes on falling exponentially, as it has so far.
     to_come = shared[Shared.STEADY_S] / 3600.0 / math.log(peak / c_rate) * max(c_rate - 0.5 * _FINISHED_C_RATE, 0.0)
-    return 1.0 - to_come, math.hypot(statistics.prior.full_sd, _TO_COME_ERROR * to_come)
+    return to_come, math.hypot(statistics.prior.full_sd, _TO_COME_ERROR * to_come)

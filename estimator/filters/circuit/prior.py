@@ -100,9 +100,13 @@ class Prior(NamedTuple):
     knee_soc: float = 0.03
     empty_sd: float = 0.018
     knee_margin: float = 0.6
-    stranded_share: float = 0.38
-    stranded_sd: float = 0.39
+    stranded_share: float = 1.0
+    stranded_sd: float = 0.1
     full_sd: float = 0.005
+    owner_sd: float = 0.015
+    owner_share: float = 0.35
+    owner_share_sd: float = 0.5
+    owner_top_sd: float = 0.0
     # Jumps.
     lost_rate: float = 1e-3
     offset_rate: float = 1e-3

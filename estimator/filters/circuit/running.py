@@ -26,6 +26,7 @@ _MOST_CHARGE, _MOST_STEPS = 0.015, 10.0  # a window ends at so much charge, and 
 _JUMP_PERIOD_S, _URGENCY = 1800.0, 10.0  # how often jumps are proposed, and how much oftener for each misfit
 _SURPRISE_SDS = 5.0  # a residual that changes by this much between two samples does
 _LOAD_ERROR, _SWING_OHM_AH = 0.1, 0.2  # allowing for this share of the overpotential, and of what the swings may cause
+_STEP_ERROR, _SCATTER_SAMPLES = 0.4, 100.0  # of its change, and for how the residual has jumped over so many samples
 _LEAST_GAP_S = 60.0  # a shorter gap only blurs the count
 _UNSEEN_OVER_USUAL = 2.0  # the standard deviation of the current in a gap, over its usual root mean square
 
@@ -116,12 +117,14 @@ def _take(
 @inline
 def _is_surprise(statistics: Statistics, shared: Floats, found_v: float, expected_v: float, noise_v: float) -> bool:
     """Whether the overpotential has jumped since the last sample, by more than the load explains."""
-    load_v2 = (
-        (expected_v - shared[Shared.OVERPOTENTIAL_V]) ** 2 + expected_v**2 + _SWING_OHM_AH**2 * shared[Shared.SWING]
-    )
-    variance = noise_v**2 + statistics.prior.sensor_v**2 + _LOAD_ERROR**2 * load_v2
     change_v = found_v - expected_v - shared[Shared.RESIDUAL_V]
-    return bool(shared[Shared.FOLLOWS_ON] and change_v**2 > _SURPRISE_SDS**2 * variance)
+    if math.isnan(change_v) or not shared[Shared.FOLLOWS_ON]:
+        return False
+    variance = noise_v**2 + statistics.prior.sensor_v**2 + shared[Shared.SCATTER_V2]
+    variance += _LOAD_ERROR**2 * (expected_v**2 + _SWING_OHM_AH**2 * shared[Shared.SWING])
+    variance += (_STEP_ERROR * (expected_v - shared[Shared.OVERPOTENTIAL_V])) ** 2
+    shared[Shared.SCATTER_V2] += (change_v**2 - shared[Shared.SCATTER_V2]) / _SCATTER_SAMPLES
+    return bool(change_v**2 > _SURPRISE_SDS**2 * variance)
 
 
 @inline

@@ -119,6 +119,8 @@ class Shared(IntEnum):
     LEARNED = 33  # 1 once that is enough to call its model its own
     GUESSED_CAPACITY_SD = 34  # as a share, before anything was known
     END_SD = 35  # of the SoC when this visit to an end was last told; zero between visits
+    SCATTER_V2 = 37  # the recent mean square of the residual's change from sample to sample
+    STRANDED = 36  # the SoC that was left in the bulk when the voltage last collapsed
 
 
 class Summary(IntEnum):

@@ -34,13 +34,21 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     """Bring `Belief.summary` up to date."""
     particles, summary, count = belief.particles, belief.summary, alive(belief.particles)
     weights, work = particles.weights[:count], np.zeros((4, max(count, particles.means.shape[1])))
+    prior, stranded = statistics.prior, belief.shared[Shared.STRANDED] * statistics.has_curve
+    raised = prior.owner_share * stranded
+    doubt = statistics.has_curve * prior.owner_sd**2 + (prior.owner_share_sd * stranded) ** 2
     for field in range(Summary.SOC_PER_CHARGE, Summary.PLACE):
         summary[field] = 0.0
     for p in range(count):
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
         work[0, p], work[1, p] = mean[state.PLACE], frame.soc_variance(mean, covariance)
         work[2, p], work[3, p] = mean[state.CAPACITY], frame.capacity_variance(covariance) + _SENSOR_GAIN_SD**2
-        summary[Summary.SOC_PER_CHARGE] += weights[p] * sign_of(marks) * math.exp(-mean[state.CAPACITY])
+        below = 1.0 - clip(mean[state.PLACE])
+        work[0, p] -= below * raised
+        work[1, p] += below**2 * doubt + (statistics.has_curve * prior.owner_top_sd * (1 - below)) ** 2
+        work[2, p] -= raised
+        work[3, p] += doubt
+        summary[Summary.SOC_PER_CHARGE] += weights[p] * sign_of(marks) * math.exp(-work[2, p])
         summary[Summary.REVERSED] += weights[p] * (marks[Mark.SENSOR] == state.REVERSED)
         summary[Summary.BLIND] += weights[p] * (marks[Mark.SENSOR] == state.BLIND)
     summary[Summary.OFFSET], summary[Summary.OFFSET_SD] = _moments(particles, state.OFFSET)

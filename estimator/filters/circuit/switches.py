@@ -97,7 +97,7 @@ def after_gap(circuit: Circuit, statistics: Statistics, belief: Belief) -> Parti
         soc, marks, total = pool.means[p, PLACE], pool.marks[p], 0.0
         _first_chances(statistics, kind, chances)
         for outcome in range(OUTCOMES):
-            chances[outcome] = prior.habit_weight * chances[outcome] + marks[habits + outcome]
+            chances[outcome] = prior.habit_weight * chances[outcome] + marks[habits + outcome] * (kind != NO_GAP)
             marks[habits + outcome] *= _HABIT_MEMORY
             if outcome in (CHARGED, TO_LIMIT):  # an emptier battery is charged sooner
                 below = outcome == CHARGED or soc < pool.means[p, state.LIMIT]
@@ -236,36 +236,35 @@ def jumps(statistics: Statistics, belief: Belief) -> Particles:
 
 
 @kernel
-def taper(statistics: Statistics, belief: Belief, soc: float, deviation: float) -> Particles:
-    """A charge has ended where a full battery has this SoC: at full, at its owner's limit, or anywhere below.
+def taper(statistics: Statistics, belief: Belief, to_come: float, deviation: float) -> Particles:
+    """A charge is ending, with so much still to come: at full, at its owner's limit, or anywhere below.
 
-    Where the voltage does not rise steeply at full, the charger may also have been set higher than before.
+    Where the voltage does not rise steeply at full, the charger may also have been set higher than before. The
+    measurement is a charge. As a SoC, its bias would favour a larger battery anew at every taper.
     """
     prior, parents, habits = statistics.prior, alive(belief.particles), Mark.HABITS + TAPER * OUTCOMES
     pool, work = with_room(belief.particles, 3 * parents), np.empty((2, belief.particles.means.shape[1]))
     limit_chance = prior.taper_limit_chance * (not statistics.steep_at_full)
     short = (1.0 - prior.taper_chance) * (_STEEP_SHORT if statistics.steep_at_full else 1.0)
     for p in range(parents):
-        place, marks = pool.means[p, PLACE], pool.marks[p]
+        mean, marks, per_charge = pool.means[p], pool.marks[p], math.exp(-pool.means[p, state.CAPACITY])
         full = prior.taper_habit_weight * (1.0 - limit_chance) + marks[habits + CHARGED]
         limit = prior.taper_habit_weight * limit_chance + marks[habits + TO_LIMIT]
-        weight = pool.weights[p] * (1.0 - short) / (full + limit)
+        weight, ends = pool.weights[p] * per_charge * (1.0 - short) / (full + limit), mean[PLACE] + per_charge * to_come
         marks[habits + CHARGED] *= _HABIT_MEMORY
         marks[habits + TO_LIMIT] *= _HABIT_MEMORY
-        below = 0.5 * math.erfc((place - soc) / math.sqrt(2.0 * frame.soc_variance(pool.means[p], pool.covariances[p])))
-        raised = _NEW_TOP_CHANCE * (place > soc and statistics.has_curve and not statistics.steep_at_full)
+        below = 0.5 * math.erfc((ends - 1.0) / math.sqrt(2.0 * frame.soc_variance(mean, pool.covariances[p])))
+        raised = _NEW_TOP_CHANCE * (ends > 1.0 and statistics.has_curve and not statistics.steep_at_full)
         for option, chance in enumerate((full, full * raised, limit * below)):
             if chance:
-                child = branch(pool, p, weight * chance)
-                pool.marks[child, habits + (TO_LIMIT if option == 2 else CHARGED)] += 1.0
+                child, limited = branch(pool, p, weight * chance), option == 2
+                pool.marks[child, habits + (TO_LIMIT if limited else CHARGED)] += 1.0
                 pool.covariances[child, state.FULL, state.FULL] += _NEW_TOP_SD**2 * (option == 1)
-                frame.soc_slopes(pool.means[child], work[0])
-                top = 1.0
-                if option == 2:
-                    top = pool.means[child, state.LIMIT]
-                    work[0, state.EMPTY], work[0, state.FULL], work[0, state.LIMIT] = 0.0, 0.0, -1.0
-                _measure(statistics, belief, pool, child, (top + soc - 1.0 - place, deviation**2), work)
-        pool.weights[p] *= short / _ELSEWHERE_SOC * max(below, 1e-6)
+                for i in range(len(mean)):
+                    work[0, i] = (i == PLACE) - (i == (state.LIMIT if limited else state.FULL))
+                residual = (mean[state.LIMIT] if limited else 1.0) - ends
+                _measure(statistics, belief, pool, child, (residual, (per_charge * deviation) ** 2), work)
+        pool.weights[p] *= per_charge * short / _ELSEWHERE_SOC * max(below, 1e-6)
     return pool
 
 
@@ -276,6 +275,7 @@ def knee(statistics: Statistics, belief: Belief, surface: float, lead: float) ->
     Some owners call a battery empty when its surface is, and some only when its bulk is.
     """
     prior, parents = statistics.prior, alive(belief.particles)
+    belief.shared[Shared.STRANDED] = min(abs(lead), 0.2)
     noise = prior.empty_sd**2 + (0.5 * surface) ** 2 + (0.25 * lead) ** 2
     pool, work = with_room(belief.particles, parents), np.empty((2, belief.particles.means.shape[1]))
     for p in range(parents):
