@@ -31,7 +31,11 @@ TUNED = {
     "nmc_level_v": 0.0071,
     "lfp_lag": 0.42,
     "nmc_lag": 0.56,
-    "lfp_hysteresis": 0.35,
+    "lfp_resistance": 1.2,
+    "nmc_resistance": 1.0,
+    "lfp_width": 1.0,
+    "nmc_width": 1.0,
+    "lfp_hysteresis": 0.5,
     "nmc_hysteresis": 0.89,
     "lfp_hysteresis_rate": 17.0,
     "knot_shift": 0.0089,
@@ -46,6 +50,8 @@ TUNED = {
     "health": 0.97,
     "health_sd": 0.04,
     "rare_chance": 0.26,
+    "rare_reach": 1.0,
+    "rare_spread": 1.5,
 }
 """The figures that scripts/tune.py searches for."""
 DRAWN, MEASURED_WEIGHT = 300, 12  # so many cells are drawn, and a published or measured one counts as so many of them
@@ -200,7 +206,8 @@ def lithium(tuned: dict[str, float], family: str, **fields: Any) -> CircuitModel
     )
     figures = {"detail": tuned[f"{family}_detail"], "hysteresis": tuned[f"{family}_hysteresis"]}
     if family == "nmc":
-        rare_shift, covariance = shifts[~usual].mean(axis=0).round(4), (np.cov(shifts[~usual].T) + own).round(10)
+        rare_shift = (tuned["rare_reach"] * shifts[~usual].mean(axis=0)).round(4)
+        covariance = (tuned["rare_spread"] ** 2 * np.cov(shifts[~usual].T) + own).round(10)
         fields["rare_shape"] = RareShape(chance=tuned["rare_chance"], shift=rare_shift, shift_covariance=covariance)
     return CircuitModel(
         **fields,
@@ -219,9 +226,9 @@ def nmc(tuned: dict[str, float]) -> CircuitModel:
     return lithium(
         tuned,
         "nmc",
-        **common(tuned, lag=tuned["nmc_lag"], knee_rise=2.0),
+        **common(tuned, lag=tuned["nmc_lag"], knee_rise=2.0, resistance=tuned["nmc_resistance"]),
         voltage_range_v=(2.7, 4.25),
-        hysteresis_v=np.array([[0.015, 0.008, 0.005, 0.004, 0.004]]),
+        hysteresis_v=(tuned["nmc_width"] * np.array([[0.015, 0.008, 0.005, 0.004, 0.004]])).round(4),
         ends=Ends(taper_v=4.05, full_v=4.17, knee_v=3.2),
     )
 
@@ -231,9 +238,9 @@ def lfp(tuned: dict[str, float]) -> CircuitModel:
     return lithium(
         tuned,
         "lfp",
-        **common(tuned, lag=tuned["lfp_lag"], knee_rise=1.0, resistance=1.2),
+        **common(tuned, lag=tuned["lfp_lag"], knee_rise=1.0, resistance=tuned["lfp_resistance"]),
         voltage_range_v=(2.5, 3.65),
-        hysteresis_v=smooth(bundled("a123-lfp")[:, HYSTERESIS], 0.1)[None, ::10].round(4),
+        hysteresis_v=(tuned["lfp_width"] * smooth(bundled("a123-lfp")[:, HYSTERESIS], 0.1)[None, ::10]).round(4),
         hysteresis_rate=tuned["lfp_hysteresis_rate"],
         ends=Ends(taper_v=3.37, full_v=3.41, knee_v=3.19),
     )

@@ -42,7 +42,7 @@ DEFAULTS = {
     )
     for name, value in values.items()
 }
-_INTERVAL, _WRONG_OK, _CAPACITY, _CAPACITY_INTERVAL, _FIRST_HOURS = 0.25, 0.15, 0.07, 0.025, 0.3
+_INTERVAL, _WRONG_OK, _CAPACITY, _CAPACITY_INTERVAL, _FIRST_HOURS = 0.3, 0.25, 0.07, 0.025, 0.4
 """The weights in the loss, beside the mean error. All are in points."""
 _OK_REACH, _WRONG = 0.04, 0.05
 _JOINS = 3  # so many of a battery's joins are scored in one trial

@@ -38,7 +38,6 @@ _LIMITS = (
     (state.SLOW, -10.0, 10.0),
     (state.LAG, -10.0, 10.0),
     (state.WIDTH, -10.0, 10.0),
-    (state.STRANDED, -0.5, 1.5),
     (state.OFFSET, -1.0, 1.0),
     (state.LIMIT, 0.0, 1.0),
 )
@@ -68,8 +67,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, tempering:
     # and a slight advantage that it gives to one particle must not add up.
     shared, passed = belief.shared, abs(window[Window.CHARGE])
     shared[Shared.REVISITED] += passed
-    known = prior.visits * max(shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC], _LEAST_RANGE_SOC)
-    revisits = statistics.has_curve and shared[Shared.REVISITED] > known and tempering == prior.tempering
+    revisits = is_revisit(statistics, shared) and tempering == prior.tempering
     forgotten = min(prior.forgetting * passed, 1.0)
 
     for p in range(count):
@@ -120,6 +118,13 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, tempering:
     usual = particles.marks[likeliest(particles), Mark.EVIDENCE]
     for p in range(count):
         particles.marks[p, Mark.EVIDENCE] = min(max(particles.marks[p, Mark.EVIDENCE] - usual, -50.0), 50.0)
+
+
+@inline
+def is_revisit(statistics: Statistics, shared: Floats) -> bool:
+    """Whether the battery is going over ground that it has crossed often enough."""
+    known = max(shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC], _LEAST_RANGE_SOC)
+    return bool(statistics.has_curve and shared[Shared.REVISITED] > statistics.prior.visits * known)
 
 
 @inline

@@ -200,6 +200,7 @@ class CircuitFilter(Filter):
         shared = self._belief.shared
         shared[Shared.GAP_S] = shared[Shared.GAP_SD] = shared[Shared.FOLLOWS_ON] = 0.0
         shared[Shared.FULL_SEEN] = max(shared[Shared.FULL_SEEN], soc >= FULL_SOC)
+        shared[Shared.TOLD_FULL] = max(shared[Shared.TOLD_FULL], soc >= FULL_SOC)
 
     def note_ends(self, full: bool, empty: bool) -> None:
         """Take another record's word that the battery has been full, and that it has been empty."""

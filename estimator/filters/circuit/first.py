@@ -71,10 +71,11 @@ def _ages(model: CircuitModel, prior: Prior) -> list[_Age]:
     new = usual + prior.new_capacity, new_sd, 0.0, math.hypot(scatter, prior.new_resistance_sd)
     aged = usual + prior.aged_capacity, math.hypot(new_sd, prior.aged_capacity_sd)
     grown = prior.aged_resistance, math.hypot(scatter, prior.aged_resistance_sd), prior.aged_correlation
+    misrated = usual - prior.misrated_loss, prior.misrated_sd
     return [
         _Age(rated * (1.0 - prior.aged_chance), *new, 0.0, 0.0),
         _Age(rated * prior.aged_chance, *aged, *grown, prior.new_capacity - prior.aged_capacity),
-        _Age(prior.misrated_chance, usual, prior.misrated_sd, 0.0, math.hypot(scatter, prior.misrated_sd), 0.5, 0.0),
+        _Age(prior.misrated_chance, *misrated, 0.0, math.hypot(scatter, prior.misrated_sd), 0.5, 0.0),
     ]
 
 
@@ -110,7 +111,6 @@ def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tup
     spread, states = model.spread, len(state_names(model))
     mean, deviations = np.zeros(states), np.zeros(states)
     mean[state.PLACE], mean[state.LIMIT] = 0.5 if initial_soc is None else initial_soc, prior.limit_soc
-    mean[state.STRANDED] = prior.stranded_share
     for index, deviation in (
         (state.PLACE, math.sqrt(UNKNOWN_VARIANCE) if initial_soc is None else prior.told_sd),
         (state.LIMIT, prior.limit_sd),
@@ -122,7 +122,6 @@ def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tup
         (state.LAG, prior.lag_sd),
         (state.HYSTERESIS, math.sqrt(_RESTED_HYSTERESIS_VARIANCE)),
         (state.WIDTH, spread.hysteresis if spread else 0.0),
-        (state.STRANDED, prior.stranded_sd * bool(spread)),
         (state.BIAS, 1.0),
         (state.DETAIL, spread.detail if spread else 0.0),
     ):

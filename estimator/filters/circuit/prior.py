@@ -30,8 +30,9 @@ class Prior(NamedTuple):
     aged_correlation: float = 0.3  # of a lost capacity with a grown resistance
     lithium_share: float = 0.5
     lithium_share_sd: float = 0.66
-    misrated_chance: float = 0.018
-    misrated_sd: float = 0.5
+    misrated_chance: float = 0.05
+    misrated_loss: float = 0.2
+    misrated_sd: float = 0.45
     poor_sensor_chance: float = 0.33
     good_offset_sd: float = 0.0007
     poor_offset_sd: float = 0.004
@@ -75,7 +76,7 @@ class Prior(NamedTuple):
     detail_soc: float = 0.1  # the charge over which the curve's fine error changes
     detail_v: float = 0.15  # and the voltage
     white_detail: float = 0.87  # what is new of it in each window, as a share
-    visits: float = 2.5
+    visits: float = 2.0
     forgetting: float = 1.0
     idle_doubt: float = 0.0
     settled_s: float = 1800.0
@@ -100,18 +101,19 @@ class Prior(NamedTuple):
     knee_soc: float = 0.03
     empty_sd: float = 0.018
     knee_margin: float = 0.6
-    stranded_share: float = 1.0
-    stranded_sd: float = 0.1
+    knee_lead: float = 1.0
+    knee_lead_error: float = 0.3
     full_sd: float = 0.005
-    owner_sd: float = 0.015
+    owner_sd: float = 0.02
     owner_share: float = 0.35
-    owner_share_sd: float = 0.5
-    owner_top_sd: float = 0.0
+    owner_share_sd: float = 0.55
+    owner_top: float = 0.15
+    owner_top_sd: float = 0.5
     # Jumps.
     lost_rate: float = 1e-3
     offset_rate: float = 1e-3
     drain_rate: float = 1e-2
-    capacity_rate: float = 1e-3
+    capacity_rate: float = 1e-2
     resistance_rate: float = 1e-2
     reversed_rate: float = 1e-3
     blind_rate: float = 0.05

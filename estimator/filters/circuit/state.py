@@ -23,7 +23,7 @@ FIRST_TRAIT = len(STATE_NAMES)
 """The states from here on describe the battery, and change only as it ages."""
 EMPTY, FULL, LIMIT = map(_state, ("empty", "full", "limit"))
 RESISTANCE, SLOW, COLD, LOW, STEP, LAG = map(_state, ("resistance", "slow", "cold", "low", "step", "lag"))
-WIDTH, STRANDED, CAPACITY = map(_state, ("width", "stranded", "capacity"))
+WIDTH, CAPACITY = map(_state, ("width", "capacity"))
 FIRST_KNOT = len(STATE_NAMES)
 
 FULL_SOC = 0.95
@@ -119,8 +119,9 @@ class Shared(IntEnum):
     LEARNED = 33  # 1 once that is enough to call its model its own
     GUESSED_CAPACITY_SD = 34  # as a share, before anything was known
     END_SD = 35  # of the SoC when this visit to an end was last told; zero between visits
-    SCATTER_V2 = 37  # the recent mean square of the residual's change from sample to sample
-    STRANDED = 36  # the SoC that was left in the bulk when the voltage last collapsed
+    SCATTER_V2 = 36  # the recent mean square of the residual's change from sample to sample
+    STRANDED = 37  # the SoC that was left in the bulk when the voltage last collapsed
+    TOLD_FULL = 38  # 1 once the owner has said where full is
 
 
 class Summary(IntEnum):

@@ -43,11 +43,13 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
         work[0, p], work[1, p] = mean[state.PLACE], frame.soc_variance(mean, covariance)
         work[2, p], work[3, p] = mean[state.CAPACITY], frame.capacity_variance(covariance) + _SENSOR_GAIN_SD**2
-        below = 1.0 - clip(mean[state.PLACE])
-        work[0, p] -= below * raised
-        work[1, p] += below**2 * doubt + (statistics.has_curve * prior.owner_top_sd * (1 - below)) ** 2
-        work[2, p] -= raised
-        work[3, p] += doubt
+        soc, short = clip(mean[state.PLACE]), 0.0
+        if statistics.has_curve and not statistics.steep_at_full and not belief.shared[Shared.TOLD_FULL]:
+            short = max(-mean[FIRST_KNOT + len(statistics.shift_soc) - 1], 0.0)
+        work[0, p] -= (1.0 - soc) * raised + soc * prior.owner_top * short
+        work[1, p] += (1.0 - soc) ** 2 * doubt + (soc * prior.owner_top_sd * short) ** 2
+        work[2, p] += prior.owner_top * short - raised
+        work[3, p] += doubt + (prior.owner_top_sd * short) ** 2
         summary[Summary.SOC_PER_CHARGE] += weights[p] * sign_of(marks) * math.exp(-work[2, p])
         summary[Summary.REVERSED] += weights[p] * (marks[Mark.SENSOR] == state.REVERSED)
         summary[Summary.BLIND] += weights[p] * (marks[Mark.SENSOR] == state.BLIND)

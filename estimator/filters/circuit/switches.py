@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from estimator.filters.circuit import frame, gaussian, state
-from estimator.filters.circuit.correction import free_states, settle
+from estimator.filters.circuit.correction import free_states, is_revisit, settle
 from estimator.filters.circuit.dynamics import DAY_S, WORKING_C_RATE, branch_of
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import (
@@ -53,6 +53,7 @@ _LOST_SD, _OFFSET_SD, _DRAIN_SD, _CAPACITY_SD, _RESISTANCE_SD = 0.15, 0.015, 0.0
 _TOGETHER = 0.7  # the correlation of those of the capacity and the resistance
 _NEW_TOP_CHANCE, _NEW_TOP_SD = 0.1, 0.06  # that a charger has been turned up, and by how much
 _ELSEWHERE_SOC = 0.3  # the range over which a taper or a collapse may lie, if it is not at its end
+_MOST_STRANDED_SOC = 0.2
 _WRONG_SYNC_CHANCE = 5e-4
 _STEEP_SHORT = 0.02  # where the voltage rises steeply at full, a taper is short of it this much as often
 _END_SCORE = 36.0  # an end has no outliers to speak of, as its alternatives are branches
@@ -251,6 +252,7 @@ def taper(statistics: Statistics, belief: Belief, to_come: float, deviation: flo
         full = prior.taper_habit_weight * (1.0 - limit_chance) + marks[habits + CHARGED]
         limit = prior.taper_habit_weight * limit_chance + marks[habits + TO_LIMIT]
         weight, ends = pool.weights[p] * per_charge * (1.0 - short) / (full + limit), mean[PLACE] + per_charge * to_come
+        first, before = alive(pool), pool.weights[p]
         marks[habits + CHARGED] *= _HABIT_MEMORY
         marks[habits + TO_LIMIT] *= _HABIT_MEMORY
         below = 0.5 * math.erfc((ends - 1.0) / math.sqrt(2.0 * frame.soc_variance(mean, pool.covariances[p])))
@@ -265,6 +267,7 @@ def taper(statistics: Statistics, belief: Belief, to_come: float, deviation: flo
                 residual = (mean[state.LIMIT] if limited else 1.0) - ends
                 _measure(statistics, belief, pool, child, (residual, (per_charge * deviation) ** 2), work)
         pool.weights[p] *= per_charge * short / _ELSEWHERE_SOC * max(below, 1e-6)
+        _note_evidence(statistics, belief, pool, p, first, before)
     return pool
 
 
@@ -272,19 +275,19 @@ def taper(statistics: Statistics, belief: Belief, to_come: float, deviation: flo
 def knee(statistics: Statistics, belief: Belief, surface: float, lead: float) -> Particles:
     """A voltage that collapses is the knee at empty, with the surface at this SoC, or only a dip under load.
 
-    Some owners call a battery empty when its surface is, and some only when its bulk is.
+    The bulk then still holds what diffusion has not brought to the surface: `lead`.
     """
     prior, parents = statistics.prior, alive(belief.particles)
-    belief.shared[Shared.STRANDED] = min(abs(lead), 0.2)
-    noise = prior.empty_sd**2 + (0.5 * surface) ** 2 + (0.25 * lead) ** 2
+    belief.shared[Shared.STRANDED] = min(abs(lead), _MOST_STRANDED_SOC)
+    noise = prior.empty_sd**2 + (0.5 * surface) ** 2 + (prior.knee_lead_error * lead) ** 2
     pool, work = with_room(belief.particles, parents), np.empty((2, belief.particles.means.shape[1]))
     for p in range(parents):
-        child = branch(pool, p, pool.weights[p] * prior.knee_chance)
+        child, before = branch(pool, p, pool.weights[p] * prior.knee_chance), pool.weights[p]
         frame.soc_slopes(pool.means[child], work[0])
-        work[0, state.STRANDED] = -abs(lead)
-        soc = surface + pool.means[p, state.STRANDED] * abs(lead)
+        soc = surface + prior.knee_lead * abs(lead)
         _measure(statistics, belief, pool, child, (soc - pool.means[p, PLACE], noise), work)
         pool.weights[p] *= (1.0 - prior.knee_chance) / _ELSEWHERE_SOC
+        _note_evidence(statistics, belief, pool, p, child, before)
     return pool
 
 
@@ -303,6 +306,17 @@ def told(statistics: Statistics, belief: Belief, soc: float, deviation: float) -
         frame.rescale(statistics, pool.means[child])
         pool.weights[p] *= _WRONG_SYNC_CHANCE * shared[Shared.STARTED] * (not moves_ends) + 1e-90
     return pool
+
+
+@kernel
+def _note_evidence(statistics: Statistics, belief: Belief, pool: Particles, p: int, first: int, before: float) -> None:
+    """Keep what an end on known ground has done to a particle that weighed so much, with its branches from `first`."""
+    if is_revisit(statistics, belief.shared):
+        total, last = pool.weights[p], alive(pool)
+        for child in range(first, last):
+            total += pool.weights[child]
+        for child in range(first - 1, last):
+            pool.marks[child if child >= first else p, Mark.EVIDENCE] += math.log(total / before + 1e-20)
 
 
 @kernel
