@@ -1,7 +1,7 @@
-"""Build the families from the bundled models and scripts/published_curves.csv: `python scripts/build_families.py`.
+"""Build the families from published curves and from drawn cells: `python -m scripts.build_families`.
 
-The curves and how far they differ are computed. The other figures below are judgement, and docs/accuracy.md says
-on which data they were checked.
+The curves and how far they differ are computed, and `TUNED` is fitted. The other figures below are judgement, and
+docs/accuracy.md says on which data they were checked.
 """
 
 import functools
@@ -61,7 +61,6 @@ KNOTS = {
     "nmc": (np.array([0, 0.04, 0.1, 0.2, 0.32, 0.44, 0.56, 0.68, 0.8, 0.9, 1]), np.array([0, 0.5, 1])),
 }
 """Of the shift, and of the level."""
-LEAD = [4.0, 3.0, 1.5, 0.025, 0.02, 0.12, 0.015]
 LEAD_ACID_CURVE = [0, 0.04, 0.15, 0.4, 0.8, 0.97, 1], [1.86, 1.925, 1.985, 2.05, 2.14, 2.18, 2.28]
 RARE_SHIFT = 0.08  # an oxide cell whose curve lies further than this to the left is rich in manganese spinel
 CREDIT = (
@@ -272,9 +271,9 @@ def lead_acid(tuned: dict[str, float]) -> CircuitModel:
     shift = smooth_covariance(knots[0], np.array([0.03, 0.06, 0.06, 0.06, 0.05, 0.01]), 0.4)
     level_v2 = smooth_covariance(knots[1], np.full(3, 0.02), 1.0)
     ocv_v = np.interp(SOC, *LEAD_ACID_CURVE)
-    fields = common(tuned, lag=LEAD[0], knee_rise=1.0, resistance=LEAD[1])
+    fields = common(tuned, lag=4.0, knee_rise=1.0, resistance=3.0)
     # Near full much of a charge goes into gas, which the circuit has neither the voltage for nor the count.
-    errors = fields["errors"].changed(interval_scale=LEAD[2])
+    errors = fields["errors"].changed(interval_scale=1.5)
     return CircuitModel(
         **fields | {"needs": ("capacity_ah", "series"), "errors": errors},
         name="lead-acid",
@@ -283,9 +282,9 @@ def lead_acid(tuned: dict[str, float]) -> CircuitModel:
         "(arXiv:1902.01771) and of V. Mehra (MIT).",
         voltage_range_v=(1.75, 2.4),
         ocv_v=ocv_v.round(4)[None],
-        hysteresis_v=np.full((1, 1), LEAD[3]),
-        noise_v=np.interp(SOC[::20], [0, 0.6, 0.9], [LEAD[4], LEAD[4], LEAD[5]]).round(4)[None],
-        spread=spread(tuned, knots, shift, level_v2, detail=LEAD[6], hysteresis=0.5),
+        hysteresis_v=np.full((1, 1), 0.025),
+        noise_v=np.interp(SOC[::20], [0, 0.6, 0.9], [0.02, 0.02, 0.12]).round(4)[None],
+        spread=spread(tuned, knots, shift, level_v2, detail=0.015, hysteresis=0.5),
         ends=Ends(taper_v=2.22, full_v=2.45, knee_v=1.85),
     )
 

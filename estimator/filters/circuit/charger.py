@@ -1,4 +1,4 @@
-"""The constant-voltage phase at the end of a charge, which shows full without the curve."""
+"""Watching the samples for a constant-voltage phase, a float or a collapse. `ends` weighs what each may mean."""
 
 import math
 
@@ -13,9 +13,9 @@ _TAPERED_C_RATE = 0.15  # above this, too much charge is still to come to call t
 _UNFALLEN = 0.9  # a current above this share of its peak has not begun to taper
 _SWITCHED = 0.6  # a current that falls to this share in one sample has been switched
 _FINISHED_C_RATE = 0.025  # at which data sheets end a charge
-_FLOAT_C_RATE, _FLOAT_S = 0.02, 1200.0  # a cell whose voltage rises steeply at full stays up there only when full
-_WELL_ABOVE_V, _HASTE = 0.05, 8.0  # and this far up, it need not stay for so long
-_FURTHER_V, _OFF_KNEE_SOC = 0.15, 0.3
+_FLOAT_C_RATE = 0.02
+_WELL_ABOVE_V, _HASTE = 0.05, 8.0  # this far above the taper's voltage, a float counts so much sooner
+_FURTHER_V, _OFF_KNEE_SOC = 0.15, 0.3  # a knee counts again this far down, and is left this far up and at this SoC
 _TO_COME_ERROR = 0.7  # the standard deviation of the charge to come, as a share of it
 
 
@@ -47,8 +47,8 @@ def watch(
     floats = statistics.steep_at_full and voltage_v >= statistics.taper_v and abs(c_rate) < _FLOAT_C_RATE
     haste = _HASTE if voltage_v > statistics.taper_v + _WELL_ABOVE_V and shared[Shared.FLOAT_S] >= 0.0 else 1.0
     shared[Shared.FLOAT_S] = shared[Shared.FLOAT_S] + dt_s * haste if floats else 0.0
-    if shared[Shared.FLOAT_S] > _FLOAT_S:
-        shared[Shared.FLOAT_S] = -_FLOAT_S
+    if shared[Shared.FLOAT_S] > statistics.prior.float_s:
+        shared[Shared.FLOAT_S] = -statistics.prior.float_s
         return statistics.prior.full_sd, 2.0 * statistics.prior.full_sd
     shared[Shared.STEADY_S] += dt_s
     if abs(voltage_v - shared[Shared.STEADY_V]) > _STEADY_V or c_rate <= max(_SWITCHED * before, 0.0):

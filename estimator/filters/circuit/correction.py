@@ -11,6 +11,7 @@ import numpy as np
 
 from estimator.filters.circuit import frame, gaussian, state, voltage
 from estimator.filters.circuit.dynamics import sign_of
+from estimator.filters.circuit.gaussian import Moments
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import Belief, Mark, Shared, Summary, Window
 from estimator.filters.circuit.thinning import alive, likeliest, normalise
@@ -27,7 +28,8 @@ _SLICE_SPACING, _SLICED_SDS = 1.5, 3.2  # in a slice's standard deviations, and 
 _SHORTEST_CHORD_SOC = 0.002  # to either side, so that the slope does not step at each column of the tables
 _MISFIT_SCORE = 6.0  # a squared deviation that calls for jumps to be proposed
 _RESTED_C_RATE = 0.03  # a branch whose unseen current is surer than this was at rest
-_LEAST_RANGE_SOC = 0.25
+_LEAST_RANGE_SOC = 0.25  # the ground that is known counts as this wide at the least
+_MOST_EVIDENCE, _SMALL_CHANGE = 50.0, 0.05
 _WRONG_WAY = 0.01  # the density of steps that go against the current, as they seem to if the voltage comes late
 _FEWEST_READINGS = 4.0  # in a window, for a regression on its steps
 # What a battery can be. A linearised update can overshoot these.
@@ -44,31 +46,16 @@ _LIMITS = (
 
 
 @kernel
-def correct(circuit: Circuit, statistics: Statistics, belief: Belief, tempering: float) -> None:
-    """Take in the open window, which has readings. `tempering` is the power of its likelihood in the weights."""
-    prior, window, particles = statistics.prior, belief.window, belief.particles
-    count, regimes, readings = alive(particles), len(statistics.transition), window[Window.READINGS]
+def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: bool) -> None:
+    """Take in the open window, which has readings. If it is `placing` the battery, it has its full weight."""
+    prior, window, shared, particles = statistics.prior, belief.window, belief.shared, belief.particles
+    count, regimes, passed = alive(particles), len(statistics.transition), abs(window[Window.CHARGE])
     curves = voltage.window_curves(circuit, statistics, belief, count)
     chain, chances, work = np.empty((regimes, regimes)), np.empty((2, regimes)), np.empty((5, particles.means.shape[1]))
     transition_over(statistics.transition, window[Window.SECONDS] / statistics.step_s, chain)
-    shortness = min(max(statistics.step_s / max(window[Window.SECONDS], 1e-9), 1.0), prior.short_windows)
-    shortness *= 1.0 + min(belief.shared[Shared.IDLE_S] / prior.settled_s, prior.idle_doubt)  # like readings say less
-    # The quick branches hold a current that slow samples do not show, and that nobody knows just after a gap.
-    middle = equations.moved(circuit, curves.place, 0.5)
-    series = voltage.term_ohm_ah(circuit, middle, 0)
-    quick = voltage.term_ohm_ah(circuit, middle, min(1, len(circuit.time_constants_s)))
-    unseen_v2 = (series + quick) ** 2 * prior.instant_aliasing**2 * window[Window.UNSEEN_C_RATE] / readings**2
-    unsettled = math.exp(-belief.shared[Shared.AGE_S] / QUICK_BRANCHES_S)
-    unseen_v2 += (2.0 * quick * unsettled) ** 2 * (curves.factors[RESISTANCE] ** 2 + statistics.load_sd**2)
-    # Noise that grew with a particle's own slope would drive it to where the curve is flat.
-    detail_v = prior.white_detail * statistics.detail * belief.summary[Summary.SLOPE_V]
-    free, misfit = free_states(statistics, belief.shared), 0.0
-    # The model's errors come back with each cycle. So going over known ground again says nothing more of the ends,
-    # and a slight advantage that it gives to one particle must not add up.
-    shared, passed = belief.shared, abs(window[Window.CHARGE])
+    white_v2, load_share, unseen_v2 = _noises(circuit, statistics, belief, curves)
     shared[Shared.REVISITED] += passed
-    revisits = is_revisit(statistics, shared) and tempering == prior.tempering
-    forgotten = min(prior.forgetting * passed, 1.0)
+    revisits, misfit = is_revisit(statistics, shared) and not placing, 0.0
 
     for p in range(count):
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
@@ -76,53 +63,74 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, tempering:
         _infer_past_load(circuit, statistics, belief, p, work)
         _limit(mean)
         surface, linear_v, overpotential_v, gain = voltage.expect(circuit, statistics, belief, curves, p, marks, work)
-        white_v2 = shortness * (
-            (prior.white * curves.noise_v) ** 2 + detail_v**2 + (prior.overpotential_noise * overpotential_v) ** 2
-        )
-        noises = white_v2, prior.sensor_v**2 / readings + gain**2 * unseen_v2 + 1e-12
+        sensor_v2 = prior.sensor_v**2 / window[Window.READINGS] + gain**2 * unseen_v2 + 1e-12
+        noises = white_v2 + load_share * overpotential_v**2, sensor_v2
         for regime in range(regimes):
             chances[0, regime] = 1e-12
             for before in range(regimes):
                 chances[0, regime] += marks[Mark.REGIMES + before] * chain[before, regime]
-        expected = surface, window[Window.VOLTAGE_V] / readings - linear_v, overpotential_v
-        moments, likelihood, score = _update(circuit, statistics, curves, covariance, expected, noises, chances, work)
-        density *= likelihood
+        expected = surface, window[Window.VOLTAGE_V] / window[Window.READINGS] - linear_v, overpotential_v
+        moments, likelihood, score = _weigh(circuit, statistics, curves, covariance, expected, noises, chances, work)
         misfit += particles.weights[p] * (score > _MISFIT_SCORE)
-        resistance = mean[state.RESISTANCE]
-        ends = (
-            covariance[state.EMPTY, state.EMPTY],
-            covariance[state.EMPTY, state.FULL],
-            covariance[state.FULL, state.FULL],
-        )
-        gaussian.absorb(mean, covariance, work[3], work[4], moments, free)
-        if revisits:
-            mean[state.EMPTY] = mean[state.FULL] = 0.0
-            (
-                covariance[state.EMPTY, state.EMPTY],
-                covariance[state.EMPTY, state.FULL],
-                covariance[state.FULL, state.FULL],
-            ) = ends
-            covariance[state.FULL, state.EMPTY] = ends[1]
-        change = mean[state.RESISTANCE] - resistance
-        if abs(change) > 0.05:  # the voltage is linear in the resistance, and not in its logarithm
-            mean[state.RESISTANCE] = resistance + math.log(max(1.0 + change, 0.4))
-            covariance[state.RESISTANCE, state.RESISTANCE] += min(0.5 * change**2, 0.5) ** 2
+        _absorb(mean, covariance, work, moments, free_states(statistics, shared), revisits)
+        settle(statistics, mean, covariance, work)
         for regime in range(regimes):
             marks[Mark.REGIMES + regime] = chances[1, regime]
-        evidence = tempering * math.log(max(density, 1e-100)) - revisits * forgotten * marks[Mark.EVIDENCE]
+        evidence = (1.0 if placing else prior.tempering) * math.log(max(density * likelihood, 1e-100))
+        if revisits:  # what a revisit says is forgotten again over the next capacity of charge
+            evidence -= min(passed, 1.0) * marks[Mark.EVIDENCE]
+            marks[Mark.EVIDENCE] += evidence
         particles.weights[p] *= math.exp(evidence)
-        marks[Mark.EVIDENCE] += revisits * evidence
-        settle(statistics, mean, covariance, work)
-    belief.shared[Shared.MISFITS] += misfit > 0.5
+    shared[Shared.MISFITS] += misfit > 0.5
     normalise(particles.weights[:count])
     usual = particles.marks[likeliest(particles), Mark.EVIDENCE]
     for p in range(count):
-        particles.marks[p, Mark.EVIDENCE] = min(max(particles.marks[p, Mark.EVIDENCE] - usual, -50.0), 50.0)
+        evidence = particles.marks[p, Mark.EVIDENCE] - usual
+        particles.marks[p, Mark.EVIDENCE] = min(max(evidence, -_MOST_EVIDENCE), _MOST_EVIDENCE)
+
+
+@inline
+def _noises(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> tuple[float, float, float]:
+    """The variance of the window's voltage: white, for each square volt of overpotential, and from unseen current."""
+    prior, window, shared = statistics.prior, belief.window, belief.shared
+    shortness = min(max(statistics.step_s / max(window[Window.SECONDS], 1e-9), 1.0), prior.short_windows)
+    shortness *= 1.0 + min(shared[Shared.IDLE_S] / prior.settled_s, prior.idle_doubt)
+    # Noise that grew with a particle's own slope would drive it to where the curve is flat.
+    detail_v = prior.white_detail * statistics.detail * belief.summary[Summary.SLOPE_V]
+    # The quick branches hold a current that slow samples do not show, and that nobody knows just after a gap.
+    middle = equations.moved(circuit, curves.place, 0.5)
+    series = voltage.term_ohm_ah(circuit, middle, 0)
+    quick = voltage.term_ohm_ah(circuit, middle, min(1, len(circuit.time_constants_s)))
+    swing = prior.instant_aliasing**2 * window[Window.UNSEEN_C_RATE] / window[Window.READINGS] ** 2
+    unsettled = 2.0 * quick * math.exp(-shared[Shared.AGE_S] / QUICK_BRANCHES_S)
+    unseen_v2 = (series + quick) ** 2 * swing + unsettled**2 * (curves.factors[RESISTANCE] ** 2 + statistics.load_sd**2)
+    white_v2 = (prior.white * curves.noise_v) ** 2 + detail_v**2
+    return shortness * white_v2, shortness * prior.overpotential_noise**2, unseen_v2
+
+
+@inline
+def _absorb(mean: Floats, covariance: Floats, work: Floats, moments: Moments, free: int, holds_ends: bool) -> None:
+    """Update a particle by what `_weigh` found."""
+    empty, full, resistance = state.EMPTY, state.FULL, mean[state.RESISTANCE]
+    of_empty, of_both, of_full = covariance[empty, empty], covariance[empty, full], covariance[full, full]
+    gaussian.absorb(mean, covariance, work[3], work[4], moments, free)
+    if holds_ends:
+        mean[empty] = mean[full] = 0.0
+        covariance[empty, empty], covariance[full, full] = of_empty, of_full
+        covariance[empty, full] = covariance[full, empty] = of_both
+    change = mean[state.RESISTANCE] - resistance
+    if abs(change) > _SMALL_CHANGE:  # the voltage is linear in the resistance, and not in its logarithm
+        mean[state.RESISTANCE] = resistance + math.log(max(1.0 + change, 0.4))
+        covariance[state.RESISTANCE, state.RESISTANCE] += min(0.5 * change**2, 0.5) ** 2
 
 
 @inline
 def is_revisit(statistics: Statistics, shared: Floats) -> bool:
-    """Whether the battery is going over ground that it has crossed often enough."""
+    """Whether the battery is going over ground that it has crossed often enough.
+
+    The model's errors come back with each cycle. So a revisit says nothing more of the ends, and a slight advantage
+    that it gives to one particle must not add up.
+    """
     known = max(shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC], _LEAST_RANGE_SOC)
     return bool(statistics.has_curve and shared[Shared.REVISITED] > statistics.prior.visits * known)
 
@@ -192,7 +200,7 @@ def _weigh_steps(statistics: Statistics, belief: Belief, p: int, work: Floats) -
 
 
 @kernel
-def _update(
+def _weigh(
     circuit: Circuit,
     statistics: Statistics,
     curves: Curves,
@@ -201,8 +209,8 @@ def _update(
     noises: tuple[float, float],
     chances: Floats,
     work: Floats,
-) -> tuple[tuple[float, float, float, float, float], float, float]:
-    """Update one Gaussian, and return the voltage's density.
+) -> tuple[Moments, float, float]:
+    """Weigh a voltage against one Gaussian.
 
     The voltage depends on two independent standard normals: x along the surface SoC, and y for all the rest.
 
@@ -210,12 +218,14 @@ def _update(
         circuit: The model's tables.
         statistics: Its random part.
         curves: The window's.
-        mean: Of the states.
         covariance: Of the states.
         expected: The surface SoC, the measured voltage less its linear part, and the overpotential.
         noises: The variance that the regime scales, and the rest.
         chances: Of the regimes. The second row gets them after the voltage.
-        work: As `voltage.expect` left it.
+        work: As `voltage.expect` left it. Its last two rows get the covariances of x and y with each state.
+
+    Returns:
+        The moments of x and y after the voltage, its density, and its mean squared deviation.
     """
     (surface, found_v, overpotential_v), mix, with_x, with_y = expected, work[2], work[3], work[4]
     surface_sd = math.sqrt(gaussian.project(covariance, work[0], with_x) + 1e-14)

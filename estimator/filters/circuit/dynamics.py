@@ -38,7 +38,7 @@ WORKING_C_RATE = 0.05
 RESTING_C_RATE = 0.004
 """A smaller current may be a sensor's offset."""
 _MOST_CHARGE, _MOST_VARIANCE = 2.0, 1.0  # of the place in one window, however wild its rows
-_DRAIN_H = 1000.0
+_DRAIN_H = 1000.0  # how long a drain stays the same while the battery is parked
 _GAIN_PER_K = 0.015  # about half of how fast the bundled models' resistances change with temperature
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.filters.base import Filter, Output
 from estimator.filters.belief import UNSEEN_C_RATE
-from estimator.filters.circuit import frame, inheriting, learned, running, saving, summary, switches, thinning
+from estimator.filters.circuit import ends, frame, inheriting, learned, running, saving, summary, thinning
 from estimator.filters.circuit.first import first_particles, no_particles
 from estimator.filters.circuit.prior import Prior, state_names, statistics_of
 from estimator.filters.circuit.state import FULL_SOC, Belief, Particles, Shared, Summary, Window
@@ -196,18 +196,18 @@ class CircuitFilter(Filter):
             deviation: Its standard deviation, on the same scale.
         """
         self._close_window()
-        self._keep(switches.told(self._statistics, self._belief, soc, deviation))
-        shared = self._belief.shared
+        pool, shared = ends.told(self._statistics, self._belief, soc, deviation), self._belief.shared
         shared[Shared.GAP_S] = shared[Shared.GAP_SD] = shared[Shared.FOLLOWS_ON] = 0.0
         shared[Shared.FULL_SEEN] = max(shared[Shared.FULL_SEEN], soc >= FULL_SOC)
-        shared[Shared.TOLD_FULL] = max(shared[Shared.TOLD_FULL], soc >= FULL_SOC)
+        shared[Shared.TOLD], shared[Shared.STRANDED] = 1.0, 0.0
+        self._keep(pool)
 
     def note_ends(self, full: bool, empty: bool) -> None:
         """Take another record's word that the battery has been full, and that it has been empty."""
-        shared, ends = self._belief.shared, [Shared.FULL_SEEN, Shared.EMPTY_SEEN]
-        if full and empty and not shared[ends].all():
+        shared, seen = self._belief.shared, [Shared.FULL_SEEN, Shared.EMPTY_SEEN]
+        if full and empty and not shared[seen].all():
             shared[Shared.GUESSED_CAPACITY_SD] = max(shared[Shared.GUESSED_CAPACITY_SD], MEASURED_GUESS_SD)
-        shared[ends] = np.maximum(shared[ends], (full, empty))
+        shared[seen] = np.maximum(shared[seen], (full, empty))
 
     def progress(self) -> tuple[float, bool, bool]:
         """The share of the SoC over which the curve has been learned, and whether full and empty have been seen."""

@@ -14,7 +14,7 @@ from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
 from twin.models.regimes import stationary
 
-_OLDER_SIBLING_CHANCE = 0.4
+_OLDER_SIBLING_CHANCE = 0.4  # that a learned model is used for a battery that is more worn than its own
 _RESTED_HYSTERESIS_VARIANCE = 0.6  # more than a uniform range of -1 to 1 has, as it mostly lies at one end
 
 
@@ -115,7 +115,7 @@ def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tup
         (state.PLACE, math.sqrt(UNKNOWN_VARIANCE) if initial_soc is None else prior.told_sd),
         (state.LIMIT, prior.limit_sd),
         (state.DRAIN, prior.drain_sd),
-        (state.SLOW, math.hypot(prior.slow_sd, spread.slow_resistance if spread else 0.0)),
+        (state.SLOW, spread.slow_resistance if spread else 0.0),
         (state.COLD, prior.cold_sd),
         (state.LOW, prior.low_sd),
         (state.STEP, prior.step_sd),

@@ -5,6 +5,8 @@ import math
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
 
+Moments = tuple[float, float, float, float, float]
+"""Of two variables: their means, then the first's variance, their covariance, and the second's variance."""
 _TAIL_POWER = 3.0  # past the outlier score, a density falls as the deviation to the power of minus this
 
 
@@ -63,7 +65,7 @@ def absorb(
     covariance: Floats,
     first: Floats,
     second: Floats,
-    moments: tuple[float, float, float, float, float],
+    moments: Moments,
     free: int,
 ) -> None:
     """Take in what has been learned of two functions of the states, which were independent standard normals.
@@ -73,7 +75,7 @@ def absorb(
         covariance: Of the states.
         first: The covariance of the first function with each state.
         second: That of the second.
-        moments: Their two means now, then the first's variance, their covariance, and the second's variance.
+        moments: Theirs now.
         free: States from this one on keep their distribution, as in Schmidt's filter.
     """
     one, other, one_variance, shared, other_variance = moments

@@ -13,34 +13,34 @@ _UNLEARNED_DETAIL = 0.35  # of a family's usual shift, the share that its two ma
 
 
 class Prior(NamedTuple):
-    """Currents are C-rates, and a SoC runs from 0 to 1. A `rate` is a chance for each day.
+    """Currents are C-rates, and a SoC runs from 0 to 1. scripts/tune.py fits these, and the defaults are a family's.
 
-    A `walk` is the standard deviation that a state gains in a day, or over one capacity of charge if it says so.
+    A capacity or a resistance is the logarithm of its ratio to the model's. A `rate` is a chance for each day. A `walk`
+    is the standard deviation that a state gains in a day, or over one capacity of charge if it says so.
     """
 
-    # The battery and its sensor at the start.
+    # The battery and its sensor. A standard deviation comes beside the one that the family states.
     aged_chance: float = 0.53
-    new_capacity: float = 0.03  # the logarithm of its capacity, over the model's usual one
+    new_capacity: float = 0.03
     new_capacity_sd: float = 0.029
+    new_resistance_sd: float = 0.0
     aged_capacity: float = -0.18
     aged_capacity_sd: float = 0.097
-    aged_resistance: float = 0.32  # over a new one's, less one
-    new_resistance_sd: float = 0.0  # beside the family's
+    aged_resistance: float = 0.32
     aged_resistance_sd: float = 0.0
     aged_correlation: float = 0.3  # of a lost capacity with a grown resistance
-    lithium_share: float = 0.5
+    lithium_share: float = 0.5  # of the lost capacity, the part that is lost lithium and so changes the curve's shape
     lithium_share_sd: float = 0.66
-    misrated_chance: float = 0.05
+    misrated_chance: float = 0.05  # that the rating or the sensor's scale is wrong, or the battery worn out
     misrated_loss: float = 0.2
     misrated_sd: float = 0.45
     poor_sensor_chance: float = 0.33
     good_offset_sd: float = 0.0007
     poor_offset_sd: float = 0.004
     drain_sd: float = 2e-4
-    slow_sd: float = 0.0  # beside the family's
     cold_sd: float = 0.01  # for each kelvin
-    low_sd: float = 0.71
-    step_sd: float = 0.3
+    low_sd: float = 0.71  # of the resistance near empty
+    step_sd: float = 0.3  # of the resistance that steps of the current show, against the lasting one
     lag_sd: float = 0.47
     lag_power: float = 0.5  # diffusion lags as this power of the resistance
     # Where it is at the first sample, and what it has been doing.
@@ -76,10 +76,9 @@ class Prior(NamedTuple):
     detail_soc: float = 0.1  # the charge over which the curve's fine error changes
     detail_v: float = 0.15  # and the voltage
     white_detail: float = 0.87  # what is new of it in each window, as a share
-    visits: float = 2.0
-    forgetting: float = 1.0
-    idle_doubt: float = 0.0
-    settled_s: float = 1800.0
+    visits: float = 2.0  # after so many passes over the same range, more of them are revisits
+    settled_s: float = 1800.0  # a longer rest says no more of the battery itself
+    idle_doubt: float = 0.0  # and its readings have up to so many times more variance, as they are all alike
     step_noise: float = 0.3  # of the resistance that one window's steps show, as a share
     outlier_score: float = 9.0  # past this squared deviation, the tails turn heavy
     tempering: float = 0.69  # the power of a voltage's likelihood in the weights, as its errors are not the model's
@@ -89,40 +88,43 @@ class Prior(NamedTuple):
     elsewhere_chance: float = 0.05
     swap_chance: float = 0.02
     habit_weight: float = 3.0
-    limit_soc: float = 0.82
+    limit_soc: float = 0.82  # where owners' limits lie
     limit_sd: float = 0.13
-    charged_sd: float = 0.012
+    charged_sd: float = 0.012  # of the SoC that a charger leaves
     parked_walk: float = 0.003
-    # Ends and rests.
-    taper_chance: float = 0.9
-    taper_limit_chance: float = 0.16
+    # Ends.
+    taper_chance: float = 0.9  # that a taper is at full or at the limit
+    taper_limit_chance: float = 0.2
     taper_habit_weight: float = 0.2
-    knee_chance: float = 0.71
-    knee_soc: float = 0.03
-    empty_sd: float = 0.018
-    knee_margin: float = 0.6
-    knee_lead: float = 1.0
-    knee_lead_error: float = 0.3
+    new_top_chance: float = 0.1  # that a charger has been turned up
+    float_s: float = 1200.0  # a cell whose voltage rises steeply at full stays up there this long only when full
     full_sd: float = 0.005
-    owner_sd: float = 0.02
-    owner_share: float = 0.35
+    knee_chance: float = 0.71  # that a collapse is the knee
+    knee_soc: float = 0.03  # of the surface, at the top of the knee
+    knee_margin: float = 0.6  # a collapse must be deeper than this share of the overpotential
+    knee_lead: float = 1.0  # the bulk then holds this share of what diffusion would leave there
+    knee_lead_error: float = 0.3
+    empty_sd: float = 0.018
+    # Where the owner puts the ends, which no voltage can tell.
+    owner_sd: float = 0.02  # of empty
+    owner_share: float = 0.35  # of the charge that a load strands, the part that the owner does not count
     owner_share_sd: float = 0.55
-    owner_top: float = 0.15
+    owner_top: float = 0.15  # of what a low charging voltage leaves unfilled, the part that the owner counts
     owner_top_sd: float = 0.5
     # Jumps.
-    lost_rate: float = 1e-3
+    lost_rate: float = 1e-3  # of the count
     offset_rate: float = 1e-3
     drain_rate: float = 1e-2
     capacity_rate: float = 1e-2
     resistance_rate: float = 1e-2
     reversed_rate: float = 1e-3
     blind_rate: float = 0.05
-    blind_sd: float = 0.08
-    blind_s: float = 3600.0
+    blind_sd: float = 0.08  # of the current that a blind sensor misses
+    blind_s: float = 3600.0  # and how long that stays the same
     mended_rate: float = 0.3
     # The algorithm.
-    near: float = 0.1
-    bound_margin: float = 0.02
+    near: float = 0.1  # particles within this Bhattacharyya distance merge
+    bound_margin: float = 0.02  # how far the SoC may pass an end
 
 
 FAMILY_PRIOR = Prior()

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import UNKNOWN_VARIANCE, UNSEEN_C_RATE
-from estimator.filters.circuit import charger, dynamics, frame, summary, switches
+from estimator.filters.circuit import charger, dynamics, ends, frame, gaps, jumps, summary
 from estimator.filters.circuit.correction import correct
 from estimator.filters.circuit.dynamics import DAY_S, RESTING_C_RATE, WORKING_C_RATE
 from estimator.filters.circuit.prior import Statistics
@@ -23,10 +23,11 @@ FIRST_COUNTED_S = 600.0
 """The weight of the assumed current in its mean square."""
 _SWING_S = 120.0  # the memory of `Shared.SWING`: about one stretch of driving
 _MOST_CHARGE, _MOST_STEPS = 0.015, 10.0  # a window ends at so much charge, and at rest after so many of `step_s`
-_JUMP_PERIOD_S, _URGENCY = 1800.0, 10.0  # how often jumps are proposed, and how much oftener for each misfit
-_SURPRISE_SDS = 5.0  # a residual that changes by this much between two samples does
-_LOAD_ERROR, _SWING_OHM_AH = 0.1, 0.2  # allowing for this share of the overpotential, and of what the swings may cause
-_STEP_ERROR, _SCATTER_SAMPLES = 0.4, 100.0  # of its change, and for how the residual has jumped over so many samples
+_URGENCY = 10.0  # jumps are proposed so much oftener for each misfit
+_SURPRISE_SDS = 5.0  # a residual that changes by this much between two samples may be another battery's
+# Its standard deviation has these shares of the overpotential and of its change, and this for the current's swings.
+_LOAD_ERROR, _STEP_ERROR, _SWING_OHM_AH = 0.1, 0.4, 0.02
+_SCATTER_SAMPLES = 100.0  # the memory of `Shared.SCATTER_V2`
 _LEAST_GAP_S = 60.0  # a shorter gap only blurs the count
 _UNSEEN_OVER_USUAL = 2.0  # the standard deviation of the current in a gap, over its usual root mean square
 
@@ -89,20 +90,20 @@ def _take(
     if not math.isnan(voltage_v):
         _add_reading(belief, voltage_v, rest_v, model_v, terms)
 
-    full, full_sd, empty = math.nan, 0.0, math.nan
+    to_come, to_come_sd, empty = math.nan, 0.0, math.nan
     if placed and not surprised and not math.isnan(voltage_v):
         sign = belief.summary[Summary.SIGN]
-        full, full_sd = charger.watch(statistics, shared, dt_s, (sign * before, sign * c_rate), voltage_v)
+        to_come, to_come_sd = charger.watch(statistics, shared, dt_s, (sign * before, sign * c_rate), voltage_v)
         empty = charger.collapse(statistics, shared, belief.summary[Summary.SOC], voltage_v, gain * model_v)
     first = not placed and not math.isnan(voltage_v)
-    if surprised or first or not (math.isnan(full) and math.isnan(empty)) or _is_over(statistics, belief):
+    if surprised or first or not (math.isnan(to_come) and math.isnan(empty)) or _is_over(statistics, belief):
         _close_window(circuit, statistics, belief, surprised)
-        if not math.isnan(full):
-            _keep(statistics, belief, switches.taper(statistics, belief, full, full_sd))
+        if not math.isnan(to_come):
+            _keep(statistics, belief, ends.taper(statistics, belief, to_come, to_come_sd))
         if not math.isnan(empty):
             lead = lead_of(circuit, equations.locate(circuit, 0.5, shared[Shared.TEMPERATURE_C]), terms)
-            _keep(statistics, belief, switches.knee(statistics, belief, empty, belief.summary[Summary.LAG] * lead))
-        if not (math.isnan(full) and math.isnan(empty)):
+            _keep(statistics, belief, ends.knee(statistics, belief, empty, belief.summary[Summary.LAG] * lead))
+        if not (math.isnan(to_come) and math.isnan(empty)):
             summary.sum_up(circuit, statistics, belief)
         summary.tell(statistics, belief, output)
         rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, 0.0, terms)
@@ -121,7 +122,7 @@ def _is_surprise(statistics: Statistics, shared: Floats, found_v: float, expecte
     if math.isnan(change_v) or not shared[Shared.FOLLOWS_ON]:
         return False
     variance = noise_v**2 + statistics.prior.sensor_v**2 + shared[Shared.SCATTER_V2]
-    variance += _LOAD_ERROR**2 * (expected_v**2 + _SWING_OHM_AH**2 * shared[Shared.SWING])
+    variance += (_LOAD_ERROR * expected_v) ** 2 + _SWING_OHM_AH**2 * shared[Shared.SWING]
     variance += (_STEP_ERROR * (expected_v - shared[Shared.OVERPOTENTIAL_V])) ** 2
     shared[Shared.SCATTER_V2] += (change_v**2 - shared[Shared.SCATTER_V2]) / _SCATTER_SAMPLES
     return bool(change_v**2 > _SURPRISE_SDS**2 * variance)
@@ -207,14 +208,14 @@ def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surp
     """One step of the particle filter, over the samples since the last."""
     shared, is_read = belief.shared, belief.window[Window.READINGS] > 0.0
     placed = shared[Shared.STARTED] > 0.0 and not shared[Shared.GAP_S]
-    due = shared[Shared.SINCE_JUMP_S] >= _JUMP_PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS])
+    due = shared[Shared.SINCE_JUMP_S] >= jumps.PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS])
     if is_read and placed and (due or surprised):
-        shared[Shared.SINCE_JUMP_S] += _JUMP_PERIOD_S * surprised
-        _keep(statistics, belief, switches.jumps(statistics, belief))
+        shared[Shared.SINCE_JUMP_S] += jumps.PERIOD_S * surprised
+        _keep(statistics, belief, jumps.propose(statistics, belief))
         shared[Shared.SINCE_JUMP_S] = shared[Shared.MISFITS] = 0.0
     dynamics.predict(circuit, statistics, belief)
     if is_read and placed and not surprised:
-        correct(circuit, statistics, belief, statistics.prior.tempering)
+        correct(circuit, statistics, belief, False)
     elif is_read:
         _find_place(circuit, statistics, belief)
     if is_read:
@@ -231,11 +232,11 @@ def _find_place(circuit: Circuit, statistics: Statistics, belief: Belief) -> Non
     shared, particles = belief.shared, belief.particles
     summary.forget_news(belief)
     if shared[Shared.STARTED]:
-        pool = switches.after_gap(circuit, statistics, belief)
+        pool = gaps.after_gap(circuit, statistics, belief)
     else:
-        pool = switches.start(circuit, statistics, belief)
+        pool = gaps.start(circuit, statistics, belief)
     branched = Belief(pool, belief.memory, belief.window, belief.window_terms, shared, belief.summary, belief.stream)
-    correct(circuit, statistics, branched, 1.0)
+    correct(circuit, statistics, branched, True)
     _keep(statistics, belief, pool)
     if not shared[Shared.STARTED]:
         shared[Shared.STARTED], shared[Shared.SINCE_JUMP_S] = 1.0, DAY_S  # a fault may be older than the first sample

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from twin.arrays import Floats, Words
 
 STATE_NAMES: list[str] = []
-"""Of the states in each particle's Gaussian, which `model` explains. The knots of a family's curve follow them."""
+"""Of the states in each particle's Gaussian, which the package explains. The knots of a family's curve follow them."""
 
 
 def _state(name: str) -> int:
@@ -26,8 +26,8 @@ RESISTANCE, SLOW, COLD, LOW, STEP, LAG = map(_state, ("resistance", "slow", "col
 WIDTH, CAPACITY = map(_state, ("width", "capacity"))
 FIRST_KNOT = len(STATE_NAMES)
 
-FULL_SOC = 0.95
-"""A battery that is known to be this full has been seen full."""
+FULL_SOC, EMPTY_SOC = 0.95, 0.08
+"""A battery that is known to lie beyond one of these has been seen at that end."""
 
 SOUND, REVERSED, BLIND = range(3)
 """What the current sensor can be."""
@@ -36,6 +36,8 @@ OUTCOMES = 5
 """What can have happened in a gap."""
 NO_GAP, SHORT_GAP, LONG_GAP, TAPER = range(4)
 """The occasions with habits of their own. The first is a voltage that jumps between two samples."""
+HABIT_MEMORY = 0.97
+"""The share of a habit that is left after each occasion."""
 
 
 class Mark(IntEnum):
@@ -121,7 +123,7 @@ class Shared(IntEnum):
     END_SD = 35  # of the SoC when this visit to an end was last told; zero between visits
     SCATTER_V2 = 36  # the recent mean square of the residual's change from sample to sample
     STRANDED = 37  # the SoC that was left in the bulk when the voltage last collapsed
-    TOLD_FULL = 38  # 1 once the owner has said where full is
+    TOLD = 38  # 1 once the owner has said what the SoC is
 
 
 class Summary(IntEnum):

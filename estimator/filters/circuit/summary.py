@@ -9,7 +9,17 @@ from estimator.filters.belief import clip
 from estimator.filters.circuit import frame, state, voltage
 from estimator.filters.circuit.dynamics import sign_of
 from estimator.filters.circuit.prior import Statistics
-from estimator.filters.circuit.state import FIRST_KNOT, FULL_SOC, Belief, Mark, Particles, Shared, Summary, Window
+from estimator.filters.circuit.state import (
+    EMPTY_SOC,
+    FIRST_KNOT,
+    FULL_SOC,
+    Belief,
+    Mark,
+    Particles,
+    Shared,
+    Summary,
+    Window,
+)
 from estimator.filters.circuit.thinning import alive, likeliest
 from estimator.filters.mixture import NORMAL_95, summarise
 from twin.arrays import Floats
@@ -20,8 +30,8 @@ from twin.models.equations import HYSTERESIS, OCV, Circuit, Place
 _MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
 _SENSOR_GAIN_SD = 0.008  # no count can tell a sensor's gain from the capacity
 _SURE, _CONFIRMED_S = 0.95, 90.0  # a swap or an unlogged charge is told at this chance, once it has stood for so long
-_EMPTY_SOC, _END_SD = 0.08, 0.025  # a battery has been seen empty below the first, and at either end if this sure
-_NEW_GROUND_SOC = 0.03
+_END_SD = 0.04  # a battery has been seen at an end if its SoC is this sure
+_NEW_GROUND_SOC = 0.03  # a range that grows by this much is not yet being revisited
 _PLACED_SD = 0.15  # a SoC that is less sure than this says nothing of the range that has been used
 _LEARNED_SOC, _LEARNED_RESISTANCE_SD = 0.2, 0.35  # a model is the battery's own after this range, and this sure
 _LEAVE_SOC, _BETTER = 0.05, 0.7  # a visit to an end is over this far from it, and is told again if so much surer
@@ -34,22 +44,16 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     """Bring `Belief.summary` up to date."""
     particles, summary, count = belief.particles, belief.summary, alive(belief.particles)
     weights, work = particles.weights[:count], np.zeros((4, max(count, particles.means.shape[1])))
-    prior, stranded = statistics.prior, belief.shared[Shared.STRANDED] * statistics.has_curve
-    raised = prior.owner_share * stranded
-    doubt = statistics.has_curve * prior.owner_sd**2 + (prior.owner_share_sd * stranded) ** 2
     for field in range(Summary.SOC_PER_CHARGE, Summary.PLACE):
         summary[field] = 0.0
     for p in range(count):
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
-        work[0, p], work[1, p] = mean[state.PLACE], frame.soc_variance(mean, covariance)
-        work[2, p], work[3, p] = mean[state.CAPACITY], frame.capacity_variance(covariance) + _SENSOR_GAIN_SD**2
-        soc, short = clip(mean[state.PLACE]), 0.0
-        if statistics.has_curve and not statistics.steep_at_full and not belief.shared[Shared.TOLD_FULL]:
-            short = max(-mean[FIRST_KNOT + len(statistics.shift_soc) - 1], 0.0)
-        work[0, p] -= (1.0 - soc) * raised + soc * prior.owner_top * short
-        work[1, p] += (1.0 - soc) ** 2 * doubt + (soc * prior.owner_top_sd * short) ** 2
-        work[2, p] += prior.owner_top * short - raised
-        work[3, p] += doubt + (prior.owner_top_sd * short) ** 2
+        empty, empty_variance, full, full_variance = _owners_ends(statistics, belief.shared, mean)
+        soc = clip(mean[state.PLACE])
+        work[0, p] = mean[state.PLACE] - (1.0 - soc) * empty - soc * full
+        work[1, p] = frame.soc_variance(mean, covariance) + (1.0 - soc) ** 2 * empty_variance + soc**2 * full_variance
+        work[2, p] = mean[state.CAPACITY] + full - empty
+        work[3, p] = frame.capacity_variance(covariance) + empty_variance + full_variance + _SENSOR_GAIN_SD**2
         summary[Summary.SOC_PER_CHARGE] += weights[p] * sign_of(marks) * math.exp(-work[2, p])
         summary[Summary.REVERSED] += weights[p] * (marks[Mark.SENSOR] == state.REVERSED)
         summary[Summary.BLIND] += weights[p] * (marks[Mark.SENSOR] == state.BLIND)
@@ -79,6 +83,23 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     for regime in range(len(statistics.transition)):
         if marks[Mark.REGIMES + regime] > marks[Mark.REGIMES + int(summary[Summary.REGIME])]:
             summary[Summary.REGIME] = regime
+
+
+@inline
+def _owners_ends(statistics: Statistics, shared: Floats, mean: Floats) -> tuple[float, float, float, float]:
+    """How far above a family's empty the owner's lies, with its variance, and the same for full.
+
+    No voltage can tell. Some call a battery empty when its surface is, and some only when its bulk is. Some call it
+    full where their charger stops, and some where the family's curve does.
+    """
+    prior, short = statistics.prior, 0.0
+    if not statistics.has_curve:
+        return 0.0, 0.0, 0.0, 0.0
+    if not statistics.steep_at_full and not shared[Shared.TOLD]:
+        short = max(-mean[FIRST_KNOT + len(statistics.shift_soc) - 1], 0.0)
+    stranded = shared[Shared.STRANDED]
+    empty_variance = prior.owner_sd**2 + (prior.owner_share_sd * stranded) ** 2
+    return prior.owner_share * stranded, empty_variance, prior.owner_top * short, (prior.owner_top_sd * short) ** 2
 
 
 @kernel
@@ -174,9 +195,9 @@ def tell(statistics: Statistics, belief: Belief, output: Floats) -> None:
     if wide and statistics.learns and not shared[Shared.LEARNED]:
         variance = particles.covariances[likeliest(particles), state.RESISTANCE, state.RESISTANCE]
         shared[Shared.LEARNED] = output[Output.LEARNED] = variance < _LEARNED_RESISTANCE_SD**2
-    if _EMPTY_SOC + _LEAVE_SOC < soc < FULL_SOC - _LEAVE_SOC:
+    if EMPTY_SOC + _LEAVE_SOC < soc < FULL_SOC - _LEAVE_SOC:
         shared[Shared.END_SD] = 0.0
-    elif not _EMPTY_SOC < soc < FULL_SOC and deviation < (_BETTER * shared[Shared.END_SD] or _END_SD):
+    elif not EMPTY_SOC < soc < FULL_SOC and deviation < (_BETTER * shared[Shared.END_SD] or _END_SD):
         output[Output.END_SOC], output[Output.END_SD], shared[Shared.END_SD] = soc, deviation, deviation
         shared[Shared.FULL_SEEN if soc > 0.5 else Shared.EMPTY_SEEN] = 1.0
 

@@ -28,8 +28,17 @@ _NEGLIGIBLE = 1e-11  # a weight from which no hypothesis comes back before it is
 _SURVIVAL_POWER = 0.25  # on the weights, so that an unlikely hypothesis has time to prove itself
 # The states by which particles are compared, each with a standard deviation below which differences do not matter.
 # The SoC and the capacity between the ends come first.
-_TRAITS = ((PLACE, 0.004), (CAPACITY, 0.01), (PLACE, 0.01), (CAPACITY, 0.02), (OFFSET, 2e-4), (DRAIN, 2e-4))
-_TRAITS += ((RESISTANCE, 0.05), (FIRST_TRAIT - 1, 0.03), (FIRST_KNOT + 4, 0.02))
+_TRAITS = (
+    (PLACE, 0.004),
+    (CAPACITY, 0.01),
+    (PLACE, 0.01),
+    (CAPACITY, 0.02),
+    (OFFSET, 2e-4),
+    (DRAIN, 2e-4),
+    (RESISTANCE, 0.05),
+    (FIRST_TRAIT - 1, 0.03),  # the slowest branch
+    (FIRST_KNOT + 4, 0.02),  # the middle of the curve
+)
 
 
 @inline
@@ -111,7 +120,8 @@ def thin(pool: Particles, kept: Particles, near: float, draw: float) -> None:
         order[place] = p
 
     distinct = 0
-    for p in order:
+    for place in range(count):
+        p = order[place]
         if weights[p] > _NEGLIGIBLE and not _join(pool, traits, p, order[:distinct], near):
             order[distinct], distinct = p, distinct + 1
     survivors = min(distinct, len(kept.weights))
@@ -173,7 +183,7 @@ def _draw_survivors(weights: Floats, order: np.ndarray, survivors: int, draw: fl
         sure += 1
     teeth, found = (survivors - sure) / max(rest, 1e-300), sure
     for place in range(sure, len(order)):
-        draw += teeth * weights[order[place]] ** _SURVIVAL_POWER
+        draw += teeth * float(weights[order[place]]) ** _SURVIVAL_POWER
         if draw >= 1.0 and found < survivors:
             order[found], order[place] = order[place], order[found]
             draw, found = draw - 1.0, found + 1

@@ -1,0 +1,57 @@
+"""What may change at a stroke: the count, the sensor, or the battery."""
+
+import math
+
+from estimator.filters.circuit import gaussian, state
+from estimator.filters.circuit.dynamics import DAY_S, WORKING_C_RATE
+from estimator.filters.circuit.prior import Statistics
+from estimator.filters.circuit.state import BLIND, PLACE, REVERSED, SOUND, Belief, Mark, Particles, Shared, Window
+from estimator.filters.circuit.thinning import branch, likeliest, with_room
+from twin.kernels import kernel
+
+PERIOD_S = 1800.0
+"""Jumps are proposed at least this often."""
+_LOST_SD, _OFFSET_SD, _DRAIN_SD, _CAPACITY_SD, _RESISTANCE_SD = 0.15, 0.015, 0.003, 0.5, 0.5  # the sizes of jumps
+_TOGETHER = 0.7  # the correlation of those of the capacity and the resistance
+_MENDED_ODDS = 10.0  # for a blind sensor that is seen to move again
+
+
+@kernel
+def propose(statistics: Statistics, belief: Belief) -> Particles:
+    """Branch over what may have jumped since the last time. Jumps are rare, so only the likeliest particle does."""
+    prior, shared, window, best = statistics.prior, belief.shared, belief.window, likeliest(belief.particles)
+    pool, seconds = with_room(belief.particles, 7), shared[Shared.SINCE_JUMP_S]
+    weight, sensor = pool.weights[best] * min(seconds / DAY_S, 1.0), pool.marks[best, Mark.SENSOR]
+    for rate, index, deviation in (
+        (prior.lost_rate, PLACE, _LOST_SD),
+        (prior.offset_rate * (window[Window.ZERO_S] == 0.0), state.OFFSET, _OFFSET_SD),
+        (prior.drain_rate * (window[Window.ZERO_S] > 0.0), state.DRAIN, _DRAIN_SD),
+        (prior.resistance_rate, state.RESISTANCE, _RESISTANCE_SD),
+        (prior.capacity_rate, state.CAPACITY, _CAPACITY_SD),
+    ):
+        if rate:
+            covariance = pool.covariances[branch(pool, best, weight * rate)]
+            covariance[index, index] += deviation**2
+            if index == state.CAPACITY:  # a pack that drops out, or a sensor's scale, moves the resistance too
+                covariance[state.RESISTANCE, state.RESISTANCE] += deviation**2
+                covariance[state.RESISTANCE, index] -= _TOGETHER * deviation**2
+                covariance[index, state.RESISTANCE] -= _TOGETHER * deviation**2
+
+    still = window[Window.STILL_S] > 0.5 * window[Window.SECONDS]
+    miscount = min(math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]), WORKING_C_RATE) * min(seconds, PERIOD_S) / 3600.0
+    miscount += _LOST_SD * min(abs(shared[Shared.READING]), 1.0) * (shared[Shared.AGE_S] < seconds)
+    for other, rate in ((SOUND, prior.mended_rate), (REVERSED, prior.reversed_rate), (BLIND, prior.blind_rate * still)):
+        chance = weight * rate
+        if sensor == BLIND:  # it has mended once it moves, or if it stood at zero, once it reads both ways
+            mended = shared[Shared.SEEN_IN] + shared[Shared.SEEN_OUT] > shared[Shared.STILL_AT_ZERO]
+            chance = _MENDED_ODDS * pool.weights[best] * (other == SOUND and mended)
+            chance += weight * prior.reversed_rate * (other == SOUND and not still)
+        if other != sensor and chance:
+            child = branch(pool, best, chance)
+            pool.marks[child, Mark.SENSOR] = other
+            pool.covariances[child, PLACE, PLACE] += miscount**2
+            pool.covariances[child, state.RESISTANCE, state.RESISTANCE] += (0.5 * _RESISTANCE_SD) ** 2
+            if other == BLIND or sensor == BLIND:
+                deviation = prior.blind_sd if other == BLIND else prior.drain_sd
+                gaussian.reset(pool.means[child], pool.covariances[child], state.DRAIN, 0.0, deviation**2)
+    return pool
