@@ -51,7 +51,9 @@ def test_a_field_or_a_state_that_was_not_saved_starts_from_its_prior():
     lacking = {"filter.shared": "idle_s", "filter.marks": "gained", "outlook": "capacity_sd", "sensors": "peak_c_rate"}
     for name, field in lacking.items():
         state[name] = recfunctions.drop_fields(state[name], field, usemask=False)
-    state["filter.states"] = labels([*names_in(state["filter.states"])[:-1], "of_a_later_release"])
+    names = ["of_a_later_release" if name == "drain" else name for name in names_in(state["filter.states"])]
+    assert "of_a_later_release" in names
+    state["filter.states"] = labels(names)
     second = Pipeline(PLAIN)
     second.restore(stored(state))
     assert second.feed(rest).soc == pytest.approx(first.feed(rest).soc, abs=0.002)

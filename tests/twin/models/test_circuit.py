@@ -71,7 +71,7 @@ def test_a_model_saved_by_a_windows_editor_is_the_same_model(encoding, tmp_path)
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format": 3}, "has format 3"),
+        ({"format": 4}, "has format 4"),
         ({"kind": "neural"}, "must be circuit or linear"),
         ({"capacity_ah": -1}, "capacity_ah"),
         ({"ocv_v": [[4.2, 3.0]]}, "ocv_v must rise"),
