@@ -1,91 +1,96 @@
-"""The script that tests and searches the estimator's constants."""
+"""The scripts that test the estimator's rules and fit its constants."""
 
 import math
-import subprocess
-import sys
-from pathlib import Path
 
+import numpy as np
 import pytest
-from estimator.learning.online import smoothing
-from scripts.dials import dials, value_of
 
 import packtwin
-from estimator.filters.circuit import prior
+from estimator.filters.circuit.prior import FAMILY_PRIOR
 from scripts import tune
 from scripts.rules import RULES
+from scripts.trials import DEFAULTS, case_of, trials_of
 from tests.estimator.owners import RATED_AH, Cell, cycles, run
-from twin.progress import silent
 
-IN_A_KERNEL = """
-from estimator.filters.circuit.ends import knee_sd
-from scripts.dials import dials
-with dials(["ends._KNEE_SD"]) as turn:
-    for values in ({"ends._KNEE_SD": 2.0}, {"ends._KNEE_SD": 3.0}, {}):
-        turn(values)
-        print(knee_sd(0.25))
-"""
+SCALE, CHANCE = "family.count_walk", "family.poor_sensor_chance"
 
 
-def test_every_rule_and_searched_name_is_a_constant_that_the_rule_would_change():
-    assert all(value_of(name) > 0 for name in tune.SEARCHED)
-    for name, rule in RULES.items():
-        assert [value_of(constant) for constant in rule.off] != list(rule.off.values()), name
-
-
-def test_a_constant_changes_inside_a_kernel_that_is_already_compiled():
-    root = Path(tune.__file__).parents[1]
-    done = subprocess.run([sys.executable, "-c", IN_A_KERNEL], cwd=root, capture_output=True, text=True, timeout=280)
-    assert done.returncode == 0, done.stderr
-    assert [float(word) for word in done.stdout.split()] == [0.5, 0.75, 0.25 * value_of("ends._KNEE_SD")]
-
-
-def test_a_prior_changes_wherever_it_was_imported_and_is_put_back():
-    before = prior.FAMILY_PRIOR
-    with dials(["family.soc_drift"]) as turn:
-        turn({"family.soc_drift": 7.0})
-        assert smoothing.FAMILY_PRIOR.soc_drift == prior.FAMILY_PRIOR.soc_drift == 7.0
-    assert smoothing.FAMILY_PRIOR == prior.FAMILY_PRIOR == before
-
-
-def test_the_search_walks_to_the_least_of_a_known_loss_and_leaves_what_does_not_matter():
-    names = ["family.idle_s", "family.detail_soc"]
-    idle_s, detail_soc = map(value_of, names)
-    bowl = tune.DataSet("bowl", True, lambda seed: 1 + math.log(value_of(names[0]) * tune.STEP**2 / idle_s) ** 2)
-    with dials(names) as turn:
-        *_, last = tune.search([bowl], names, turn, silent)
-    found = dict(part.split(" = ") for part in last.removeprefix("best: ").split(", "))
-    assert float(found[names[0]]) == pytest.approx(idle_s / tune.STEP**2, rel=0.05)
-    assert float(found[names[1]]) == detail_soc
-
-
-def test_the_ablation_finds_what_a_battery_needs_and_what_it_does_not(tmp_path, capsys):
+@pytest.fixture
+def folder(tmp_path):
+    """One battery, whose sensor is a poor one."""
     cell = Cell("lfp", offset_c=0.005)
     packtwin.write_log(tmp_path / "house.csv", run(cell, 0.7, cycles(cell, 6, 0.3)))
     (tmp_path / "batteries.csv").write_text(
         f"name,family,series,rated_ah,last_ah,reference\nhouse,lfp,1,{RATED_AH},{RATED_AH},simulated\n"
     )
-    tune.main(["ablate", str(tmp_path), "--only", "poor_sensor", "told_wrong", "aged"])
-    verdicts = {cells[1]: cells[-2] for line in capsys.readouterr().out.splitlines() if (cells := line.split("|"))}
-    assert verdicts[" poor_sensor "] == " needed "  # its sensor is one
-    assert verdicts[" told_wrong "] == " free "  # it is told no start
-    assert verdicts[" aged "] == " not tried "  # a family has no such hypothesis
+    return tmp_path
+
+
+def test_the_rules_are_few_and_each_is_switched_off_by_changing_constants_that_exist():
+    assert len(RULES) <= 35
+    for name, off in RULES.items():
+        assert off.keys() <= DEFAULTS.keys(), name
+        assert any(DEFAULTS[constant] != value for constant, value in off.items()), name
+
+
+def test_a_trial_runs_the_filter_that_users_get():
+    cell, model = Cell("nmc"), packtwin.load_model("nmc").resized(series=1, capacity_ah=RATED_AH)
+    log = run(cell, 0.7, cycles(cell, 2, 0.3))
+    case = case_of(log, log.soc_ref, np.full(len(log), True), model)
+    found = packtwin.estimate(log, "nmc", series=1, capacity_ah=RATED_AH)
+    assert case.run(model, FAMILY_PRIOR)[-200:, 0] == pytest.approx(found.soc[-200:], abs=1e-9)
+
+
+def test_a_constant_changes_one_trial_and_not_the_next(folder):
+    [trial] = trials_of(folder, ())
+    usual = trial({}, 0)
+    assert trial({SCALE: 10 * DEFAULTS[SCALE]}, 0) != usual
+    assert trial({"families.lfp_noise_v": 0.05}, 0) != usual
+    assert trial({"fitted.count_walk": 1.0}, 0) == trial({}, 0) == usual
+
+
+def test_the_search_walks_to_the_least_of_a_known_loss_and_leaves_what_does_not_matter():
+    best, idle = {SCALE: DEFAULTS[SCALE] / 3, CHANCE: 0.8}, "family.drain_sd"
+
+    def bowl(values, _):
+        return sum(math.log(values[name] / value) ** 2 for name, value in best.items())
+
+    *_, found = tune.search([[bowl]], [*best, idle], rounds=60, jobs=1)
+    assert {name: found[name] for name in best} == pytest.approx(best, rel=0.1)
+    assert 0.5 < found[idle] / DEFAULTS[idle] < 2
+
+
+def test_the_search_never_tries_a_chance_above_one():
+    tried = []
+    list(tune.search([[lambda values, _: tried.append(values[CHANCE]) or -values[CHANCE]]], [CHANCE], 30, 1))
+    assert 0.95 < max(tried) < 1
+
+
+def test_the_ablation_finds_what_a_battery_needs_and_what_it_does_not(folder, capsys, monkeypatch):
+    rules = {"offset": {"family.good_offset_sd": 1e-6, CHANCE: 0.0}, "told_wrong": {"family.told_wrong_chance": 0.0}}
+    monkeypatch.setattr(tune, "RULES", rules)
+    tune.main(["ablate", str(folder), "--jobs", "1"])
+    changes = dict(line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()[2:])
+    assert float(changes["offset"].split()[0]) > 20
+    assert changes["told_wrong"] == "same"  # it is told no start
+
+
+def test_the_ablation_gives_a_cost_with_its_standard_error_over_the_batteries():
+    def loss(values, number):
+        return 2 + bool(values) * (0.1 + 0.4 * (-1) ** number)
+
+    *_, row = tune.ablate({"noisy": [loss] * 100}, {"rule": {SCALE: 0.0}}, jobs=1)
+    assert row == "| rule | +5.0 ± 2.0 |"
 
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
-    [(["search", "--only", "ends._NONE"], "not a constant"), (["ablate", "--only", "aged"], "no batteries.csv")],
+    [
+        (["search", "--only", "family.none"], "no constant family.none"),
+        (["ablate", "--only", "none"], "no rule none"),
+        (["ablate"], "no batteries.csv"),
+    ],
 )
 def test_a_wrong_name_or_folder_is_named(tmp_path, arguments, words):
     with pytest.raises(SystemExit, match=words):
         tune.main([arguments[0], str(tmp_path), *arguments[1:]])
-
-
-@pytest.mark.parametrize(("cost", "verdict"), [(0.0, "free"), (0.5, "needed")])
-def test_the_ablation_tells_a_cost_from_what_the_seed_does(cost, verdict):
-    def loss(seed):
-        is_off = value_of("fitted.aged_chance") == 0
-        return 1 + is_off * (cost + 0.2 * (-1) ** seed + 0.02)
-
-    with dials(RULES["aged"].off) as turn:
-        *_, row = tune.ablate([tune.DataSet("noisy", False, loss)], {"aged": RULES["aged"]}, turn, silent)
-    assert row.split("|")[-2].strip() == verdict

@@ -37,6 +37,7 @@ _USUAL = (1.0, 0.3)  # the lag and smoothing from which the search starts
 _CAUTIOUS = (0.0, 30.0)
 _CLEARLY_BETTER = 0.98  # errors whose ratio is nearer to one than this are a tie
 _POOR_POINTS = 8.0  # of SoC: over four times the error of any bundled model
+_POOR_REACH_POINTS = 25.0  # of the interval. Such a model has found nothing, even where its guess of a half is near
 # How far relearning expects the OCV (volts) and the other tables (in their units) to have moved.
 _RELEARNING_PULL = (0.02, 3.0)
 _GIVEN_OCV_V = 1e-5  # the same for a curve that is given, and is to stay
@@ -207,10 +208,11 @@ def _notes(training: Training, model: CircuitModel, figures: dict[str, float]) -
         notes = ["The SoC figures are for logs left out in turn, from an unknown start and with poor sensors."]
     else:
         notes = ["With fewer than three logs none can be left out, so the SoC figures are optimistic."]
-    if figures.get("soc_error_points", 0.0) > _POOR_POINTS:
+    error, reach = figures.get("soc_error_points", 0.0), figures.get("half_width_points", 0.0)
+    if error > _POOR_POINTS or reach > _POOR_REACH_POINTS:
         notes.append(
-            f"This model is poor: it misses the SoC of these logs by {figures['soc_error_points']:.0f} points. Check "
-            "the current's sign and unit, soc_ref, --capacity-ah and --series, or record more."
+            f"This model is poor: it misses the SoC of these logs by {error:.0f} points, with an interval of "
+            f"±{reach:.0f}. Check the current's sign and unit, soc_ref, --capacity-ah and --series, or record more."
         )
     low, high = model.soc_range
     if high - low < _NARROW_SOC:

@@ -33,7 +33,8 @@ def test_logs_that_never_reach_an_end_promise_no_more_than_the_model_keeps():
     log = run(cell, 0.7, PARTIAL * 2, seed=7)
     found = packtwin.estimate(log, model)
     assert any("never reach full" in note for note in report["notes"])
-    assert 0.01 < error(log, found).mean() < 2 * report["soc_error_points"] / 100
+    assert report["soc_error_points"] > 1
+    assert error(log, found).mean() < 2 * report["soc_error_points"] / 100
     assert held(log, found) > 0.9
     assert "ok" not in set(found.status)
 

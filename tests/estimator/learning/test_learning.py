@@ -1,23 +1,21 @@
 """A battery's own model, learned as it runs."""
 
-import os
-import pickle
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
-from estimator.learning.online.refitting import run_refit
-from estimator.learning.online.smoothing import smooth
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import packtwin
+from estimator.learning.labelling.field import label
 from estimator.learning.pipeline import LearningPipeline
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
 from tests.estimator.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, held, joined, later, run
+from tests.seeds import every_seed
+from twin.progress import silent
 
-every_seed = pytest.mark.parametrize("seed", range(int(os.environ.get("PACKTWIN_SEEDS", 2))))
 both = pytest.mark.parametrize("family", ["lfp", "nmc"])
 
 
@@ -42,14 +40,14 @@ def test_the_curve_is_learned_and_serves_a_sibling(family, seed, tmp_path):
         np.arange(0.1, 0.95, 0.01),
     )
     estimator.feed(run(cell, 0.6, full_charge(cell) + cycles(cell, 5, 0.005), seed).samples())
-    assert curve_error_v(estimator.model, cell, soc) < min(0.008, 0.6 * curve_error_v(estimator.family, cell, soc))
+    assert curve_error_v(estimator.own_model(), cell, soc) < min(0.008, 0.6 * curve_error_v(estimator.family, cell, soc))
     assert estimator.learning() == {
         "learning": "learned",
         "learned_share": pytest.approx(1, abs=0.02),
         "learning_advice": None,
     }
 
-    packtwin.save_model(estimator.model, tmp_path / "mine.json")
+    packtwin.save_model(estimator.own_model(), tmp_path / "mine.json")
     log = run(replace(cell, offset_c=0.0), 0.55, [(-0.2, ("soc", 0.15))], seed)
     own = packtwin.estimate(log, tmp_path / "mine.json")
     assert error(log, own)[-40:].mean() < 0.02
@@ -61,9 +59,8 @@ def test_the_curve_is_learned_and_serves_a_sibling(family, seed, tmp_path):
 def test_one_full_charge_anchors_weeks_of_partial_cycles_with_an_offset(family, seed):
     cell = Cell(family, health=0.97, offset_c=0.002)
     log = run(cell, 0.9, full_charge(cell) + partial(30), seed)
-    estimator = learner(family, seed=seed, room=600)
+    estimator = learner(family, seed=seed)
     found = estimator.feed(log.samples())
-    assert estimator.history.count("dropped") > 1000  # so the full charge has long left the recent rows
     assert error(log, found)[len(log) // 2 :].mean() < 0.02
     assert held(log, found) > 0.8
     assert "empty" in estimator.learning()["learning_advice"]
@@ -74,28 +71,25 @@ def test_labels_go_back_from_a_full_charge_and_across_gaps(seed):
     cell = Cell("lfp", health=0.97, offset_c=0.003)
     log = run(cell, 0.6, partial(3) + full_charge(cell), seed)
     log = log[np.convolve(np.abs(log.current_a) > 0.7, np.ones(21), "same") > 0]
-    estimator = learner("lfp", deferred=True)
-    found, request = estimator.feed(log.samples()), estimator.request()
-    labels = smooth(request.family, request.recent, request.rare)
-    truth = log.soc_ref[np.searchsorted(found.samples, request.recent["sample"])]
-    assert np.count_nonzero(request.recent["gap_s"]) >= 5
-    assert np.abs(labels.soc - truth).mean() < 0.015
-    assert np.mean(np.abs(labels.soc - truth) < 2 * labels.soc_sd + 0.005) > 0.9
-    assert labels.offset == pytest.approx(0.003, abs=0.001)
+    counted = np.cumsum(log.current_a * log.dt_s * (log.dt_s < 900)) / 3600 / RATED_AH
+    labels = label([log], learner("lfp").family, [counted], None, silent)
+    errors = np.abs(labels.soc[0] - log.soc_ref)
+    assert np.count_nonzero(log.dt_s > 900) >= 5
+    assert errors.mean() < 0.015
+    assert np.mean(errors < 2 * labels.soc_sd[0] + 0.005) > 0.9
+    assert labels.offset_c_rate == pytest.approx(0.003, abs=0.001)
 
 
 @both
 @every_seed
-def test_a_new_model_makes_no_jump(family, seed):
-    cell, estimator, jumps = Cell(family, offset_c=0.003), learner(family, seed=seed, deferred=True), []
-    log = run(cell, 0.9, full_charge(cell) + partial(6), seed)
-    for time_s, current_a, voltage_v in zip(log.time_s, log.current_a, log.voltage_v, strict=True):
-        before = estimator.step(time_s, current_a, voltage_v, 22.0)
-        request = estimator.take_request()
-        if request and estimator.take_refit(run_refit(pickle.loads(pickle.dumps(request)))):
-            jumps.append(estimator.step(time_s + 0.01, current_a, np.nan, 22.0).soc - before.soc)
-    assert jumps
-    assert np.abs(jumps).max() < 0.001
+def test_asking_for_the_learned_model_changes_no_estimate(family, seed):
+    cell, asked = Cell(family, offset_c=0.003), learner(family, seed=seed)
+    log, parts = run(cell, 0.9, full_charge(cell) + partial(3), seed), []
+    for first in range(0, len(log), 250):
+        parts.append(asked.feed(log[first : first + 250].samples()).soc)
+        model = asked.own_model()
+    assert model is not asked.family
+    np.testing.assert_array_equal(np.concatenate(parts), learner(family, seed=seed).feed(log.samples()).soc)
 
 
 @every_seed
@@ -115,7 +109,7 @@ def test_a_history_that_teaches_nothing_leaves_the_family_in_place(use):
     routine = [*full_charge(cell), (0.0, ("s", 21 * DAY_S))] if use == "float" else [(0.1, ("soc", 0.95))]
     estimator = learner("lfp")
     estimator.feed(run(cell, 0.95 if use == "float" else 0.05, routine).samples())
-    assert estimator.model is estimator.family
+    assert estimator.own_model() is estimator.family
     assert estimator.learning()["learning"] == "family"
 
 
@@ -128,7 +122,7 @@ def test_a_battery_that_was_never_full_says_so():
 
 
 @pytest.mark.parametrize(("fault", "kind"), [("voltage_v", "stuck_sensor"), ("current_a", "reversed_current")])
-def test_nothing_is_learned_from_a_faulty_sensor(fault, kind):
+def test_two_hours_of_a_faulty_sensor_do_not_spoil_the_curve(fault, kind):
     cell, soc = Cell("nmc"), np.arange(0.15, 0.95, 0.01)
     log = run(cell, 0.9, cycles(cell, 7, 0.005))
     column, first = getattr(log, fault).copy(), np.flatnonzero((log.soc_ref < 0.8) & (log.current_a < -5))
@@ -136,21 +130,24 @@ def test_nothing_is_learned_from_a_faulty_sensor(fault, kind):
     column[first : first + 120] = column[first] if fault == "voltage_v" else -column[first : first + 120]
     estimator = learner("nmc")
     estimator.feed(replace(log, **{fault: column}).samples())
-    rows = estimator.history.recent
     assert kind in estimator.event_counts
-    assert not rows["readings"][(rows["sample"] > first + 40) & (rows["sample"] < first + 120)].any()
-    assert curve_error_v(estimator.model, cell, soc) < 0.008
+    assert curve_error_v(estimator.own_model(), cell, soc) < 0.008
 
 
-def test_the_history_is_bounded_and_keeps_a_cold_day_of_long_ago():
-    cell, estimator = Cell("nmc"), learner("nmc", deferred=True)
-    cold = run(replace(cell, ohm_ah=0.35), 0.99, cycles(cell, 1, 0.2))
-    warm = run(cell, 0.99, cycles(cell, 1, 0.2))
-    days = [replace(cold, temperature_c=0 * cold.time_s - 5), *[warm] * 60]
-    estimator.feed(joined(*(later(day, n * DAY_S) for n, day in enumerate(days))).samples())
-    assert estimator.history.count("dropped") > 5000
-    assert np.count_nonzero(estimator.history.rare["temperature_c"] < 0) > 30
-    assert len(encode_checkpoint(estimator.learning_state(), "", "rbpf")) < 500_000
+def cold_over_warm(model):
+    ohm_ah = model.resistance_ohm_ah.sum(axis=0).mean(axis=1)
+    return np.divide(*np.interp([-5, 22], model.temperatures_c, ohm_ah))
+
+
+def test_what_is_saved_is_bounded_and_keeps_a_cold_day_of_long_ago():
+    cell, estimator = Cell("nmc"), learner("nmc")
+    cold = run(replace(cell, ohm_ah=5 * cell.ohm_ah), 0.99, cycles(cell, 1, 0.2))
+    cold, warm = replace(cold, temperature_c=0 * cold.time_s - 5), run(cell, 0.99, cycles(cell, 1, 0.2))
+    estimator.feed(joined(*(later(day, n * DAY_S) for n, day in enumerate([warm, cold, *[warm] * 60]))).samples())
+    saved = [encode_checkpoint(state, "", "rbpf") for state in (estimator.learning_state(), estimator.state())]
+    print("FIG", cold_over_warm(estimator.own_model()), cold_over_warm(estimator.family), [*map(len, saved)])
+    assert sum(map(len, saved)) < 100_000
+    assert abs(cold_over_warm(estimator.own_model()) - 5) < 0.5 * abs(cold_over_warm(estimator.family) - 5)
 
 
 SHORT = run(Cell("lfp"), 0.9, cycles(Cell("lfp"), 2, 0.3))
@@ -167,7 +164,7 @@ def test_splitting_the_samples_or_restarting_between_them_changes_nothing(cuts):
         estimator = learner("lfp", seed=5)
         estimator.restore_learning(decode_checkpoint(saved[0], "rbpf")[0])
         estimator.restore(decode_checkpoint(saved[1], "rbpf")[0])
-    assert whole.model is not whole.family
+    assert whole.own_model() is not whole.family
     np.testing.assert_array_equal(np.concatenate(parts), expected.soc)
 
 

@@ -1,6 +1,6 @@
 """The circuit filter against exact answers, and under the conditions that it must survive."""
 
-import itertools
+import copy
 
 import numpy as np
 import pytest
@@ -12,9 +12,10 @@ from scipy.stats import norm
 import packtwin
 from estimator.filters.base import Output
 from estimator.filters.circuit.filter import CircuitFilter
-from estimator.filters.circuit.prior import Prior
+from estimator.filters.circuit.prior import FITTED_PRIOR
 from estimator.filters.mixture import summarise
 from tests.estimator.filters.circuit.batteries import estimate, string, unlike
+from tests.seeds import every_seed
 from twin.models.circuit import CircuitModel, Errors
 
 NAME = "panasonic-18650pf"
@@ -25,75 +26,91 @@ STRAIGHT = CircuitModel(
     capacity_ah=1,
     voltage_range_v=(3, 4.2),
     ocv_v=[[3.2, 4.2]],
-    resistance_ohm_ah=[[[0.1]]],
+    time_constants_s=[10],
+    resistance_ohm_ah=[[[0.1]], [[0.0]]],
     noise_v=[[0.01]],
     step_s=1,
     errors=Errors(bias=0.8, bias_s=50, gain=0),
 )
-NOTHING_ELSE_UNKNOWN = Prior(
-    **dict.fromkeys(
-        ("aged_chance", "told_wrong_chance", "good_offset_sd", "poor_offset_sd", "fade_sd", "growth_sd"), 0.0
-    ),
-    **dict.fromkeys(
-        ("offset_drift", "fade_drift", "growth_drift", "sensor_v", "cell_bias_v", "jump_rate", "drain_sd"), 0.0
-    ),
-    resting_pace=1.0,
-    most_idle=1.0,
-    allows_unlike=False,
-    told_sd=0.03,
-    soc_drift=1e-6,
-    outlier_score=1e9,
-    split_sd=1.0,
+CHAIN, GAINS, NOISES = np.array([[0.8, 0.2], [0.2, 0.8]]), np.array([1.0, 1.3]), np.array([1.0, 3.0])
+SWITCHING = STRAIGHT.changed(transition=CHAIN, regime_resistance=GAINS, regime_noise=NOISES)
+DOUBTS = ("aged_chance", "rated_chance", "wrong_chance", "swap_chance", "_sd", "_rate", "_walk", "_walk_per_charge", "sensor_v", "bias_v", "aliasing")
+NOTHING_ELSE_UNKNOWN = FITTED_PRIOR._replace(
+    **{name: 0.0 for name in FITTED_PRIOR._fields if name.endswith(DOUBTS)}
+    | {"told_sd": 0.03, "count_walk": np.sqrt(1e-6 * 86_400), "white": 1.0, "tempering": 1.0, "outlier_score": 1e9}
 )
 
 
-def run(model, inputs, particles):
+def run(model, inputs):
     outputs = np.empty((len(inputs), len(Output)))
-    CircuitFilter(model, initial_soc=0.6, particles=particles, seed=0, prior=NOTHING_ELSE_UNKNOWN).run(inputs, outputs)
+    CircuitFilter(model, initial_soc=0.6, particles=9, seed=0, prior=NOTHING_ELSE_UNKNOWN).run(inputs, outputs)
     return outputs
 
 
-def straight_rows(count, seed=0):
+def straight_rows(count, seed):
+    """The current never pauses, so each row is a window of its own."""
     random = np.random.default_rng(seed)
-    c_rate = random.normal(-1, 1, count)
+    c_rate = random.uniform(-2, -0.2, count)
     voltage_v = 3.2 + 0.62 + np.cumsum(c_rate) / 3600 + 0.1 * c_rate + random.normal(0, 0.02, count)
     return np.column_stack([np.ones(count), c_rate, voltage_v, np.full(count, np.nan)])
 
 
-def kalman(inputs, gains, noises):
-    """filterpy's mean and variance of the SoC after each row, and the rows' likelihood, on one path of regimes."""
+def first_peer():
+    """filterpy's filter of the SoC and the voltage's lasting error."""
     peer, keep = KalmanFilter(dim_x=2, dim_z=1), np.exp(-1 / 50)
     peer.x, peer.P, peer.H = np.array([0.6, 0.0]), np.diag([0.03**2, 0.8**2]), np.array([[1.0, 0.01]])
     peer.F, peer.Q = np.diag([1.0, keep]), np.diag([1e-6, 0.8**2 * (1 - keep**2)])
-    found, log_likelihood = [], 0.0
-    for (_, c_rate, voltage_v, _), gain, noise in zip(inputs, gains, noises, strict=False):
-        peer.predict()
-        peer.x[0] += c_rate / 3600
-        peer.update(voltage_v - 3.2 - gain * 0.1 * c_rate, R=(0.01 * noise) ** 2)
-        log_likelihood += peer.log_likelihood
-        found.append((peer.x[0], peer.P[0, 0]))
-    return *np.array(found).T, np.exp(log_likelihood)
+    return peer
 
 
-def test_one_regime_is_the_kalman_filter():
-    inputs = straight_rows(200)
-    mean, variance, _ = kalman(inputs, itertools.repeat(1.0), itertools.repeat(1.0))
-    outputs = run(STRAIGHT, inputs, 1)
-    assert outputs[:, Output.SOC] == pytest.approx(mean, abs=1e-5)
-    assert outputs[:, Output.SOC_HIGH] == pytest.approx(norm.ppf(0.95, mean, np.sqrt(variance)), abs=1e-5)
+def stepped(peer, row, regime):
+    peer, (_, c_rate, voltage_v, _) = copy.deepcopy(peer), row
+    peer.predict()
+    peer.x[0] += c_rate / 3600
+    peer.update(voltage_v - 3.2 - GAINS[regime] * 0.1 * c_rate, R=(0.01 * NOISES[regime]) ** 2)
+    return peer
 
 
-def test_many_particles_approach_the_posterior_over_every_path_of_regimes():
-    chain, gains, noises = np.array([[0.8, 0.2], [0.2, 0.8]]), np.array([1.0, 1.3]), np.array([1.0, 3.0])
-    model, inputs = STRAIGHT.changed(transition=chain, regime_resistance=gains, regime_noise=noises), straight_rows(7)
-    means, weights = [], []
-    for path in map(np.array, itertools.product(range(2), repeat=len(inputs))):
-        mean, _, likelihood = kalman(inputs, gains[path], noises[path])
-        means.append(mean[-1])
-        weights.append(likelihood * chain[path[:-1], path[1:]].prod())
-    exact = np.average(means, weights=weights)
-    assert abs(means[0] - exact) > 1e-3
-    assert run(model, inputs, 20_000)[-1, Output.SOC] == pytest.approx(exact, abs=2e-4)
+def moments(peers, weights):
+    mean = np.average([peer.x for peer in peers], 0, weights)
+    return mean, np.average([peer.P + np.outer(peer.x - mean, peer.x - mean) for peer in peers], 0, weights)
+
+
+def assert_says(output, mean, covariance):
+    high = norm.ppf(0.95, mean[0], np.sqrt(covariance[0, 0]))
+    assert output[[Output.SOC, Output.SOC_HIGH]] == pytest.approx([mean[0], high], abs=1e-5)
+
+
+@every_seed
+def test_one_regime_is_the_kalman_filter(seed):
+    inputs, peer = straight_rows(200, seed), first_peer()
+    for row, output in zip(inputs, run(STRAIGHT, inputs), strict=True):
+        peer = stepped(peer, row, 0)
+        assert_says(output, peer.x, peer.P)
+
+
+@every_seed
+def test_two_regimes_are_the_generalised_pseudo_bayesian_filter_of_the_first_order(seed):
+    inputs, peer, chances = straight_rows(50, seed), first_peer(), np.full(2, 0.5)
+    for row, output in zip(inputs, run(SWITCHING, inputs), strict=True):
+        branches = [stepped(peer, row, regime) for regime in range(2)]
+        chances = chances @ CHAIN * [branch.likelihood for branch in branches]
+        peer.x, peer.P = moments(branches, chances)
+        assert_says(output, peer.x, peer.P)
+
+
+@every_seed
+def test_the_estimate_lies_within_a_deviation_of_the_posterior_over_every_path_of_regimes(seed):
+    inputs, paths = straight_rows(7, seed), [(first_peer(), 1.0, np.full(2, 0.5))]
+    for row in inputs:
+        paths = [
+            (branch := stepped(peer, row, regime), weight * chances[regime] * branch.likelihood, CHAIN[regime])
+            for peer, weight, chances in paths
+            for regime in range(2)
+        ]
+    peers, weights, _ = zip(*paths, strict=True)
+    mean, covariance = moments(peers, weights)
+    assert run(SWITCHING, inputs)[-1, Output.SOC] == pytest.approx(mean[0], abs=np.sqrt(covariance[0, 0]))
 
 
 @given(st.lists(st.tuples(st.floats(0.01, 1), st.floats(0, 1), st.floats(1e-3, 0.2)), min_size=1, max_size=8))
