@@ -177,9 +177,9 @@ def _draw_survivors(weights: Floats, order: np.ndarray, survivors: int, draw: fl
     """Bring so many to the front of `order`, in which the weights fall. The heaviest are sure, and the first always."""
     sure, rest = 1, 0.0
     for p in order[1:]:
-        rest += weights[p] ** _SURVIVAL_POWER
+        rest += float(weights[p]) ** _SURVIVAL_POWER
     while sure < survivors and weights[order[sure]] ** _SURVIVAL_POWER * (survivors - sure) >= rest:
-        rest -= weights[order[sure]] ** _SURVIVAL_POWER
+        rest -= float(weights[order[sure]]) ** _SURVIVAL_POWER
         sure += 1
     teeth, found = (survivors - sure) / max(rest, 1e-300), sure
     for place in range(sure, len(order)):
