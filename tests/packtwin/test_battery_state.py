@@ -41,7 +41,6 @@ def assert_agree(states, estimate):
     ):
         values = [getattr(state, name) for state in states]
         edges = np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf")
-        print("FIG", name, ((edges - [low, high]) / (high - low)).round(2))
         assert edges == pytest.approx([low, high], abs=0.12 * (high - low)), name
 
 
@@ -60,7 +59,6 @@ def test_the_draws_of_a_pack_have_its_usable_charge_and_not_that_of_its_mean_cel
     log = packtwin.simulate(scenario, duration_s=1800, seed=seed)[0].log
     estimator = packtwin.Estimator(**FITTED, series=4, seed=seed)
     found, states = estimator.feed(log), estimator.draw_states(1500, seed=seed)
-    print("FIG", np.mean([state.soc for state in states]), found.soc[-1], found.cell_soc[-1].mean(), np.mean([state.capacity_ah for state in states])/found.capacity_ah[-1])
     assert found.capacity_ah[-1] < 0.99 * np.mean(estimator.cells()["capacity_ah"])
     assert np.mean([state.soc for state in states]) == pytest.approx(found.soc[-1], abs=0.003)
     assert np.mean([state.capacity_ah for state in states]) == pytest.approx(found.capacity_ah[-1], rel=0.005)
@@ -73,7 +71,6 @@ def test_the_draws_give_the_voltage_that_was_measured(kind, seed):
     rows = 2501 + np.argmax((np.abs(life().soc_ref - 0.6) < 0.01)[2500:] & (life().current_a > 2)[2500:])
     states = fed(kind, rows, seed)[0].draw_states(seed=seed)
     voltages_v = [state.voltage_v(life().current_a[rows - 1]) for state in states]
-    print("FIG", kind, np.mean(voltages_v) - life().voltage_v[rows - 1], np.std(voltages_v))
     assert np.mean(voltages_v) == pytest.approx(life().voltage_v[rows - 1], abs=0.03)
 
 

@@ -222,4 +222,4 @@ class CircuitFilter(Filter):
 
     def draw_states(self, count: int, random: np.random.Generator) -> list[BatteryState]:
         """Of the mean stage."""
-        return [*learned.draw_states(self.model, self._belief, self.own_model(), count, random)]
+        return [*learned.draw_states(self.model, self._statistics, self._belief, self.own_model(), count, random)]

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estimator.filters.circuit import state, thinning, voltage
+from estimator.filters.circuit import state, summary, thinning, voltage
 from estimator.filters.circuit.first import no_particles
+from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import BRANCHES, FIRST_BRANCH, FIRST_KNOT, Belief, Mark, Shared, Window
 from twin.arrays import Floats
 from twin.models.battery_state import BatteryState
@@ -107,7 +108,12 @@ def own_model(model: CircuitModel, belief: Belief) -> CircuitModel:
 
 
 def draw_states(
-    model: CircuitModel, belief: Belief, shown: CircuitModel, count: int, random: np.random.Generator
+    model: CircuitModel,
+    statistics: Statistics,
+    belief: Belief,
+    shown: CircuitModel,
+    count: int,
+    random: np.random.Generator,
 ) -> Iterator[BatteryState]:
     """Draws from the particles of a filter with `model`, as states of `shown`, which is that or its `own_model`.
 
@@ -122,7 +128,9 @@ def draw_states(
     for p in np.unique(owners).tolist():
         sign = -1.0 if particles.marks[p, Mark.SENSOR] == state.REVERSED else 1.0
         draws = np.count_nonzero(owners == p)
+        empty, empty_variance, full, full_variance = summary.owners_ends(statistics, shared, particles.means[p])
         for x in random.multivariate_normal(particles.means[p], particles.covariances[p], draws, "ignore"):
+            x[[state.EMPTY, state.FULL]] += random.normal((empty, full), np.sqrt((empty_variance, full_variance)))
             place = x[state.PLACE] + sign * belief.window[Window.CHARGE] * math.exp(-x[state.CAPACITY])
             place += shared[Shared.GAP_SD] * random.standard_normal()
             span = max(1.0 + x[state.FULL] - x[state.EMPTY], 0.2)

@@ -48,7 +48,7 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         summary[field] = 0.0
     for p in range(count):
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
-        empty, empty_variance, full, full_variance = _owners_ends(statistics, belief.shared, mean)
+        empty, empty_variance, full, full_variance = owners_ends(statistics, belief.shared, mean)
         soc = clip(mean[state.PLACE])
         work[0, p] = mean[state.PLACE] - (1.0 - soc) * empty - soc * full
         work[1, p] = frame.soc_variance(mean, covariance) + (1.0 - soc) ** 2 * empty_variance + soc**2 * full_variance
@@ -86,7 +86,7 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
 
 
 @inline
-def _owners_ends(statistics: Statistics, shared: Floats, mean: Floats) -> tuple[float, float, float, float]:
+def owners_ends(statistics: Statistics, shared: Floats, mean: Floats) -> tuple[float, float, float, float]:
     """How far above a family's empty the owner's lies, with its variance, and the same for full.
 
     No voltage can tell. Some call a battery empty when its surface is, and some only when its bulk is. Some call it

@@ -165,7 +165,7 @@ def test_sync_sets_the_soc_each_time_and_keeps_the_capacity(learn):
         estimator.sync(42)
 
 
-def test_a_battery_that_is_never_seen_full_is_anchored_by_a_sync_through_later_refits():
+def test_a_battery_that_is_never_seen_full_is_anchored_by_a_sync_through_later_cycles():
     cycles = [(-0.1, ("soc", 0.5)), (0.15, ("soc", 0.85))]
     log = run(Cell("nmc"), 0.85, cycles * 6)
     top = int(np.argmax(log.soc_ref[:1500]))

@@ -40,7 +40,9 @@ def test_the_curve_is_learned_and_serves_a_sibling(family, seed, tmp_path):
         np.arange(0.1, 0.95, 0.01),
     )
     estimator.feed(run(cell, 0.6, full_charge(cell) + cycles(cell, 5, 0.005), seed).samples())
-    assert curve_error_v(estimator.own_model(), cell, soc) < min(0.008, 0.6 * curve_error_v(estimator.family, cell, soc))
+    assert curve_error_v(estimator.own_model(), cell, soc) < min(
+        0.008, 0.6 * curve_error_v(estimator.family, cell, soc)
+    )
     assert estimator.learning() == {
         "learning": "learned",
         "learned_share": pytest.approx(1, abs=0.02),
@@ -145,7 +147,6 @@ def test_what_is_saved_is_bounded_and_keeps_a_cold_day_of_long_ago():
     cold, warm = replace(cold, temperature_c=0 * cold.time_s - 5), run(cell, 0.99, cycles(cell, 1, 0.2))
     estimator.feed(joined(*(later(day, n * DAY_S) for n, day in enumerate([warm, cold, *[warm] * 60]))).samples())
     saved = [encode_checkpoint(state, "", "rbpf") for state in (estimator.learning_state(), estimator.state())]
-    print("FIG", cold_over_warm(estimator.own_model()), cold_over_warm(estimator.family), [*map(len, saved)])
     assert sum(map(len, saved)) < 100_000
     assert abs(cold_over_warm(estimator.own_model()) - 5) < 0.5 * abs(cold_over_warm(estimator.family) - 5)
 

@@ -34,7 +34,19 @@ STRAIGHT = CircuitModel(
 )
 CHAIN, GAINS, NOISES = np.array([[0.8, 0.2], [0.2, 0.8]]), np.array([1.0, 1.3]), np.array([1.0, 3.0])
 SWITCHING = STRAIGHT.changed(transition=CHAIN, regime_resistance=GAINS, regime_noise=NOISES)
-DOUBTS = ("aged_chance", "rated_chance", "wrong_chance", "swap_chance", "_sd", "_rate", "_walk", "_walk_per_charge", "sensor_v", "bias_v", "aliasing")
+DOUBTS = (
+    "aged_chance",
+    "rated_chance",
+    "wrong_chance",
+    "swap_chance",
+    "_sd",
+    "_rate",
+    "_walk",
+    "_walk_per_charge",
+    "sensor_v",
+    "bias_v",
+    "aliasing",
+)
 NOTHING_ELSE_UNKNOWN = FITTED_PRIOR._replace(
     **{name: 0.0 for name in FITTED_PRIOR._fields if name.endswith(DOUBTS)}
     | {"told_sd": 0.03, "count_walk": np.sqrt(1e-6 * 86_400), "white": 1.0, "tempering": 1.0, "outlier_score": 1e9}

@@ -39,7 +39,6 @@ def test_the_first_answer_after_a_gap_uses_its_own_voltage(family, after, seed):
     cell = Cell(family)
     log, [first] = with_gaps([measured(cell, 0.25, seed), trip(cell, after, 0.2, seed)], NIGHT_S)
     found, _ = estimate(log[: first + 1], family, seed)
-    print("FIG", family, after, found.soc_low[-1], found.soc[-1], found.soc_high[-1])
     assert found.soc[-1] == pytest.approx(after, abs=0.08)
     assert found.soc_low[-1] - 0.01 < after < found.soc_high[-1] + 0.01
 
@@ -52,7 +51,6 @@ def test_gaps_that_usually_end_at_the_owner_s_limit_are_learned(limit, seed):
     log, firsts = with_gaps([measured(cell, 0.25, seed), *trips], NIGHT_S)
     found, _ = estimate(log, "lfp", seed)
     widths = (found.soc_high - found.soc_low)[firsts]
-    print("FIG", limit, found.soc[firsts].round(2)[::3], widths.round(2)[::3])
     assert error(log, found)[firsts[-5:]].mean() < 0.03
     assert widths[-5:].mean() < 0.5 * widths[0]
 
@@ -65,7 +63,6 @@ def test_a_swapped_pack_is_named_and_estimated_afresh_and_does_not_move_the_capa
     log, firsts = with_gaps([measured(cell, 0.15, seed), *packs], gap_s)
     found, events = estimate(log, family, seed)
     told_s = [event.time_s for event in events if event.kind == "pack_swapped"]
-    print("FIG", family, gap_s, [e.kind for e in events], found.capacity_ah[[firsts[0] - 1, -1]], error(log, found)[firsts + 10].max())
     assert told_s == pytest.approx(log.time_s[firsts], abs=900)
     assert error(log, found)[firsts + 10].max() < 0.05
     assert found.capacity_ah[firsts[0] :] == pytest.approx(found.capacity_ah[firsts[0] - 1], rel=0.03)
@@ -77,7 +74,6 @@ def test_charges_that_were_not_logged_are_named_and_do_not_move_the_capacity(fam
     trips = [trip(cell, 0.995, end, seed + n) for n, end in enumerate(ends)]
     log, firsts = with_gaps([measured(cell, 0.25, seed), *trips], NIGHT_S)
     found, events = estimate(log, family, seed)
-    print("FIG", family, len(events), found.capacity_ah[[firsts[0] - 1, -1]], error(log, found)[firsts[0]:].mean(), held(log, found))
     assert {event.kind for event in events} - {"model_learned"} == {"gap", "unlogged_charge"}
     assert found.capacity_ah[firsts[0] :] == pytest.approx(found.capacity_ah[firsts[0] - 1], rel=0.03)
     assert error(log, found)[firsts[0] :].mean() < 0.03

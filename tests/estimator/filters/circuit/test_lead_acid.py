@@ -29,6 +29,5 @@ def test_a_battery_that_relaxes_for_an_hour_after_a_charge_is_still_full(tau_s, 
     log, resting = charge_and_rest(tau_s, offset_a, seed)
     ends = {"full_v": CHARGING_V, "empty_v": 10.5}
     found = packtwin.estimate(log, "other", capacity_ah=RATED_AH, **ends, learn=learn, seed=seed)
-    print("FIG", found.soc[-resting:].min())
     assert log.voltage_v[-1] < CHARGING_V - 1.3
     assert found.soc[-resting:].min() > 0.95

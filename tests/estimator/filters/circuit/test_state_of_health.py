@@ -21,7 +21,6 @@ def test_cycles_that_never_reach_empty_tell_a_worn_battery_from_a_new_one(family
     healths = []
     for cell in (Cell(family, health=0.72, offset_c=0.001), Cell(family, offset_c=0.001)):
         found = estimate(run(cell, 0.7, full_charge(cell) + cycles(cell, 8, 0.2), seed), family, seed)
-        print("FIG", family, cell.health, found.soh_low[-1], found.soh[-1], found.soh_high[-1])
         assert found.soh[-1] == pytest.approx(cell.health, rel=0.2)
         assert found.soh_source[-1] == "curve"
         healths.append(found.soh[-1])
