@@ -45,10 +45,10 @@ def watch(
     """
     before, c_rate = c_rates
     floats = statistics.steep_at_full and voltage_v >= statistics.taper_v and abs(c_rate) < _FLOAT_C_RATE
-    haste = _HASTE if voltage_v > statistics.taper_v + _WELL_ABOVE_V and shared[Shared.FLOAT_S] >= 0.0 else 1.0
-    shared[Shared.FLOAT_S] = shared[Shared.FLOAT_S] + dt_s * haste if floats else 0.0
-    if shared[Shared.FLOAT_S] > statistics.prior.float_s:
-        shared[Shared.FLOAT_S] = -statistics.prior.float_s
+    floated_s, first_s = shared[Shared.FLOAT_S], statistics.prior.float_s
+    haste = _HASTE if voltage_v > statistics.taper_v + _WELL_ABOVE_V and floated_s < first_s else 1.0
+    shared[Shared.FLOAT_S] = floated_s + dt_s * haste if floats else 0.0
+    if (shared[Shared.FLOAT_S] + first_s) // (2.0 * first_s) > (floated_s + first_s) // (2.0 * first_s):
         return statistics.prior.full_sd, 2.0 * statistics.prior.full_sd
     shared[Shared.STEADY_S] += dt_s
     if abs(voltage_v - shared[Shared.STEADY_V]) > _STEADY_V or c_rate <= max(_SWITCHED * before, 0.0):
