@@ -38,6 +38,8 @@ TUNED = {
     "lfp_hysteresis": 0.5,
     "nmc_hysteresis": 0.89,
     "lfp_hysteresis_rate": 17.0,
+    "lfp_anode": 0.05,
+    "lfp_anode_sd": 0.03,
     "knot_shift": 0.0089,
     "top_shift": 0.027,
     "stretch": 0.031,
@@ -61,6 +63,8 @@ KNOTS = {
     "nmc": (np.array([0, 0.04, 0.1, 0.2, 0.32, 0.44, 0.56, 0.68, 0.8, 0.9, 1]), np.array([0, 0.5, 1])),
 }
 """Of the shift, and of the level."""
+FULLER_ANODE = np.array([0, 0.15, 0.35, 0.6, 0.85, 1, 1, 1, 0.5, 0, 0])
+"""At the knots of `lfp`, how graphite's steps move down the SoC in a cell that fills more of its anode."""
 LEAD_ACID_CURVE = [0, 0.04, 0.15, 0.4, 0.8, 0.97, 1], [1.86, 1.925, 1.985, 2.05, 2.14, 2.18, 2.28]
 RARE_SHIFT = 0.08  # an oxide cell whose curve lies further than this to the left is rich in manganese spinel
 CREDIT = (
@@ -203,6 +207,9 @@ def lithium(tuned: dict[str, float], family: str, **fields: Any) -> CircuitModel
     level_v2 = np.cov(levels_v.T) + smooth_covariance(
         level_soc, np.full(len(level_soc), tuned[f"{family}_level_v"]), 1.0
     )
+    if family == "lfp":
+        own += tuned["lfp_anode_sd"] ** 2 * np.outer(FULLER_ANODE, FULLER_ANODE)
+        ocv_v = np.interp(SOC + tuned["lfp_anode"] * np.interp(SOC, shift_soc, FULLER_ANODE), SOC, ocv_v)
     figures = {"detail": tuned[f"{family}_detail"], "hysteresis": tuned[f"{family}_hysteresis"]}
     if family == "nmc":
         rare_shift = (tuned["rare_reach"] * shifts[~usual].mean(axis=0)).round(4)

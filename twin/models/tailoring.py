@@ -17,7 +17,7 @@ from twin.models.circuit import CircuitModel
 from twin.models.model import MAX_SERIES, Model
 from twin.models.model_file import BUNDLED_FAMILIES, load_family, load_model
 from twin.models.series import Count, check_series, count_cells, count_series, first_usable, kept
-from twin.models.voltage_ends import check_ends, with_ends
+from twin.models.voltage_ends import check_ends, is_lead_acid, with_ends
 
 _SAME_CAPACITY = 0.01
 _FILTER_FOR_FAMILIES = "rbpf"  # the others cannot allow for a family's spread, so they gain nothing from one
@@ -117,6 +117,12 @@ class Tailored:
             return count
         if earlier and _ANY_CELL_V[0] <= full_v / earlier <= _ANY_CELL_V[1]:
             return kept(earlier)
+        for cells in range(6, MAX_SERIES + 1, 6):
+            if is_lead_acid(full_v / cells, empty_v / cells):
+                return Count(
+                    cells,
+                    f"the battery is taken for {cells} lead-acid cells in series. If it is not, give its own number.",
+                )
         nominal = min(max(round(full_v / family.voltage_range_v[1]), 1), MAX_SERIES)
         reason = f"the battery is counted as {nominal} in series. For the family other, that only scales the voltages."
         return Count(nominal, reason)

@@ -48,7 +48,7 @@ def with_ends(model: Model, full_v: float | None, empty_v: float | None) -> Mode
         if len(given) < 2 or model.spread is None or model.ends is None:
             raise PacktwinError("a model that needs full_v or empty_v must be given both, and have spread and ends.")
         cell_v = given["full_v"] / model.series, given["empty_v"] / model.series
-        if all(low <= volts <= high for volts, (low, high) in zip(cell_v, _LEAD_ACID_V, strict=True)):
+        if is_lead_acid(*cell_v):
             return _lead_acid(model, *cell_v)
         return _stretched(model, *cell_v)
     lowest_v, highest_v = (model.series * volts for volts in model.voltage_range_v)
@@ -61,12 +61,17 @@ def with_ends(model: Model, full_v: float | None, empty_v: float | None) -> Mode
     return _windowed(model, *(None if volts is None else volts / model.series for volts in (full_v, empty_v)))
 
 
+def is_lead_acid(full_v: float, empty_v: float) -> bool:
+    """Whether a cell works between voltages that no other common chemistry has."""
+    return all(low <= volts <= high for volts, (low, high) in zip((full_v, empty_v), _LEAD_ACID_V, strict=True))
+
+
 def _given(full_v: float | None, empty_v: float | None) -> dict[str, float]:
     return {name: volts for name, volts in (("full_v", full_v), ("empty_v", empty_v)) if volts is not None}
 
 
 def _lead_acid(model: CircuitModel, full_v: float, empty_v: float) -> CircuitModel:
-    """No other cell works between these voltages. It rests far below the one at which it is charged."""
+    """It rests far below the voltage at which it is charged."""
     lead = load_model(BUNDLED / "families/lead-acid.json")
     assert isinstance(lead, CircuitModel)
     assert lead.ends

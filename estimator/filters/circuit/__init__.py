@@ -6,6 +6,7 @@
     empty, full, limit      where that curve ends, and where this owner's charger stops:
                             soc = (place - empty) / (1 + full - empty)
     capacity                the logarithm of the charge in one unit of place, over the model's capacity
+    wear                    how far along from aged to new it was at the first sample
     shift, level            at the knots of a family, how the battery's curve differs from the family's
     resistance, slow, cold, low, step, lag, width
                             its factors on the model's overpotentials, diffusion and hysteresis
@@ -15,6 +16,7 @@
 
 **The prior** (`first`, with the constants in `prior`): the battery is new, aged or misrated, its curve has a usual
 shape or a rare one, and its sensor is good or poor. A fitted model is a family without knots, and with narrow priors.
+For a family, new and aged share one particle, and `ages` weighs them.
 
 **The transition** (`dynamics`) over a window of t hours, in which the sensor read the charge q:
 

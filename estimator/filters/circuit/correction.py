@@ -32,6 +32,7 @@ _LEAST_RANGE_SOC = 0.25  # the ground that is known counts as this wide at the l
 _MOST_EVIDENCE, _SMALL_CHANGE = 50.0, 0.05
 _WRONG_WAY = 0.01  # the density of steps that go against the current, as they seem to if the voltage comes late
 _FEWEST_READINGS = 4.0  # in a window, for a regression on its steps
+_OF_THE_ENDS = state.EMPTY, state.FULL, state.WEAR  # the states that a revisit leaves as they are
 # What a battery can be. A linearised update can overshoot these.
 _LIMITS = (
     (state.PLACE, -1.0, 2.0),
@@ -72,7 +73,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
         expected = surface, window[Window.VOLTAGE_V] / window[Window.READINGS] - linear_v, overpotential_v
         moments, likelihood, score = _weigh(circuit, statistics, curves, covariance, expected, noises, chances, work)
         misfit += particles.weights[p] * (score > _MISFIT_SCORE)
-        _absorb(mean, covariance, work, moments, free_states(statistics, shared), revisits)
+        _absorb(mean, covariance, work, moments, free_states(statistics, shared, marks), revisits)
         settle(statistics, mean, covariance, work)
         for regime in range(regimes):
             marks[Mark.REGIMES + regime] = chances[1, regime]
@@ -111,13 +112,17 @@ def _noises(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
 @inline
 def _absorb(mean: Floats, covariance: Floats, work: Floats, moments: Moments, free: int, holds_ends: bool) -> None:
     """Update a particle by what `_weigh` found."""
-    empty, full, resistance = state.EMPTY, state.FULL, mean[state.RESISTANCE]
-    of_empty, of_both, of_full = covariance[empty, empty], covariance[empty, full], covariance[full, full]
+    resistance, held = mean[state.RESISTANCE], np.empty((len(_OF_THE_ENDS) + 1, len(_OF_THE_ENDS)))
+    for i, one in enumerate(_OF_THE_ENDS):
+        held[-1, i] = mean[one]
+        for j, other in enumerate(_OF_THE_ENDS):
+            held[i, j] = covariance[one, other]
     gaussian.absorb(mean, covariance, work[3], work[4], moments, free)
     if holds_ends:
-        mean[empty] = mean[full] = 0.0
-        covariance[empty, empty], covariance[full, full] = of_empty, of_full
-        covariance[empty, full] = covariance[full, empty] = of_both
+        for i, one in enumerate(_OF_THE_ENDS):
+            mean[one] = held[-1, i]
+            for j, other in enumerate(_OF_THE_ENDS):
+                covariance[one, other] = held[i, j]
     change = mean[state.RESISTANCE] - resistance
     if abs(change) > _SMALL_CHANGE:  # the voltage is linear in the resistance, and not in its logarithm
         mean[state.RESISTANCE] = resistance + math.log(max(1.0 + change, 0.4))
@@ -136,9 +141,10 @@ def is_revisit(statistics: Statistics, shared: Floats) -> bool:
 
 
 @inline
-def free_states(statistics: Statistics, shared: Floats) -> int:
-    """How many states an update may move. A long rest has shown all that it can of the battery itself."""
-    return state.FIRST_TRAIT if shared[Shared.IDLE_S] > statistics.prior.settled_s else statistics.states
+def free_states(statistics: Statistics, shared: Floats, marks: Floats) -> int:
+    """How many states an update may move. A long rest, or an unknown current, says nothing of the battery itself."""
+    mute = shared[Shared.IDLE_S] > statistics.prior.settled_s or marks[Mark.SENSOR] == state.BLIND
+    return state.FIRST_TRAIT if mute else statistics.states
 
 
 @inline

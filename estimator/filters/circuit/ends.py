@@ -121,6 +121,6 @@ def _measure(
 ) -> None:
     """Weigh and update a particle by a measurement whose slopes are in the first row of `work`."""
     mean, covariance = pool.means[p], pool.covariances[p]
-    free = free_states(statistics, belief.shared)
+    free = free_states(statistics, belief.shared, pool.marks[p])
     pool.weights[p] *= gaussian.observe(mean, covariance, work[0], work[1], measurement, _END_SCORE, free) + 1e-100
     settle(statistics, mean, covariance, work)

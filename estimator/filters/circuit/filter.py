@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.filters.base import Filter, Output
 from estimator.filters.belief import UNSEEN_C_RATE
-from estimator.filters.circuit import ends, frame, inheriting, learned, running, saving, summary, thinning
+from estimator.filters.circuit import ages, ends, frame, inheriting, learned, running, saving, summary, thinning
 from estimator.filters.circuit.first import first_particles, no_particles
 from estimator.filters.circuit.prior import Prior, state_names, statistics_of
 from estimator.filters.circuit.state import FULL_SOC, Belief, Particles, Shared, Summary, Window
@@ -167,7 +167,7 @@ class CircuitFilter(Filter):
         if capacity_ratio is not None and not inheriting.change_model(
             pool, first, self.model, capacity_ratio, same_branches=same_branches, of_family=saved.of_family
         ):
-            own.append(Shared.GUESSED_CAPACITY_SD)
+            own += Shared.GUESSED_CAPACITY_SD, Shared.INFORMED
         shared[own], belief.window[:] = fresh[own], 0.0
         self._keep(pool)
         if shared[Shared.STARTED] and self._statistics.has_curve:
@@ -215,11 +215,14 @@ class CircuitFilter(Filter):
         share = shared[Shared.LEARNED] * (shared[Shared.HIGHEST_SOC] - shared[Shared.LOWEST_SOC])
         return max(0.0, share), shared[Shared.FULL_SEEN] > 0.0, shared[Shared.EMPTY_SEEN] > 0.0
 
+    def _posterior(self) -> Belief:
+        return self._belief._replace(particles=ages.posterior(self._statistics, self._belief.particles))
+
     def own_model(self) -> CircuitModel:
         """The model as it has been learned so far."""
         is_learned = self._belief.shared[Shared.LEARNED] and self._statistics.learns
-        return learned.own_model(self.model, self._belief) if is_learned else self.model
+        return learned.own_model(self.model, self._posterior()) if is_learned else self.model
 
     def draw_states(self, count: int, random: np.random.Generator) -> list[BatteryState]:
         """Of the mean stage."""
-        return [*learned.draw_states(self.model, self._statistics, self._belief, self.own_model(), count, random)]
+        return [*learned.draw_states(self.model, self._statistics, self._posterior(), self.own_model(), count, random)]

@@ -2,19 +2,17 @@
 
 import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from estimator.filters.belief import UNKNOWN_VARIANCE
 from estimator.filters.circuit import state
-from estimator.filters.circuit.prior import Prior, Statistics, state_names
+from estimator.filters.circuit.prior import Age, Prior, Statistics, ages_of, state_names
 from estimator.filters.circuit.state import FIRST_KNOT, Mark, Particles
 from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
 from twin.models.regimes import stationary
 
-_OLDER_SIBLING_CHANCE = 0.4  # that a learned model is used for a battery that is more worn than its own
 _RESTED_HYSTERESIS_VARIANCE = 0.6  # more than a uniform range of -1 to 1 has, as it mostly lies at one end
 
 
@@ -25,28 +23,18 @@ def no_particles(model: CircuitModel, room: int) -> Particles:
     return Particles(np.zeros(room), np.zeros((room, states)), np.zeros((room, states, states), np.float32), marks)
 
 
-class _Age(NamedTuple):
-    """A battery's capacity and resistance, as logarithms of their ratios to the model's."""
-
-    chance: float
-    capacity: float
-    capacity_sd: float
-    resistance: float
-    resistance_sd: float
-    correlation: float  # of a smaller capacity with a larger resistance
-    lost: float  # of that capacity, by ageing
-
-
 def first_particles(model: CircuitModel, statistics: Statistics, initial_soc: float | None) -> Particles:
     """They are the same however many a filter keeps. `initial_soc` is from 0 to 1, or None if it is not known."""
-    prior = statistics.prior
+    prior, rare = statistics.prior, model.rare_shape
+    new, aged, misrated = ages_of(model, prior)
+    groups = [[new, aged], [misrated]] if model.spread else [[new], [aged], [misrated]]
+    ages = [(sum(age.chance for age in group), group) for group in groups]
     sensors = (1.0 - prior.poor_sensor_chance, prior.good_offset_sd), (prior.poor_sensor_chance, prior.poor_offset_sd)
-    rare = model.rare_shape
     shapes = ((1.0 - rare.chance, None), (rare.chance, rare)) if rare else ((1.0, None),)
-    kinds = [kind for kind in itertools.product(_ages(model, prior), sensors, shapes) if kind[0].chance * kind[1][0]]
+    kinds = [kind for kind in itertools.product(ages, sensors, shapes) if kind[0][0] * kind[1][0]]
     particles = no_particles(model, len(kinds))
     particles.marks[:, Mark.REGIMES :] = stationary(model.transition)
-    for p, (age, (sensor_chance, offset_sd), (shape_chance, shape)) in enumerate(kinds):
+    for p, ((age_chance, group), (sensor_chance, offset_sd), (shape_chance, shape)) in enumerate(kinds):
         mean, covariance = _common(model, prior, initial_soc)
         covariance[state.OFFSET, state.OFFSET] = offset_sd**2
         if shape:
@@ -56,27 +44,10 @@ def first_particles(model: CircuitModel, statistics: Statistics, initial_soc: fl
             levels = FIRST_KNOT + len(statistics.shift_soc)
             _keep_main_patterns(covariance, slice(FIRST_KNOT, levels), 2)
             _keep_main_patterns(covariance, slice(levels, None), 1)
-        _give_age(model, prior, age, mean, covariance)
-        particles.weights[p] = age.chance * sensor_chance * shape_chance
-        particles.means[p], particles.covariances[p] = mean, covariance
+        by_age = _of_ages(model, prior, group)
+        particles.weights[p] = age_chance * sensor_chance * shape_chance
+        particles.means[p], particles.covariances[p] = mean + by_age[0], covariance + by_age[1]
     return particles
-
-
-def _ages(model: CircuitModel, prior: Prior) -> list[_Age]:
-    spread, rated = model.spread, 1.0 - prior.misrated_chance
-    if spread and spread.learned_soc:  # its capacity and its resistance are those of a battery as it is now
-        prior = prior._replace(aged_chance=_OLDER_SIBLING_CHANCE, new_capacity=0.0)
-    usual, scatter = (math.log(spread.health), spread.resistance) if spread else (0.0, 0.0)
-    new_sd = math.hypot(prior.new_capacity_sd, spread.health_sd / spread.health if spread else 0.0)
-    new = usual + prior.new_capacity, new_sd, 0.0, math.hypot(scatter, prior.new_resistance_sd)
-    aged = usual + prior.aged_capacity, math.hypot(new_sd, prior.aged_capacity_sd)
-    grown = prior.aged_resistance, math.hypot(scatter, prior.aged_resistance_sd), prior.aged_correlation
-    misrated = usual - prior.misrated_loss, prior.misrated_sd
-    return [
-        _Age(rated * (1.0 - prior.aged_chance), *new, 0.0, 0.0),
-        _Age(rated * prior.aged_chance, *aged, *grown, prior.new_capacity - prior.aged_capacity),
-        _Age(prior.misrated_chance, *misrated, 0.0, math.hypot(scatter, prior.misrated_sd), 0.5, 0.0),
-    ]
 
 
 def _keep_main_patterns(covariance: Floats, knots: slice, patterns: int) -> None:
@@ -89,22 +60,39 @@ def _keep_main_patterns(covariance: Floats, knots: slice, patterns: int) -> None
     covariance[knots, knots] = (main + main.T) / 2
 
 
-def _give_age(model: CircuitModel, prior: Prior, age: _Age, mean: Floats, covariance: Floats) -> None:
-    """Each cause adds its variance along the states that it moves."""
-    capacity, resistance, lithium = np.zeros((3, len(mean)))
+def _of_ages(model: CircuitModel, prior: Prior, ages: list[Age]) -> tuple[Floats, Floats]:
+    """What being of any of these ages adds to the mean and the covariance. Of several, `ages` tells them apart."""
+    chances, (means, causes) = (
+        [age.chance for age in ages],
+        zip(*(_of_age(model, prior, age) for age in ages), strict=True),
+    )
+    mean = np.average(means, 0, chances)
+    spreads = [own.T @ own + np.outer(its - mean, its - mean) for its, own in zip(means, causes, strict=True)]
+    covariance = np.average(spreads, 0, chances)
+    if len(ages) > 1:
+        with_capacity = covariance[state.CAPACITY]
+        covariance[state.WEAR] = covariance[:, state.WEAR] = with_capacity / math.sqrt(with_capacity[state.CAPACITY])
+    covariance[state.WEAR, state.WEAR] = 1.0
+    return mean, covariance
+
+
+def _of_age(model: CircuitModel, prior: Prior, age: Age) -> tuple[Floats, Floats]:
+    """The mean of the states, and a row for how far each independent cause moves them."""
+    capacity, resistance, lithium = np.zeros((3, len(state_names(model))))
     # A cell that is built for power has less of every resistance, diffusion included.
     resistance[[state.RESISTANCE, state.LAG]], capacity[state.CAPACITY] = (1.0, prior.lag_power), 1.0
     if age.lost and model.ageing_shift is not None:
         # Lost lithium cuts a piece off the curve, where lost electrode shrinks all of it alike.
         lithium[FIRST_KNOT : FIRST_KNOT + len(model.ageing_shift)] = model.ageing_shift
-    mean += age.capacity * capacity + age.resistance * resistance + prior.lithium_share * age.lost * lithium
     shrinking = age.capacity_sd * capacity - prior.lithium_share * prior.aged_capacity_sd * lithium
-    for cause in (
+    causes = (
         shrinking - age.correlation * age.resistance_sd * resistance,
         math.sqrt(1.0 - age.correlation**2) * age.resistance_sd * resistance,
         prior.lithium_share_sd * age.lost * lithium,
-    ):
-        covariance += np.outer(cause, cause)
+    )
+    return age.capacity * capacity + age.resistance * resistance + prior.lithium_share * age.lost * lithium, np.array(
+        causes
+    )
 
 
 def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tuple[Floats, Floats]:

@@ -5,14 +5,27 @@ import math
 from estimator.filters.circuit import gaussian, state
 from estimator.filters.circuit.dynamics import DAY_S, WORKING_C_RATE
 from estimator.filters.circuit.prior import Statistics
-from estimator.filters.circuit.state import BLIND, PLACE, REVERSED, SOUND, Belief, Mark, Particles, Shared, Window
+from estimator.filters.circuit.state import (
+    BLIND,
+    CAPACITY,
+    PLACE,
+    RESISTANCE,
+    REVERSED,
+    SOUND,
+    Belief,
+    Mark,
+    Particles,
+    Shared,
+    Window,
+)
 from estimator.filters.circuit.thinning import branch, likeliest, with_room
 from twin.kernels import kernel
 
 PERIOD_S = 1800.0
 """Jumps are proposed at least this often."""
-_LOST_SD, _OFFSET_SD, _DRAIN_SD, _CAPACITY_SD, _RESISTANCE_SD = 0.15, 0.015, 0.003, 0.5, 0.5  # the sizes of jumps
+_MISCOUNT_SD, _OFFSET_SD, _DRAIN_SD, _RESISTANCE_SD = 0.15, 0.015, 0.003, 0.5  # the sizes of jumps
 _TOGETHER = 0.7  # the correlation of those of the capacity and the resistance
+_DOUBLED_SHARE = 1e-3  # a capacity jumps past its rating this much as often as it falls
 _MENDED_ODDS = 10.0  # for a blind sensor that is seen to move again
 
 
@@ -20,26 +33,24 @@ _MENDED_ODDS = 10.0  # for a blind sensor that is seen to move again
 def propose(statistics: Statistics, belief: Belief) -> Particles:
     """Branch over what may have jumped since the last time. Jumps are rare, so only the likeliest particle does."""
     prior, shared, window, best = statistics.prior, belief.shared, belief.window, likeliest(belief.particles)
-    pool, seconds = with_room(belief.particles, 7), shared[Shared.SINCE_JUMP_S]
+    pool, seconds = with_room(belief.particles, 8), shared[Shared.SINCE_JUMP_S]
     weight, sensor = pool.weights[best] * min(seconds / DAY_S, 1.0), pool.marks[best, Mark.SENSOR]
     for rate, index, deviation in (
-        (prior.lost_rate, PLACE, _LOST_SD),
+        (prior.lost_rate, PLACE, prior.lost_sd),
         (prior.offset_rate * (window[Window.ZERO_S] == 0.0), state.OFFSET, _OFFSET_SD),
         (prior.drain_rate * (window[Window.ZERO_S] > 0.0), state.DRAIN, _DRAIN_SD),
-        (prior.resistance_rate, state.RESISTANCE, _RESISTANCE_SD),
-        (prior.capacity_rate, state.CAPACITY, _CAPACITY_SD),
+        (prior.resistance_rate, RESISTANCE, _RESISTANCE_SD),
     ):
         if rate:
             covariance = pool.covariances[branch(pool, best, weight * rate)]
             covariance[index, index] += deviation**2
-            if index == state.CAPACITY:  # a pack that drops out, or a sensor's scale, moves the resistance too
-                covariance[state.RESISTANCE, state.RESISTANCE] += deviation**2
-                covariance[state.RESISTANCE, index] -= _TOGETHER * deviation**2
-                covariance[index, state.RESISTANCE] -= _TOGETHER * deviation**2
+    if prior.capacity_rate and sensor != BLIND and shared[Shared.IDLE_S] < prior.settled_s:
+        _scale(pool, best, weight * prior.capacity_rate, -prior.capacity_jump, prior.capacity_jump_sd**2)
+        _scale(pool, best, weight * prior.capacity_rate, prior.capacity_jump, prior.capacity_jump_sd**2)
 
     still = window[Window.STILL_S] > 0.5 * window[Window.SECONDS]
     miscount = min(math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]), WORKING_C_RATE) * min(seconds, PERIOD_S) / 3600.0
-    miscount += _LOST_SD * min(abs(shared[Shared.READING]), 1.0) * (shared[Shared.AGE_S] < seconds)
+    miscount += _MISCOUNT_SD * min(abs(shared[Shared.READING]), 1.0) * (shared[Shared.AGE_S] < seconds)
     for other, rate in ((SOUND, prior.mended_rate), (REVERSED, prior.reversed_rate), (BLIND, prior.blind_rate * still)):
         chance = weight * rate
         if sensor == BLIND:  # it has mended once it moves, or if it stood at zero, once it reads both ways
@@ -50,8 +61,25 @@ def propose(statistics: Statistics, belief: Belief) -> Particles:
             child = branch(pool, best, chance)
             pool.marks[child, Mark.SENSOR] = other
             pool.covariances[child, PLACE, PLACE] += miscount**2
-            pool.covariances[child, state.RESISTANCE, state.RESISTANCE] += (0.5 * _RESISTANCE_SD) ** 2
+            pool.covariances[child, RESISTANCE, RESISTANCE] += (0.5 * _RESISTANCE_SD) ** 2
             if other == BLIND or sensor == BLIND:
                 deviation = prior.blind_sd if other == BLIND else prior.drain_sd
                 gaussian.reset(pool.means[child], pool.covariances[child], state.DRAIN, 0.0, deviation**2)
     return pool
+
+
+@kernel
+def _scale(pool: Particles, p: int, weight: float, size: float, variance: float) -> None:
+    """A parallel pack drops out or comes back, or the sensor's scale changes. Either moves the resistance too.
+
+    Smaller jumps are left out, as they would soak up the model's errors. A battery seldom gains more than it has lost.
+    """
+    gained = max(pool.means[p, CAPACITY] + size, 0.0)
+    child = branch(pool, p, weight * max(math.exp(-0.5 * gained**2 / variance), _DOUBLED_SHARE))
+    mean, covariance = pool.means[child], pool.covariances[child]
+    mean[CAPACITY] += size
+    mean[RESISTANCE] -= size
+    covariance[CAPACITY, CAPACITY] += variance
+    covariance[RESISTANCE, RESISTANCE] += variance
+    covariance[RESISTANCE, CAPACITY] -= _TOGETHER * variance
+    covariance[CAPACITY, RESISTANCE] -= _TOGETHER * variance

@@ -8,7 +8,7 @@ import numpy as np
 from estimator.filters.circuit import state, summary, thinning, voltage
 from estimator.filters.circuit.first import no_particles
 from estimator.filters.circuit.prior import Statistics
-from estimator.filters.circuit.state import BRANCHES, FIRST_BRANCH, FIRST_KNOT, Belief, Mark, Shared, Window
+from estimator.filters.circuit.state import BRANCHES, FIRST_BRANCH, FIRST_KNOT, Belief, Mark, Shared, Summary, Window
 from twin.arrays import Floats
 from twin.models.battery_state import BatteryState
 from twin.models.circuit import CircuitModel
@@ -123,6 +123,7 @@ def draw_states(
     usual = merged(model, belief)[0] if shown is not model else np.zeros(particles.means.shape[1])
     reach, temperature_c = np.linspace(-1.0, 2.0, 601), np.array([shared[Shared.TEMPERATURE_C]])
     usual_surface = np.maximum.accumulate(_surface(model, usual, reach))
+    usual_soc = belief.summary[Summary.SOC] + belief.summary[Summary.SOC_PER_CHARGE] * belief.window[Window.CHARGE]
     owners = np.searchsorted(np.cumsum(particles.weights), (np.arange(count) + random.random()) / count)
     owners = owners.clip(max=thinning.alive(particles) - 1)
     for p in np.unique(owners).tolist():
@@ -134,7 +135,9 @@ def draw_states(
             place = x[state.PLACE] + sign * belief.window[Window.CHARGE] * math.exp(-x[state.CAPACITY])
             place += shared[Shared.GAP_SD] * random.standard_normal()
             span = max(1.0 + x[state.FULL] - x[state.EMPTY], 0.2)
-            soc = min(max((place - x[state.EMPTY]) / span, 0.0), 1.0)
+            soc = min(
+                max(usual_soc + statistics.interval_scale * ((place - x[state.EMPTY]) / span - usual_soc), 0.0), 1.0
+            )
             on_curve = float(np.interp(_surface(model, x, place) + x[state.DETAIL], usual_surface, reach))
             c_rates, drives = sign * belief.memory[1:].reshape(2, branches)
             unseen = np.r_[np.zeros(branches), x[FIRST_BRANCH : FIRST_BRANCH + BRANCHES]][BRANCHES:]
@@ -142,7 +145,9 @@ def draw_states(
             yield BatteryState(
                 shown,
                 soc=float(soc),
-                capacity_ah=float(model.capacity_ah * span * math.exp(x[state.CAPACITY])),
+                capacity_ah=float(
+                    model.capacity_ah * span * math.exp(random.normal(x[state.CAPACITY], summary.SENSOR_GAIN_SD))
+                ),
                 resistance=gain.item(),
                 hysteresis=float(min(max(x[state.HYSTERESIS], -1.0), 1.0)),
                 polarisation_a=(c_rates + unseen) * model.capacity_ah,

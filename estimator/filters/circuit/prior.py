@@ -10,6 +10,7 @@ from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
 
 _UNLEARNED_DETAIL = 0.35  # of a family's usual shift, the share that its two main patterns leave
+_OLDER_SIBLING_CHANCE = 0.4  # that a learned model is used for a battery that is more worn than its own
 
 
 class Prior(NamedTuple):
@@ -20,7 +21,7 @@ class Prior(NamedTuple):
     """
 
     # The battery and its sensor. A standard deviation comes beside the one that the family states.
-    aged_chance: float = 0.53
+    aged_chance: float = 0.45
     new_capacity: float = 0.03
     new_capacity_sd: float = 0.029
     new_resistance_sd: float = 0.0
@@ -106,16 +107,19 @@ class Prior(NamedTuple):
     knee_lead_error: float = 0.3
     empty_sd: float = 0.018
     # Where the owner puts the ends, which no voltage can tell.
-    owner_sd: float = 0.02  # of empty
+    owner_sd: float = 0.018  # of empty
     owner_share: float = 0.35  # of the charge that a load strands, the part that the owner does not count
     owner_share_sd: float = 0.55
     owner_top: float = 0.15  # of what a low charging voltage leaves unfilled, the part that the owner counts
     owner_top_sd: float = 0.5
     # Jumps.
     lost_rate: float = 1e-3  # of the count
+    lost_sd: float = 0.25
     offset_rate: float = 1e-3
     drain_rate: float = 1e-2
     capacity_rate: float = 1e-2
+    capacity_jump: float = 0.6  # up or down
+    capacity_jump_sd: float = 0.15
     resistance_rate: float = 1e-2
     reversed_rate: float = 1e-3
     blind_rate: float = 0.05
@@ -205,7 +209,50 @@ class Statistics(NamedTuple):
     has_curve: bool  # whether the knots are states
     learns: bool  # and whether each is free, or the curve only shifts and stretches as a whole
     states: int
+    ages: Floats  # a row for each: the factor, value and variance of a measurement, which the module `ages` explains
     prior: Prior
+
+
+class Age(NamedTuple):
+    """A battery's capacity and resistance, as logarithms of their ratios to the model's."""
+
+    chance: float
+    capacity: float
+    capacity_sd: float
+    resistance: float
+    resistance_sd: float
+    correlation: float  # of a smaller capacity with a larger resistance
+    lost: float  # of that capacity, by ageing
+
+
+def ages_of(model: CircuitModel, prior: Prior) -> list[Age]:
+    """New, aged and misrated."""
+    spread, rated = model.spread, 1.0 - prior.misrated_chance
+    if spread and spread.learned_soc:  # its capacity and its resistance are those of a battery as it is now
+        prior = prior._replace(aged_chance=_OLDER_SIBLING_CHANCE, new_capacity=0.0)
+    usual, scatter = (math.log(spread.health), spread.resistance) if spread else (0.0, 0.0)
+    new_sd = math.hypot(prior.new_capacity_sd, spread.health_sd / spread.health if spread else 0.0)
+    new = usual + prior.new_capacity, new_sd, 0.0, math.hypot(scatter, prior.new_resistance_sd)
+    aged = usual + prior.aged_capacity, math.hypot(new_sd, prior.aged_capacity_sd)
+    grown = prior.aged_resistance, math.hypot(scatter, prior.aged_resistance_sd), prior.aged_correlation
+    misrated = usual - prior.misrated_loss, prior.misrated_sd
+    return [
+        Age(rated * (1.0 - prior.aged_chance), *new, 0.0, 0.0),
+        Age(rated * prior.aged_chance, *aged, *grown, prior.new_capacity - prior.aged_capacity),
+        Age(prior.misrated_chance, *misrated, 0.0, math.hypot(scatter, prior.misrated_sd), 0.5, 0.0),
+    ]
+
+
+def _as_measurements(ages: list[Age]) -> Floats:
+    """Each age's share of the prior over the one Gaussian that stands for all, as a factor on a normal density."""
+    chances, means, deviations = np.array(ages)[:, :3].T
+    chances = chances / chances.sum()
+    means = means - chances @ means
+    whole = chances @ (means**2 + deviations**2)
+    means, variances = means / math.sqrt(whole), np.minimum(deviations**2 / whole, 0.98)
+    noises = variances / (1.0 - variances)
+    scales = chances * np.exp(0.5 * means**2 / (1.0 - variances)) / np.sqrt(1.0 - variances)
+    return np.column_stack([scales, means / (1.0 - variances), noises])
 
 
 def state_names(model: CircuitModel) -> list[str]:
@@ -250,5 +297,6 @@ def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Stat
         spread is not None,
         learn and spread is not None,
         len(state_names(model)),
+        _as_measurements(ages_of(model, prior)[:2]) if spread else np.array([[1.0, 0.0, 1e12]]),
         prior,
     )

@@ -27,6 +27,7 @@ _URGENCY = 10.0  # jumps are proposed so much oftener for each misfit
 _SURPRISE_SDS = 5.0  # a residual that changes by this much between two samples may be another battery's
 # Its standard deviation has these shares of the overpotential and of its change, and this for the current's swings.
 _LOAD_ERROR, _STEP_ERROR, _SWING_OHM_AH = 0.1, 0.4, 0.02
+_RECENT_SAMPLES = 4.0  # a jump is seen across fewer samples without a voltage, as the intake holds one back as a spike
 _SCATTER_SAMPLES = 100.0  # the memory of `Shared.SCATTER_V2`
 _LEAST_GAP_S = 60.0  # a shorter gap only blurs the count
 _UNSEEN_OVER_USUAL = 2.0  # the standard deviation of the current in a gap, over its usual root mean square
@@ -108,8 +109,9 @@ def _take(
         summary.tell(statistics, belief, output)
         rest_v, model_v, noise_v = summary.foresee(circuit, statistics, belief, 0.0, terms)
         gain = belief.summary[Summary.SIGN] * belief.summary[Summary.RESISTANCE]
-    shared[Shared.FOLLOWS_ON] = not math.isnan(voltage_v)
+    shared[Shared.FOLLOWS_ON] = max(shared[Shared.FOLLOWS_ON] - 1.0, 0.0)
     if not math.isnan(voltage_v):
+        shared[Shared.FOLLOWS_ON] = _RECENT_SAMPLES
         shared[Shared.OVERPOTENTIAL_V] = gain * model_v
         shared[Shared.RESIDUAL_V] = output[Output.RESIDUAL_V] = voltage_v - rest_v - gain * model_v
         output[Output.NOISE_V] = math.sqrt(noise_v**2 + shared[Shared.GAIN_VARIANCE] * (gain * model_v) ** 2 + 1e-12)

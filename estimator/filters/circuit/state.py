@@ -21,7 +21,7 @@ BRANCHES = 3
 FIRST_BRANCH = min(_state(f"branch_{number}") for number in range(BRANCHES))
 FIRST_TRAIT = len(STATE_NAMES)
 """The states from here on describe the battery, and change only as it ages."""
-EMPTY, FULL, LIMIT = map(_state, ("empty", "full", "limit"))
+EMPTY, FULL, WEAR, LIMIT = map(_state, ("empty", "full", "wear", "limit"))
 RESISTANCE, SLOW, COLD, LOW, STEP, LAG = map(_state, ("resistance", "slow", "cold", "low", "step", "lag"))
 WIDTH, CAPACITY = map(_state, ("width", "capacity"))
 FIRST_KNOT = len(STATE_NAMES)
@@ -92,7 +92,7 @@ class Shared(IntEnum):
     GAP_CHARGE = 4  # counted since it ended
     SINCE_JUMP_S = 5  # since jumps were last proposed
     MISFITS = 6  # the windows since then whose voltage the particles did not expect
-    FOLLOWS_ON = 7  # 1 if the last sample had a voltage, and nothing has been set since
+    FOLLOWS_ON = 7  # above 0 while the last voltage is recent, and nothing has been set since
     NEWS_S = 8  # since a gap or a jump was last branched on
     READING = 9  # the last, as a C-rate
     SWING = 10  # the recent mean square of the current's change from sample to sample
@@ -111,7 +111,7 @@ class Shared(IntEnum):
     PEAK_C_RATE = 23  # the most current at that voltage
     TAPERED_C_RATE = 24  # the current at which this taper last counted; zero before
     KNEE_V = 25  # the rest voltage at which this visit to the knee last counted; zero between visits
-    FLOAT_S = 26  # how long it has floated since that last counted
+    FLOAT_S = 26  # how long it has floated
     IDLE_S = 27  # since the battery was last at work
     FULL_SEEN = 28  # 1 once the battery is known to have been full,
     EMPTY_SEEN = 29  # and empty
@@ -124,6 +124,7 @@ class Shared(IntEnum):
     SCATTER_V2 = 36  # the recent mean square of the residual's change from sample to sample
     STRANDED = 37  # the SoC that was left in the bulk when the voltage last collapsed
     TOLD = 38  # 1 once the owner has said what the SoC is
+    INFORMED = 39  # 1 once the capacity has been more than a guess
 
 
 class Summary(IntEnum):

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimator.filters.base import Output
 from estimator.filters.belief import clip
-from estimator.filters.circuit import frame, state, voltage
+from estimator.filters.circuit import ages, frame, state, voltage
 from estimator.filters.circuit.dynamics import sign_of
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import (
@@ -20,7 +20,7 @@ from estimator.filters.circuit.state import (
     Summary,
     Window,
 )
-from estimator.filters.circuit.thinning import alive, likeliest
+from estimator.filters.circuit.thinning import alive, likeliest, normalise
 from estimator.filters.mixture import NORMAL_95, summarise
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
@@ -28,7 +28,8 @@ from twin.models import equations
 from twin.models.equations import HYSTERESIS, OCV, Circuit, Place
 
 _MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
-_SENSOR_GAIN_SD = 0.008  # no count can tell a sensor's gain from the capacity
+SENSOR_GAIN_SD = 0.008
+"""No count can tell a sensor's gain from the capacity."""
 _SURE, _CONFIRMED_S = 0.95, 90.0  # a swap or an unlogged charge is told at this chance, once it has stood for so long
 _END_SD = 0.04  # a battery has been seen at an end if its SoC is this sure
 _NEW_GROUND_SOC = 0.03  # a range that grows by this much is not yet being revisited
@@ -42,27 +43,28 @@ _INFORMED = 0.75  # the capacity is more than a guess once its interval has shru
 @kernel
 def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     """Bring `Belief.summary` up to date."""
-    particles, summary, count = belief.particles, belief.summary, alive(belief.particles)
-    weights, work = particles.weights[:count], np.zeros((4, max(count, particles.means.shape[1])))
+    particles, summary, kinds = belief.particles, belief.summary, len(statistics.ages)
+    parts = alive(particles) * kinds
+    work = np.zeros((5, max(parts, particles.means.shape[1])))
+    weights = work[4, :parts]
+    for part in range(parts):
+        p, age = divmod(part, kinds)
+        factor = _describe(statistics, belief.shared, particles.means[p], particles.covariances[p], age, work[:, part])
+        weights[part] = particles.weights[p] * factor
+    normalise(weights)
     for field in range(Summary.SOC_PER_CHARGE, Summary.PLACE):
         summary[field] = 0.0
-    for p in range(count):
-        mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
-        empty, empty_variance, full, full_variance = owners_ends(statistics, belief.shared, mean)
-        soc = clip(mean[state.PLACE])
-        work[0, p] = mean[state.PLACE] - (1.0 - soc) * empty - soc * full
-        work[1, p] = frame.soc_variance(mean, covariance) + (1.0 - soc) ** 2 * empty_variance + soc**2 * full_variance
-        work[2, p] = mean[state.CAPACITY] + full - empty
-        work[3, p] = frame.capacity_variance(covariance) + empty_variance + full_variance + _SENSOR_GAIN_SD**2
-        summary[Summary.SOC_PER_CHARGE] += weights[p] * sign_of(marks) * math.exp(-work[2, p])
-        summary[Summary.REVERSED] += weights[p] * (marks[Mark.SENSOR] == state.REVERSED)
-        summary[Summary.BLIND] += weights[p] * (marks[Mark.SENSOR] == state.BLIND)
+    for part in range(parts):
+        marks = particles.marks[part // kinds]
+        summary[Summary.SOC_PER_CHARGE] += weights[part] * sign_of(marks) * math.exp(-work[2, part])
+        summary[Summary.REVERSED] += weights[part] * (marks[Mark.SENSOR] == state.REVERSED)
+        summary[Summary.BLIND] += weights[part] * (marks[Mark.SENSOR] == state.BLIND)
     summary[Summary.OFFSET], summary[Summary.OFFSET_SD] = _moments(particles, state.OFFSET)
     summary[Summary.DRAIN], summary[Summary.DRAIN_SD] = _moments(particles, state.DRAIN)
-    soc, low, high = summarise(weights, work[0, :count], work[1, :count])
+    soc, low, high = summarise(weights, work[0, :parts], work[1, :parts])
     summary[Summary.SOC] = soc = min(max(soc, low), high)
     summary[Summary.BELOW], summary[Summary.ABOVE] = soc - low, high - soc
-    capacity, low, high = summarise(weights, work[2, :count], work[3, :count])
+    capacity, low, high = summarise(weights, work[2, :parts], work[3, :parts])
     summary[Summary.CAPACITY] = math.exp(min(max(capacity, low), high))
     summary[Summary.CAPACITY_LOW], summary[Summary.CAPACITY_HIGH] = math.exp(low), math.exp(high)
 
@@ -83,6 +85,24 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     for regime in range(len(statistics.transition)):
         if marks[Mark.REGIMES + regime] > marks[Mark.REGIMES + int(summary[Summary.REGIME])]:
             summary[Summary.REGIME] = regime
+
+
+@inline
+def _describe(statistics: Statistics, shared: Floats, mean: Floats, covariance: Floats, age: int, out: Floats) -> float:
+    """Write the mean and the variance of a particle's SoC, and then of its capacity's logarithm, given an age.
+
+    Returns the factor on its weight.
+    """
+    empty, empty_variance, full, full_variance = owners_ends(statistics, shared, mean)
+    factor, residual, variance = ages.given_age(statistics, mean, covariance, age)
+    (with_soc, with_capacity), soc = ages.with_wear(mean, covariance), clip(mean[state.PLACE])
+    out[0] = mean[state.PLACE] + with_soc * residual / variance - (1.0 - soc) * empty - soc * full
+    out[1] = max(frame.soc_variance(mean, covariance) - with_soc**2 / variance, 1e-12)
+    out[1] += (1.0 - soc) ** 2 * empty_variance + soc**2 * full_variance
+    out[2] = mean[state.CAPACITY] + with_capacity * residual / variance + full - empty
+    out[3] = max(frame.capacity_variance(covariance) - with_capacity**2 / variance, 0.0)
+    out[3] += empty_variance + full_variance + SENSOR_GAIN_SD**2
+    return factor
 
 
 @inline
@@ -169,7 +189,10 @@ def report(statistics: Statistics, belief: Belief, output: Floats) -> None:
     )
     output[Output.CAPACITY_SD] = deviation = (high - low) / (NORMAL_95 * (high + low))
     informed = deviation < _INFORMED * shared[Shared.GUESSED_CAPACITY_SD]
-    output[Output.CAPACITY_SOURCE] = informed * (1.0 + shared[Shared.FULL_SEEN] * shared[Shared.EMPTY_SEEN])
+    shared[Shared.INFORMED] = max(shared[Shared.INFORMED], informed)
+    output[Output.CAPACITY_SOURCE] = (
+        shared[Shared.INFORMED] + informed * shared[Shared.FULL_SEEN] * shared[Shared.EMPTY_SEEN]
+    )
 
 
 @kernel

@@ -44,9 +44,9 @@ def assert_goes_on(name, found):
     expected = AFTER[name]["answers"][0]
     assert found["soc"] == pytest.approx(expected["soc"], abs=0.015), name
     assert found["capacity_ah"] == pytest.approx(expected["capacity_ah"], rel=0.02), name
-    # The release made every interval symmetric, and left the sensor's gain out of it.
+    # The release made every interval symmetric, and left out the sensor's gain and where the owner calls empty.
     width_ah, expected_ah = (one["capacity_high_ah"] - one["capacity_low_ah"] for one in (found, expected))
-    assert width_ah == pytest.approx(expected_ah, rel=0.1, abs=0.02 * expected["capacity_ah"]), name
+    assert 0.9 * expected_ah < width_ah < 1.1 * np.hypot(expected_ah, 0.07 * expected["capacity_ah"]), name
     for field in ("samples", "learning", "learning_advice"):
         assert found[field] == expected[field], (name, field)
     assert found["net_charge_ah"] == pytest.approx(expected["net_charge_ah"], abs=1e-4), name

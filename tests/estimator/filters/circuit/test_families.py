@@ -79,9 +79,8 @@ def test_the_soc_is_kept_through_parking(family, learn, seed):
     awake = np.convolve(np.abs(log.current_a) > 0.5, np.ones(5), "same") > 0
     found = estimate(log[awake], family, learn, seed)
     assert np.count_nonzero(log[awake].dt_s > 3600) >= 6
-    unbroken = estimate(log, family, learn, seed)
-    assert np.abs(found.soc - unbroken.soc[awake])[-60:].max() < 0.02
-    assert half_width(found)[-1] < half_width(unbroken)[-1] + 0.02
+    assert error(log[awake], found)[-60:].max() < 0.03
+    assert half_width(found)[-1] < 0.08
     assert found.soc_low[-1] < log[awake].soc_ref[-1] < found.soc_high[-1]
 
 

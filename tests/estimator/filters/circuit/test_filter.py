@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pytest
+import scipy.linalg
 from filterpy.kalman import KalmanFilter
 from hypothesis import given
 from hypothesis import strategies as st
@@ -108,6 +109,9 @@ def test_two_regimes_are_the_generalised_pseudo_bayesian_filter_of_the_first_ord
         branches = [stepped(peer, row, regime) for regime in range(2)]
         chances = chances @ CHAIN * [branch.likelihood for branch in branches]
         peer.x, peer.P = moments(branches, chances)
+        # The one departure: a reading never leaves more doubt than there was, in any direction.
+        ratios, directions = scipy.linalg.eigh(peer.P, branches[0].P_prior)
+        peer.P = np.linalg.inv(directions / np.minimum(ratios, 1) @ directions.T)
         assert_says(output, peer.x, peer.P)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import packtwin
-from tests.estimator.owners import RATED_AH, STEP_S, Cell, cycles, error, full_charge, held, joined, later, run
+from tests.estimator.owners import RATED_AH, STEP_S, Cell, cycles, error, full_charge, joined, later, run
 from tests.seeds import every_seed
 
 pytestmark = every_seed
