@@ -55,6 +55,9 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
     chain, chances, work = np.empty((regimes, regimes)), np.empty((2, regimes)), np.empty((5, particles.means.shape[1]))
     transition_over(statistics.transition, window[Window.SECONDS] / statistics.step_s, chain)
     white_v2, load_share, unseen_v2 = _noises(circuit, statistics, belief, curves)
+    sensor_v2 = (
+        prior.sensor_v**2 / window[Window.READINGS] + belief.summary[Summary.RESISTANCE] ** 2 * unseen_v2 + 1e-12
+    )
     shared[Shared.REVISITED] += passed
     revisits, misfit = is_revisit(statistics, shared) and not placing, 0.0
 
@@ -63,8 +66,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
         density = _weigh_steps(statistics, belief, p, work)
         _infer_past_load(circuit, statistics, belief, p, work)
         _limit(mean)
-        surface, linear_v, overpotential_v, gain = voltage.expect(circuit, statistics, belief, curves, p, marks, work)
-        sensor_v2 = prior.sensor_v**2 / window[Window.READINGS] + gain**2 * unseen_v2 + 1e-12
+        surface, linear_v, overpotential_v = voltage.expect(circuit, statistics, belief, curves, p, marks, work)
         noises = white_v2 + load_share * overpotential_v**2, sensor_v2
         for regime in range(regimes):
             chances[0, regime] = 1e-12

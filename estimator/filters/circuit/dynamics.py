@@ -95,12 +95,12 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
             gaussian.shear(covariance, PLACE, DRAIN, per_charge * hidden_h)
         miscount = prior.count_walk**2 * seconds / DAY_S + window[Window.UNCOUNTED]
         miscount += (statistics.interval_scale**2 * prior.count_walk_per_charge) ** 2 * passed
-        covariance[PLACE, PLACE] += per_charge**2 * miscount
+        # Noises are the same for all the particles. By its own capacity, their size would seem to measure that.
+        covariance[PLACE, PLACE] += miscount / belief.summary[Summary.CAPACITY] ** 2
 
         if covariance[PLACE, PLACE] > _MOST_VARIANCE:
             gaussian.reset(mean, covariance, PLACE, mean[PLACE], _MOST_VARIANCE)
 
-        # All else goes by the rated capacity. By a particle's own, the size of the noise would seem to measure it.
         c_rate = passed * 3600.0 / max(seconds, 1e-9)
         _move_hysteresis(circuit, statistics, mean, covariance, charge * (c_rate > RESTING_C_RATE or hidden_h > 0.0))
         gaussian.relax(mean, covariance, GAIN, gain_keep, gain_noise)

@@ -37,6 +37,7 @@ _UNKNOWN_SD = 0.2  # a SoC that is less sure than this may be anywhere
 _LONG_GAP_S = 1800.0  # a shorter gap is seldom a charge
 _FASTEST_CHARGE_C_RATE = 2.0  # a battery that has moved faster than this is another battery
 _LEAST_MOVE_SOC = 0.05  # a smaller change in a gap is not worth telling
+_LEAST_SWAP_SOC = 0.15  # and a pack that is as full as the last to within this may well be the same
 _LIKELY = 0.003  # a lighter particle does not branch
 _SURGE_S = 150.0  # how long a load differs from its mean
 _USED_CHANCE = 0.4  # that a battery went on working through a short gap
@@ -137,7 +138,7 @@ def _note_move(circuit: Circuit, belief: Belief, pool: Particles, p: int, gained
         if gained > _LEAST_MOVE_SOC:
             marks[Mark.RECHARGED], marks[Mark.GAINED] = 1.0, gained
         return
-    marks[Mark.SWAPPED] = 1.0
+    marks[Mark.SWAPPED] = abs(gained) > _LEAST_SWAP_SOC
     for k in range(BRANCHES):
         if branch_of(circuit, k) >= 0:
             mean[FIRST_BRANCH + k] -= belief.memory[1 + branch_of(circuit, k)]

@@ -16,17 +16,34 @@ from estimator.filters.circuit.state import (
     Mark,
     Particles,
     Shared,
+    Summary,
     Window,
 )
 from estimator.filters.circuit.thinning import branch, likeliest, with_room
-from twin.kernels import kernel
+from twin.arrays import Floats
+from twin.kernels import inline, kernel
 
 PERIOD_S = 1800.0
 """Jumps are proposed at least this often."""
 _MISCOUNT_SD, _OFFSET_SD, _DRAIN_SD, _RESISTANCE_SD = 0.15, 0.015, 0.003, 0.5  # the sizes of jumps
+_URGENCY = 10.0  # they are proposed so much oftener for each misfit
 _TOGETHER = 0.7  # the correlation of those of the capacity and the resistance
 _DOUBLED_SHARE = 1e-3  # a capacity jumps past its rating this much as often as it falls
 _MENDED_ODDS = 10.0  # for a blind sensor that is seen to move again
+
+
+@inline
+def are_due(belief: Belief) -> bool:
+    """Jumps are proposed sooner after voltages that nobody expected, and at once when a blind sensor moves."""
+    shared = belief.shared
+    mended = belief.summary[Summary.BLIND] > 0.5 and _has_moved(shared)
+    return bool(mended or shared[Shared.SINCE_JUMP_S] >= PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS]))
+
+
+@inline
+def _has_moved(shared: Floats) -> bool:
+    """Whether the reading has moved since it stood still. If it stood at zero, it must have gone both ways."""
+    return bool(shared[Shared.SEEN_IN] + shared[Shared.SEEN_OUT] > shared[Shared.STILL_AT_ZERO])
 
 
 @kernel
@@ -51,17 +68,18 @@ def propose(statistics: Statistics, belief: Belief) -> Particles:
     still = window[Window.STILL_S] > 0.5 * window[Window.SECONDS]
     miscount = min(math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]), WORKING_C_RATE) * min(seconds, PERIOD_S) / 3600.0
     miscount += _MISCOUNT_SD * min(abs(shared[Shared.READING]), 1.0) * (shared[Shared.AGE_S] < seconds)
+    mended = _has_moved(shared)
     for other, rate in ((SOUND, prior.mended_rate), (REVERSED, prior.reversed_rate), (BLIND, prior.blind_rate * still)):
-        chance = weight * rate
-        if sensor == BLIND:  # it has mended once it moves, or if it stood at zero, once it reads both ways
-            mended = shared[Shared.SEEN_IN] + shared[Shared.SEEN_OUT] > shared[Shared.STILL_AT_ZERO]
-            chance = _MENDED_ODDS * pool.weights[best] * (other == SOUND and mended)
-            chance += weight * prior.reversed_rate * (other == SOUND and not still)
+        chance, changes = weight * rate, sensor != BLIND or mended
+        if sensor == BLIND:
+            chance = (other == SOUND) * (
+                _MENDED_ODDS * pool.weights[best] * mended + weight * prior.reversed_rate * (not still)
+            )
         if other != sensor and chance:
             child = branch(pool, best, chance)
             pool.marks[child, Mark.SENSOR] = other
-            pool.covariances[child, PLACE, PLACE] += miscount**2
-            pool.covariances[child, RESISTANCE, RESISTANCE] += (0.5 * _RESISTANCE_SD) ** 2
+            pool.covariances[child, PLACE, PLACE] += changes * miscount**2
+            pool.covariances[child, RESISTANCE, RESISTANCE] += changes * (0.5 * _RESISTANCE_SD) ** 2
             if other == BLIND or sensor == BLIND:
                 deviation = prior.blind_sd if other == BLIND else prior.drain_sd
                 gaussian.reset(pool.means[child], pool.covariances[child], state.DRAIN, 0.0, deviation**2)

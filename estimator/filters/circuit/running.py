@@ -23,7 +23,6 @@ FIRST_COUNTED_S = 600.0
 """The weight of the assumed current in its mean square."""
 _SWING_S = 120.0  # the memory of `Shared.SWING`: about one stretch of driving
 _MOST_CHARGE, _MOST_STEPS = 0.015, 10.0  # a window ends at so much charge, and at rest after so many of `step_s`
-_URGENCY = 10.0  # jumps are proposed so much oftener for each misfit
 _SURPRISE_SDS = 5.0  # a residual that changes by this much between two samples may be another battery's
 # Its standard deviation has these shares of the overpotential and of its change, and this for the current's swings.
 _LOAD_ERROR, _STEP_ERROR, _SWING_OHM_AH = 0.1, 0.4, 0.02
@@ -210,8 +209,7 @@ def _close_window(circuit: Circuit, statistics: Statistics, belief: Belief, surp
     """One step of the particle filter, over the samples since the last."""
     shared, is_read = belief.shared, belief.window[Window.READINGS] > 0.0
     placed = shared[Shared.STARTED] > 0.0 and not shared[Shared.GAP_S]
-    due = shared[Shared.SINCE_JUMP_S] >= jumps.PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS])
-    if is_read and placed and (due or surprised):
+    if is_read and placed and (surprised or jumps.are_due(belief)):
         shared[Shared.SINCE_JUMP_S] += jumps.PERIOD_S * surprised
         _keep(statistics, belief, jumps.propose(statistics, belief))
         shared[Shared.SINCE_JUMP_S] = shared[Shared.MISFITS] = 0.0

@@ -133,8 +133,8 @@ def gain_of(mean: Floats, shared: Floats, slopes: Floats, scale: float) -> float
 @kernel
 def expect(
     circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves, p: int, marks: Floats, work: Floats
-) -> tuple[float, float, float, float]:
-    """A particle's surface SoC, the linear part of its voltage, its overpotential, and its gain.
+) -> tuple[float, float, float]:
+    """A particle's surface SoC, the linear part of its voltage, and its overpotential.
 
     The rows of `work` get the slopes of the first two against each state, and the weight of each curve.
     """
@@ -190,7 +190,7 @@ def expect(
     for curve in range(CURVES):
         mix[curve] *= gain
     mix[_OCV_V], mix[_HYSTERESIS_V] = 1.0, mean[state.HYSTERESIS] * width
-    return surface, level_v + of_voltage[state.BIAS] * mean[state.BIAS], gain * model_v, gain
+    return surface, level_v + of_voltage[state.BIAS] * mean[state.BIAS], gain * model_v
 
 
 @inline

@@ -99,10 +99,12 @@ def test_like_batteries_share_one_model():
 
 def test_other_gets_a_nominal_count_or_that_of_its_cells_and_the_same_range():
     family = tailored("other", capacity_ah=17, full_v=14.1, empty_v=10.5)
-    for samples, series in ((reading(12.6), 4), (reading(12.6, cells_v=[2.1] * 6), 6)):
+    for samples, series in ((reading(12.6), 6), (reading(12.6, cells_v=[3.15] * 4), 4)):
         model = family.settled(samples, 96).model
         assert (model.series, model.needs) == (series, None)
         assert np.multiply(model.voltage_range_v, series) == pytest.approx([10.5, 14.1])
+    assert family.settled(reading(12.6)).model.name == "lead-acid"
+    assert tailored("other", capacity_ah=17, full_v=15.8, empty_v=6).settled(reading(12.6)).model.series == 4
     with pytest.raises(TailoringError, match=r"50\.4 V is impossible.*--full-v"):
         family.settled(reading(50.4))
 
