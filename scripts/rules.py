@@ -39,6 +39,7 @@ RULES = {
     "resting_pace": _both(resting_pace=1.0),
     "long_rest": _both(settled_s=_NEVER),
     "revisits": _family(visits=_NEVER),
+    "adrift": _family(adrift_charge=_NEVER),
     "tempering": _family(tempering=1.0),
     "heavy_tails": _both(outlier_score=1e3),
     "resistance_from_steps": _both(step_noise=1.0),

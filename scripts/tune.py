@@ -33,7 +33,18 @@ _PAIRS, _STEP, _RATE, _PULL = 40, 0.35, 0.4, 0.01  # in a round; and in logarith
 _AVERAGED = 0.1  # each round's share of the result
 _MOST_CHANGE = 1.0  # of a loss, so that no one battery steers a round
 _SHARES = ("chance", "correlation", "carry", "tempering", "pace")  # the endings of constants that lie from 0 to 1
-_FIXED = ("_capacity", "health", "_soc", "told_sd", "told_wrong_chance", "_rate", "near", "settled_s", "_jump")
+_FIXED = (
+    "_capacity",
+    "health",
+    "_soc",
+    "told_sd",
+    "told_wrong_chance",
+    "_rate",
+    "near",
+    "settled_s",
+    "_jump",
+    "adrift_charge",
+)
 """These are facts, or are set for faults and for starts that the folders hardly have."""
 
 

@@ -59,6 +59,8 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
         prior.sensor_v**2 / window[Window.READINGS] + belief.summary[Summary.RESISTANCE] ** 2 * unseen_v2 + 1e-12
     )
     shared[Shared.REVISITED] += passed
+    shared[Shared.SINCE_FULL] += passed
+    shared[Shared.SINCE_EMPTY] += passed
     revisits, misfit = is_revisit(statistics, shared) and not placing, 0.0
 
     for p in range(count):
@@ -67,6 +69,10 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
         _infer_past_load(circuit, statistics, belief, p, work)
         _limit(mean)
         surface, linear_v, overpotential_v = voltage.expect(circuit, statistics, belief, curves, p, marks, work)
+        free = free_states(statistics, shared, marks)
+        if free == state.FIRST_SHAPE:  # a yardstick is taken as exact, or what it misses would push on for ever
+            for i in range(free, len(mean)):
+                work[0, i] = work[1, i] = 0.0
         noises = white_v2 + load_share * overpotential_v**2, sensor_v2
         for regime in range(regimes):
             chances[0, regime] = 1e-12
@@ -75,7 +81,7 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
         expected = surface, window[Window.VOLTAGE_V] / window[Window.READINGS] - linear_v, overpotential_v
         moments, likelihood, score = _weigh(circuit, statistics, curves, covariance, expected, noises, chances, work)
         misfit += particles.weights[p] * (score > _MISFIT_SCORE)
-        _absorb(mean, covariance, work, moments, free_states(statistics, shared, marks), revisits)
+        _absorb(mean, covariance, work, moments, free, revisits)
         settle(statistics, mean, covariance, work)
         for regime in range(regimes):
             marks[Mark.REGIMES + regime] = chances[1, regime]
@@ -144,9 +150,15 @@ def is_revisit(statistics: Statistics, shared: Floats) -> bool:
 
 @inline
 def free_states(statistics: Statistics, shared: Floats, marks: Floats) -> int:
-    """How many states an update may move. A long rest, or an unknown current, says nothing of the battery itself."""
-    mute = shared[Shared.IDLE_S] > statistics.prior.settled_s or marks[Mark.SENSOR] == state.BLIND
-    return state.FIRST_TRAIT if mute else statistics.states
+    """How many states an update may move. A long rest, or an unknown current, says nothing of the battery itself.
+
+    Unless both ends keep being seen, the shape of the voltage is the only yardstick. Were it free on known ground, it
+    would stretch and slide along with the capacity and the count, pushed by errors that come back with each cycle.
+    """
+    if shared[Shared.IDLE_S] > statistics.prior.settled_s or marks[Mark.SENSOR] == state.BLIND:
+        return state.FIRST_TRAIT
+    adrift = max(shared[Shared.SINCE_FULL], shared[Shared.SINCE_EMPTY]) > statistics.prior.adrift_charge
+    return state.FIRST_SHAPE if adrift and is_revisit(statistics, shared) else statistics.states
 
 
 @inline

@@ -19,7 +19,7 @@ from estimator.filters.circuit.state import (
     Summary,
     Window,
 )
-from estimator.filters.circuit.thinning import branch, likeliest, with_room
+from estimator.filters.circuit.thinning import alive, branch, likeliest, with_room
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
 
@@ -83,6 +83,13 @@ def propose(statistics: Statistics, belief: Belief) -> Particles:
             if other == BLIND or sensor == BLIND:
                 deviation = prior.blind_sd if other == BLIND else prior.drain_sd
                 gaussian.reset(pool.means[child], pool.covariances[child], state.DRAIN, 0.0, deviation**2)
+    # The branches share out their parent's weight. Were they added to it, the likeliest would win by being so.
+    total = pool.weights[best]
+    for child in range(alive(belief.particles), alive(pool)):
+        total += pool.weights[child]
+    for child in range(alive(belief.particles), alive(pool)):
+        pool.weights[child] *= pool.weights[best] / total
+    pool.weights[best] *= pool.weights[best] / total
     return pool
 
 

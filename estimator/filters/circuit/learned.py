@@ -134,10 +134,9 @@ def draw_states(
             x[[state.EMPTY, state.FULL]] += random.normal((empty, full), np.sqrt((empty_variance, full_variance)))
             place = x[state.PLACE] + sign * belief.window[Window.CHARGE] * math.exp(-x[state.CAPACITY])
             place += shared[Shared.GAP_SD] * random.standard_normal()
-            span = max(1.0 + x[state.FULL] - x[state.EMPTY], 0.2)
-            soc = min(
-                max(usual_soc + statistics.interval_scale * ((place - x[state.EMPTY]) / span - usual_soc), 0.0), 1.0
-            )
+            span, near = math.exp(x[state.FULL] - x[state.EMPTY]), min(max(particles.means[p, state.PLACE], 0.0), 1.0)
+            soc = place - (1.0 - near) * x[state.EMPTY] - near * x[state.FULL]  # linear, as in `summary`
+            soc = min(max(usual_soc + statistics.interval_scale * (soc - usual_soc), 0.0), 1.0)
             on_curve = float(np.interp(_surface(model, x, place) + x[state.DETAIL], usual_surface, reach))
             c_rates, drives = sign * belief.memory[1:].reshape(2, branches)
             unseen = np.r_[np.zeros(branches), x[FIRST_BRANCH : FIRST_BRANCH + BRANCHES]][BRANCHES:]

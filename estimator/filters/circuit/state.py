@@ -22,8 +22,10 @@ FIRST_BRANCH = min(_state(f"branch_{number}") for number in range(BRANCHES))
 FIRST_TRAIT = len(STATE_NAMES)
 """The states from here on describe the battery, and change only as it ages."""
 EMPTY, FULL, WEAR, LIMIT = map(_state, ("empty", "full", "wear", "limit"))
-RESISTANCE, SLOW, COLD, LOW, STEP, LAG = map(_state, ("resistance", "slow", "cold", "low", "step", "lag"))
-WIDTH, CAPACITY = map(_state, ("width", "capacity"))
+CAPACITY, RESISTANCE, COLD, STEP = map(_state, ("capacity", "resistance", "cold", "step"))
+FIRST_SHAPE = len(STATE_NAMES)
+"""Those from here on give the shape of its voltage over a cycle."""
+SLOW, LOW, LAG, WIDTH = map(_state, ("slow", "low", "lag", "width"))
 FIRST_KNOT = len(STATE_NAMES)
 
 FULL_SOC, EMPTY_SOC = 0.95, 0.08
@@ -125,6 +127,8 @@ class Shared(IntEnum):
     STRANDED = 37  # the SoC that was left in the bulk when the voltage last collapsed
     TOLD = 38  # 1 once the owner has said what the SoC is
     INFORMED = 39  # 1 once the capacity has been more than a guess
+    SINCE_FULL = 40  # the charge that has passed since the battery was last seen there
+    SINCE_EMPTY = 41
 
 
 class Summary(IntEnum):

@@ -222,6 +222,7 @@ def tell(statistics: Statistics, belief: Belief, output: Floats) -> None:
         shared[Shared.END_SD] = 0.0
     elif not EMPTY_SOC < soc < FULL_SOC and deviation < (_BETTER * shared[Shared.END_SD] or _END_SD):
         output[Output.END_SOC], output[Output.END_SD], shared[Shared.END_SD] = soc, deviation, deviation
+        shared[Shared.SINCE_FULL if soc > 0.5 else Shared.SINCE_EMPTY] = 0.0
         shared[Shared.FULL_SEEN if soc > 0.5 else Shared.EMPTY_SEEN] = 1.0
 
 

@@ -167,8 +167,11 @@ def _join(pool: Particles, traits: Floats, p: int, others: np.ndarray, near: flo
     pool.weights[nearest] += pool.weights[p]
     share = pool.weights[p] / pool.weights[nearest]
     gaussian.blend(pool.means[nearest], pool.covariances[nearest], pool.means[p], pool.covariances[p], share)
+    own, other = math.exp(-pool.marks[nearest, Mark.EVIDENCE]), math.exp(-pool.marks[p, Mark.EVIDENCE])
     for mark in range(pool.marks.shape[1]):
         pool.marks[nearest, mark] += share * (pool.marks[p, mark] - pool.marks[nearest, mark])
+    # Once the evidence has been forgotten, the one will weigh as much as the two would have.
+    pool.marks[nearest, Mark.EVIDENCE] = -math.log((1.0 - share) * own + share * other)
     return True
 
 

@@ -63,9 +63,18 @@ def test_one_full_charge_anchors_weeks_of_partial_cycles_with_an_offset(family, 
     log = run(cell, 0.9, full_charge(cell) + partial(30), seed)
     estimator = learner(family, seed=seed)
     found = estimator.feed(log.samples())
-    assert error(log, found)[len(log) // 2 :].mean() < 0.02
+    early, late = (part.mean() for part in np.array_split(found.soc - log.soc_ref, 10)[5::4])
+    assert late == pytest.approx(early, abs=0.005)  # the offset would make it 30 points
     assert held(log, found) > 0.8
     assert "empty" in estimator.learning()["learning_advice"]
+
+
+@both
+@every_seed
+def test_after_one_whole_cycle_they_are_within_two_points(family, seed):
+    cell = Cell(family, health=0.97, offset_c=0.002)
+    log = run(cell, 0.9, full_charge(cell) + cycles(cell, 1, 0.005) + partial(30), seed)
+    assert error(log, learner(family, seed=seed).feed(log.samples()))[len(log) // 2 :].mean() < 0.02
 
 
 @every_seed
@@ -167,6 +176,18 @@ def test_splitting_the_samples_or_restarting_between_them_changes_nothing(cuts):
         estimator.restore(decode_checkpoint(saved[1], "rbpf")[0])
     assert whole.own_model() is not whole.family
     np.testing.assert_array_equal(np.concatenate(parts), expected.soc)
+
+
+@both
+@every_seed
+def test_a_state_that_was_saved_at_any_moment_can_be_restored(family, seed):
+    cell = Cell(family, offset_c=0.002)
+    day = run(cell, 0.9, [*cycles(cell, 1, 0.005), (0.0, ("s", 7200))], seed)
+    samples, estimator = joined(day, later(day, 2 * DAY_S)).samples(), learner(family, seed=seed)
+    for first in range(0, len(samples), 11):
+        soc, other = estimator.feed(samples[first : first + 11]).soc[-1], learner(family)
+        other.restore(estimator.state())
+        assert other.latest()["soc"] == soc
 
 
 def test_single_steps_give_the_numbers_of_one_feed():

@@ -75,7 +75,8 @@ def test_a_charge_that_stops_early_or_tapers_on_the_plateau_has_not_shown_full(f
 @both
 def test_the_soc_is_kept_through_parking(family, learn, seed):
     cell = Cell(family)
-    log = run(cell, 0.9, [*full_charge(cell), *[(-0.3, ("s", 900)), (0.0, ("s", 4 * 3600))] * 7], seed)
+    measuring = [*full_charge(cell), *cycles(cell, 1, 0.005)]  # or the doubt of its health would hide that of parking
+    log = run(cell, 0.9, [*measuring, *[(-0.3, ("s", 900)), (0.0, ("s", 4 * 3600))] * 7], seed)
     awake = np.convolve(np.abs(log.current_a) > 0.5, np.ones(5), "same") > 0
     found = estimate(log[awake], family, learn, seed)
     assert np.count_nonzero(log[awake].dt_s > 3600) >= 6

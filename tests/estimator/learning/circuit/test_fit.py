@@ -41,8 +41,8 @@ def rest_after_discharge_v(model, soc):
 
 
 def cold_start_error(model):
-    log = drive(9, initial_soc=0.75)[300:]
-    return np.abs(packtwin.estimate(log, model).soc - log.soc_ref)[150:].mean()
+    logs = (drive(seed, initial_soc=0.75)[300:] for seed in range(9, 19))
+    return np.mean([np.abs(packtwin.estimate(log, model).soc - log.soc_ref)[150:].mean() for log in logs])
 
 
 @given(st.integers(0, 1000))
