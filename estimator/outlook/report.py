@@ -24,7 +24,7 @@ from twin.models.circuit import CircuitModel
 from twin.models.model import Model
 
 # `ok` promises an error under 5 points. It begins and ends where the 90 % interval reaches this far to either side.
-SETTLED_REACH, UNSETTLED_REACH = 0.035, 0.04
+SETTLED_REACH, UNSETTLED_REACH = 0.03, 0.035
 POSSIBLE_HEALTH = (0.3, 1.25)  # outside this, the rated capacity or the current is more likely wrong
 UNESTIMATED_CAPACITY_SD = 0.1  # for the filters that take the capacity as given
 LOAD_MEMORY_S = 120.0  # of the current behind the times to empty and full, so that they do not follow each pulse
