@@ -30,6 +30,7 @@ from twin.errors import PacktwinError
 
 _PARTS = {"ablate": ("test", "aged"), "search": ("train", "aged")}
 _PAIRS, _STEP, _RATE, _PULL = 40, 0.35, 0.4, 0.01  # in a round; and in logarithms, or in log-odds for a chance
+_SLOWING = 10.0  # rounds, after which the steps shorten, so that the search comes to rest
 _AVERAGED = 0.1  # each round's share of the result
 _MOST_CHANGE = 1.0  # of a loss, so that no one battery steers a round
 _SHARES = ("chance", "correlation", "carry", "tempering", "pace")  # the endings of constants that lie from 0 to 1
@@ -72,7 +73,8 @@ def search(folders: Sequence[Sequence[Trial]], names: Sequence[str], rounds: int
             ways = random.choice([-1.0, 1.0], (_PAIRS, len(names)))
             changes = np.array([*pool.map(change, trials, ways, random.integers(1000, size=_PAIRS).tolist())])
             changes = _MOST_CHANGE * np.tanh(np.nan_to_num(changes) / _MOST_CHANGE)
-            steps -= _RATE * (changes @ ways) / (_PAIRS * (np.sqrt(np.mean(changes**2)) + 1e-9)) + _PULL * steps
+            slopes = (changes @ ways) / (_PAIRS * (np.sqrt(np.mean(changes**2)) + 1e-9))
+            steps -= (_RATE * slopes + _PULL * steps) / math.sqrt(1 + done / _SLOWING)
             averaged += max(_AVERAGED, 1 / (done + 1)) * (steps - averaged)
             yield values_at(averaged)
 

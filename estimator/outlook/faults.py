@@ -93,7 +93,7 @@ def _watch_sensor(record: Record, step: Floats, row: Floats, output: Floats, not
     chance, unseen = max(output[Output.BLIND], step[Step.STUCK]), record["unseen_soc"]
     if _begins(record, _BLIND, chance > _SURE, chance < _GONE) and record["quiet_s"][_ONE_WAY] <= 0.0:
         notes[Note.STUCK_CURRENT] = 1.0
-    if not faults[_BLIND]:
+    if not (faults[_BLIND] or faults[_ONE_WAY]):
         unseen[0] = unseen[1] = record["seen_soc"] = 0.0
     elif c_rate == 0.0:
         unseen[int(output[Output.DRAIN] > 0.0)] += abs(soc_change(output[Output.DRAIN], dt_s))
@@ -101,8 +101,11 @@ def _watch_sensor(record: Record, step: Floats, row: Floats, output: Floats, not
         record["seen_soc"] += soc_change(c_rate, dt_s)
     way = int(record["seen_soc"] > 0.0)
     one_way = abs(record["seen_soc"]) > _LIVE_SOC and unseen[way] < _ONE_WAY_SHARE * (unseen[0] + unseen[1])
-    if _begins(record, _ONE_WAY, one_way, not faults[_BLIND]):
+    other_way = abs(c_rate) > _LIVE_C_RATE and int(c_rate > 0.0) != way
+    if _begins(record, _ONE_WAY, one_way and not other_way, other_way):
         notes[Note.ONE_WAY_CURRENT] = 1.0
+    if one_way and other_way:
+        unseen[0] = unseen[1] = record["seen_soc"] = 0.0
 
 
 @inline

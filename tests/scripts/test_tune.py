@@ -18,8 +18,8 @@ SCALE, CHANCE = "family.count_walk", "family.poor_sensor_chance"
 @pytest.fixture
 def folder(tmp_path):
     """One battery, whose sensor is a poor one."""
-    cell = Cell("lfp", offset_c=0.005)
-    packtwin.write_log(tmp_path / "house.csv", run(cell, 0.7, cycles(cell, 6, 0.3)))
+    cell, day = Cell("lfp", offset_c=0.005), [(-0.2, ("soc", 0.4)), (0.0, ("s", 36_000)), (0.2, ("soc", 0.8))]
+    packtwin.write_log(tmp_path / "house.csv", run(cell, 0.7, cycles(cell, 2, 0.005) + day * 6))
     (tmp_path / "batteries.csv").write_text(
         f"name,family,series,rated_ah,last_ah,reference\nhouse,lfp,1,{RATED_AH},{RATED_AH},simulated\n"
     )
@@ -67,7 +67,8 @@ def test_the_search_never_tries_a_chance_above_one():
 
 
 def test_the_ablation_finds_what_a_battery_needs_and_what_it_does_not(folder, capsys, monkeypatch):
-    rules = {"offset": {"family.good_offset_sd": 1e-6, CHANCE: 0.0}, "told_wrong": {"family.told_wrong_chance": 0.0}}
+    no_offset = {"family.good_offset_sd": 1e-6, CHANCE: 0.0, "family.offset_rate": 0.0, "family.offset_walk": 0.0}
+    rules = {"offset": no_offset, "told_wrong": {"family.told_wrong_chance": 0.0}}
     monkeypatch.setattr(tune, "RULES", rules)
     tune.main(["ablate", str(folder), "--jobs", "1"])
     changes = dict(line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()[2:])

@@ -29,6 +29,7 @@ _SHORTEST_CHORD_SOC = 0.002  # to either side, so that the slope does not step a
 _MISFIT_SCORE = 6.0  # a squared deviation that calls for jumps to be proposed
 _RESTED_C_RATE = 0.03  # a branch whose unseen current is surer than this was at rest
 _LEAST_RANGE_SOC = 0.25  # the ground that is known counts as this wide at the least
+_REST_MEMORY_S = 43_200.0
 _MOST_EVIDENCE, _SMALL_CHANGE = 50.0, 0.05
 _WRONG_WAY = 0.01  # the density of steps that go against the current, as they seem to if the voltage comes late
 _FEWEST_READINGS = 4.0  # in a window, for a regression on its steps
@@ -62,6 +63,9 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
     shared[Shared.SINCE_FULL] += passed
     shared[Shared.SINCE_EMPTY] += passed
     revisits, misfit = is_revisit(statistics, shared) and not placing, 0.0
+    # What a revisit says is forgotten again over the next capacity of charge, and what a long rest says within hours.
+    rests = statistics.has_curve and shared[Shared.IDLE_S] > prior.settled_s
+    fading = passed + rests * window[Window.SECONDS] / _REST_MEMORY_S
 
     for p in range(count):
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
@@ -86,8 +90,8 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
         for regime in range(regimes):
             marks[Mark.REGIMES + regime] = chances[1, regime]
         evidence = (1.0 if placing else prior.tempering) * math.log(max(density * likelihood, 1e-100))
-        if revisits:  # what a revisit says is forgotten again over the next capacity of charge
-            evidence -= min(passed, 1.0) * marks[Mark.EVIDENCE]
+        if revisits or rests:
+            evidence -= min(fading, 1.0) * marks[Mark.EVIDENCE]
             marks[Mark.EVIDENCE] += evidence
         particles.weights[p] *= math.exp(evidence)
     shared[Shared.MISFITS] += misfit > 0.5

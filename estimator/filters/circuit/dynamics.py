@@ -38,6 +38,7 @@ WORKING_C_RATE = 0.05
 RESTING_C_RATE = 0.004
 """A smaller current may be a sensor's offset."""
 _MOST_CHARGE, _MOST_VARIANCE = 2.0, 1.0  # of the place in one window, however wild its rows
+_MISSED_SHARE = 0.4  # of the usual current
 _DRAIN_H = 1000.0  # how long a drain stays the same while the battery is parked
 _GAIN_PER_K = 0.015  # about half of how fast the bundled models' resistances change with temperature
 
@@ -52,6 +53,12 @@ def sign_of(marks: Floats) -> float:
 def hidden_s(marks: Floats, window: Floats) -> float:
     """The time in the window for which the state DRAIN flowed."""
     return float(window[Window.STILL_S] if marks[Mark.SENSOR] == BLIND else window[Window.ZERO_S])
+
+
+@inline
+def missed_sd(statistics: Statistics, shared: Floats) -> float:
+    """Of the C-rate that a blind sensor misses. A battery that works hard can hide more."""
+    return math.hypot(statistics.prior.blind_sd, _MISSED_SHARE * math.sqrt(shared[Shared.MEAN_SQUARE_C_RATE]))
 
 
 @inline
@@ -76,7 +83,7 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         mean, covariance, marks = particles.means[p], particles.covariances[p], particles.marks[p]
         sign, hidden_h = sign_of(marks), hidden_s(marks, window) / 3600.0
         if marks[Mark.SENSOR] == BLIND:
-            _wander(mean, covariance, DRAIN, seconds / prior.blind_s, prior.blind_sd)
+            _wander(mean, covariance, DRAIN, seconds / prior.blind_s, missed_sd(statistics, shared))
         else:  # what flows unmeasured is another thing at each parking
             _wander(
                 mean,

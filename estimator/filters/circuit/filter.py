@@ -10,7 +10,7 @@ from estimator.filters.belief import UNSEEN_C_RATE
 from estimator.filters.circuit import ages, ends, frame, inheriting, learned, running, saving, summary, thinning
 from estimator.filters.circuit.first import first_particles, no_particles
 from estimator.filters.circuit.prior import Prior, state_names, statistics_of
-from estimator.filters.circuit.state import FULL_SOC, Belief, Particles, Shared, Summary, Window
+from estimator.filters.circuit.state import FULL, FULL_SOC, Belief, Particles, Shared, Summary, Window
 from estimator.filters.mixture import NORMAL_95
 from estimator.records import State, named, take
 from twin.arrays import Floats
@@ -124,7 +124,7 @@ class CircuitFilter(Filter):
         return arrays | {name: named(arrays[name], fields) for name, fields in _FIELDS.items()}
 
     def state(self) -> State:
-        return self._common_state() | saving.pack(self._belief.particles, self._names)
+        return self._common_state() | saving.pack(self._belief.particles, self._names) | {"ages": self._statistics.ages}
 
     def restore(self, state: State) -> None:
         """States and fields are found by name, and one that was not saved starts from its prior."""
@@ -163,6 +163,11 @@ class CircuitFilter(Filter):
             if name in old:
                 take(name, live[name], old[name])
         pool, own = saved.as_particles(self._names, first), [*_OF_THE_MODEL]
+        if "ages" in old:  # another model has other ages, so they are weighed now
+            pool = ages.posterior(self._statistics._replace(ages=saving.checked_ages(old["ages"])), pool)
+        for mean in pool.means if capacity_ratio is not None else ():  # and the curve that shows the owner's full goes
+            mean[FULL] = summary.owners_ends(self._statistics, shared, mean)[2]
+            frame.rescale(self._statistics, mean)
         inheriting.count_in(pool, belief.window[Window.CHARGE])
         if capacity_ratio is not None and not inheriting.change_model(
             pool, first, self.model, capacity_ratio, same_branches=same_branches, of_family=saved.of_family

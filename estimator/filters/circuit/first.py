@@ -13,7 +13,6 @@ from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
 from twin.models.regimes import stationary
 
-_KNOWN_LOW_SHARE = 0.2  # of the doubt of the resistance near empty, what is left in a model that was learned there
 _RESTED_HYSTERESIS_VARIANCE = 0.6  # more than a uniform range of -1 to 1 has, as it mostly lies at one end
 
 
@@ -98,7 +97,6 @@ def _of_age(model: CircuitModel, prior: Prior, age: Age) -> tuple[Floats, Floats
 
 def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tuple[Floats, Floats]:
     spread, states = model.spread, len(state_names(model))
-    has_been_low = bool(spread and spread.learned_soc and spread.learned_soc[0] < state.EMPTY_SOC)
     mean, deviations = np.zeros(states), np.zeros(states)
     mean[state.PLACE], mean[state.LIMIT] = 0.5 if initial_soc is None else initial_soc, prior.limit_soc
     for index, deviation in (
@@ -107,7 +105,7 @@ def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tup
         (state.DRAIN, prior.drain_sd),
         (state.SLOW, spread.slow_resistance if spread else 0.0),
         (state.COLD, prior.cold_sd),
-        (state.LOW, prior.low_sd * (_KNOWN_LOW_SHARE if has_been_low else 1.0)),
+        (state.LOW, prior.low_sd),
         (state.STEP, prior.step_sd),
         (state.LAG, prior.lag_sd),
         (state.HYSTERESIS, math.sqrt(_RESTED_HYSTERESIS_VARIANCE)),

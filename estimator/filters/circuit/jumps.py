@@ -3,7 +3,7 @@
 import math
 
 from estimator.filters.circuit import gaussian, state
-from estimator.filters.circuit.dynamics import DAY_S, WORKING_C_RATE
+from estimator.filters.circuit.dynamics import DAY_S, WORKING_C_RATE, missed_sd
 from estimator.filters.circuit.prior import Statistics
 from estimator.filters.circuit.state import (
     BLIND,
@@ -81,7 +81,7 @@ def propose(statistics: Statistics, belief: Belief) -> Particles:
             pool.covariances[child, PLACE, PLACE] += changes * miscount**2
             pool.covariances[child, RESISTANCE, RESISTANCE] += changes * (0.5 * _RESISTANCE_SD) ** 2
             if other == BLIND or sensor == BLIND:
-                deviation = prior.blind_sd if other == BLIND else prior.drain_sd
+                deviation = missed_sd(statistics, shared) if other == BLIND else prior.drain_sd
                 gaussian.reset(pool.means[child], pool.covariances[child], state.DRAIN, 0.0, deviation**2)
     # The branches share out their parent's weight. Were they added to it, the likeliest would win by being so.
     total = pool.weights[best]

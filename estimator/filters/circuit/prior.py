@@ -10,7 +10,6 @@ from twin.arrays import Floats
 from twin.models.circuit import CircuitModel
 
 _UNLEARNED_DETAIL = 0.35  # of a family's usual shift, the share that its two main patterns leave
-_OLDER_SIBLING_CHANCE = 0.4  # that a learned model is used for a battery that is more worn than its own
 
 
 class Prior(NamedTuple):
@@ -95,7 +94,7 @@ class Prior(NamedTuple):
     charged_sd: float = 0.011  # of the SoC that a charger leaves
     parked_walk: float = 0.0035
     # Ends.
-    taper_chance: float = 0.89  # that a taper is at full or at the limit
+    taper_chance: float = 0.9  # that a taper is at full or at the limit
     taper_limit_chance: float = 0.12
     taper_habit_weight: float = 0.31
     new_top_chance: float = 0.099  # that a charger has been turned up
@@ -104,7 +103,7 @@ class Prior(NamedTuple):
     knee_chance: float = 0.67  # that a collapse is the knee
     knee_soc: float = 0.03  # of the surface, at the top of the knee
     knee_margin: float = 0.91  # a collapse must be deeper than this share of the overpotential
-    knee_lead: float = 0.63  # the bulk then holds this share of what diffusion would leave there
+    knee_lead: float = 0.8  # the bulk then holds this share of what diffusion would leave there
     knee_lead_error: float = 0.28
     empty_sd: float = 0.013
     # Where the owner puts the ends, which no voltage can tell.
@@ -124,8 +123,9 @@ class Prior(NamedTuple):
     resistance_rate: float = 1e-2
     reversed_rate: float = 1e-3
     blind_rate: float = 0.05
-    blind_sd: float = 0.07  # of the current that a blind sensor misses
-    blind_s: float = 4200.0  # and how long that stays the same
+    blind_sd: float = 0.08  # of the current that a blind sensor misses
+    blind_soc_sd: float = 0.05  # the error of a SoC that rests on a current read off the voltage
+    blind_s: float = 3000.0  # and how long that stays the same
     mended_rate: float = 0.3
     # The algorithm.
     near: float = 0.1  # particles within this Bhattacharyya distance merge
@@ -133,6 +133,8 @@ class Prior(NamedTuple):
 
 
 FAMILY_PRIOR = Prior()
+LEARNED_PRIOR = Prior(aged_chance=0.4, new_capacity=0.0, low_sd=0.1, white=1.0)
+"""For a model with a spread that was learned from one battery as it then was, and may be used for a more worn one."""
 FITTED_PRIOR = Prior(
     aged_chance=0.22,
     new_capacity=0.0,
@@ -151,11 +153,12 @@ FITTED_PRIOR = Prior(
     cold_sd=0.0,
     low_sd=0.0,
     step_sd=0.035,
-    lag_sd=0.046,
+    lag_sd=0.02,
     lag_power=0.0,
     rested_chance=0.39,
     full_chance=0.09,
     load_carry=0.14,
+    load_memory_s=1000.0,
     load_spread=0.7,
     load_share=0.0,
     surge_share=0.77,
@@ -166,11 +169,11 @@ FITTED_PRIOR = Prior(
     capacity_walk_per_charge=0.001,
     resistance_walk=0.012,
     hysteresis_slip=0.01,
-    white=1.7,
+    white=1.25,
     short_windows=1.3,
     overpotential_noise=0.0,
     instant_aliasing=0.83,
-    cell_bias_v=0.002,
+    cell_bias_v=0.0031,
     swap_chance=0.002,
     resting_pace=0.0043,
     step_noise=0.45,
@@ -229,8 +232,6 @@ class Age(NamedTuple):
 def ages_of(model: CircuitModel, prior: Prior) -> list[Age]:
     """New, aged and misrated."""
     spread, rated = model.spread, 1.0 - prior.misrated_chance
-    if spread and spread.learned_soc:  # its capacity and its resistance are those of a battery as it is now
-        prior = prior._replace(aged_chance=_OLDER_SIBLING_CHANCE, new_capacity=0.0)
     usual, scatter = (math.log(spread.health), spread.resistance) if spread else (0.0, 0.0)
     new_sd = math.hypot(prior.new_capacity_sd, spread.health_sd / spread.health if spread else 0.0)
     new = usual + prior.new_capacity, new_sd, 0.0, math.hypot(scatter, prior.new_resistance_sd)
@@ -265,7 +266,7 @@ def state_names(model: CircuitModel) -> list[str]:
 def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Statistics:
     """Without a prior, the one that suits the model."""
     errors, usage, spread, ends, none = model.errors, model.usage, model.spread, model.settled_ends, np.zeros(0)
-    prior = prior or (FAMILY_PRIOR if spread else FITTED_PRIOR)
+    prior = prior or (FITTED_PRIOR if not spread else LEARNED_PRIOR if spread.learned_soc else FAMILY_PRIOR)
     ocv_v = model.room_ocv_v.tolist()
     has_knee = ends is not None and ends.knee_v > 0.5 * ocv_v[0]
     return Statistics(
@@ -298,6 +299,6 @@ def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Stat
         spread is not None,
         learn and spread is not None,
         len(state_names(model)),
-        _as_measurements(ages_of(model, prior)[:2]) if spread else np.array([[1.0, 0.0, 1e12]]),
+        _as_measurements(ages_of(model, prior)[:2]) if spread else np.array([[1.0, 0.0, 1e8]]),
         prior,
     )

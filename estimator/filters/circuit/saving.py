@@ -96,6 +96,13 @@ def unpack(state: State) -> Saved:
     return Saved(names, weights, means, covariances, marks, of_family)
 
 
+def checked_ages(ages: np.ndarray) -> Floats:
+    """A saved `Statistics.ages`. Raises PacktwinError if it is damaged."""
+    if ages.dtype != float or ages.shape not in ((1, 3), (2, 3)) or (ages[:, ::2] < _ROUNDING).any():
+        raise PacktwinError(_DAMAGED)
+    return ages.copy()
+
+
 def _is_possible(name: str, values: Floats) -> bool:
     is_time = name == "seconds" or name.endswith("_s")
     most = _MOST_S if is_time else _MOST_FIGURE

@@ -51,6 +51,7 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
         p, age = divmod(part, kinds)
         factor = _describe(statistics, belief.shared, particles.means[p], particles.covariances[p], age, work[:, part])
         weights[part] = particles.weights[p] * factor
+        work[1, part] += (particles.marks[p, Mark.SENSOR] == state.BLIND) * statistics.prior.blind_soc_sd**2
     normalise(weights)
     for field in range(Summary.SOC_PER_CHARGE, Summary.PLACE):
         summary[field] = 0.0

@@ -39,7 +39,8 @@ def test_a_node_with_a_family_serves_each_battery_at_its_own_size(any_broker, sp
     for battery, options in said.items():
         send(any_broker, log, battery)
         answer, expected = answer_at(answers, 195, battery), packtwin.estimate(log, particles=20, **options)
-        assert (answer["model"], answer["series"], answer["soc"]) == (options["model"], 4, same(expected.soc[-1]))
+        known_as = options["model"], 6 if battery == "lead" else 4
+        assert (answer["model"], answer["series"], answer["soc"]) == (*known_as, same(expected.soc[-1]))
     flush(any_broker, events)
     assert [kinds(events, battery).count("series_inferred") for battery in said] == [1, 1, 1]
     node.wait_for("4 in series")

@@ -92,6 +92,7 @@ def test_what_was_left_goes_on_exactly_and_a_bad_part_costs_only_itself(any_brok
     leave(any_broker, taught, "cleared", checkpoint=b"")
     cleared = collect(any_broker, on("learning", "cleared"))
     expected = taught.estimator.feed(life()[SO_FAR : SO_FAR + 1].samples()).soc[0]
+    own_expected = on_learned.estimator.feed(life()[SO_FAR : SO_FAR + 1].samples()).soc[0]
     with node_thread(any_broker, **STEADY):
         names = (*bad, *(f"{name}-own" for name in bad), "cold", "cleared", "van")
         found = {name: step(any_broker, answers, SO_FAR, name) for name in names}
@@ -101,7 +102,7 @@ def test_what_was_left_goes_on_exactly_and_a_bad_part_costs_only_itself(any_brok
     for name, (_, reason) in bad.items():
         own = f"{name}-own"
         assert (found[own]["learning"], found[own]["samples"]) == ("family", SO_FAR + 1)
-        assert found[own]["soc"] == pytest.approx(expected, abs=0.02)
+        assert found[own]["soc"] == pytest.approx(own_expected, abs=0.01)
         assert [(event["kind"], reason in event["message"]) for event in about(events, own)] == [("learning_lost", 1)]
     assert [(found[name]["samples"], found[name]["learned_share"]) for name in ("cold", "cleared")] == [
         (1, share),

@@ -42,7 +42,8 @@ def answer(desk, name, message):
 
 def assert_goes_on(name, found):
     expected = AFTER[name]["answers"][0]
-    assert found["soc"] == pytest.approx(expected["soc"], abs=0.015), name
+    # On the knee, the one new voltage also says how much charge the load strands, which the release did not ask.
+    assert found["soc"] == pytest.approx(expected["soc"], abs=0.02 if expected["soc"] < 0.05 else 0.015), name
     assert found["capacity_ah"] == pytest.approx(expected["capacity_ah"], rel=0.02), name
     # The release made every interval symmetric, and left out the sensor's gain and where the owner calls empty.
     width_ah, expected_ah = (one["capacity_high_ah"] - one["capacity_low_ah"] for one in (found, expected))

@@ -61,7 +61,7 @@ def test_full_is_recognised(family, routine, top, learn, seed):
     found = estimate(log, family, learn, seed)
     assert log.soc_ref[-1] == pytest.approx(top, abs=0.012)
     assert found.soc[-1] > 0.975
-    assert found.soc_low[-1] > 0.94
+    assert found.soc_low[-1] > top - 0.06  # a low taper may yet be a limit
 
 
 @pytest.mark.parametrize(("family", "end"), [("nmc", ("soc", 0.85)), ("lfp", ("soc", 0.85)), ("lfp", ("v", 3.335))])
