@@ -28,6 +28,7 @@ class Input(IntEnum):
     C_RATE = 1
     VOLTAGE_V = 2
     TEMPERATURE_C = 3
+    STUCK = 4  # 1 while the voltage's steps show that the current's reading is stuck. It may be left out
 
 
 class Output(IntEnum):

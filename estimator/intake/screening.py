@@ -326,13 +326,14 @@ def _take(
     elif intake["mends"] and sensing.is_reversed(sensors):
         c_rate = -c_rate
     _write(intake, rows, dt_s, c_rate, voltage_v, temperature_c)
+    rows[int(intake["rows"]) - 1, Input.STUCK] = sensors["stuck_current_s"] > 0.0
     intake["samples"], intake["temperature_c"] = intake["samples"] + 1.0, temperature_c
 
 
 @inline
 def _write(intake: Record, rows: Floats, dt_s: float, c_rate: float, voltage_v: float, temperature_c: float) -> None:
     row = int(intake["rows"])
-    rows[row, Input.DT_S], rows[row, Input.C_RATE] = dt_s, c_rate
+    rows[row, Input.DT_S], rows[row, Input.C_RATE], rows[row, Input.STUCK] = dt_s, c_rate, 0.0
     rows[row, Input.VOLTAGE_V], rows[row, Input.TEMPERATURE_C] = voltage_v, temperature_c
     intake["rows"] += 1.0
     intake["elapsed_s"] += dt_s

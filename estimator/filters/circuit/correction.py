@@ -31,6 +31,7 @@ _RESTED_C_RATE = 0.03  # a branch whose unseen current is surer than this was at
 _LEAST_RANGE_SOC = 0.25  # the ground that is known counts as this wide at the least
 _REST_MEMORY_S = 43_200.0
 _MOST_EVIDENCE, _SMALL_CHANGE = 50.0, 0.05
+_FALSELY_STUCK = 0.01  # the chance that the steps of a sensor that works look stuck for a window
 _WRONG_WAY = 0.01  # the density of steps that go against the current, as they seem to if the voltage comes late
 _FEWEST_READINGS = 4.0  # in a window, for a regression on its steps
 _OF_THE_ENDS = state.EMPTY, state.FULL, state.WEAR  # the states that a revisit leaves as they are
@@ -94,6 +95,8 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
             evidence -= min(fading, 1.0) * marks[Mark.EVIDENCE]
             marks[Mark.EVIDENCE] += evidence
         particles.weights[p] *= math.exp(evidence)
+        if shared[Shared.STUCK] and marks[Mark.SENSOR] != state.BLIND:
+            particles.weights[p] *= _FALSELY_STUCK
     shared[Shared.MISFITS] += misfit > 0.5
     normalise(particles.weights[:count])
     usual = particles.marks[likeliest(particles), Mark.EVIDENCE]

@@ -34,10 +34,10 @@ _MENDED_ODDS = 10.0  # for a blind sensor that is seen to move again
 
 @inline
 def are_due(belief: Belief) -> bool:
-    """Jumps are proposed sooner after voltages that nobody expected, and at once when a blind sensor moves."""
+    """Jumps are proposed sooner after voltages that nobody expected, and at once when a sensor sticks or moves again."""
     shared = belief.shared
-    mended = belief.summary[Summary.BLIND] > 0.5 and _has_moved(shared)
-    return bool(mended or shared[Shared.SINCE_JUMP_S] >= PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS]))
+    changed = _has_moved(shared) if belief.summary[Summary.BLIND] > 0.5 else shared[Shared.STUCK] > 0.0
+    return bool(changed or shared[Shared.SINCE_JUMP_S] >= PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS]))
 
 
 @inline

@@ -54,6 +54,7 @@ def run(
         if not math.isnan(inputs[row, Input.TEMPERATURE_C]):
             shared[Shared.TEMPERATURE_C] = inputs[row, Input.TEMPERATURE_C]
             shared[Shared.TEMPERATURE_DOUBT_K] = beyond(shared[Shared.TEMPERATURE_C], statistics.temperature_range_c)
+        shared[Shared.STUCK] = inputs[row, Input.STUCK] if inputs.shape[1] > Input.STUCK else 0.0
         if row == 0 or dt_s != inputs[row - 1, Input.DT_S]:
             equations.decays(circuit, dt_s, decay)
         # A sensor that reads exactly zero is in its dead band, or switched off, and has no offset.

@@ -129,6 +129,7 @@ class Shared(IntEnum):
     INFORMED = 39  # 1 once the capacity has been more than a guess
     SINCE_FULL = 40  # the charge that has passed since the battery was last seen there
     SINCE_EMPTY = 41
+    STUCK = 42  # as `Input.STUCK`
 
 
 class Summary(IntEnum):
