@@ -101,7 +101,9 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
     normalise(particles.weights[:count])
     usual = particles.marks[likeliest(particles), Mark.EVIDENCE]
     for p in range(count):
-        evidence = particles.marks[p, Mark.EVIDENCE] - usual
+        # Only a long rest can show a drain, so what it says of one is kept.
+        drains = rests and particles.means[p, state.DRAIN] < -prior.drain_sd
+        evidence = (particles.marks[p, Mark.EVIDENCE] - usual) * (not drains)
         particles.marks[p, Mark.EVIDENCE] = min(max(evidence, -_MOST_EVIDENCE), _MOST_EVIDENCE)
 
 

@@ -42,9 +42,11 @@ def taper(statistics: Statistics, belief: Belief, to_come: float, deviation: flo
     prior, parents, habits = statistics.prior, alive(belief.particles), Mark.HABITS + TAPER * OUTCOMES
     pool, work = with_room(belief.particles, 3 * parents), np.empty((2, belief.particles.means.shape[1]))
     limit_chance = prior.taper_limit_chance * (not statistics.steep_at_full)
+    floats = belief.shared[Shared.IDLE_S] > 0.0  # and then says nothing of the capacity
     short = (1.0 - prior.taper_chance) * (_STEEP_SHORT if statistics.steep_at_full else 1.0)
     for p in range(parents):
-        mean, marks, per_charge = pool.means[p], pool.marks[p], math.exp(-pool.means[p, state.CAPACITY])
+        mean, marks = pool.means[p], pool.marks[p]
+        per_charge = 1.0 if floats else math.exp(-mean[state.CAPACITY])
         full = prior.taper_habit_weight * (1.0 - limit_chance) + marks[habits + CHARGED]
         limit = prior.taper_habit_weight * limit_chance + marks[habits + TO_LIMIT]
         weight, ends = pool.weights[p] * per_charge * (1.0 - short) / (full + limit), mean[PLACE] + per_charge * to_come

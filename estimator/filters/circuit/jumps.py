@@ -34,7 +34,7 @@ _MENDED_ODDS = 10.0  # for a blind sensor that is seen to move again
 
 @inline
 def are_due(belief: Belief) -> bool:
-    """Jumps are proposed sooner after voltages that nobody expected, and at once when a sensor sticks or moves again."""
+    """Jumps are proposed sooner after voltages that nobody expected, and at once when a sensor sticks or mends."""
     shared = belief.shared
     changed = _has_moved(shared) if belief.summary[Summary.BLIND] > 0.5 else shared[Shared.STUCK] > 0.0
     return bool(changed or shared[Shared.SINCE_JUMP_S] >= PERIOD_S / (1.0 + _URGENCY * shared[Shared.MISFITS]))

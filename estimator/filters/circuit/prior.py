@@ -72,7 +72,7 @@ class Prior(NamedTuple):
     instant_aliasing: float = 0.51  # as `aliasing`, for the current at one instant
     sensor_v: float = 0.0024
     cell_bias_v: float = 0.0  # how far another cell of the type lies from the fitted one
-    resting_pace: float = 0.039  # lasting errors change at this share of their rate while nothing flows
+    resting_pace: float = 0.015  # lasting errors change at this share of their rate while nothing flows
     detail_soc: float = 0.1  # the charge over which the curve's fine error changes
     detail_v: float = 0.13  # and the voltage
     white_detail: float = 1.0  # what is new of it in each window, as a share
