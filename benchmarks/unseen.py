@@ -106,6 +106,12 @@ def mean(found: list[dict[str, float]], name: str) -> float:
     return float(np.mean([abs(figures[name]) for figures in found if name in figures]))
 
 
+def tenth(found: list[dict[str, float]], name: str) -> float:
+    """The figure that the worst tenth of the batteries fall short of."""
+    sizes = [abs(figures[name]) for figures in found if name in figures]
+    return float(np.quantile(sizes, 0.1 if name.endswith("held") else 0.9))
+
+
 def main(folders: list[Path]) -> None:
     """Print a table for each folder. Its mean leaves out the family `other`."""
     names = [*(f"first_{name}" for name in FIGURES), *FIGURES, "capacity"]
@@ -118,6 +124,8 @@ def main(folders: list[Path]) -> None:
                 print(f"| {battery.name} | {' | '.join(cells)} |", flush=True)
                 known += [figures] * (battery.family != "other")
         print(f"| mean | {' | '.join(f'{mean(known, name):.1f}' for name in names)} |")
+        if len(known) >= 10:
+            print(f"| worst tenth | {' | '.join(f'{tenth(known, name):.1f}' for name in names)} |")
 
 
 if __name__ == "__main__":
