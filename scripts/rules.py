@@ -34,7 +34,6 @@ RULES = {
     # How far a sample is trusted.
     "aliasing": _both(aliasing=0.0, instant_aliasing=0.0),
     "short_windows": _both(short_windows=1.0),
-    "overpotential_noise": _family(overpotential_noise=0.0),
     "steep_noise": _family(white_detail=0.0),
     "resting_pace": _both(resting_pace=1.0),
     "long_rest": _both(settled_s=_NEVER),
@@ -43,7 +42,6 @@ RULES = {
     "tempering": _family(tempering=1.0),
     "heavy_tails": _both(outlier_score=1e3),
     "resistance_from_steps": _both(step_noise=1.0),
-    "hysteresis_slip": _both(hysteresis_slip=0.0),
     # The ends.
     "float": _both(float_s=_NEVER),
     "new_top": _family(new_top_chance=0.0),

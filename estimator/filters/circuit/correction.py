@@ -56,10 +56,11 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
     curves = voltage.window_curves(circuit, statistics, belief, count)
     chain, chances, work = np.empty((regimes, regimes)), np.empty((2, regimes)), np.empty((5, particles.means.shape[1]))
     transition_over(statistics.transition, window[Window.SECONDS] / statistics.step_s, chain)
-    white_v2, load_share, unseen_v2 = _noises(circuit, statistics, belief, curves)
+    white_v2, unseen_v2 = _noises(circuit, statistics, belief, curves)
     sensor_v2 = (
         prior.sensor_v**2 / window[Window.READINGS] + belief.summary[Summary.RESISTANCE] ** 2 * unseen_v2 + 1e-12
     )
+    noises = white_v2, sensor_v2
     shared[Shared.REVISITED] += passed
     shared[Shared.SINCE_FULL] += passed
     shared[Shared.SINCE_EMPTY] += passed
@@ -78,7 +79,6 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
         if free == state.FIRST_SHAPE:  # a yardstick is taken as exact, or what it misses would push on for ever
             for i in range(free, len(mean)):
                 work[0, i] = work[1, i] = 0.0
-        noises = white_v2 + load_share * overpotential_v**2, sensor_v2
         for regime in range(regimes):
             chances[0, regime] = 1e-12
             for before in range(regimes):
@@ -108,8 +108,8 @@ def correct(circuit: Circuit, statistics: Statistics, belief: Belief, placing: b
 
 
 @inline
-def _noises(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> tuple[float, float, float]:
-    """The variance of the window's voltage: white, for each square volt of overpotential, and from unseen current."""
+def _noises(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Curves) -> tuple[float, float]:
+    """The variance of the window's voltage: white, and from unseen current."""
     prior, window, shared = statistics.prior, belief.window, belief.shared
     shortness = min(max(statistics.step_s / max(window[Window.SECONDS], 1e-9), 1.0), prior.short_windows)
     shortness *= 1.0 + min(shared[Shared.IDLE_S] / prior.settled_s, prior.idle_doubt)
@@ -123,7 +123,7 @@ def _noises(circuit: Circuit, statistics: Statistics, belief: Belief, curves: Cu
     unsettled = 2.0 * quick * math.exp(-shared[Shared.AGE_S] / QUICK_BRANCHES_S)
     unseen_v2 = (series + quick) ** 2 * swing + unsettled**2 * (curves.factors[RESISTANCE] ** 2 + statistics.load_sd**2)
     white_v2 = (prior.white * curves.noise_v) ** 2 + detail_v**2
-    return shortness * white_v2, shortness * prior.overpotential_noise**2, unseen_v2
+    return shortness * white_v2, unseen_v2
 
 
 @inline

@@ -109,7 +109,7 @@ def predict(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
             gaussian.reset(mean, covariance, PLACE, mean[PLACE], _MOST_VARIANCE)
 
         c_rate = passed * 3600.0 / max(seconds, 1e-9)
-        _move_hysteresis(circuit, statistics, mean, covariance, charge * (c_rate > RESTING_C_RATE or hidden_h > 0.0))
+        _move_hysteresis(circuit, mean, covariance, charge * (c_rate > RESTING_C_RATE or hidden_h > 0.0))
         gaussian.relax(mean, covariance, GAIN, gain_keep, gain_noise)
         lifetimes = min(prior.resting_pace + (c_rate / WORKING_C_RATE) ** 2, 1.0) * seconds / statistics.bias_s
         _wander(mean, covariance, BIAS, lifetimes, 1.0)
@@ -159,7 +159,7 @@ def _wander(mean: Floats, covariance: Floats, state: int, lifetimes: float, devi
 
 
 @inline
-def _move_hysteresis(circuit: Circuit, statistics: Statistics, mean: Floats, covariance: Floats, moved: float) -> None:
+def _move_hysteresis(circuit: Circuit, mean: Floats, covariance: Floats, moved: float) -> None:
     """It stops at -1 and 1, so the two ends of its range are moved, as if it were uniform between them."""
     middle, reach = mean[HYSTERESIS], math.sqrt(3.0 * max(covariance[HYSTERESIS, HYSTERESIS], 1e-12))
     reach = max(min(reach, 1.0 + middle if moved < 0.0 else 1.0 - middle), 0.5 * reach)
@@ -169,7 +169,6 @@ def _move_hysteresis(circuit: Circuit, statistics: Statistics, mean: Floats, cov
         equations.hysteresis_after(circuit, low, moved),
         equations.hysteresis_after(circuit, high, moved),
     )
-    change = 0.5 * (new_low + new_high - low - high)
     keep = (new_high - new_low + 1e-9) / (high - low + 1e-9)
-    gaussian.relax(mean, covariance, HYSTERESIS, keep, statistics.prior.hysteresis_slip**2 * abs(change))
+    gaussian.relax(mean, covariance, HYSTERESIS, keep, 0.0)
     mean[HYSTERESIS] = min(max(0.5 * (new_low + new_high) + keep * (middle - 0.5 * (low + high)), -1.0), 1.0)

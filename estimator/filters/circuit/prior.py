@@ -64,11 +64,9 @@ class Prior(NamedTuple):
     resistance_walk: float = 0.039
     knot_walk_per_charge: float = 0.016  # over the family's standard deviation
     hysteresis_walk: float = 0.14
-    hysteresis_slip: float = 0.32  # its standard deviation after it has moved by one
     # The voltage's errors.
     white: float = 1.9  # over the model's `noise_v`
     short_windows: float = 4.0  # a short window has at most so many times the variance
-    overpotential_noise: float = 0.07  # white, as a share of the overpotential
     instant_aliasing: float = 0.51  # as `aliasing`, for the current at one instant
     sensor_v: float = 0.0024
     cell_bias_v: float = 0.0  # how far another cell of the type lies from the fitted one
@@ -168,10 +166,8 @@ FITTED_PRIOR = Prior(
     aliasing=0.16,
     capacity_walk_per_charge=0.001,
     resistance_walk=0.012,
-    hysteresis_slip=0.01,
     white=1.25,
     short_windows=1.3,
-    overpotential_noise=0.0,
     instant_aliasing=0.83,
     cell_bias_v=0.0031,
     swap_chance=0.002,
