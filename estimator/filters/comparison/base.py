@@ -37,7 +37,7 @@ class ComparisonFilter(Filter):
     def run(self, inputs: Floats, outputs: Floats) -> None:
         row = self._run_from(0, inputs, outputs)
         while row < len(inputs):
-            self._find_soc(*inputs[row].tolist())
+            self._find_soc(*inputs[row, : Input.STUCK].tolist())
             row = self._run_from(row, inputs, outputs)
         _mark_outside(self._limits, inputs, outputs)
 
