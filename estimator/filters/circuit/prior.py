@@ -31,8 +31,8 @@ class Prior(NamedTuple):
     aged_correlation: float = 0.31  # of a lost capacity with a grown resistance
     lithium_share: float = 0.9  # of the lost capacity, the part that is lost lithium and so changes the curve's shape
     lithium_share_sd: float = 0.4
-    misrated_chance: float = 0.048  # that the rating or the sensor's scale is wrong, or the battery worn out
-    misrated_loss: float = 0.22
+    misrated_chance: float = 0.04  # that the rating or the sensor's scale is wrong, or the battery worn out
+    misrated_loss: float = 0.26
     misrated_sd: float = 0.35
     poor_sensor_chance: float = 0.37
     good_offset_sd: float = 0.00096
@@ -136,7 +136,7 @@ LEARNED_PRIOR = Prior(aged_chance=0.4, new_capacity=0.0, low_sd=0.1, white=1.0)
 FITTED_PRIOR = Prior(
     aged_chance=0.22,
     new_capacity=0.0,
-    new_capacity_sd=0.012,
+    new_capacity_sd=0.016,
     aged_capacity=-0.11,
     aged_capacity_sd=0.059,
     aged_resistance=0.3,
@@ -274,7 +274,7 @@ def statistics_of(model: CircuitModel, prior: Prior | None, learn: bool) -> Stat
         errors.bias_s,
         errors.gain,
         errors.gain_s,
-        errors.interval_scale,
+        max(errors.interval_scale, 1.0),  # the interval is never narrower than the posterior
         usage.c_rate,
         usage.c_rate_sd,
         usage.duration_s,

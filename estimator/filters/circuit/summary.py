@@ -118,7 +118,7 @@ def owners_ends(statistics: Statistics, shared: Floats, mean: Floats) -> tuple[f
         return 0.0, 0.0, 0.0, 0.0
     if not statistics.steep_at_full and not shared[Shared.TOLD]:
         short = max(-mean[FIRST_KNOT + len(statistics.shift_soc) - 1], 0.0)
-    stranded = shared[Shared.STRANDED]
+    stranded = clip(shared[Shared.STRANDED])
     empty_variance = prior.owner_sd**2 + (prior.owner_share_sd * stranded) ** 2
     return prior.owner_share * stranded, empty_variance, prior.owner_top * short, (prior.owner_top_sd * short) ** 2
 

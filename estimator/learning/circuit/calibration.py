@@ -16,7 +16,7 @@ from twin.models.model import Model
 _LONGEST_TRIAL = 40_000  # samples: a longer log is tried as several
 _MOST_SAMPLES = 400_000  # bounds the time of a fit
 _FEW_LOGS = 8  # with fewer, each is tried with the sensor's error of either sign
-_SCALE_LIMITS = (0.8, 3.0)  # a few logs that suggest a factor outside these are not believed
+_SCALE_LIMITS = (1.0, 3.0)  # a few logs that suggest a factor outside these are not believed
 _BISECTIONS, _COVERAGE = 8, 90.0  # that factor is found to a hundredth, for an interval that holds this per cent
 _PRIOR_LOGS = 2  # a scale of one counts as so many logs
 
