@@ -25,15 +25,20 @@ def estimate(tmp_path, monkeypatch):
 def test_a_family_learns_a_curve_nearer_the_cells_own_unless_it_is_told_not_to():
     learner, fixed = packtwin.Estimator(**FAMILY), packtwin.Estimator(**FAMILY, learn=False)
     assert learner.learning() == {"learning": "family", "learned_share": 0.0, "learning_advice": "not yet seen full"}
-    learner.feed(life()), fixed.feed(life())
+    learned_ah, fixed_ah = (estimator.feed(life()).capacity_ah[-1] for estimator in (learner, fixed))
     assert (learner.learning()["learned_share"] > 0.6, fixed.learning()["learning"]) == (True, "off")
 
-    def curve_v(model):
+    def curve_v(model, capacity_ah):
+        """Against the charge drawn since full, as a battery that is never empty does not show where its 0 % is."""
         row = model.ocv_v[np.abs(model.temperatures_c - 25).argmin() if len(model.ocv_v) > 1 else 0]
-        return np.interp(np.linspace(0.3, 0.9, 13), np.linspace(0, 1, len(row)), row)
+        return np.interp(1 - np.linspace(0.3, 2.1, 13) / capacity_ah, np.linspace(0, 1, len(row)), row)
 
-    true_v = curve_v(packtwin.load_model("panasonic-18650pf"))
-    assert np.abs(curve_v(learner.model) - true_v).mean() < np.abs(curve_v(fixed.model) - true_v).mean()
+    true = packtwin.load_model("panasonic-18650pf")
+    learned_v, fixed_v = (
+        np.abs(curve_v(estimator.model, capacity_ah) - curve_v(true, true.capacity_ah)).mean()
+        for estimator, capacity_ah in ((learner, learned_ah), (fixed, fixed_ah))
+    )
+    assert learned_v < fixed_v
 
 
 def test_the_command_saves_the_model_that_python_learns_and_a_sibling_can_use_it(estimate):
