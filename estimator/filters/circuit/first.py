@@ -28,13 +28,13 @@ def first_particles(model: CircuitModel, statistics: Statistics, initial_soc: fl
     prior, rare = statistics.prior, model.rare_shape
     new, aged, misrated = ages_of(model, prior)
     groups = [[new, aged], [misrated]] if model.spread else [[new], [aged], [misrated]]
-    ages = [(sum(age.chance for age in group), group) for group in groups]
+    ages = [(chance, _of_ages(model, prior, group)) for group in groups if (chance := sum(age.chance for age in group))]
     sensors = (1.0 - prior.poor_sensor_chance, prior.good_offset_sd), (prior.poor_sensor_chance, prior.poor_offset_sd)
     shapes = ((1.0 - rare.chance, None), (rare.chance, rare)) if rare else ((1.0, None),)
-    kinds = [kind for kind in itertools.product(ages, sensors, shapes) if kind[0][0] * kind[1][0]]
+    kinds = [kind for kind in itertools.product(ages, sensors, shapes) if kind[1][0]]
     particles = no_particles(model, len(kinds))
     particles.marks[:, Mark.REGIMES :] = stationary(model.transition)
-    for p, ((age_chance, group), (sensor_chance, offset_sd), (shape_chance, shape)) in enumerate(kinds):
+    for p, ((age_chance, by_age), (sensor_chance, offset_sd), (shape_chance, shape)) in enumerate(kinds):
         mean, covariance = _common(model, prior, initial_soc)
         covariance[state.OFFSET, state.OFFSET] = offset_sd**2
         if shape:
@@ -44,7 +44,6 @@ def first_particles(model: CircuitModel, statistics: Statistics, initial_soc: fl
             levels = FIRST_KNOT + len(statistics.shift_soc)
             _keep_main_patterns(covariance, slice(FIRST_KNOT, levels), 2)
             _keep_main_patterns(covariance, slice(levels, None), 1)
-        by_age = _of_ages(model, prior, group)
         particles.weights[p] = age_chance * sensor_chance * shape_chance
         particles.means[p], particles.covariances[p] = mean + by_age[0], covariance + by_age[1]
     return particles
@@ -62,10 +61,8 @@ def _keep_main_patterns(covariance: Floats, knots: slice, patterns: int) -> None
 
 def _of_ages(model: CircuitModel, prior: Prior, ages: list[Age]) -> tuple[Floats, Floats]:
     """What being of any of these ages adds to the mean and the covariance. Of several, `ages` tells them apart."""
-    chances, (means, causes) = (
-        [age.chance for age in ages],
-        zip(*(_of_age(model, prior, age) for age in ages), strict=True),
-    )
+    chances = [age.chance for age in ages]
+    means, causes = zip(*(_of_age(model, prior, age) for age in ages), strict=True)
     mean = np.average(means, 0, chances)
     spreads = [own.T @ own + np.outer(its - mean, its - mean) for its, own in zip(means, causes, strict=True)]
     covariance = np.average(spreads, 0, chances)
@@ -90,9 +87,8 @@ def _of_age(model: CircuitModel, prior: Prior, age: Age) -> tuple[Floats, Floats
         math.sqrt(1.0 - age.correlation**2) * age.resistance_sd * resistance,
         prior.lithium_share_sd * age.lost * lithium,
     )
-    return age.capacity * capacity + age.resistance * resistance + prior.lithium_share * age.lost * lithium, np.array(
-        causes
-    )
+    mean = age.capacity * capacity + age.resistance * resistance + prior.lithium_share * age.lost * lithium
+    return mean, np.array(causes)
 
 
 def _common(model: CircuitModel, prior: Prior, initial_soc: float | None) -> tuple[Floats, Floats]:

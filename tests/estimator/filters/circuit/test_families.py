@@ -1,6 +1,5 @@
 """What a family makes of a battery that it has never seen, with learning and without."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +7,9 @@ import pytest
 
 import packtwin
 from tests.estimator.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, joined, later, run
+from tests.seeds import every_seed
 
-SEEDS = range(int(os.environ.get("PACKTWIN_SEEDS", 2)))
-pytestmark = [pytest.mark.parametrize("seed", SEEDS), pytest.mark.parametrize("learn", [False, True])]
+pytestmark = [every_seed, pytest.mark.parametrize("learn", [False, True])]
 both = pytest.mark.parametrize("family", ["lfp", "nmc"])
 
 
