@@ -10,7 +10,7 @@ import numpy as np
 from estimator.events import Note
 from estimator.filters.base import Input, Output
 from estimator.intake.screening import Sample, Step, most_rows
-from estimator.outlook.report import Usable
+from estimator.outlook.battery import Usable
 from estimator.results import Field
 from twin.arrays import Floats
 

@@ -30,12 +30,15 @@ from estimator.intake import screening as intake
 from estimator.intake.clock import new_clock
 from estimator.intake.screening import Sample, Step
 from estimator.intake.sensors import new_sensors
-from estimator.outlook import drift
+from estimator.outlook import ahead, drift
 from estimator.outlook import report as outlook
+from estimator.outlook.battery import ALL_USABLE, Usable, stops_for
+from estimator.outlook.load import usual_power
 from estimator.outlook.states import rough_draws, within_window
 from estimator.records import State, named, take
 from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimates, as_fields
 from estimator.stages.stages import Stages
+from estimator.stops import Stops
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
@@ -46,7 +49,7 @@ from twin.progress import Progress, silent
 
 _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
 SYNC_SD = 0.005
-_NO_CELLS = np.empty((0, 0))
+_NO_CELLS, _NO_STOPS = np.empty((0, 0)), Stops()
 # Looking up an enum's member takes as long as a step of the intake, so those that every message needs are kept here.
 _TIME_S, _ROWS, _COUNTED_SOC, _COUNTED_TO_S = map(int, (Sample.TIME_S, Step.ROWS, Step.COUNTED_SOC, Step.COUNTED_TO_S))
 _MOST_DRAWS = 100_000
@@ -79,7 +82,7 @@ class Pipeline:
             filter, model, initial_soc=initial_soc, particles=particles, seed=seed, learn=self.learns
         )
         self._filter_name, self._seed = filter, seed
-        self._correct_every = 1
+        self._correct_every, self._stops = 1, _NO_STOPS
         self.filter_s = 0.0
         """The time that the filter itself has taken so far."""
         self.residuals_v: list[Floats] | None = None
@@ -93,7 +96,7 @@ class Pipeline:
         self._journal = Journal()
         self._set_model(model)
         first = Block(1)
-        self._report(first, outlook.ALL_USABLE)
+        self._report(first, ALL_USABLE)
         self._latest = first.table
 
     def step(
@@ -232,16 +235,15 @@ class Pipeline:
 
     def _conclude(self, block: Block, cells_v: Floats, cell_soc: Floats) -> None:
         if self._stages is None:
-            self._report(block, outlook.ALL_USABLE)
+            self._report(block, ALL_USABLE)
         else:
             self._stages.track(cells_v, block.steps, block.rows, block.outputs, block.notes, block.windows, cell_soc)
             self._report(block, block.windows)
 
     def _report(self, block: Block, windows: Floats) -> None:
         samples, steps, notes = block.samples, block.steps, block.notes
-        if outlook.report(
-            self._outlook, self._energy_wh, samples, steps, block.rows, block.outputs, windows, notes, block.table
-        ):
+        arrays = samples, steps, block.rows, block.outputs, windows, notes, block.table
+        if outlook.report(self._outlook, self._curves, self._model.voltage_range_v, self._cell_stops, *arrays):
             self._journal.read(notes, samples[:, Sample.TIME_S], steps[:, Step.ELAPSED_S])
 
     def _are_stages(self, cells_v: Floats) -> bool:
@@ -282,7 +284,10 @@ class Pipeline:
         if blind_s or not math.isfinite(c_rate):
             c_rate, voltage_v = 0.0, math.nan
         stages = np.empty((0, 3)) if self._stages is None else self._stages.extremes()
-        return Situation(self.draw_states(DRAWS, 0), c_rate, voltage_v, scatter_v, stages)
+        now = self._outlook[0]
+        usual_w = usual_power(now) * self._model.capacity_ah * self._model.series
+        quick = now["quick"] / now["resistance"]
+        return Situation(self.draw_states(DRAWS, 0), c_rate, voltage_v, scatter_v, stages, quick, self._stops, usual_w)
 
     def learning(self) -> dict[str, Any]:
         """How far the battery's own model has been learned, as fields of a `soc` message."""
@@ -312,6 +317,15 @@ class Pipeline:
         self._correct_every = _whole("correct_every", samples, 1_000_000)
 
     @property
+    def stops(self) -> Stops:
+        """Where the owner's battery stops. It is no part of `state`. Setting impossible ones raises PacktwinError."""
+        return self._stops
+
+    @stops.setter
+    def stops(self, stops: Stops) -> None:
+        self._cell_stops, self._stops = stops_for(self._model, stops), stops
+
+    @property
     def particles(self) -> int:
         """The filter's number of particles: zero for one without any."""
         return self._filter.particles
@@ -330,14 +344,18 @@ class Pipeline:
         """Say that the usable SoC, from 0 to 1, is this now. The capacity and all else that was learned are kept."""
         if not (isinstance(soc, Real) and 0.0 <= soc <= 1.0):
             raise PacktwinError(f"soc is {soc!r}, and must be a number from 0 to 1.")
-        window = outlook.ALL_USABLE if self._stages is None else self._stages.window
-        mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : outlook.Usable.FULL + 1])))
+        window = ALL_USABLE if self._stages is None else self._stages.window
+        mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : Usable.FULL + 1])))
         self._set_soc(mean_soc, SYNC_SD)
         outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * SYNC_SD)
+        self._latest[:] = self._reported_anew()
+
+    def _reported_anew(self) -> Floats:
+        """The latest estimate, as the outlook would write it now."""
         block = Block(1)
         block.samples[0, Sample.TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
-        self._report(block, window)
-        self._latest[:] = block.table
+        self._report(block, ALL_USABLE if self._stages is None else self._stages.window)
+        return block.table
 
     def _set_soc(self, soc: float, deviation: float) -> None:
         if isinstance(self._filter, CircuitFilter):
@@ -364,7 +382,9 @@ class Pipeline:
 
     def _change_model(self, model: Model) -> None:
         capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
-        if (model.series, model.capacity_ah) != (series, capacity_ah):
+        is_resized = (model.series, model.capacity_ah) != (series, capacity_ah)
+        ahead.forget(self._outlook, habits=is_resized)
+        if is_resized:
             self._sensors = new_sensors()  # what they remember is in the old size's units
         if model.series != series:
             self._stages = None
@@ -373,7 +393,11 @@ class Pipeline:
         self._set_model(model)
 
     def _set_model(self, model: Model) -> None:
-        self._model, self._energy_wh = model, curves_of(model).energy_wh
+        self._model, self._curves = model, curves_of(model)
+        try:
+            self.stops = self._stops
+        except PacktwinError:  # they were of another battery
+            self.stops = _NO_STOPS
         intake.set_battery(self._intake, model, not self._filter.explains_faults)
         outlook.set_battery(self._outlook, model)
         drift.forget(self._outlook)
@@ -394,9 +418,14 @@ class Pipeline:
         if is_custom(self._filter_name):
             trial._filter = make_filter(STAND_IN_FILTER, self._model)
         _try_out(trial)
-        if not np.isfinite(trial._latest[0, Field.SOC : Field.TIME_TO_EMPTY_S]).all():
+        if not (
+            np.isfinite(trial._latest[0, Field.SOC : Field.TIME_TO_EMPTY_S]).all() and ahead.is_sound(trial._outlook)
+        ):
             raise PacktwinError("the saved state is damaged.")
         self._load(state, other_model)
+        if "deliverable_wh" not in (state["latest"].dtype.names or ()):
+            ahead.forget(self._outlook, habits=False)
+            self._latest[:, Field.DELIVERABLE_WH :] = self._reported_anew()[:, Field.DELIVERABLE_WH :]
 
     def _load(self, state: State, other_model: bool) -> None:
         model, live = self._model, self._own_state()

@@ -15,6 +15,8 @@ STATUSES = ("converging", "ok", "degraded")
 CONVERGING, OK, DEGRADED = range(3)
 SOH_SOURCES = ("rated", "curve", "ends")
 RATED, CURVE, ENDS = range(3)
+OF_THE_SERIES = ("energy_wh", "deliverable_wh", "discharge_limit_w", "charge_limit_w")
+"""The fields that are not known until the number of cells in series is."""
 
 
 class Field(IntEnum):
@@ -38,6 +40,9 @@ class Field(IntEnum):
     SOH_LOW = 15
     SOH_HIGH = 16
     SOH_SOURCE = 17
+    DELIVERABLE_WH = 18
+    DISCHARGE_LIMIT_W = 19
+    CHARGE_LIMIT_W = 20
 
 
 class Estimate(NamedTuple):
@@ -51,8 +56,8 @@ class Estimate(NamedTuple):
         capacity_ah: The usable capacity now, in Ah.
         soh: The state of health: that capacity over the rated one.
         energy_wh: The energy down to empty in Wh, without the losses under load.
-        time_to_empty_s: The seconds to empty at the recent mean current.
-        time_to_full_s: The seconds to full at that current.
+        time_to_empty_s: The seconds until the recent load would stop the battery, at its lowest voltage or its reserve.
+        time_to_full_s: The seconds until this charge ends, with its taper.
         weakest_cell: The weakest cell in series, counted from 1, if there are cell voltages.
         regime: The model's likeliest regime, counted from 0.
         samples: How many samples have been taken.
@@ -63,6 +68,9 @@ class Estimate(NamedTuple):
         soh_high: The upper end.
         soh_source: What the health and the capacity rest on: "rated" for a guess from the rating alone, "curve" for a
             rough estimate from part of the voltage curve, or "ends" for a measurement between full and empty.
+        deliverable_wh: The energy in Wh that the usual load would get before it stops the battery.
+        discharge_limit_w: The power in W that the battery can give for 10 s, by its voltage and its charge alone.
+        charge_limit_w: The power in W that it can take for 10 s.
     """
 
     time_s: float | None
@@ -83,6 +91,9 @@ class Estimate(NamedTuple):
     soh_low: float = math.nan
     soh_high: float = math.nan
     soh_source: str = "rated"
+    deliverable_wh: float = math.nan
+    discharge_limit_w: float = math.nan
+    charge_limit_w: float = math.nan
 
 
 _SOURCE_OF = {float(number): source for number, source in enumerate(SOH_SOURCES)}
@@ -91,7 +102,7 @@ _SOURCE_OF = {float(number): source for number, source in enumerate(SOH_SOURCES)
 def as_fields(row: list[float]) -> dict[str, Any]:
     """A row of `Field`s as plain values, in the order and under the names of `Estimate`. NaN differs from itself."""
     time_s, soc, low, high, capacity_ah, soh, energy_wh, to_empty_s, to_full_s, weakest, regime, samples = row[:12]
-    status, capacity_low_ah, capacity_high_ah, soh_low, soh_high, source = row[12:]
+    status, capacity_low_ah, capacity_high_ah, soh_low, soh_high, source, deliverable_wh, out_w, in_w = row[12:]
     return {
         "time_s": time_s if time_s == time_s else None,
         "soc": soc,
@@ -111,6 +122,9 @@ def as_fields(row: list[float]) -> dict[str, Any]:
         "soh_low": soh_low,
         "soh_high": soh_high,
         "soh_source": _SOURCE_OF.get(source, "rated"),
+        "deliverable_wh": deliverable_wh,
+        "discharge_limit_w": out_w,
+        "charge_limit_w": in_w,
     }
 
 
@@ -143,6 +157,9 @@ class Estimates:
     soh_low: Floats = field(default_factory=lambda: np.empty(0))
     soh_high: Floats = field(default_factory=lambda: np.empty(0))
     soh_source: NDArray[np.object_] = field(default_factory=lambda: np.empty(0, dtype=object))
+    deliverable_wh: Floats = field(default_factory=lambda: np.empty(0))
+    discharge_limit_w: Floats = field(default_factory=lambda: np.empty(0))
+    charge_limit_w: Floats = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -174,7 +191,7 @@ def as_estimates(table: Floats, cell_soc: Floats | None) -> Estimates:
         *table.T[Field.STATUS + 1 : Field.SOH_SOURCE],
     ]
     columns.append(_SOURCE_WORDS.take(table[:, Field.SOH_SOURCE].astype(np.int64), mode="clip"))
-    return Estimates(*columns)
+    return Estimates(*columns, *table.T[Field.DELIVERABLE_WH :])
 
 
 @dataclass(frozen=True)

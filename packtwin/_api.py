@@ -17,7 +17,8 @@ from estimator.filters.comparison.custom.loading import load_filter
 from estimator.forecast.asking import Future
 from estimator.forecast.result import Forecast, PowerLimits
 from estimator.learning.pipeline import make_estimator
-from estimator.results import Estimate, Estimates, Event
+from estimator.results import OF_THE_SERIES, Estimate, Estimates, Event
+from estimator.stops import Stops
 from twin.arguments import check_type
 from twin.arrays import Floats
 from twin.errors import PacktwinError
@@ -125,6 +126,9 @@ class Estimator:
         filter: str | type[CustomFilter] = "rbpf",
         particles: int | None = None,
         seed: int = 0,
+        reserve_soc: float | None = None,
+        min_v: float | None = None,
+        max_v: float | None = None,
     ) -> None:
         """Start an estimate.
 
@@ -140,6 +144,9 @@ class Estimator:
                 a subclass of `CustomFilter`, or its name as "module:Class" or "file.py:Class".
             particles: The number of particles, if not the filter's own.
             seed: The same seed gives the same estimates.
+            reserve_soc: The state of charge, from 0 to 1, at which this battery's discharge is stopped.
+            min_v: The whole battery's voltage in V at which it is stopped. By default the model's.
+            max_v: The voltage in V at which its charge is stopped. By default the model's.
 
         Raises PacktwinError for an argument that is out of range, or that a family needs and is not given.
         """
@@ -148,7 +155,9 @@ class Estimator:
         self._build = functools.partial(
             make_estimator, learn=tailored.learn, filter=filter, initial_soc=initial_soc, particles=particles, seed=seed
         )
+        self._stops = Stops(reserve_soc, min_v, max_v)
         self._battery = self._build(tailored.stand_in)
+        self._battery.stops = Stops(reserve_soc) if tailored.lacks_series else self._stops
         self._unsettled = tailored if tailored.awaits_voltage else None
         self._early: deque[Samples] = deque(maxlen=_MOST_EARLY_CALLS)
         _tell(tailored)
@@ -185,7 +194,8 @@ class Estimator:
             values = as_floats("a sample", row)
             cells_v = None if cell_voltages_v is None else as_floats("a sample", cell_voltages_v).reshape(1, -1)
             if not self._settle(self._unsettled, Samples(values[0], values[1], values[2], values[3], cells_v)):
-                return self._battery.step(time_s, current_a, math.nan, temperature_c)._replace(energy_wh=math.nan)
+                unknown: dict[str, Any] = dict.fromkeys(OF_THE_SERIES, math.nan)
+                return self._battery.step(time_s, current_a, math.nan, temperature_c)._replace(**unknown)
         return self._battery.step(time_s, current_a, voltage_v, temperature_c, cell_voltages_v)
 
     def feed(self, log: Log, *, progress: Progress = silent) -> Estimates:
@@ -200,7 +210,7 @@ class Estimator:
         if self._unsettled is not None and not self._settle(self._unsettled, samples):
             unknown = np.full(len(samples), math.nan)
             counted = self._battery.feed(replace(samples, voltage_v=unknown, cell_voltages_v=None), progress=progress)
-            return replace(counted, energy_wh=unknown)
+            return replace(counted, **dict.fromkeys(OF_THE_SERIES, unknown))
         return self._battery.feed(samples, progress=progress)
 
     def _settle(self, unsettled: Tailored, samples: Samples) -> bool:
@@ -211,7 +221,9 @@ class Estimator:
             return not unsettled.lacks_series
         tailored = unsettled.settled(samples)
         if unsettled.lacks_series:
+            self._stops.of_a_cell(tailored.model)
             self._battery = self._build(tailored.model)
+            self._battery.stops = self._stops
             while self._early:
                 self._battery.feed(self._early.popleft())
         self._unsettled = None
@@ -244,7 +256,7 @@ class Estimator:
         temperature_c: ArrayLike | None = None,
         min_v: float | None = None,
         max_v: float | None = None,
-        reserve_soc: float = 0.0,
+        reserve_soc: float | None = None,
     ) -> Forecast:
         """What the battery will do under a current or a power. It changes nothing, and repeats exactly.
 
@@ -254,9 +266,9 @@ class Estimator:
                 the interval that ends there.
             power_w: In its place, the power in W.
             temperature_c: The cells' temperature in °C, as one number or one for each time. By default the last one.
-            min_v: The whole battery's voltage in V at which a discharge stops. By default the model's.
-            max_v: The voltage in V at which a charge stops. By default the model's, if the load charges on the whole.
-            reserve_soc: The state of charge, from 0 to 1, at which a discharge stops.
+            min_v: The whole battery's voltage in V at which a discharge stops. By default the estimator's.
+            max_v: The voltage in V at which a charge stops. By default the estimator's, for a load that charges.
+            reserve_soc: The state of charge, from 0 to 1, at which a discharge stops. By default the estimator's.
 
         Raises PacktwinError for an impossible question.
         """
@@ -269,8 +281,8 @@ class Estimator:
 
         Args:
             duration_s: For how many seconds.
-            min_v: The whole battery's lowest voltage in V. By default the model's.
-            max_v: Its highest voltage in V. By default the model's.
+            min_v: The whole battery's lowest voltage in V. By default the estimator's.
+            max_v: Its highest voltage in V. By default the estimator's.
         """
         return self._future().power_limits(duration_s, min_v, max_v)
 
@@ -321,6 +333,9 @@ def estimate(
     filter: str | type[CustomFilter] = "rbpf",
     particles: int | None = None,
     seed: int = 0,
+    reserve_soc: float | None = None,
+    min_v: float | None = None,
+    max_v: float | None = None,
     progress: Progress = silent,
 ) -> Estimates:
     """Estimate a whole log, as `packtwin estimate` does.
@@ -342,5 +357,8 @@ def estimate(
         filter=filter,
         particles=particles,
         seed=seed,
+        reserve_soc=reserve_soc,
+        min_v=min_v,
+        max_v=max_v,
     )
     return estimator.feed(log, progress=progress)

@@ -60,6 +60,11 @@ class Output(IntEnum):
     GAINED = 23  # the SoC of a charge that was not logged, at the sample where it is recognised
     LEARNED = 24  # 1 at the sample from which the model counts as the battery's own
     ENERGY = 25  # down to empty, over what the model's curve gives
+    SLOW = 26  # a further factor on the slow branches,
+    LAG = 27  # one on the lead of the surface SoC,
+    LOW = 28  # and the resistance at empty over the present one, beyond what the model's tables say
+    EMPTY_PLACE = 29  # where a SoC of zero lies on the model's curve
+    RESISTANCE_SD = 30  # of its logarithm
 
 
 class Filter(ABC):

@@ -16,6 +16,7 @@ from twin.models.charge import soc_change
 UNKNOWN_VARIANCE = 1.0 / 12.0  # of a SoC that is anywhere from empty to full
 TOLD_VARIANCE = 0.005**2  # a start that is given is taken to be good to half a point
 UNSEEN_C_RATE = 0.5  # the standard deviation of a current that nobody measured: before the start, or in a gap
+_UNESTIMATED_RESISTANCE_SD = 0.15
 _LOST_S = 360.0  # a gap that leaves the SoC in doubt by five points, too wide to linearise over
 LONG_AGO_S = 86_400.0  # an unknown past is taken as a gap of this length
 
@@ -91,4 +92,6 @@ def report(outputs: Floats, row: int, soc: float, variance: float) -> None:
     for column in range(Output.OFFSET_SD, Output.ENERGY):
         outputs[row, column] = 0.0
     outputs[row, Output.CAPACITY_SOURCE], outputs[row, Output.ENERGY] = RATED, 1.0
+    outputs[row, Output.SLOW] = outputs[row, Output.LAG] = outputs[row, Output.LOW] = 1.0
+    outputs[row, Output.EMPTY_PLACE], outputs[row, Output.RESISTANCE_SD] = 0.0, _UNESTIMATED_RESISTANCE_SD
     outputs[row, Output.CAPACITY_LOW] = outputs[row, Output.CAPACITY_HIGH] = math.nan

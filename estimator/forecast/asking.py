@@ -12,18 +12,22 @@ from estimator.forecast import paths
 from estimator.forecast.paths import HIGH, LOW, MIDDLE, Errors, Question
 from estimator.forecast.result import Forecast, PowerLimits
 from estimator.forecast.situation import Situation
+from estimator.outlook.cell import with_quick
+from estimator.outlook.limits import BIAS_V, GAIN_SD
+from estimator.stops import Stops
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.kernels.draws import stream
 from twin.logs.log import POSSIBLE_TEMPERATURES_C, as_floats
 from twin.models.battery_state import BatteryState
+from twin.models.circuit import CircuitModel
+from twin.models.equations import RESISTANCE
 
 MAX_TIMES, MAX_AFTER_S, MAX_C_RATE = 200_000, 366 * 86_400.0, 1000.0
 
 # From scripts/tune_forecast.py, but for `gain`. At its 0.018 the band held only half of a drone's voltages.
-ERRORS = Errors(bias_v=0.0084, bias_soc=0.8, bias_s=80_000.0, gain=0.06, gain_soc=0.3, gain_s=3000.0, step=0.075)
+ERRORS = Errors(bias_v=BIAS_V, bias_soc=0.8, bias_s=80_000.0, gain=GAIN_SD, gain_soc=0.3, gain_s=3000.0, step=0.075)
 _LEAST_SCATTER_V = 0.0005
-_POSSIBLE_V = (0.3, 1.5)  # factors on a cell's limits, beyond which a limit cannot be meant
 _SAFE_CHANCE = 0.95
 _LIMIT_STEPS, _LIMIT_HALVINGS, _LEAST_C_RATE = 10, 16, 1e-3
 
@@ -34,8 +38,8 @@ class Future:
     def __init__(self, situation: Situation, errors: Errors = ERRORS) -> None:
         states = situation.draws
         self._first, self._model = states[0], (model := states[0].model)
-        self._errors = errors
-        self._circuit, self._stages = curves_of(model).circuit, situation.stages
+        self._errors, self._stops = errors, situation.stops
+        self._circuit, self._stages = with_quick(curves_of(model).circuit, situation.quick), situation.stages
         self._temperature_c, self._scatter_v = states[0].temperature_c, max(situation.scatter_v, _LEAST_SCATTER_V)
         self._draws = draws = np.zeros(len(states), (np.record, paths.DRAW))
         draws["soc"], draws["resistance"] = [s.soc for s in states], [s.resistance for s in states]
@@ -55,7 +59,7 @@ class Future:
         temperature_c: Any = None,
         min_v: float | None = None,
         max_v: float | None = None,
-        reserve_soc: float = 0.0,
+        reserve_soc: float | None = None,
     ) -> Forecast:
         """The arguments are those of `packtwin.Estimator.forecast`. Raises PacktwinError for an impossible one."""
         model, times = self._model, np.atleast_1d(as_floats("after_s", after_s)).astype(float)
@@ -71,8 +75,6 @@ class Future:
             )
         if (current_a is None) == (power_w is None):
             raise PacktwinError("give either current_a or power_w. Both are positive on charge.")
-        if not (isinstance(reserve_soc, Real) and 0 <= reserve_soc <= 1):
-            raise PacktwinError(f"reserve_soc is {reserve_soc!r:.40}, and must be a fraction from 0 to 1.")
         if power_w is None:
             most = MAX_C_RATE * model.capacity_ah
             demand = _for_each("current_a", current_a, times, -most, most) / model.capacity_ah
@@ -83,8 +85,8 @@ class Future:
         if temperature_c is not None:
             temperatures_c = _for_each("temperature_c", temperature_c, times, *POSSIBLE_TEMPERATURES_C)
         charges = max_v is not None or bool(demand @ np.diff(times, prepend=0) > 0)
-        limits_v = self._limits_v(min_v, max_v)
-        question = Question(times, demand, power_w is not None, temperatures_c, *limits_v, float(reserve_soc), charges)
+        reserve, lowest_v, highest_v = Stops(reserve_soc, min_v, max_v).over(self._stops).of_a_cell(model)
+        question = Question(times, demand, power_w is not None, temperatures_c, lowest_v, highest_v, reserve, charges)
         ends_s, voltages_v, socs = self._carried(question)
         voltages_v, socs = (voltages_v.clip(0.0) * model.series).T.copy(), socs.clip(0.0, 1.0).T.copy()
         low_s, middle_s, high_s = np.quantile(ends_s, (0.05, 0.5, 0.95), method="inverted_cdf").tolist()
@@ -101,13 +103,14 @@ class Future:
         """The largest steady powers whose forecasts get through safely, found by halving on a logarithmic scale."""
         if not (isinstance(duration_s, Real) and 0 < float(duration_s) <= MAX_AFTER_S):
             raise PacktwinError(f"duration_s is {duration_s!r:.40}, and must be above 0 and at most {MAX_AFTER_S:.0f}.")
-        model, (lowest_v, highest_v) = self._model, self._limits_v(min_v, max_v)
+        model = self._model
+        reserve, lowest_v, highest_v = Stops(None, min_v, max_v).over(self._stops).of_a_cell(model)
         times = float(duration_s) * np.arange(1, _LIMIT_STEPS + 1) / _LIMIT_STEPS
         temperatures_c = np.full(_LIMIT_STEPS, self._temperature_c)
 
         def is_safe(power: float) -> bool:
             demand = np.full(_LIMIT_STEPS, power)
-            question = Question(times, demand, True, temperatures_c, lowest_v, highest_v, 0.0, True)
+            question = Question(times, demand, True, temperatures_c, lowest_v, highest_v, reserve, True)
             return bool(np.isinf(self._carried(question)[0]).mean() >= _SAFE_CHANCE)
 
         def limit_w(sign: float) -> float:
@@ -129,8 +132,13 @@ class Future:
         )
         hysteresis, *branches = np.median(self._memory, axis=0).tolist()
         c_rates, drives = np.reshape(branches, (2, -1))
+        model = self._model
+        if isinstance(model, CircuitModel):
+            ohmic, kinetic_v = np.split(self._circuit.tables[..., RESISTANCE:].transpose(2, 0, 1), 2)
+            model = model.changed(resistance_ohm_ah=ohmic, kinetic_v=kinetic_v)
         return replace(
             first,
+            model=model,
             soc=soc,
             capacity_ah=float(np.median(draws["capacity"])) * self._model.capacity_ah,
             resistance=float(np.median(draws["resistance"] * np.exp(draws["gain"]))),
@@ -147,24 +155,6 @@ class Future:
         start = draws, self._memory.copy(), self._stages, self._scatter_v, stream(1)
         paths.carry(self._circuit, self._errors, question, *start, voltages_v, socs)
         return draws["ends_s"], voltages_v, socs
-
-    def _limits_v(self, min_v: float | None, max_v: float | None) -> tuple[float, float]:
-        """A cell's."""
-        series, own_v = self._model.series, self._model.voltage_range_v
-        least_v, most_v = (series * factor * volts for factor, volts in zip(_POSSIBLE_V, own_v, strict=True))
-        for name, volts in (("min_v", min_v), ("max_v", max_v)):
-            if volts is not None and not (isinstance(volts, Real) and least_v <= volts <= most_v):
-                raise PacktwinError(
-                    f"{name} is {volts!r:.40}. Give the whole battery's, from {least_v:.4g} to {most_v:.4g} V."
-                )
-        lowest_v, highest_v = (
-            own if v is None else float(v) / series for own, v in zip(own_v, (min_v, max_v), strict=True)
-        )
-        if lowest_v >= highest_v:
-            raise PacktwinError(
-                f"min_v must be below max_v, and they are {lowest_v * series:.4g} and {highest_v * series:.4g} V."
-            )
-        return lowest_v, highest_v
 
 
 def _for_each(name: str, given: Any, times: Floats, lowest: float, highest: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from estimator.stops import Stops
 from twin.arrays import Floats
 from twin.models.battery_state import BatteryState
 
@@ -22,3 +23,9 @@ class Situation(NamedTuple):
     """The standard deviation of the voltage's readings from one to the next, beyond what the model explains."""
     stages: Floats
     """Those that may be the first to meet a limit. Without cell voltages there are none."""
+    quick: Floats
+    """What the last steps in the current have shown, as `outlook.pulses` has it, over the filter's resistance."""
+    stops: Stops
+    """The owner's, which hold where a question names no others."""
+    usual_w: float
+    """The whole battery's recent mean power, positive on charge: the load behind its times to empty and full."""

@@ -5,21 +5,21 @@ fullest is. The usable SoC is the place in that window, so it has no jump when t
 """
 
 import math
-from enum import IntEnum
 
 import numpy as np
 
+from estimator.derived.curves import Derived
 from estimator.events import NOTES
-from estimator.filters.base import Input, Output
+from estimator.filters.base import Output
 from estimator.filters.belief import clip, gap_variance
 from estimator.filters.mixture import NORMAL_95
 from estimator.intake.screening import Sample, Step
-from estimator.outlook import drift, faults
+from estimator.outlook import ahead, cell, drift, faults
+from estimator.outlook.battery import Battery, Usable, span_of, stored_wh
 from estimator.records import Record, Records
 from estimator.results import CONVERGING, DEGRADED, OK, Field
 from twin.arrays import Floats
-from twin.kernels import inline, kernel
-from twin.models.charge import soc_change
+from twin.kernels import direct, inline, kernel
 from twin.models.circuit import CircuitModel
 from twin.models.model import Model
 
@@ -27,22 +27,7 @@ from twin.models.model import Model
 SETTLED_REACH, UNSETTLED_REACH = 0.03, 0.035
 POSSIBLE_HEALTH = (0.3, 1.25)  # outside this, the rated capacity or the current is more likely wrong
 UNESTIMATED_CAPACITY_SD = 0.1  # for the filters that take the capacity as given
-LOAD_MEMORY_S = 120.0  # of the current behind the times to empty and full, so that they do not follow each pulse
-IDLE_C_RATE = 0.005  # below this there are no such times, as the current may be an offset
-NARROWEST_WINDOW = 0.01  # of the SoC, as a divisor: one stage may be empty while another is full
 
-
-class Usable(IntEnum):
-    """The part of the mean stage's SoC that the pack can use."""
-
-    EMPTY = 0
-    FULL = 1
-    EMPTY_SD = 2
-    FULL_SD = 3
-    WEAKEST_CELL = 4
-
-
-ALL_USABLE = np.array([[0.0, 1.0, 0.0, 0.0, 0.0]])
 
 OUTLOOK = np.dtype(
     [
@@ -57,8 +42,6 @@ OUTLOOK = np.dtype(
             "capacity",
             "capacity_sd",
             "outside",
-            "load",  # the fading mean of the C-rate, times load_weight
-            "load_weight",
             "settled",
             "capacity_source",
             "capacity_below",  # how far the logarithm's interval reaches. Zero if the filter gives none
@@ -68,6 +51,7 @@ OUTLOOK = np.dtype(
     ]
     + drift.FIELDS
     + faults.FIELDS
+    + ahead.FIELDS
 )
 
 
@@ -77,6 +61,7 @@ def new_outlook(initial_soc: float | None) -> Records:
     belief = (0.5, 0.05, 0.95) if initial_soc is None else (initial_soc,) * 3
     outlook["soc"], outlook["soc_low"], outlook["soc_high"] = belief
     outlook["capacity"], outlook["capacity_sd"], outlook["energy"] = 1.0, UNESTIMATED_CAPACITY_SD, 1.0
+    ahead.forget(outlook, habits=True)
     return outlook
 
 
@@ -94,13 +79,17 @@ def set_soc(outlook: Records, soc: float, reach: float) -> None:
         soc: The mean stage's, from 0 to 1.
         reach: How far its interval reaches to either side, on the same scale.
     """
+    outlook["place"] += soc - outlook["soc"]
     outlook["soc"], outlook["soc_low"], outlook["soc_high"] = soc, soc - reach, soc + reach
 
 
+@direct
 @kernel
 def report(
     outlooks: Records,
-    energy_wh: Floats,
+    curves: Derived,
+    limits_v: tuple[float, float],
+    stops: tuple[float, ...],
     samples: Floats,
     steps: Floats,
     rows: Floats,
@@ -113,7 +102,9 @@ def report(
 
     Args:
         outlooks: The one record.
-        energy_wh: In a cell of 1 Ah, at even steps of SoC.
+        curves: The model's.
+        limits_v: Its range of voltage.
+        stops: From `stops_for`.
         samples: A row of `Sample` for each.
         steps: The intake's `Step` for each sample.
         rows: The filter's rows of `Input` for those samples.
@@ -122,23 +113,31 @@ def report(
         notes: A row of `Note`s for each sample.
         table: Room for the result.
     """
-    outlook, row, noted = outlooks[0], 0, False
+    circuit, battery = curves.circuit, Battery(curves.energy_wh, limits_v[0], limits_v[1], stops[0], stops[1], stops[2])
+    outlook, row, noted, work = outlooks[0], 0, False, cell.new_work(circuit)
     for n in range(len(samples)):
+        window = windows[min(n, len(windows) - 1)]
         while row < steps[n, Step.ROWS]:
             faults.watch(outlook, steps[n], rows[row], outputs[row], notes[n])
             if not (steps[n, Step.FAULTY] or faults.any_lasts(outlook)):
                 drift.watch(outlook, rows[row], outputs[row], notes[n])
-            _follow(outlook, rows[row], outputs[row])
+            _follow(outlook, outputs[row])
+            ahead.follow(circuit, battery, outlook, window, rows[row], outputs[row], work)
             row += 1
         table[n, Field.TIME_S] = samples[n, Sample.TIME_S] if math.isfinite(samples[n, Sample.TIME_S]) else math.nan
-        _write(outlook, energy_wh, steps[n], windows[min(n, len(windows) - 1)], table[n])
+        _write(outlook, battery, steps[n], window, table[n])
+        # A sample that is held may yet prove to have a wild time, and must then have left no trace.
+        shown = outlooks if steps[n, Step.TAKEN] else outlooks.copy()
+        if steps[n, Step.WOKE]:
+            ahead.wake(circuit, shown[0], steps[n])
+        ahead.write(circuit, battery, shown[0], window, work, table[n])
         for note in range(NOTES):
             noted |= notes[n, note] != 0.0
     return noted
 
 
 @inline
-def _follow(outlook: Record, row: Floats, output: Floats) -> None:
+def _follow(outlook: Record, output: Floats) -> None:
     outlook["soc"], outlook["regime"] = output[Output.SOC], output[Output.REGIME]
     outlook["soc_low"], outlook["soc_high"] = output[Output.SOC_LOW], output[Output.SOC_HIGH]
     outlook["capacity"], outlook["outside"] = output[Output.CAPACITY], output[Output.OUTSIDE]
@@ -149,18 +148,11 @@ def _follow(outlook: Record, row: Floats, output: Floats) -> None:
     if 0.0 < output[Output.CAPACITY_LOW] <= output[Output.CAPACITY_HIGH]:
         outlook["capacity_below"] = max(math.log(outlook["capacity"] / output[Output.CAPACITY_LOW]), 1e-9)
         outlook["capacity_above"] = max(math.log(output[Output.CAPACITY_HIGH] / outlook["capacity"]), 1e-9)
-    share = max(1.0 - math.exp(-row[Input.DT_S] / LOAD_MEMORY_S), 1e-9)
-    outlook["load"] *= 1.0 - share
-    outlook["load_weight"] *= 1.0 - share
-    if not math.isnan(row[Input.C_RATE]):
-        # A sensor that reads exactly zero is in its dead band, or switched off, and has no offset.
-        outlook["load"] += share * (row[Input.C_RATE] - output[Output.OFFSET]) * (row[Input.C_RATE] != 0.0)
-        outlook["load_weight"] += share
 
 
 @inline
-def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out: Floats) -> None:
-    empty, span = window[Usable.EMPTY], max(window[Usable.FULL] - window[Usable.EMPTY], NARROWEST_WINDOW)
+def _write(outlook: Record, battery: Battery, step: Floats, window: Floats, out: Floats) -> None:
+    empty, span = window[Usable.EMPTY], span_of(window)
     mean_soc, low, high, unseen = (
         outlook["soc"],
         outlook["soc_low"],
@@ -185,12 +177,8 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
     out[Field.SOH_SOURCE] = outlook["capacity_source"]
     out[Field.CAPACITY_LOW_AH] = out[Field.SOH_LOW] * outlook["capacity_ah"]
     out[Field.CAPACITY_HIGH_AH] = out[Field.SOH_HIGH] * outlook["capacity_ah"]
-    cell_wh = outlook["energy"] * (_energy(energy_wh, empty + soc * span) - _energy(energy_wh, empty))
+    cell_wh = stored_wh(battery, outlook, empty + soc * span) - stored_wh(battery, outlook, empty)
     out[Field.ENERGY_WH] = cell_wh * outlook["series"] * outlook["capacity"] * outlook["capacity_ah"]
-    c_rate = outlook["load"] / max(outlook["load_weight"], 1e-300)
-    soc_per_s = soc_change(c_rate, 1.0) / soh
-    out[Field.TIME_TO_EMPTY_S] = soc / -soc_per_s if c_rate < -IDLE_C_RATE else math.nan
-    out[Field.TIME_TO_FULL_S] = (1.0 - soc) / soc_per_s if c_rate > IDLE_C_RATE else math.nan
 
     out[Field.WEAKEST_CELL], out[Field.REGIME] = window[Usable.WEAKEST_CELL], outlook["regime"]
     out[Field.SAMPLES] = step[Step.SAMPLES]
@@ -204,10 +192,3 @@ def _write(outlook: Record, energy_wh: Floats, step: Floats, window: Floats, out
         out[Field.STATUS] = DEGRADED
     else:
         out[Field.STATUS] = OK if settled else CONVERGING
-
-
-@inline
-def _energy(energy_wh: Floats, soc: float) -> float:
-    position = soc * (len(energy_wh) - 1)
-    left = int(min(max(position, 0.0), len(energy_wh) - 2.0))
-    return float(energy_wh[left] + (position - left) * (energy_wh[left + 1] - energy_wh[left]))

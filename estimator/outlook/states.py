@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.filters.mixture import NORMAL_95
-from estimator.outlook.report import NARROWEST_WINDOW, Usable
+from estimator.outlook.battery import Usable, span_of
 from estimator.records import Record
 from twin.arrays import Floats
 from twin.models.battery_state import BatteryState
@@ -28,7 +28,13 @@ def rough_draws(
     if isinstance(model, CircuitModel):
         filled = -np.expm1(-_USUAL_USE_S / model.time_constants_s)
         c_rates, drives = filled * c_rate, filled * np.arcsinh(c_rate / model.kinetic_c_rate)
-    rest = 1.0, 0.0, c_rates * model.capacity_ah, drives, ROOM_C if np.isnan(temperature_c) else temperature_c
+    rest = (
+        float(outlook["resistance"]),
+        0.0,
+        c_rates * model.capacity_ah,
+        drives,
+        ROOM_C if np.isnan(temperature_c) else temperature_c,
+    )
     return [
         BatteryState(model, soc, capacity_ah, *rest, weight=1.0 / count)
         for soc, capacity_ah in zip(socs.tolist(), capacities_ah.tolist(), strict=True)
@@ -37,7 +43,7 @@ def rough_draws(
 
 def within_window(state: BatteryState, window: Floats) -> BatteryState:
     """The state of a pack from that of its mean stage, which it can use only inside a window, a row of `Usable`."""
-    empty, span = window.item(Usable.EMPTY), max(window.item(Usable.FULL) - window.item(Usable.EMPTY), NARROWEST_WINDOW)
+    empty, span = window.item(Usable.EMPTY), span_of(window)
     soc, (low, high) = min(max((state.soc - empty) / span, 0.0), 1.0), state.curve_ends
     place, width = low + state.soc * (high - low), span * (high - low)
     ends = place - soc * width, place + (1.0 - soc) * width

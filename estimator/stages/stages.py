@@ -10,7 +10,7 @@ from estimator.events import Note
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip
 from estimator.intake.screening import Step, possible_voltages
-from estimator.outlook.report import ALL_USABLE, Usable
+from estimator.outlook.battery import ALL_USABLE, Usable
 from estimator.records import Record, Records, State, labels, names_in, take, take_gaussians
 from estimator.stages import readings
 from estimator.stages.faults import announce, clear, heed_taps, is_announced, review
@@ -86,7 +86,8 @@ PACK = np.dtype(
     + [
         ("sum_factors", "f8", _MOST_TERMS),
         ("memory", "f8", 1 + 2 * MAX_BRANCHES),
-        ("window", "f8", len(Usable)),
+        ("window", "f8", int(Usable.EXCESS)),  # the first columns of `Usable`,
+        ("excess", "f8"),  # and the last
     ]
     + readings.FIELDS
 )
@@ -98,7 +99,7 @@ class Stages:
     def __init__(self, model: Model) -> None:
         self._stages = new_stages(model.series)
         self._pack = np.zeros(1, PACK)
-        self._pack["noise_v2"], self._pack["window"] = _FIRST_NOISE_V**2, ALL_USABLE
+        self._pack["noise_v2"], self._pack["window"] = _FIRST_NOISE_V**2, ALL_USABLE[:, : Usable.EXCESS]
         self._taps = readings.new_taps(self._pack, model.series)
         self.adopt(model)
 
@@ -157,7 +158,7 @@ class Stages:
     @property
     def window(self) -> Floats:
         """The latest `Usable`, as one row."""
-        return np.array(self._pack["window"])
+        return np.column_stack([self._pack["window"], self._pack["excess"]])
 
     def summary(self, mean_capacity_ah: float) -> dict[str, Any] | None:
         """Each stage's SoC and capacity and the weakest's number, or None until a cell voltage has been used.
@@ -272,8 +273,9 @@ def _track(
                 if steps[n, Step.CAN_BLAME] and not steps[n, Step.FAULTY]:
                     review(stages, pack["is_flat"] > 0.0, pack["passed"], steps[n, Step.ELAPSED_S], notes[n])
         pack["window"][Usable.WEAKEST_CELL] *= not steps[n, Step.RANKED]
-        for k in range(windows.shape[1]):
+        for k in range(len(pack["window"])):
             windows[n, k] = pack["window"][k]
+        windows[n, Usable.EXCESS] = pack["excess"]
         if len(socs) > 0 and pack["started"]:
             _write_socs(packs, stages, socs[n])
 
@@ -362,6 +364,9 @@ def _update(pack: Record, stages: Records, circuit: Circuit, factors: Floats, re
     pack["started"], pack["updated_soc"], pack["passed"] = 1.0, soc, pack["passed"] + abs(moved)
     pack["moved"] = pack["since_update_s"] = pack["readings"] = pack["sum_moved"] = 0.0
     _find_window(stages, soc, pack["window"])
+    pack["excess"] = 0.0
+    for index in range(len(stages)):
+        pack["excess"] = max(pack["excess"], stages[index]["mean"][RESISTANCE_EXCESS])
 
 
 @inline

@@ -105,7 +105,7 @@ def test_energy_and_time_to_empty_are_those_of_the_closed_form():
 
 def test_the_time_to_full_follows_a_charge_and_a_rest_has_neither_time():
     estimates = counter(0.5).feed(plain_log(np.arange(2000), [2.0] * 901 + [0.0] * 1099, soc=0.5)[0])
-    assert estimates.time_to_full_s[900] == pytest.approx(4.5 / 2 * 3600)
+    assert 4.5 / 2 * 3600 < estimates.time_to_full_s[900] < 4.5 / 2 * 3600 + 900  # and the taper
     assert np.isnan([estimates.time_to_empty_s[900], estimates.time_to_empty_s[-1], estimates.time_to_full_s[-1]]).all()
 
 

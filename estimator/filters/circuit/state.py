@@ -158,6 +158,9 @@ class Summary(IntEnum):
     ENERGY = 20  # in the charge that is left, over what the model's curve gives
     SIGN = 21
     REGIME = 22
+    LOW = 23  # these three as in `Output`
+    EMPTY_PLACE = 24
+    RESISTANCE_SD = 25
 
 
 class Belief(NamedTuple):

@@ -25,7 +25,7 @@ from estimator.filters.mixture import NORMAL_95, summarise
 from twin.arrays import Floats
 from twin.kernels import inline, kernel
 from twin.models import equations
-from twin.models.equations import HYSTERESIS, OCV, Circuit, Place
+from twin.models.equations import HYSTERESIS, OCV, ROOM_C, Circuit, Place
 
 _MARGIN_K, _MARGIN_SOC = 3.0, 0.03  # how far outside the fitted range an estimate is not yet called degraded
 SENSOR_GAIN_SD = 0.008
@@ -82,6 +82,11 @@ def sum_up(circuit: Circuit, statistics: Statistics, belief: Belief) -> None:
     summary[Summary.LAG] = voltage.factor_of(mean[state.LAG])
     summary[Summary.HYSTERESIS] = mean[state.HYSTERESIS] * voltage.factor_of(mean[state.WIDTH])
     summary[Summary.ENERGY] = _energy(circuit, statistics, mean, below, unused)
+    low = voltage.factor_of(mean[state.LOW] * math.exp(-max(place, 0.0) / voltage.LOW_SOC))
+    summary[Summary.LOW] = voltage.factor_of(mean[state.LOW]) / low
+    empty = owners_ends(statistics, belief.shared, mean)[0]
+    summary[Summary.EMPTY_PLACE] = empty + frame.read(mean, statistics.shift_soc, FIRST_KNOT, empty, 0.0, unused)[0]
+    summary[Summary.RESISTANCE_SD] = _resistance_sd(particles.covariances[best], belief.shared)
     summary[Summary.REGIME] = 0.0
     for regime in range(len(statistics.transition)):
         if marks[Mark.REGIMES + regime] > marks[Mark.REGIMES + int(summary[Summary.REGIME])]:
@@ -135,6 +140,17 @@ def _moments(particles: Particles, index: int) -> tuple[float, float]:
 
 
 @inline
+def _resistance_sd(covariance: Floats, shared: Floats) -> float:
+    """Of the logarithm of `voltage.gain_of`, away from empty."""
+    states, variance = (state.RESISTANCE, state.GAIN, state.COLD), 0.0
+    slopes = 1.0, 1.0, ROOM_C - shared[Shared.TEMPERATURE_C]
+    for i in range(len(states)):
+        for j in range(len(states)):
+            variance += slopes[i] * slopes[j] * covariance[states[i], states[j]]
+    return math.sqrt(max(variance, 0.0))
+
+
+@inline
 def _energy(circuit: Circuit, statistics: Statistics, mean: Floats, place: Place, unused: Floats) -> float:
     """A particle's mean rest voltage down to empty, over the model's."""
     own_v = model_v = 1e-9
@@ -174,7 +190,9 @@ def report(statistics: Statistics, belief: Belief, output: Floats) -> None:
     output[Output.SOC_LOW] = clip(soc - statistics.interval_scale * summary[Summary.BELOW] - unseen)
     output[Output.SOC_HIGH] = clip(soc + statistics.interval_scale * summary[Summary.ABOVE] + unseen)
     output[Output.REGIME], output[Output.RESISTANCE] = summary[Summary.REGIME], summary[Summary.RESISTANCE]
-    output[Output.ENERGY] = summary[Summary.ENERGY]
+    output[Output.ENERGY], output[Output.EMPTY_PLACE] = summary[Summary.ENERGY], summary[Summary.EMPTY_PLACE]
+    output[Output.SLOW], output[Output.LAG] = summary[Summary.SLOW], summary[Summary.LAG]
+    output[Output.LOW], output[Output.RESISTANCE_SD] = summary[Summary.LOW], summary[Summary.RESISTANCE_SD]
     output[Output.SHIFT] = summary[Summary.PLACE] + moved - soc
     output[Output.OFFSET], output[Output.OFFSET_SD] = summary[Summary.OFFSET], summary[Summary.OFFSET_SD]
     output[Output.DRAIN], output[Output.DRAIN_SD] = summary[Summary.DRAIN], summary[Summary.DRAIN_SD]
