@@ -66,7 +66,7 @@ class Bench:
     """A responder's process, and a client that plays a whole fleet."""
 
     def __init__(self, url: str, responder: psutil.Process, info: bytes) -> None:
-        self._url, self._responder, self._info = url, responder, info
+        self.url, self._responder, self._info = url, responder, info
         self._described = self._checkpoint_bytes = 0
 
     @property
@@ -98,7 +98,7 @@ class Bench:
     @contextlib.contextmanager
     def _connected(self, *filters: str) -> Iterator[Connection]:
         """A new connection each time, as a broker drops one that lies idle while another responder is measured."""
-        with contextlib.closing(Connection(BusSettings(self._url), note=print)) as connection:
+        with contextlib.closing(Connection(BusSettings(self.url), note=print)) as connection:
             for name in filters:
                 connection.subscribe(name, qos=0)
             connection.open()

@@ -20,7 +20,7 @@ _SUMMARIES = {
     "cluster": "Run nodes as Ray actors.",
     "fit": "Learn a model from logs, a BPX file or PyBaMM's parameters.",
     "estimate": "Estimate the state of charge of logs.",
-    "forecast": "Say what a battery will do under a load, from the end of a log.",
+    "forecast": "Say what a battery will do under a load, live or from the end of a log.",
     "evaluate": "Score filters against the reference in logs.",
     "convert": "Write an instrument's export as a clean log.",
     "bridge": "Publish a real logger's data as telemetry.",

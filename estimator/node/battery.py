@@ -21,6 +21,7 @@ from estimator.node.statistics import Metrics
 from estimator.node.track import Track
 from estimator.node.turns import MOST_MESSAGES, Turns
 from estimator.node.uptime import Uptime
+from estimator.pipeline import Pipeline
 from estimator.results import Event
 from twin.bus.connection import Message
 from twin.bus.messages import Frame, Info, Sync, decode_frame, encode_json
@@ -98,8 +99,7 @@ class ServedBattery:
     def sync(self, sync: Sync, message: Message, now: float) -> bool | None:
         """Set the SoC. Returns whether the battery has an estimate to set, or None if this was done before."""
         keeper = self._keeper
-        track = keeper.track or (self._start(_NO_SAMPLE, now) if keeper.inherited else None)
-        if track is None:
+        if (track := self._track_without_sample(now)) is None:
             return False
         # Without an id, the broker's own number tells a message that it sends again.
         name = sync.id or f"#{message.receipt[1] if message.receipt else 0}"
@@ -111,6 +111,17 @@ class ServedBattery:
         keeper.save(track)  # before the acknowledgement, so the next node has either both or neither
         self._answers.revise(track.estimator.latest())
         return True
+
+    def to_ask(self, now: float) -> tuple[Pipeline, dict[str, Any]] | None:
+        """The estimator, with the `time_s` and `status` from which its forecast starts. None if it has no estimate."""
+        track = self._track_without_sample(now)
+        if track is None or not (latest := track.estimator.latest())["samples"]:
+            return None
+        status = "degraded" if self._uptime.is_in_doubt else latest["status"]
+        return track.estimator, {"time_s": latest["time_s"], "status": status if self._answers.is_fresh else "stale"}
+
+    def _track_without_sample(self, now: float) -> Track | None:
+        return self._keeper.track or (self._start(_NO_SAMPLE, now) if self._keeper.inherited else None)
 
     def serve(self, line: deque[Job], frame: Frame, began: float) -> int:
         """Work for one turn on a line of messages, whose first is this frame. Returns how many are finished."""

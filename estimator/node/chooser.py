@@ -1,8 +1,12 @@
 """Which model a battery should have, and telling its owner what was decided or is still lacking."""
 
+import contextlib
+from dataclasses import replace
+
 from estimator.node.library import Choice, Library
 from estimator.node.outlet import Outlet
 from estimator.results import Event
+from estimator.stops import Stops
 from twin.bus.messages import Frame, Info
 from twin.errors import PacktwinError
 from twin.models.tailoring import Notice, TailoringError
@@ -13,11 +17,23 @@ _NO_VOLTAGE = "there is no voltage yet that tells the number of cells in series.
 class Chooser:
     """One battery's questions to the library."""
 
-    __slots__ = ("_key", "_library", "_outlet", "_refusals", "_revision", "_told", "awaits_voltage", "earlier_series")
+    __slots__ = (
+        "_key",
+        "_library",
+        "_outlet",
+        "_refusals",
+        "_revision",
+        "_told",
+        "awaits_voltage",
+        "earlier_series",
+        "stops",
+    )
 
     def __init__(self, key: tuple[str, str], library: Library, outlet: Outlet) -> None:
         self.earlier_series: int | None = None
         """The number in series that an earlier node used."""
+        self.stops = Stops()
+        """The last that were possible."""
         self.awaits_voltage = False
         """Whether a running battery needs a voltage to settle the model that its new info asks for."""
         self._key, self._library, self._outlet = key, library, outlet
@@ -63,9 +79,24 @@ class Chooser:
             if is_new or (notice.kind == "not_learning" and notice not in self._told):
                 self._outlet.report(self._key, Event(notice.kind, notice.message, details=details), now)
         self._told = choice.notices
-        return choice
+        return self.with_stops(choice, now)
 
-    def _refuse_once(self, cause: str, message: str, now: float) -> None:
+    def with_stops(self, choice: Choice, now: float) -> Choice:
+        """With the stops that its `info` asks for. If its model rules them out, the earlier ones hold, or else none."""
+        asked, earlier, self.stops = self._library.stops(choice.info), self.stops, Stops()
+        try:
+            asked.of_a_cell(choice.model)
+            self.stops = asked
+        except PacktwinError as error:
+            with contextlib.suppress(PacktwinError):
+                earlier.of_a_cell(choice.model)
+                self.stops = earlier
+            held = ", ".join(f"{name} {value:g}" for name, value in self.stops._asdict().items() if value is not None)
+            instead = f"The earlier stops hold: {held}." if held else "The model's own limits hold."
+            self._refuse_once("stops", f"{error} {instead}", now, "impossible_stops")
+        return replace(choice, stops=self.stops)
+
+    def _refuse_once(self, cause: str, message: str, now: float, kind: str = "no_model") -> None:
         if cause not in self._refusals:
             self._refusals += (cause,)
-            self._outlet.report(self._key, Event("no_model", message), now)
+            self._outlet.report(self._key, Event(kind, message), now)

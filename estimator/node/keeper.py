@@ -6,6 +6,7 @@ Nothing that a new `info` displaces is lost. It goes onto the shelf before the s
 import contextlib
 import time
 from collections import deque
+from dataclasses import replace
 
 from estimator.node.chooser import Chooser
 from estimator.node.description import Description
@@ -83,6 +84,12 @@ class Keeper:
         old_seeds = (None, earlier.initial_soc, self.track.choice.info.initial_soc if self.track else None)
         is_new_seed = info.initial_soc not in old_seeds and self.shelf.series_under(info) is None
         self.chooser.forget_refusals()
+        if (
+            track := self.track
+        ) and info.without_stops() == earlier.without_stops() == track.choice.info.without_stops():
+            # Without a new choice of model, which might have to wait for a voltage.
+            self._redescribe(track, self.chooser.with_stops(replace(track.choice, info=info), now))
+            return
         self.follow_model(now)
         if (track := self.track) and is_new_seed:
             learning = track.learning() if track.learner else None
@@ -95,8 +102,7 @@ class Keeper:
             return
         old = track.choice
         if (choice.identity, choice.learn) == (old.identity, old.learn):
-            track.choice = choice
-            self.must_save |= choice.info != old.info
+            self._redescribe(track, choice)
             return
         odometer = track.odometer
         if self._exchange(self.snapshot(track), choice, odometer, now):
@@ -114,6 +120,10 @@ class Keeper:
         self.learned.clear()
         learning = "" if choice.learn == old.learn else f", and learning is {'on' if choice.learn else 'off'}"
         self._report_model(choice, learning, now)
+
+    def _redescribe(self, track: Track, choice: Choice) -> None:
+        self.must_save |= choice.info != track.choice.info
+        track.redescribe(choice)
 
     def forget(self, track: Track, frame: Frame, now: float) -> Track:
         """Start as for a new battery, as a log is sent again."""
@@ -170,7 +180,9 @@ class Keeper:
 
     def _choose(self, info: Info, frame: Frame | None, now: float) -> Choice | None:
         in_use = self.track.choice if self.track else None
-        series = None if in_use and in_use.info == info else self.shelf.series_under(info)
+        series = (
+            None if in_use and in_use.info.without_stops() == info.without_stops() else self.shelf.series_under(info)
+        )
         return self.chooser.choose(info, in_use, frame, now, series)
 
     def _first_choice(self, left: Saved | None, frame: Frame, now: float) -> Choice | None:
@@ -178,15 +190,15 @@ class Keeper:
         description, earlier = self.description, left.label.info if left else None
         if left is None or earlier is None:
             return self._choose(description.info, frame, now)
-        said = description.info
+        said, self.chooser.stops = description.info, left.label.stops
         description.recall(earlier)
-        if description.info == earlier:
-            choice = self.chooser.choose(earlier, None, frame, now, left.label.series)
+        if left.label.is_of(description.info):
+            choice = self.chooser.choose(description.info, None, frame, now, left.label.series)
         elif choice := self._choose(description.info, frame, now):
             return choice
         else:
             choice = self.chooser.choose(earlier, None, frame, now, left.label.series)
-        if choice and said != earlier:
+        if choice and said != earlier and choice.info == earlier:
             message = f"the retained info is at fault, so the one before it holds: {earlier.encode().decode()}"
             self._report(Event("earlier_info_used", message), now)
         return choice

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 
+from estimator.stops import Stops
 from twin.bus.messages import Info
 
 
@@ -26,6 +27,8 @@ class Label(BaseModel):
     series: int | None = None
     info: Info | None = None
     """The last `info` that gave the battery a model."""
+    stops: Stops = Stops()
+    """Those in force, which are not that `info`'s if its own were impossible."""
     odometer: Odometer = Odometer()
     own_samples: int = 0
     """Of the odometer's samples, those that were estimated with this model."""
@@ -34,3 +37,7 @@ class Label(BaseModel):
     time_unit: str = "seconds"
     saved_at_s: float = 0.0
     """Since 1970, but never before the checkpoint that it follows: a small computer may start with a wrong clock."""
+
+    def is_of(self, info: Info) -> bool:
+        """Whether the battery was described in this way, whatever its stops."""
+        return self.info is not None and self.info.without_stops() == info.without_stops()

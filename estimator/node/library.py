@@ -18,6 +18,7 @@ from estimator.filters.comparison.custom import readings
 from estimator.node.settings import NodeSettings
 from estimator.pipeline import STAND_IN_FILTER, Pipeline, warm_up
 from estimator.stages.stages import Stages
+from estimator.stops import Stops
 from twin.bus.messages import Info
 from twin.errors import PacktwinError
 from twin.logs.log import Samples
@@ -45,6 +46,8 @@ class Choice:
     """What a battery's learning belongs to. It is `identity`, but a later version of a family keeps it."""
     info: Info = field(default_factory=Info)
     """What asked for it."""
+    stops: Stops = field(default_factory=Stops)
+    """Those in force, which suit the model."""
 
 
 class _KnownModel(NamedTuple):
@@ -103,6 +106,11 @@ class Library:
         is_family = isinstance(model, CircuitModel) and model.family and model.spread and not model.spread.learned_soc
         origin = f"{family_of(model)} {given.full_v} {given.empty_v}" if is_family else entry.digest
         return Choice(entry.name, model, f"{entry.digest} {size}", tailored.learn, notices, f"{origin} {size}", info)
+
+    def stops(self, info: Info) -> Stops:
+        """Those that a battery's `info` asks for. They may not suit its model."""
+        own = Stops(info.reserve_soc, info.min_v, info.max_v)
+        return own if info.model else own.over(self._settings.stops)
 
     def refresh(self) -> None:
         """Load the folder's new and changed files. One that is damaged or removed leaves its last model in use."""

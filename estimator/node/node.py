@@ -1,7 +1,7 @@
 """A node's loop: read what has arrived, give the batteries their turns, acknowledge, and keep house.
 
 All of it runs on one thread. A message is acknowledged on the same connection as its answer, and after it,
-so the broker never lets go of a sample whose answer it does not have.
+so the broker never lets go of a sample whose answer it does not have. Questions get only the time that is left.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from estimator.node.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameT
 from estimator.node.inbox import Inbox, Job
 from estimator.node.library import Library
 from estimator.node.outlet import Outlet, internal_error
+from estimator.node.questions.reception import Reception
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.store import Kept, Store
@@ -73,6 +74,7 @@ class Node:
         self._shared = NodeParts(settings, library, outlet, governor, Metrics(now))
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], ServedBattery] = {}
+        self._questions = Reception(bus, settings, self._batteries, note)
         self._unmaintained: list[ServedBattery] = []
         self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
         self._status_at = self._round_at = self._housekeeping_at = 0.0
@@ -86,6 +88,7 @@ class Node:
         """
         connection = self._connection
         try:
+            self._questions.open()
             connection.open()
             if self._store:
                 self._store.start()
@@ -95,6 +98,8 @@ class Node:
                 self._work()
                 if self._unmaintained or time.perf_counter() >= self._housekeeping_at:
                     self._keep_house()
+                if time.perf_counter() >= self._questions.due_at and connection.connected:
+                    self._attend_to_questions()
                 self._rest()
                 if stop.is_set():
                     until = min(until, time.monotonic() + draining_s)
@@ -104,6 +109,7 @@ class Node:
 
     def close(self) -> None:
         """Leave the broker, and close the state file. `serve` ends with this."""
+        self._questions.close()
         self._connection.close()
         if store := self._store:
             self._store = None
@@ -298,6 +304,7 @@ class Node:
             self._online.set()
         else:
             self._save_all_again(now)
+            self._questions.open()
 
     def _save_all_again(self, now: float) -> None:
         for battery in self._batteries.values():
@@ -321,11 +328,21 @@ class Node:
         self._connection.publish(self._status_topic, encode_json(status | shared.statistics.report(now)), retain=True)
         self._status_at = now + STATUS_PERIOD_S
 
+    def _attend_to_questions(self) -> None:
+        if not self._inbox.depth:
+            self._read()
+        began, idle = time.perf_counter(), not (self._inbox.depth or self._connection.is_receiving)
+        self._questions.attend(idle=idle)
+        if idle:  # or questions could make the node seem overloaded
+            self._shared.governor.count_idle(time.perf_counter() - began)
+
     def _rest(self) -> None:
         if self._can_publish and (self._inbox.depth or (self._unmaintained and self._connection.subscribed)):
             return
-        began = time.perf_counter()
-        self._connection.wait(_LONGEST_SLEEP_S, shortest_bytes=_SHORTEST_MESSAGE_BYTES)
+        connection, questions, began = self._connection, self._questions, time.perf_counter()
+        longest_s = min(_LONGEST_SLEEP_S, questions.patience_s) if connection.connected else _LONGEST_SLEEP_S
+        if connection.wait(longest_s, questions.bell, shortest_bytes=_SHORTEST_MESSAGE_BYTES):
+            questions.ring()
         self._shared.governor.count_idle(time.perf_counter() - began)
 
     def _finish(self) -> None:

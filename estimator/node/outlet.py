@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from estimator.node import checkpoint
 from estimator.node.store import Store
 from estimator.results import Event
+from twin.bus.allowance import Allowance
 from twin.bus.connection import Connection
 from twin.bus.messages import encode_json
 from twin.bus.topics import ROOT
@@ -23,6 +24,7 @@ _NOTED_KINDS = frozenset(
         "series_inferred",
         "rejected",
         "unknown_key",
+        "impossible_stops",
         "earlier_info_used",
         "time_unit",
         "fast_clock",
@@ -48,18 +50,10 @@ _NOTE_PERIOD_S = 60.0
 
 
 @dataclass(slots=True)
-class _Allowance:
-    """A token bucket."""
+class _Allowance(Allowance):
+    """Of events, with a count of those that were left out."""
 
-    burst: float
-    per_s: float
-    spent: float = 0.0
-    updated: float = 0.0
     suppressed: int = 0
-
-    def left(self, now: float) -> float:
-        self.spent, self.updated = max(0.0, self.spent - (now - self.updated) * self.per_s), now
-        return self.burst - self.spent
 
 
 class Outlet:
@@ -70,8 +64,8 @@ class Outlet:
         self._connection, self._note, self._store = connection, note, store
         self._too_large: set[tuple[tuple[str, str], str]] = set()
         self._next_note_at: dict[str, float] = {}
-        self._overall = _Allowance(NODE_EVENT_BURST, NODE_EVENTS_PER_S)
-        self._learnings = _Allowance(LEARNINGS_PER_S / 2, LEARNINGS_PER_S)
+        self._overall = Allowance(NODE_EVENT_BURST, NODE_EVENTS_PER_S)
+        self._learnings = Allowance(LEARNINGS_PER_S / 2, LEARNINGS_PER_S)
         self._allowances: dict[tuple[tuple[str, str], str], _Allowance] = {}
 
     def publish(self, key: tuple[str, str], kind: str, payload: bytes, *, retain: bool = True) -> None:
@@ -104,9 +98,7 @@ class Outlet:
 
     def admits_learning(self, now: float) -> bool:
         """Whether one more `learning` that could also wait may be published now. If so, it is counted."""
-        admitted = self._learnings.left(now) >= 1
-        self._learnings.spent += admitted
-        return admitted
+        return self._learnings.admits(now)
 
     def report(self, key: tuple[str, str], event: Event, now: float) -> None:
         """Publish an event, unless there have been too many. The next of its kind says how many were `suppressed`."""

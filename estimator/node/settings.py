@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from estimator.filters.comparison.custom.loading import LoadedFilter, load_filter
+from estimator.stops import Stops
 from twin.bus.messages import Info
 from twin.bus.profiles import DEFAULT_PROFILE, period_s
 from twin.bus.topics import MAX_NAME, check_name
@@ -33,15 +34,19 @@ class NodeSettings:
     """What the `info` of the batteries that get `model` may leave out. Its `learn` is for every battery."""
     state_dir: Path | None = None
     """Where a copy of each battery's state is kept. Without it, only the broker has any."""
+    stops: Stops = field(default_factory=Stops)
+    """For the batteries that get `model`, where their `info` gives none."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "groups", tuple(sorted({check_name(group, "group") for group in self.groups})))
         object.__setattr__(self, "filter", load_filter(self.filter))
         check_name(self.name, "node")
         period_s(self.profile)
-        Info.checked(**asdict(self.nameplate))
+        Info.checked(**asdict(self.nameplate), **self.stops._asdict())
         if self.model is None and self.nameplate != Nameplate(learn=self.nameplate.learn):
             raise PacktwinError("--capacity-ah, --series, --full-v and --empty-v go with --model. Give that too.")
+        if self.model is None and self.stops != Stops():
+            raise PacktwinError("--reserve-soc, --min-v and --max-v go with --model. Give that too.")
 
     @functools.cached_property
     def name(self) -> str:

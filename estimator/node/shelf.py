@@ -64,7 +64,7 @@ class Shelf:
 
     def series_under(self, info: Info) -> int | None:
         """The number in series that the battery had when it was last described in just this way."""
-        return next((saved.label.series for saved in self._states if saved.label.info == info), None)
+        return next((saved.label.series for saved in self._states if saved.label.is_of(info)), None)
 
     def put(self, saved: Saved, beside: Saved | None = None) -> None:
         """Set a state aside. On a full shelf, the one that was in use for the fewest samples makes way.

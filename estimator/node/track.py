@@ -13,6 +13,7 @@ from estimator.node.library import Choice
 from estimator.node.saving import LONG_PERIOD_S, Saving
 from estimator.node.settings import NodeSettings
 from estimator.pipeline import Pipeline
+from estimator.stops import Stops
 from twin.errors import PacktwinError
 from twin.models.circuit import CircuitModel
 
@@ -52,7 +53,7 @@ class Track:
         estimator = make_estimator(
             choice.model, learn=choice.learn, filter=filter, initial_soc=initial_soc, particles=particles
         )
-        estimator.reports_failures = True
+        estimator.reports_failures, estimator.stops = True, choice.stops
         return estimator
 
     def _identify(self) -> None:
@@ -152,14 +153,19 @@ class Track:
                 self.estimator.catch_up(time_s, charge_ah, samples)
         return _LEARNED in identity and _LEARNED not in self._identity
 
+    def redescribe(self, choice: Choice) -> None:
+        """Go on with the same model, under another `info` or other stops."""
+        self.choice, self.estimator.stops = choice, choice.stops
+
     def adopt(self, choice: Choice) -> None:
         """Go on with another model of the same kind, or with learning turned on or off. What was learned is lost."""
         old, old_identity = self.estimator, self._identity
         if choice.learn == self.choice.learn:
+            old.stops = Stops()  # they may not suit the new model
             old.adopt(choice.model)
         else:
             self.estimator = self._new_estimator(choice, None)
-        self.choice = choice
+        self.redescribe(choice)
         self._identify()
         if self.estimator is not old:
             self.estimator.restore(old.state(), other_model=self._identity != old_identity)
@@ -192,6 +198,7 @@ class Track:
             learn=choice.learn,
             series=choice.model.series,
             info=choice.info,
+            stops=choice.stops,
             odometer=odometer,
             own_samples=odometer.samples - self._began_at,
             **remarks,

@@ -35,6 +35,9 @@ class BatteryKeys(BaseModel):
     full_v: float | None = None
     empty_v: float | None = None
     learn: bool | None = None
+    reserve_soc: float | None = None
+    min_v: float | None = None
+    max_v: float | None = None
 
     @property
     def info(self) -> Info:

@@ -15,6 +15,7 @@ from packtwin.bridges.settings import BridgeSettings
 from packtwin.commands.bus_options import Command, bus_options, bus_options_for
 from packtwin.commands.nameplate_options import info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
+from packtwin.commands.stop_options import stop_options
 from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
@@ -43,11 +44,12 @@ def _battery_options(run: Command) -> Command:
         help="A family (lfp, nmc or other), a bundled model, or another that the node knows.",
     )
     @nameplate_options
+    @stop_options
     @click.option("--invert-current", is_flag=True, help="The current's sign is the opposite of the usual one.")
     @click.option("--fixed-sign", is_flag=True, help="Only report a current that looks reversed; do not correct it.")
     @functools.wraps(run)
     def with_battery(name: str, group: str, invert_current: bool, fixed_sign: bool, **options: Any) -> Any:
-        info = info_of(options.pop("model"), options.pop("nameplate"))
+        info = info_of(options.pop("model"), options.pop("nameplate"), options.pop("stops"))
         if info.model and (info.model.endswith(".json") or Path(info.model).name != info.model):
             raise PacktwinError(
                 f"--model {info.model}: a bridge names a model, and only a node reads files. "

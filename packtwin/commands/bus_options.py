@@ -24,11 +24,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def bus_options_for(prefix: str = "", *, required: bool = True) -> Callable[[Command], Command]:
+def bus_options_for(prefix: str = "", *, required: bool = True, is_switch: bool = True) -> Callable[[Command], Command]:
     """A decorator that adds --broker and its credentials, and passes them on as `settings`.
 
     With the prefix "source" the flags are --source-broker and so on, and the argument is `source_settings`.
-    Where the broker is not required and not given, the argument is None.
+    Where the broker is not required and not given, the argument is None. Unless giving it `is_switch` for the
+    bus, it may then still come from the environment.
     """
     stem = f"{prefix}_" if prefix else ""
     variable = f"PACKTWIN_{stem.upper()}"
@@ -50,7 +51,7 @@ def bus_options_for(prefix: str = "", *, required: bool = True) -> Callable[[Com
             text = details["help"].format(broker=f"{prefix} broker".strip(), variable=variable)
             needed = required and name == "broker"
             # A broker from the environment must not switch on the bus where that is a choice.
-            envvar = None if name == "broker" and not required else variable + name.upper()
+            envvar = None if name == "broker" and not required and is_switch else variable + name.upper()
             flag = f"--{stem}{name}".replace("_", "-")
             decorated = click.option(flag, **details | {"help": text}, required=needed, envvar=envvar)(decorated)
         return decorated

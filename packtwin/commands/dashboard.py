@@ -24,5 +24,5 @@ from twin.bus.client import BusSettings
     help="Keep the history in this folder, through restarts. Without it, a day is kept in memory.",
 )
 def command(settings: BusSettings, **options: Any) -> None:
-    """Serve a live web page of the batteries on the bus, until Ctrl-C. It only subscribes."""
+    """Serve a live web page of the batteries on the bus, until Ctrl-C. It changes nothing there."""
     run_dashboard(settings, stop_on_signals(), say, ready=lambda address: say(f"Dashboard: {address}"), **options)

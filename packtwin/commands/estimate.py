@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING
 
 import click
 
+from estimator.stops import Stops
 from packtwin.commands.filter_option import filter_option
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
+from packtwin.commands.stop_options import stop_options
 from packtwin.glossary import ExplainingCommand
+from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.models.model import Model
 
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
 @click.command(cls=ExplainingCommand)
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
 @model_options
+@stop_options
 @click.option("--out-dir", required=True, type=click.Path(path_type=Path), help="The folder for the estimates.")
 @click.option("--initial-soc", type=float, help="The SoC at the first sample, from 0 to 1, if it is known.")
 @filter_option("filter_name", default="rbpf", help="The filter to run.")
@@ -38,6 +42,7 @@ def command(
     logs: tuple[Path, ...],
     model: Model,
     nameplate: Nameplate,
+    stops: Stops,
     out_dir: Path,
     initial_soc: float | None,
     filter_name: str,
@@ -61,6 +66,7 @@ def command(
         seed=seed,
     )
     build(tailored.stand_in)  # a bad flag is refused before any log is read
+    (Stops(stops.reserve_soc) if tailored.lacks_series else stops).of_a_cell(tailored.stand_in)
     if model_file is not None:
         check_saving(model_file, len(logs), tailored.learn)
     latest: Pipeline | None = None
@@ -68,6 +74,10 @@ def command(
     def start(path: Path, log: Log) -> Pipeline:
         nonlocal latest
         latest = build(settled_for(path, log, tailored).model)
+        try:
+            latest.stops = stops
+        except PacktwinError as error:
+            raise PacktwinError(f"{path}: {error}") from error
         return latest
 
     estimate_files(logs, out_dir, read, start)

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from estimator.stops import Stops
 from packtwin import glossary
 from packtwin.bridges.mapping import ENTITY_KEYS
 from packtwin.bridges.recognition import Found
 from packtwin.commands.bridge import entities_of
 from packtwin.commands.bus_options import optional_bus_options
 from packtwin.commands.nameplate_options import nameplate_options
+from packtwin.commands.stop_options import stop_options
 from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.service.config import FILE_NAME, Config
 from packtwin.service.listening import listen
@@ -55,6 +57,7 @@ _LISTEN_S = 15.0
     help="A family (lfp, nmc or other), or a bundled model.  [default: by the voltages]",
 )
 @nameplate_options
+@stop_options
 @click.option(
     "--state-dir",
     type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
@@ -70,6 +73,7 @@ def command(
     settings: BusSettings | None,
     listen_s: float,
     nameplate: Nameplate,
+    stops: Stops,
     entities: tuple[str, ...],
     state_dir: Path | None,
     dashboard: bool,
@@ -87,7 +91,7 @@ def command(
 
     if file.exists() and not force:
         raise PacktwinError(f"{file} exists already. Edit it, or replace it with --force.")
-    flags |= dataclasses.asdict(nameplate) | {"entities": entities_of(entities) or None}
+    flags |= dataclasses.asdict(nameplate) | stops._asdict() | {"entities": entities_of(entities) or None}
     given = {key: value for key, value in flags.items() if value is not None}
     is_told = {"bridge", "model", "series", "capacity_ah"} <= given.keys() and (
         "prefix" in given or "entities" in given

@@ -11,13 +11,16 @@ from packtwin.commands.nameplate_options import nameplate_options
 from packtwin.glossary import explained_option
 
 
-def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the flags for the model and the battery, and pass `model: Model`, `nameplate`, `particles` and `seed`."""
+def model_options(command: Callable[..., Any], *, required: bool = True) -> Callable[..., Any]:
+    """Add the flags for the model and the battery, and pass `model: Model`, `nameplate`, `particles` and `seed`.
+
+    A model that is not required may be None.
+    """
 
     @explained_option(
         "--model",
         meanings=glossary.MODELS,
-        required=True,
+        required=required,
         metavar="MODEL",
         help="A family (lfp, nmc or other), a bundled model, or a model file.",
     )
@@ -25,9 +28,9 @@ def model_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @click.option("--particles", type=int, help="The number of particles, if not the filter's own.")
     @click.option("--seed", type=int, default=0, help="The same seed gives the same estimates.")
     @functools.wraps(command)
-    def with_model(*arguments: Any, model: str, **options: Any) -> Any:
+    def with_model(*arguments: Any, model: str | None, **options: Any) -> Any:
         from twin.models.model_file import load_model
 
-        return command(*arguments, model=load_model(model), **options)
+        return command(*arguments, model=None if model is None else load_model(model), **options)
 
     return with_model

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from estimator.stops import Stops
 from packtwin.commands.bus_options import Command
 from packtwin.terminal import say
 from twin.bus.messages import Info
@@ -51,7 +52,7 @@ def nameplate_options(command: Command) -> Command:
     return with_nameplate
 
 
-def info_of(model: str | None, nameplate: Nameplate, **fields: Any) -> Info:
+def info_of(model: str | None, nameplate: Nameplate, stops: Stops, **fields: Any) -> Info:
     """The `info` that a source publishes. Raises PacktwinError for a value that no node would take.
 
     What a family would lack is said and not refused, as the node may have a model file of the same name.
@@ -59,7 +60,7 @@ def info_of(model: str | None, nameplate: Nameplate, **fields: Any) -> Info:
     from twin.models.model_file import FAMILIES, load_family
     from twin.models.tailoring import TailoringError, tailor
 
-    info = Info.checked(model=model, **dataclasses.asdict(nameplate), **fields)
+    info = Info.checked(model=model, **dataclasses.asdict(nameplate), **stops._asdict(), **fields)
     if model is not None and model.lower() in FAMILIES:
         try:
             tailor(load_family(model), nameplate)

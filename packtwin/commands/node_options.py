@@ -9,6 +9,7 @@ from packtwin import glossary
 from packtwin.commands.bus_options import Command
 from packtwin.commands.filter_option import filter_option
 from packtwin.commands.nameplate_options import nameplate_options
+from packtwin.commands.stop_options import stop_options
 from packtwin.glossary import explained_option
 from twin.bus.profiles import DEFAULT_PROFILE
 
@@ -18,9 +19,10 @@ _OPTIONS = (
         meanings=glossary.MODELS,
         metavar="M",
         help="A family (lfp, nmc or other), a bundled model, or a model file, for batteries whose info names none. "
-        "The next four flags fill in what the info of those batteries leaves out.",
+        "The flags for the size and the stops fill in what the info of those batteries leaves out.",
     ),
     nameplate_options,
+    stop_options,
     click.option(
         "--models-dir",
         type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),

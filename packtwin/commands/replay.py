@@ -13,6 +13,7 @@ from packtwin.commands.bus_options import bus_options
 from packtwin.commands.log_options import log_options
 from packtwin.commands.nameplate_options import info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
+from packtwin.commands.stop_options import stop_options
 from packtwin.files.replaying import replay
 from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.terminal import progress_bar, say
@@ -36,6 +37,7 @@ from twin.logs.log import Log
     help="A family (lfp, nmc or other), a bundled model, or another that the node knows.",
 )
 @nameplate_options
+@stop_options
 @click.option("--initial-soc", type=float, metavar="X", help="Tell the node the SoC at the first sample, from 0 to 1.")
 @explained_option(
     "--profile",

@@ -6,6 +6,7 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from packtwin.broker.listener import LOOPBACK, is_loopback
+from packtwin.dashboard.forecasts import Forecasts
 from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.server import listen, serve
 from packtwin.fleet.follow import follow
@@ -39,7 +40,9 @@ def run_dashboard(
             archive.recall(fleet, groups)
         with Bus(bus, note=note) as client:
             follow(client, fleet, groups, also=archive.take if archive else None)
-            with serve(listener, fleet, lambda: client.connected, archive) as address:
+            forecasts = Forecasts(client)
+            forecasts.listen(groups)
+            with serve(listener, fleet, forecasts, lambda: client.connected, archive) as address:
                 if not is_loopback(listener.getsockname()[0]):
                     note("The page has no login: anyone who can reach this port can see the batteries.")
                 ready(address)

@@ -1,4 +1,4 @@
-"""The HTTP server: the page's files, and the fleet view as JSON, and the history as CSV. Every route only reads."""
+"""The HTTP server: the page's files, the fleet view and forecasts as JSON, and the history as CSV."""
 
 import asyncio
 import math
@@ -15,11 +15,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from packtwin.broker.listener import is_loopback
+from packtwin.dashboard.forecasts import Forecasts, Wish
 from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.curves import LONG_SPANS_S, detail
 from packtwin.dashboard.history.export import events_csv, history_csv
 from packtwin.fleet.history import SPANS_S
 from packtwin.fleet.view import FleetView
+from twin.bus.messages import StrictMessage
 from twin.errors import PacktwinError
 
 _STATIC = Path(__file__).with_name("static")
@@ -30,6 +32,13 @@ _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
 }
+
+
+class _Wished(StrictMessage):
+    group: str
+    name: str
+    current_a: float | None = None
+    power_w: float | None = None
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -45,12 +54,16 @@ def listen(host: str, port: int) -> socket.socket:
 
 @contextmanager
 def serve(
-    listener: socket.socket, fleet: FleetView, connected: Callable[[], bool], archive: Archive | None = None
+    listener: socket.socket,
+    fleet: FleetView,
+    forecasts: Forecasts,
+    connected: Callable[[], bool],
+    archive: Archive | None = None,
 ) -> Iterator[str]:
     """Serve the page from a thread while the block runs, and give its address."""
     host, port = listener.getsockname()[:2]
     loop = asyncio.new_event_loop()
-    application = _application(fleet, connected, archive, is_loopback(host))
+    application = _application(fleet, forecasts, connected, archive, is_loopback(host))
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.5)
     loop.run_until_complete(runner.setup())
     loop.run_until_complete(web.SockSite(runner, listener).start())
@@ -67,7 +80,7 @@ def serve(
 
 
 def _application(
-    fleet: FleetView, connected: Callable[[], bool], archive: Archive | None, loopback: bool
+    fleet: FleetView, forecasts: Forecasts, connected: Callable[[], bool], archive: Archive | None, loopback: bool
 ) -> web.Application:
     files = {path.name: path for path in _STATIC.iterdir() if path.suffix in _TYPES}
 
@@ -105,11 +118,24 @@ def _application(
             raise web.HTTPNotFound(text="This dashboard keeps no history. Start it with --state-dir.")
         return await _export(request, archive)
 
+    async def forecast(request: web.Request) -> web.Response:
+        # A browser lets a foreign page send this type only if we agree first, which we never do.
+        site = request.headers.get("Sec-Fetch-Site", "same-origin")
+        if request.content_type != "application/json" or site != "same-origin":
+            raise web.HTTPForbidden(text="Only the dashboard's own page may ask for a forecast.")
+        try:
+            wish = Wish(**_Wished.decode(await request.read()).model_dump())
+            found = forecasts.latest(wish) if fleet.has(wish.group, wish.name) else {"error": "it is not on the bus."}
+        except PacktwinError as error:
+            return web.json_response({"error": str(error)}, status=web.HTTPBadRequest.status_code)
+        return _json(found, compress=not loopback)
+
     application = web.Application(middlewares=[guard])
     application.on_response_prepare.append(add_headers)
     routes: dict[str, Handler] = {"/": static, "/static/{name}": static}
     routes |= {"/_page/fleet": overview, "/_page/battery": battery, "/{table:history|events}.csv": export}
     application.add_routes(web.get(path, handler) for path, handler in routes.items())
+    application.add_routes([web.post("/_page/forecast", forecast)])
     return application
 
 

@@ -1,39 +1,17 @@
-"""The load of a forecast, from a constant or from a file."""
+"""The load of a forecast, from a file."""
 
 import math
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from estimator.forecast.asking import MAX_AFTER_S, MAX_TIMES
+from estimator.forecast.asking import MAX_TIMES
+from estimator.future_load import FutureLoad
 from simulator.loads import road_power_w
 from simulator.profile_files import read_cycle
 from simulator.scenario import Scenario, Vehicle
-from twin.arrays import Floats
 from twin.errors import PacktwinError
-from twin.models.model import Model
 from twin.text.user_text import read_toml
-
-_TIMES = 500  # of a constant load
-_TO_SPARE = 1.5  # the time that is looked ahead, over that in which the load passes the rated capacity
-_RESTING_S = 3600.0
-
-
-class FutureLoad(NamedTuple):
-    """The first arguments of a forecast."""
-
-    after_s: Floats
-    current_a: Floats | float | None
-    power_w: Floats | float | None
-
-
-def constant_load(model: Model, current_a: float | None, power_w: float | None, duration_s: float | None) -> FutureLoad:
-    """Without a duration, it lasts until any battery of this size would have met a limit."""
-    size_a = abs(current_a or (power_w or 0.0) / (model.series * model.voltage_range_v[1]))
-    if duration_s is None:
-        duration_s = min(_TO_SPARE * 3600 * model.capacity_ah / size_a, MAX_AFTER_S) if size_a > 0 else _RESTING_S
-    return FutureLoad(duration_s * np.arange(1, _TIMES + 1) / _TIMES, current_a, power_w)
 
 
 def load_of_file(path: Path, vehicle_file: Path | None, duration_s: float | None) -> FutureLoad:

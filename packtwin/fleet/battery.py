@@ -26,6 +26,7 @@ _NUMBERS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "regime", "samples", "latency_ms"),
     *("soh", "capacity_ah", "energy_wh", "time_to_empty_s", "time_to_full_s", "weakest_cell"),
     *("capacity_low_ah", "capacity_high_ah", "learned_share", "soh_low", "soh_high"),
+    *("deliverable_wh", "discharge_limit_w", "charge_limit_w"),
 )
 _TREND = ("time_s", "soc", "soc_low", "soc_high")
 _TREND_POINTS = 60

@@ -36,6 +36,11 @@ def _figure(name: str, form: str, scale: float = 1.0) -> Callable[[Row], str]:
     return lambda row: "" if row[name] is None else format(scale * row[name], form)
 
 
+def _amount(name: str) -> Callable[[Row], str]:
+    """With a decimal for a cell's few watts, and none for a pack's."""
+    return lambda row: _figure(name, ",.1f" if (row[name] or 0.0) < 100 else ",.0f")(row)
+
+
 def _title(row: Row) -> str:
     title: str = row["name"] if row["group"] == "default" else f"{row['group']}/{row['name']}"
     # Names in a fleet tend to differ at the end.
@@ -86,6 +91,9 @@ _COLUMNS = (
     _TableColumn("V", _figure("voltage_v", ".2f"), 7),
     _TableColumn("°C", _figure("temperature_c", "z.0f"), 11),
     _TableColumn("Health %", _health, 12),
+    _TableColumn("Deliverable Wh", _amount("deliverable_wh"), 14),
+    _TableColumn("Max W out", _amount("discharge_limit_w"), 15),
+    _TableColumn("Max W in", _amount("charge_limit_w"), 16),
     _TableColumn("Regime", _figure("regime", ".0f"), 13),
     _TableColumn("Latency ms", _figure("latency_ms", ".1f"), 10),
     _TableColumn("Misses", lambda row: str(row["misses"] or ""), 8),

@@ -94,6 +94,11 @@ class FleetView:
             if len(self._nodes) > MAX_NODES:
                 del self._nodes[min(self._nodes, key=lambda name: self._nodes[name]["online"])]  # offline ones go first
 
+    def has(self, group: str, name: str) -> bool:
+        """Whether this battery is in the fleet."""
+        with self._lock:
+            return (group, name) in self._batteries
+
     def node_online(self) -> bool:
         """Whether any node says that it is online."""
         with self._lock:

@@ -14,7 +14,10 @@ from twin.models.model_file import FAMILIES
 
 _Value = TypeVar("_Value")
 _CLEAR_CURRENT_A = 1.0  # the owner can tell whether so much is flowing in or out
-_ORDER = "id bridge prefix device entities invert_current model series capacity_ah full_v empty_v learn"
+_ORDER = (
+    "id bridge prefix device entities invert_current model series capacity_ah full_v empty_v learn "
+    "reserve_soc min_v max_v"
+)
 
 
 def ask(question: str, flag: str, parse: Callable[[str], _Value], proposal: str | None = None) -> _Value:

@@ -29,11 +29,12 @@ Note = Callable[[str], None]
 
 
 def check_batteries(config: Config) -> None:
-    """Raises PacktwinError for a battery whose model is unknown, or lacks what it needs."""
+    """Raises PacktwinError for a battery whose model is unknown, lacks what it needs, or rules out its stops."""
     library = Library(_node_settings(config), lambda _: None)
     for battery in config.document.battery:
         try:
-            library.choose(battery.info)
+            if not (model := library.choose(battery.info).model).needs:
+                library.stops(battery.info).of_a_cell(model)
         except PacktwinError as error:
             raise PacktwinError(f"{config.path}: battery {battery.id}: {error}") from error
 

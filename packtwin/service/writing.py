@@ -24,6 +24,9 @@ _COMMENTS = {
     "capacity_ah": "as rated, with all packs in parallel",
     "full_v": "the whole battery at 100 %",
     "empty_v": "and at 0 %",
+    "reserve_soc": "where a discharge stops, from 0 to 1",
+    "min_v": "the whole battery's lowest voltage",
+    "max_v": "and its highest",
 }
 _COMMENT_COLUMN = 36
 

@@ -48,7 +48,8 @@ def test_the_released_fields_and_columns_keep_their_places():
     one, _ = drive(10)
     pair = Samples(one.time_s, one.current_a, 2 * one.voltage_v, None, np.c_[one.voltage_v, one.voltage_v])
     names = list(Pipeline(PLAIN.resized(series=2)).feed(pair).columns())
-    assert names[14:] == ["capacity_high_ah", "cell_1_soc", "cell_2_soc", "soh_low", "soh_high", "soh_source"]
+    assert names[14:20] == ["capacity_high_ah", "cell_1_soc", "cell_2_soc", "soh_low", "soh_high", "soh_source"]
+    assert names[20:] == ["deliverable_wh", "discharge_limit_w", "charge_limit_w"]
 
 
 def test_a_released_checkpoint_has_the_interval_of_its_health():

@@ -107,6 +107,11 @@ class Connection:
         """What has been published, and not yet taken by the network."""
         return len(self._socket.unsent) if self._socket else 0
 
+    @property
+    def link(self) -> BufferedSocket | None:
+        """Its socket, which can `wake` the owner from another connection's `wait`."""
+        return self._socket
+
     def open(self) -> None:
         """Connect for the first time. Raises PacktwinError if the broker is absent, untrusted or refuses us."""
         self._dial()
@@ -152,24 +157,26 @@ class Connection:
         if self._socket:
             self._socket.drain()
 
-    def wait(self, timeout_s: float, wake: socket.socket | None = None, *, shortest_bytes: int = 1) -> None:
+    def wait(
+        self, timeout_s: float, wake: socket.socket | BufferedSocket | None = None, *, shortest_bytes: int = 1
+    ) -> bool:
         """Send what is queued, then sleep until the broker or `wake` has something, or the time is up.
 
         Given the size of the shortest message that matters, it sleeps through an acknowledgement, which halves the
-        times that a node wakes. `receive` reads it later.
+        times that a node wakes. `receive` reads it later. Returns whether `wake` has something.
         """
         self.send()
         link = self._socket
         if self._inbox or (link and link.unread):
-            return
+            return False
         if link:
             link.wake_at(shortest_bytes if self.subscribed and not self._client.is_receiving else 1)
         else:
             timeout_s = min(timeout_s, max(0.0, self._retry_at - time.monotonic()))
         if readers := [source for source in (link, wake) if source]:
-            select.select(readers, [link] if link and link.unsent else [], [], timeout_s)
-        else:
-            time.sleep(timeout_s)
+            return wake in select.select(readers, [link] if link and link.unsent else [], [], timeout_s)[0]
+        time.sleep(timeout_s)
+        return False
 
     def receive(self, budget_s: float = 0.01) -> list[Message]:
         """Read for up to `budget_s` without waiting, and keep the connection up. Returns the messages, in order."""

@@ -62,7 +62,7 @@ class Frame(NamedTuple):
         return self._replace(last=(self.last[0] / per_second, *self.last[1:]), rows=self.rows / (per_second, 1, 1, 1))
 
 
-class _Settings(BaseModel):
+class StrictMessage(BaseModel):
     """A small message whose values are checked strictly."""
 
     model_config = ConfigDict(frozen=True, extra="ignore", strict=True, allow_inf_nan=False)
@@ -95,7 +95,7 @@ class _Settings(BaseModel):
             raise PacktwinError(first_fault(error).replace("..", ".")) from error
 
 
-class Info(_Settings):
+class Info(StrictMessage):
     """What a source says of its battery. `model` is a name that the node knows, never a path."""
 
     model: str | None = Field(default=None, min_length=1, max_length=128)
@@ -106,6 +106,13 @@ class Info(_Settings):
     learn: bool | None = None
     initial_soc: float | None = Field(default=None, ge=0, le=1)
     profile: str | None = None
+    reserve_soc: float | None = Field(default=None, ge=0, le=1)
+    min_v: float | None = Field(default=None, gt=0, le=1e7)
+    max_v: float | None = Field(default=None, gt=0, le=1e7)
+
+    def without_stops(self) -> Self:
+        """What the battery is, apart from where its owner stops it."""
+        return self.model_copy(update={"reserve_soc": None, "min_v": None, "max_v": None})
 
     @field_validator("series", mode="before")
     @classmethod
@@ -123,10 +130,12 @@ class Info(_Settings):
     def _check_order(self) -> Self:
         if self.full_v and self.empty_v and self.full_v <= self.empty_v:
             raise ValueError("full_v must be above empty_v")
+        if self.max_v and self.min_v and self.max_v <= self.min_v:
+            raise ValueError("min_v must be below max_v")
         return self
 
 
-class Sync(_Settings):
+class Sync(StrictMessage):
     """A battery's state of charge now. A node obeys each `id` once, and repeats it in the event that answers."""
 
     soc: float

@@ -1,10 +1,11 @@
 // Asks the server for the present state, again and again, and hands it to the views.
 // Each answer is whole, so a slow phone or a restarted server leaves nothing to catch up on.
 
+import { showAhead } from "./ahead.js";
 import { showBattery } from "./battery.js";
 import { byId, choice, setText } from "./dom.js";
 import { showFleet } from "./fleet.js";
-import { address, counted, title } from "./format.js";
+import { address, counted, known, title } from "./format.js";
 
 const SHORTEST_REST_MS = 500;
 const LONGEST_REST_MS = 2000;
@@ -44,6 +45,7 @@ async function refresh() {
     drawFleet();
     showKept(named);
     if (named) showBattery(named, answers[1]);
+    showAhead(known(answers[1]?.battery.soc) ? named : null);
   } finally {
     // Rest for longer than the work took, so that a slow device stays responsive. A hidden tab asks nothing.
     const rest = Math.min(LONGEST_REST_MS, Math.max(SHORTEST_REST_MS, 3 * (performance.now() - began)));

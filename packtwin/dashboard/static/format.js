@@ -21,6 +21,8 @@ export const measured = (value, unit) => withUnit(value, Math.abs(value) < 10 ? 
 
 export const energy = (wh) => (Math.abs(wh) >= 1000 ? measured(wh / 1000, "kWh") : measured(wh, "Wh"));
 
+export const power = (watts) => (Math.abs(watts) >= 1000 ? measured(watts / 1000, "kW") : measured(watts, "W"));
+
 export const whole = (count) => count.toLocaleString("en");
 
 export const counted = (count, one, many = `${one}s`) => `${whole(count)} ${count === 1 ? one : many}`;

@@ -101,7 +101,7 @@ def test_only_a_client_certificate_from_the_brokers_authority_gets_in(start_brok
             probe(replace(settings, cert_file=certificate))
 
 
-def test_the_acl_lets_a_logger_write_only_its_own_topics_and_a_dashboard_only_read(
+def test_the_acl_lets_a_logger_write_only_its_own_topics_and_a_dashboard_change_nothing(
     start_broker, passwords, collect, node_thread
 ):
     broker = start_broker("mosquitto", "--password-file", passwords, "--acl-file", ACL)
@@ -157,6 +157,20 @@ def test_the_acl_lets_only_a_controller_command_a_simulated_battery(start_broker
     for user in ("controller", "simulator"):
         as_user(broker, user).publish("packtwin/v1/default/van/telemetry", user)
     assert [got.payload for got in seen.wait_for(1)] == [b"simulator"]
+
+
+def test_the_acl_lets_viewers_and_a_battery_s_own_logger_ask_and_only_a_node_answer(start_broker, passwords, collect):
+    broker = start_broker("mosquitto", "--password-file", passwords, "--acl-file", ACL)
+    asked, overheard = collect(as_user(broker, "node"), "packtwin/v1/+/+/ask"), collect(as_user(broker, "bike"), "#")
+    askers = ("van", "dashboard", "homeassistant", "controller")
+    answered = [collect(as_user(broker, user), "packtwin/v1/+/+/answer") for user in askers]
+    for user in ("bike", "simulator", *askers):
+        as_user(broker, user).publish("packtwin/v1/default/van/ask", user)
+    for user in ("bike", "simulator", *askers, "node"):
+        as_user(broker, user).publish("packtwin/v1/default/van/answer", user)
+    assert tuple(got.payload.decode() for got in asked.wait_for(len(askers))) == askers
+    assert [[got.payload for got in own.wait_for(1)] for own in answered] == [[b"node"]] * len(askers)
+    assert not overheard.messages
 
 
 def test_the_acl_lets_what_was_learned_reach_the_next_node_and_the_dashboard(start_broker, passwords, collect):

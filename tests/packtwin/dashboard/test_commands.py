@@ -13,10 +13,10 @@ from packtwin.broker.listener import free_port
 from tests.brokers import wait_until
 
 
-def get(address, path, **headers):
+def get(address, path, method="GET", body=None, **headers):
     connection = http.client.HTTPConnection(urlsplit(address).netloc)
     try:
-        connection.request("GET", path, headers=headers)
+        connection.request(method, path, body, headers=headers)
         response = connection.getresponse()
         return response.status, response.read()
     finally:
@@ -50,6 +50,25 @@ def test_the_dashboard_serves_only_its_page_only_on_loopback_and_publishes_nothi
     broker.publish("end", b"!")
     everything.first(lambda message: message.topic == "end")
     assert [message.topic for message in everything.messages] == ["packtwin/v1/default/van/soc", "end"]
+
+
+def test_a_forecast_is_asked_for_only_by_the_page_itself_and_once_for_all_pages(any_broker, start_dashboard, collect):
+    asked, dashboard = collect(any_broker, "packtwin/v1/+/+/ask"), start_dashboard(any_broker)
+    any_broker.publish("packtwin/v1/default/van/soc", {"soc": 0.5})
+    wait_until(lambda: json.loads(get(dashboard.address, "/_page/fleet")[1])["batteries"], "the battery")
+
+    def post(wish, **headers):
+        body = json.dumps({"group": "default", "name": "van"} | wish)
+        return get(dashboard.address, "/_page/forecast", "POST", body, **{"Content-Type": "application/json"} | headers)
+
+    foreign = [{"Content-Type": "text/plain"}, {"Sec-Fetch-Site": "cross-site"}, {"Host": "rebound.example"}]
+    assert [post({"power_w": -1}, **headers)[0] for headers in foreign] == [403] * 3
+    assert [get(dashboard.address, "/_page/forecast", method)[0] for method in ("GET", "OPTIONS")] == [405] * 2
+    assert [post(wish)[0] for wish in ({"power_w": "much"}, {"power_w": 1, "current_a": 1}, {"name": 3})] == [400] * 3
+    assert b"not on the bus" in post({"name": "#"})[1]
+    assert {post({"power_w": -2}) for _ in range(20)} == {(200, b"{}")}
+    post({})
+    assert [got.json.get("power_w") for got in asked.wait_for(2)] == [-2, None]
 
 
 def test_a_busy_port_gets_one_plain_message(packtwin):

@@ -10,6 +10,7 @@ from selenium.webdriver.support.select import Select
 
 from benchmarks.history import fill_history
 from tests.brokers import start_node, wait_until
+from tests.estimator.node.drives import MODEL, drive, send
 from twin.bus.client import Bus
 
 VAN = "packtwin/v1/default/van"
@@ -95,6 +96,48 @@ def test_the_page_follows_a_real_node_without_reloading(page, any_broker, spawn,
     any_broker.publish(f"{VAN}/telemetry", b"not a sample")
     page.sees("#events", "JSON")
     assert page.run("return window.loadedOnce")
+    assert page.complaints() == []
+
+
+def test_the_page_draws_what_is_ahead_and_answers_what_if_from_the_keyboard(page, any_broker, node_thread, collect):
+    answers, estimates = collect(any_broker, f"{VAN}/answer"), collect(any_broker, f"{VAN}/soc")
+    with node_thread(any_broker, model=MODEL):
+        send(any_broker, drive(600), batch=600)
+        page.browser.get(f"{page.dashboard.address}#name=van")
+        page.sees("#ahead-answer", "If it goes on drawing")
+        recent, estimate = answers.messages[0].json, estimates.messages[0].json
+        page.sees("#ahead-answer", "It stops after about")
+        page.sees(
+            "#readings",
+            f"Can give for 10 s{estimate['discharge_limit_w']:.{1 + (estimate['discharge_limit_w'] < 10)}f}\xa0W",
+        )
+        page.sees("#readings", f"Deliverable{estimate['deliverable_wh']:.2f}\xa0Wh")
+
+        field = page.find("#what-if-amount")
+        field.send_keys("1,5", Keys.TAB, "A", Keys.SHIFT, Keys.TAB, Keys.NULL, Keys.ENTER)
+        page.sees("#ahead-answer", "If it were drawing 1.50\xa0A: It stops")
+        found = answers.first(lambda got: got.json.get("current_a") == -1.5).json
+        assert found["ends_s"] > 1.5 * recent["ends_s"]
+        until_it_stops = [
+            100 * soc for soc, s in zip(found["soc"], found["after_s"], strict=True) if s <= found["ends_s"]
+        ]
+        wait_until(
+            lambda: page.curve("Charge", "ahead-chart") == pytest.approx(until_it_stops, abs=0.05), "the forecast"
+        )
+        assert 0 < page.width("#ahead-chart .area.stop") < page.width("#ahead-chart .area.band")
+
+        for typed, place, said in (
+            ("1,500", "#what-if-fault", "Give a number"),
+            ("9999999", "#ahead-answer", "must be"),
+        ):
+            field.clear()
+            field.send_keys(typed, Keys.ENTER)
+            page.sees(place, said)
+        assert page.width("#ahead-chart") == 0
+        page.find("#recent-load").send_keys(Keys.ENTER)
+        page.sees("#ahead-answer", "If it goes on drawing")
+        page.resize(320, 700)
+        wait_until(lambda: page.run("return document.documentElement.scrollWidth") <= 320, "a narrow page")
     assert page.complaints() == []
 
 

@@ -172,6 +172,11 @@ def test_the_table_shows_a_health_as_surely_as_its_source_allows(fleet, source, 
     assert drawn(fleet, 200, 50).rstrip().endswith(f"  {shown}")
 
 
+def test_the_table_shows_the_deliverable_energy_and_the_power_limits(fleet):
+    fleet.take(answer("van", deliverable_wh=18_250.4, discharge_limit_w=96_000, charge_limit_w=7.26))
+    assert drawn(fleet, 200, 50).split()[-3:] == ["18,250", "96,000", "7.3"]
+
+
 def test_markup_and_escapes_reach_the_terminal_as_text(fleet):
     fleet.take(answer("[red]:smile:"))
     fleet.take(Report("default", "van", "event", {"kind": "[/]", "message": "\x1b[2J\x9b0m\u202e[bold]x"}))

@@ -55,7 +55,8 @@ def test_entities_have_the_classes_and_units_that_home_assistant_pairs():
     assert kinds["soc"] == ("battery", "%")
     assert kinds["soh"] == (None, "%")
     assert kinds["time_to_empty_s"] == ("duration", "min")
-    assert kinds["energy_wh"] == ("energy_storage", "Wh")
+    assert kinds["energy_wh"] == kinds["deliverable_wh"] == ("energy_storage", "Wh")
+    assert kinds["discharge_limit_w"] == kinds["charge_limit_w"] == ("power", "W")
     assert kinds["status"] == ("enum", None)
     assert "state_class" not in entities["status"]
     assert [kind for kind, _ in kinds.values()].count("battery") == 1
@@ -88,8 +89,10 @@ def test_a_battery_is_shown_announced_again_on_a_restart_and_removed(broker, spa
     everything = collect(broker, "#")
     announcer = spawn("homeassistant", "--broker", broker.url).wait_for("Announcing")
     broker.publish("packtwin/v1/default/junk/soc", b"\xff not JSON")
-    broker.publish(SOC, ANSWER, retain=True)
+    limits = {"deliverable_wh": 8120.4, "discharge_limit_w": 5200.7, "charge_limit_w": None}
+    broker.publish(SOC, ANSWER | limits, retain=True)
     wait_until(lambda: shown(everything, "soc") == "64.4", "the SoC")
+    assert [shown(everything, field) for field in limits] == ["8120.0", "5201.0", "None"]
     fields = ("soh", "time_to_empty_s", "time_to_full_s", "energy_wh", "status")
     assert [shown(everything, field) for field in fields] == ["91.2", "90.0", "None", "None", "ok"]
 

@@ -4,7 +4,9 @@ import threading
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
+from packtwin.cli import main
 from packtwin.service.config import Config
 from packtwin.service.lock import only_copy
 from packtwin.service.parts import Part, run_parts
@@ -35,6 +37,9 @@ def test_a_file_of_format_1_opens_whole():
         ('"esphome"', '"esp-home"', 'Did you mean "esphome"'),
         ('"lfp"', '"lifepo4"', "no model 'lifepo4'"),
         ("capacity_ah = 280", "", "battery house: .*capacity"),
+        ("capacity_ah = 280", "capacity_ah = 280\nreserve_soc = 20", "reserve_soc: .*less than or equal to 1"),
+        ("capacity_ah = 280", "capacity_ah = 280\nmin_v = 3.0", "battery house: min_v is 3.0. Give the whole"),
+        ("capacity_ah = 280", "capacity_ah = 280\nmin_v = 55\nmax_v = 50", "min_v must be below max_v"),
         ("format = 1", "format = 2", "its format is 2"),
         ('username = "packtwin"', 'password = "hunter2"', "password_file"),
         ('id = "bench"', 'id = "house"', "two batteries"),
@@ -49,6 +54,13 @@ def test_a_mistake_is_refused_with_its_cause(right, wrong, cause, tmp_path):
     with pytest.raises(PacktwinError, match=f"packtwin.toml.*{cause}") as refusal:
         check_batteries(Config(path))
     assert "hunter2" not in str(refusal.value)
+
+
+def test_the_stops_go_from_init_s_flags_through_the_file_into_the_info(tmp_path):
+    flags = "--bridge esphome --prefix jk --model lfp --series 16 --capacity-ah 280 --reserve-soc 0.2 --min-v 48"
+    assert CliRunner().invoke(main, ["init", str(tmp_path / "a.toml"), *flags.split()]).exit_code == 0
+    info = Config(tmp_path / "a.toml").bridges[0][0].info
+    assert (info.reserve_soc, info.min_v, info.max_v) == (0.2, 48, None)
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "127.0.0.2", "::1", "localhost"])

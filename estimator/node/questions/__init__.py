@@ -1,0 +1,6 @@
+"""A node's `ask` and `answer`, arranged so that no sample waits for a forecast.
+
+Questions have their own connection, so they never stand in the samples' queue. `reception` reads it only when the node
+has nothing else to do, and copies the battery's estimator. `worker` hands the copy to another process, in which
+`answering` draws from it and forecasts. A thread would not do, as drawing holds the GIL for many turns.
+"""
