@@ -2,10 +2,12 @@
 
 import contextlib
 import itertools
+import multiprocessing
 import statistics
 import threading
 import time
 from collections.abc import Callable, Iterator
+from multiprocessing.synchronize import Event
 
 import numpy as np
 import orjson
@@ -21,13 +23,13 @@ from twin.bus.questions import MAX_TIMES, Ask
 from twin.bus.topics import topic
 
 _FLEET, _PER_S = range(100), 1000
-_WARMING, _ROUNDS, _ROUND = 300, 5, 30  # messages of each battery
+_WARMING, _ROUNDS, _ROUND = 300, 5, 20  # messages of each battery
 _STEADY = orjson.dumps({"power_w": -5.0})
 _LONGEST = orjson.dumps({"after_s": list(range(1, MAX_TIMES + 1)), "power_w": np.sin(range(MAX_TIMES)).tolist()})
 _ASKERS = {
     "no questions": (b"", 0),
     "10 questions a second": (_STEADY, 10),
-    "2,000 a second, mostly refused": (_STEADY, 2000),
+    "1,000 a second, mostly refused": (_STEADY, 1000),
     "2 of the longest a second": (_LONGEST, 2),
 }
 
@@ -75,22 +77,29 @@ def _latencies() -> list[Row]:
 
 @contextlib.contextmanager
 def _asking(url: str, question: bytes, per_s: float) -> Iterator[None]:
-    """Ask about each battery in turn. Afterwards, wait until the worker has nothing left to do."""
-    stop, heard = threading.Event(), threading.Event()
+    """From another process, as a thread would hold up the one that times the samples."""
+    context = multiprocessing.get_context("spawn")
+    ready, stop = context.Event(), context.Event()
+    (asker := context.Process(target=_ask, args=(url, question, per_s, ready, stop))).start()
+    try:
+        ready.wait()
+        yield
+    finally:
+        stop.set()
+        asker.join()
 
-    def ask() -> None:
+
+def _ask(url: str, question: bytes, per_s: float, ready: Event, stop: Event) -> None:
+    """About each battery in turn, once the worker is running and has nothing left to do."""
+    heard = threading.Event()
+    with Bus(BusSettings(url)) as bus:
+        bus.subscribe(topic("default", "b0", "answer"), lambda got: b'"after_s":[1.0]' in got.payload and heard.set())
+        while not heard.is_set():
+            bus.publish(topic("default", "b0", "ask"), b'{"after_s": 1}')
+            heard.wait(1.0)
+        ready.set()
         began = time.perf_counter()
         for count in itertools.count():
             if not per_s or stop.wait(max(0.0, began + count / per_s - time.perf_counter())):
                 return
             bus.publish(topic("default", f"b{count % len(_FLEET)}", "ask"), question, qos=0)
-
-    with Bus(BusSettings(url)) as bus:
-        (thread := threading.Thread(target=ask)).start()
-        yield
-        stop.set()
-        thread.join()
-        bus.subscribe(topic("default", "b0", "answer"), lambda got: b'"last","node"' in got.payload and heard.set())
-        while not heard.is_set():
-            bus.publish(topic("default", "b0", "ask"), b'{"id": "last"}')
-            heard.wait(1.0)

@@ -29,7 +29,7 @@ ESTIMATE, BMS, REFERENCE = "#0d8577", "#c2571a", "#1c2423"
 SCREENS = {
     # The guide, the address, the window in pixels, and the seconds for which the page is left to fill.
     "fleet": ("simulate-a-fleet", "http://127.0.0.1:8050/#group=default&name=van-2", (1200, 900), 2),
-    "battery": ("connect-a-battery", "http://127.0.0.1:8080/#group=default&name=house", (1200, 830), 130),
+    "battery": ("connect-a-battery", "http://127.0.0.1:8080/#group=default&name=house", (1200, 1480), 130),
     "own-page": ("build-a-dashboard", "http://127.0.0.1:8000/", (480, 210), 30),
 }
 

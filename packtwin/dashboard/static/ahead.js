@@ -46,7 +46,7 @@ function complain(text) {
 
 function draw({ forecast, error }) {
   const refusal = error && `No forecast: ${error}`;
-  show(panel, { answer: forecast ? `${loadOf(forecast)} ${forecast.summary}` : (refusal ?? "Asking the node…"), caveat: caveatOf(forecast) });
+  show(panel, { answer: forecast ? `${loadOf(forecast)} ${forecast.summary.replace(/^It/, "it")}` : (refusal ?? "Asking the node…"), caveat: caveatOf(forecast) });
   panel.classList.toggle("refused", Boolean(error));
   chart.hidden = byId("ahead-legend").hidden = !forecast;
   if (forecast && chart.offsetParent) drawBands(forecast);
@@ -56,7 +56,7 @@ function loadOf({ current_a, power_w }) {
   const flow = current_a ?? power_w;
   const size = known(current_a) ? measured(Math.abs(flow), "A") : power(Math.abs(flow));
   const doing = flow ? `${flow > 0 ? "charging at" : "drawing"} ${size}` : "resting";
-  return Object.keys(load).length ? `If it were ${doing}:` : `If it goes on ${doing}:`;
+  return Object.keys(load).length ? `If it is ${doing},` : `If it goes on ${doing},`;
 }
 
 function caveatOf(forecast) {

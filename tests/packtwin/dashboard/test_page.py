@@ -106,16 +106,16 @@ def test_the_page_draws_what_is_ahead_and_answers_what_if_from_the_keyboard(page
         page.browser.get(f"{page.dashboard.address}#name=van")
         page.sees("#ahead-answer", "If it goes on drawing")
         recent, estimate = answers.messages[0].json, estimates.messages[0].json
-        page.sees("#ahead-answer", "It stops after about")
+        page.sees("#ahead-answer", "it stops after about")
         page.sees(
             "#readings",
-            f"Can give for 10 s{estimate['discharge_limit_w']:.{1 + (estimate['discharge_limit_w'] < 10)}f}\xa0W",
+            f"Max out, 10 s{estimate['discharge_limit_w']:.{1 + (estimate['discharge_limit_w'] < 10)}f}\xa0W",
         )
         page.sees("#readings", f"Deliverable{estimate['deliverable_wh']:.2f}\xa0Wh")
 
         field = page.find("#what-if-amount")
         field.send_keys("1,5", Keys.TAB, "A", Keys.SHIFT, Keys.TAB, Keys.NULL, Keys.ENTER)
-        page.sees("#ahead-answer", "If it were drawing 1.50\xa0A: It stops")
+        page.sees("#ahead-answer", "If it is drawing 1.50\xa0A, it stops")
         found = answers.first(lambda got: got.json.get("current_a") == -1.5).json
         assert found["ends_s"] > 1.5 * recent["ends_s"]
         until_it_stops = [
