@@ -138,6 +138,14 @@ def test_a_node_with_no_idle_moment_refuses_and_copies_nothing(any_broker, colle
     assert "too busy" in reply_to(replies, "now")["error"]
 
 
+def test_questions_are_heard_again_after_the_broker_s_restart(mosquitto, collect, node_thread):
+    with node_thread(mosquitto, model=MODEL):
+        mosquitto.restart()
+        replies = collect(mosquitto, REPLIES)
+        wait_until(lambda: mosquitto.publish(on("ask"), {"id": "back"}) or replies.messages, "a reply")
+    assert "has no estimate" in reply_to(replies, "back")["error"]
+
+
 def test_a_learned_battery_that_is_silent_since_a_handover_can_be_asked(mosquitto, collect, node_thread, taught):
     replies = collect(mosquitto, REPLIES)
     leave(mosquitto, taught)

@@ -55,14 +55,14 @@ def test_a_custom_logger_on_another_broker_is_bridged_with_its_info(start_broker
     )
     telemetry = collect(any_broker, "packtwin/v1/home/shed/telemetry")
     where = ("--broker", any_broker.url, "--source-broker", source.url, "--group", "home", "--id", "shed")
-    battery = ("--model", "a123-lfp", "--series", 2, "--capacity-ah", 100, "--invert-current")
+    battery = ("--model", "a123-lfp", "--series", 2, "--capacity-ah", 100, "--reserve-soc", 0.2, "--invert-current")
     spawn("bridge", "custom", "--mapping", mapping, "--prefix", "shed", *where, *battery).wait_for("is listening")
     source.publish("shed/bms", {"mA": 2500, "V": 6.6, "cells": [3.31, 3.29]})
     samples = decode_telemetry(telemetry.wait_for(1)[0].payload).samples
     assert (samples.current_a[0], samples.cell_voltages_v.tolist()) == (-2.5, [[3.31, 3.29]])
     info = collect(any_broker, "packtwin/v1/home/shed/info").wait_for(1)[0]
     assert info.retained
-    assert info.json == {"model": "a123-lfp", "series": 2, "capacity_ah": 100}
+    assert info.json == {"model": "a123-lfp", "series": 2, "capacity_ah": 100, "reserve_soc": 0.2}
 
 
 def test_bridges_go_on_after_a_broker_restart_and_after_bad_messages(broker, spawn, collect):

@@ -32,6 +32,15 @@ def test_each_log_gets_the_estimates_that_it_would_get_alone(estimate):
         assert np.array_equal(table["soc"], alone.soc)
 
 
+def test_the_stops_reach_the_estimator_and_impossible_ones_are_refused_before_reading(estimate, monkeypatch):
+    feed, stops = Pipeline.feed, []
+    monkeypatch.setattr(Pipeline, "feed", lambda own, *log, **more: stops.append(own.stops) or feed(own, *log, **more))
+    lowest_v = PLAIN.series * 3.3
+    assert estimate(f"a.csv --out-dir out --reserve-soc 0.2 --min-v {lowest_v}").exit_code == 0
+    assert stops == [(0.2, lowest_v, None)]
+    assert "a fraction from 0 to 1" in estimate("absent.csv --out-dir out --reserve-soc 20").stderr
+
+
 @pytest.mark.parametrize(
     ("filter", "said"), [("coulomb", "capacity not measured yet (likely 8.483 to 11.79 Ah)"), ("cdkf", "roughly ")]
 )

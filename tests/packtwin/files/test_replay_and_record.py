@@ -54,11 +54,12 @@ def test_replay_sends_batches_and_info_and_never_runs_ahead(any_broker, collect,
     speed = (log.time_s[-1] - log.time_s[0]) / 1.5
     began = time.monotonic()
     flags = ["--id", "van", "--speed", speed, "--batch", 128, "--series", 2, "--model", "a123-lfp", "--json"]
-    done = packtwin("replay", log_file, "--broker", any_broker.url, *flags)
+    done = packtwin("replay", log_file, "--broker", any_broker.url, *flags, "--min-v", 5.5)
     assert time.monotonic() - began >= 1.5
     assert json.loads(done.stdout) == {"samples_sent": 300, "messages_sent": 3}
     assert [len(msgpack.unpackb(message.payload)["time_s"]) for message in heard.wait_for(3)] == [128, 128, 44]
-    assert collect(any_broker, "packtwin/v1/default/van/info").wait_for(1)[0].json == {"model": "a123-lfp", "series": 2}
+    info = collect(any_broker, "packtwin/v1/default/van/info").wait_for(1)[0].json
+    assert info == {"model": "a123-lfp", "series": 2, "min_v": 5.5}
 
 
 def test_replay_outlasts_a_restart_of_the_broker(mosquitto, collect, spawn, log, log_file):
