@@ -44,21 +44,18 @@ class _Entry:
 
 
 class Forecasts:
-    """`latest` never waits. It asks a node when that is due, and a later call has the answer."""
+    """Of these groups, by default all. `latest` asks a node when that is due, and a later call has the answer."""
 
-    def __init__(self, bus: Bus, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, bus: Bus, groups: Sequence[str] = (), clock: Callable[[], float] = time.monotonic) -> None:
         self._bus, self._clock = bus, clock
         self._lock = threading.Lock()
         self._entries: OrderedDict[Wish, _Entry] = OrderedDict()  # the longest unwanted first
         self._allowances: dict[tuple[str, str], Allowance] = {}
         self._overall = Allowance(*_OF_ALL)
         self._obstacle = ""
-
-    def listen(self, groups: Sequence[str]) -> None:
-        """Subscribe to the answers about these groups, by default all."""
         for group in set(groups) or [None]:
             try:
-                self._bus.subscribe(topics.topic_filter("answer", group), self._hear, qos=0)
+                bus.subscribe(topics.topic_filter("answer", group), self._hear, qos=0)
             except PacktwinError as error:
                 self._obstacle = str(error)
 

@@ -40,9 +40,7 @@ def run_dashboard(
             archive.recall(fleet, groups)
         with Bus(bus, note=note) as client:
             follow(client, fleet, groups, also=archive.take if archive else None)
-            forecasts = Forecasts(client)
-            forecasts.listen(groups)
-            with serve(listener, fleet, forecasts, lambda: client.connected, archive) as address:
+            with serve(listener, fleet, Forecasts(client, groups), lambda: client.connected, archive) as address:
                 if not is_loopback(listener.getsockname()[0]):
                     note("The page has no login: anyone who can reach this port can see the batteries.")
                 ready(address)

@@ -86,9 +86,10 @@ class Demo:
 
     def _serve_dashboard(self, stack: ExitStack, bus: Bus) -> str:
         # Imported here, so that the web server loads while the parts do and not before them.
+        from packtwin.dashboard.forecasts import Forecasts
         from packtwin.dashboard.server import listen, serve
 
-        return stack.enter_context(serve(listen(LOOPBACK, 0), self._fleet, lambda: bus.connected))
+        return stack.enter_context(serve(listen(LOOPBACK, 0), self._fleet, Forecasts(bus), lambda: bus.connected))
 
     def _drive(self, address: str) -> int | None:
         """Run the vehicles and wait for the last answers. Returns the samples sent, if the simulators could say."""

@@ -22,9 +22,7 @@ def dashboard(any_broker, collect):
 
     with Bus(any_broker.settings) as bus:
         own = Dashboard()
-        forecasts = Forecasts(bus, lambda: own.now_s)
-        forecasts.listen(())
-        own.latest = forecasts.latest
+        own.latest = Forecasts(bus, clock=lambda: own.now_s).latest
         yield own
 
 
