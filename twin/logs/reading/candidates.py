@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from twin.logs.reading.choices import Note
+from twin.logs.reading import vocabulary
+from twin.logs.reading.choices import Doubt, Hint, Note
 from twin.logs.reading.cross_check import CrossCheck
 from twin.logs.reading.evidence import FOLLOWS
 from twin.logs.reading.measures import Measure, are_alike, typical
 from twin.logs.reading.quantities import VOLTAGE, Fit, LogQuantity
 from twin.logs.reading.scales import scale_error
-from twin.logs.reading.selection import NAMED, ambiguous, column_flag
+from twin.logs.reading.selection import FITS, NAMED, ambiguous, column_flag
 
 _CLEAR_CORRELATION = 0.6
 _ENOUGH_STEPS = 3
@@ -96,6 +97,10 @@ def _winner(quantity: LogQuantity, options: Sequence[Measure], objections: Objec
     last = first if first in (NAMED, Fit.OWN) else -1 if first < 0 else max(Fit)
     pool = [option for option in options if option.rank <= last]
     left = [option for option in pool if option not in objections] or pool
+    # A logger's running mean lags the reading of the same name.
+    means = [each for each in left if each.words & vocabulary.AVERAGED]
+    plain = {each.words - vocabulary.NEUTRAL for each in left if each not in means}
+    left = [each for each in left if each not in means or each.words - vocabulary.NEUTRAL not in plain]
     groups = [[option for option in left if option.rank == rank] for rank in sorted({each.rank for each in left})]
     # A layout's next pattern settles what its first leaves open.
     settled = [group for group in groups[: None if first < 0 else 1] if are_alike(group)]
@@ -104,10 +109,9 @@ def _winner(quantity: LogQuantity, options: Sequence[Measure], objections: Objec
     winner = min(settled[0], key=lambda option: (option.assumed, option.columns[0].heading.index))
     if winner in objections:
         better = min((option for option in options if option not in objections), key=lambda option: option.rank)
-        warn(
-            f"{winner.name} may not be the {quantity.name}: {objections[winner]}. "
-            f"The rest of the file fits {column_flag(quantity, better.columns[0].heading)}."
-        )
+        doubt = Doubt(f"{winner.name} may not be the {quantity.name}: {objections[winner]}.")
+        doubt.hints = [Hint(FITS, column_flag(quantity, better.columns[0].heading))]
+        warn(doubt)
     for option in pool:
         if option.rank <= winner.rank and option in objections and winner not in objections:
             warn(f"passed over {option.name} for the {quantity.name}: {objections[option]}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from twin.errors import PacktwinError
 from twin.text.escaping import printable
@@ -41,12 +41,25 @@ class Choices:
                 raise PacktwinError(f"{name} is {getattr(self, name)!r}, and must be {' or '.join(get_args(kind))}.")
 
 
-class UnsettledError(PacktwinError):
-    """The file alone does not say how to read it. `advice` names the flag that does."""
+class Hint(NamedTuple):
+    """Flags as a shell needs them, and a sentence with a place for them. It is only shown once it has been tried."""
 
-    def __init__(self, cause: str, advice: str) -> None:
+    sentence: str
+    flags: str
+
+
+class UnsettledError(PacktwinError):
+    """The file alone does not say how to read it. `advice` names the kind of flag that does, if no hint stands."""
+
+    def __init__(self, cause: str, advice: str, hints: Sequence[Hint] = ()) -> None:
         super().__init__(f"{cause} {advice}")
-        self.cause = cause
+        self.cause, self.hints = cause, hints
+
+
+class Doubt(str):
+    """A warning that the file speaks against the way in which it was read."""
+
+    hints: Sequence[Hint] = ()
 
 
 def quoted(text: str) -> str:

@@ -62,6 +62,31 @@ def parse_dates(cells: Sequence[str]) -> Floats:
     return np.array([_date_seconds(tidy(cell)) for cell in cells], dtype=np.float64)
 
 
+def unpacked(numbers: Floats) -> Floats | None:
+    """Seconds, if the numbers are the digits of dates and clocks run together, as 507002958 is 7 May at 00:29:58.
+
+    Such a number jumps at each full minute, so its digits are believed only if they make the steps more even.
+    """
+    known = np.isfinite(numbers)
+    if known.sum() < 3 or (numbers[known] % 1).any() or not 0 <= numbers[known].min() <= numbers[known].max() < 1e14:
+        return None
+    digits = numbers[known].astype(np.int64)
+    second, minute, hour, day, month = (digits // 100**place % 100 for place in range(5))
+    year, dated = digits // 100**5, bool(day.any())
+    valid = (second < 60) & (minute < 60) & (hour < 24) & (month <= 12) & (day <= 31) & ((day * month > 0) == dated)
+    if not valid.all():
+        return None
+    sure = bool(((year > 1990) & (year < 2100)).all())
+    if not year.any():  # each new year is counted from one that has a 29 February only if the log does
+        year = np.cumsum(np.diff(month, prepend=month[0]) < -6)
+        year += 4 - year[np.argmax(leap)] if (leap := (month == 2) & (day == 29)).any() else 1
+    days = ((year % 100 + 30) * 12 + month - 1).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64) + day
+    seconds = np.full(len(numbers), np.nan)
+    seconds[known] = (days - days.min()) * DAY_S + hour * 3600 + minute * 60 + second
+    before, after = (np.isclose(steps, np.median(steps), 0.25).sum() for steps in np.diff([digits, seconds[known]]))
+    return seconds if sure or after - before > (0 if dated else 2) else None
+
+
 def _date_seconds(text: str) -> tuple[float, float]:
     match = _DATE.fullmatch(text)
     if match is None:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from twin.logs.reading.choices import Choices, UnsettledError, listed
+from twin.logs.reading.headings import Heading
 from twin.logs.reading.loading import Column, number_column
-from twin.logs.reading.quantities import COUNTER, CURRENT, OF_A_LOG, POWER, LogQuantity, is_power
-from twin.logs.reading.selection import NAMED, NONE, chosen, claims
+from twin.logs.reading.quantities import CELLS, COUNTER, CURRENT, OF_A_LOG, POWER, LogQuantity, is_power
+from twin.logs.reading.selection import NAMED, NONE, ambiguous, chosen, claims, ranked
 from twin.logs.reading.table import Table
 from twin.logs.reading.times import TimeColumns
 from twin.logs.reading.units import find_unit
@@ -26,6 +27,22 @@ def with_watts_as_power(table: Table, choices: Choices) -> Choices:
     columns = {**choices.columns, POWER.name: choices.columns[CURRENT.name], CURRENT.name: NONE}
     units = {POWER.name if name == CURRENT.name else name: text for name, text in choices.units.items()}
     return replace(choices, columns=columns, units=units)
+
+
+def with_one_reading(table: Table, choices: Choices) -> Table:
+    """Where a row has the current and the cells more than once, only the columns that go with the chosen current."""
+    names = [heading.name for heading in table.headings]
+    currents = claims(CURRENT, table.headings, choices, table.layout)
+    alike = [heading for heading in table.headings if currents and heading.name == currents[0][1].name]
+    if len(alike) < 2 or not any(names.count(each.name) == len(alike) for _, each in ranked(CELLS, table.headings)):
+        return table
+    if currents[0][0] >= 0:
+        raise ambiguous(CURRENT, alike)
+    turn = alike.index(currents[0][1])
+    others = {at for at, name in enumerate(names) if names.count(name) == len(alike) and names[:at].count(name) != turn}
+    headings = [Heading(each.index, "", (), None) if each.index in others else each for each in table.headings]
+    remark = f"each row has {len(alike)} readings. Took that with the current in column {alike[turn].index + 1}."
+    return replace(table, headings=headings, remarks=[*table.remarks, remark])
 
 
 def check_given_layout(table: Table, choices: Choices) -> None:

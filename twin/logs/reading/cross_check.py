@@ -73,7 +73,7 @@ class CrossCheck:
 
     def _way_of(self, counter: Measure) -> int:
         """1 if a counter's name says that it grows with charge, -1 if with discharge, and otherwise 0."""
-        words = {each: set(each.columns[0].heading.words) for each in self._counters}
+        words = {each: each.words for each in self._counters}
         # Below zero it may have run backwards. Battery monitors alone always write what was consumed so.
         if np.nanmedian(counter.values) < 0 and "consumed" not in words[counter]:
             return 0

@@ -22,8 +22,9 @@ from twin.logs.reading.table import Cells, Chunk, Table
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _LONGEST_RECORD_LINES = 5
 
-# Where spaces separate fields, a date keeps its time of day and a name keeps its unit.
-_SPACED_FIELD = re.compile(r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[][^\d\s]+[)\]])?)')
+# Where spaces separate fields, a date keeps its time of day, in brackets or not, and a name keeps its unit.
+_ENCLOSED = r'(?:"|^\[(?=\d))((?<=")[^"]*(?=")|(?<=\[)[^]]*(?=])).'
+_SPACED_FIELD = re.compile(_ENCLOSED + r"|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[][^\d\s]+[)\]])?)")
 _WRAPPED_LINE = re.compile(r'"((?:[^"]++|"")*+)"[,;\t ]*')
 
 

@@ -11,6 +11,7 @@ from twin.logs.reading.headings import Heading, parse_heading
 from twin.logs.reading.numerals import is_number
 from twin.logs.reading.quantities import CURRENT, TIME, VOLTAGE
 from twin.logs.reading.selection import Search
+from twin.logs.reading.table import check_size
 from twin.logs.reading.units import is_unit
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ def find_header(rows: Iterable[Row], search: Search) -> Header | None:
         if not "".join(cells).strip():
             continue
         seen.append((line, cells))
+        check_size(0, len(cells))
         if _is_data(cells):
             data_rows += 1
             if data_rows >= PREVIEW_ROWS * (1 if best and best[0][0] >= search.needed else _MORE_PREVIEWS):
@@ -84,7 +86,7 @@ def _without_header(data: Sequence[Row], search: Search) -> Header:
     preview = [cells for _, cells in data]
     [(width, _)] = collections.Counter(map(len, preview)).most_common(1)
     usual = [cells for cells in preview if len(cells) == width]
-    if layout := search.layout_of_row(usual[0]):
+    if layout := search.layout_of_rows(usual[:5]):
         return Header(_headings(layout.names(width)), 0, data[0][0] - 1, usual, (search.needed, 0), layout)
     numbers = _headings([str(number + 1) for number in range(len(preview[0]))])
     return Header(numbers, 0, 0, preview, search.score(numbers), search.layout_of(numbers))

@@ -10,7 +10,7 @@ _BRACKETS = re.compile(r"[\[({]([^\[\](){}]*)[\])}]")
 _TOKEN = re.compile(r"[0-9]{1,9}|[^\W\d_]+")
 _CAMEL_CASE = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _KNOWN = vocabulary.KNOWN | units.SPELLINGS | {"i", "u"}
-_LONGEST_NAME = 200
+LONGEST_NAME = 200
 
 _PHRASES = {
     re.compile(r"(?i)state[ _-]?of[ _-]?charge"): " soc ",
@@ -37,7 +37,7 @@ class Heading:
 def parse_heading(index: int, name: str, unit_below: str = "", device: str = "") -> Heading:
     """Take a name apart. `unit_below` is the column's cell in a row of units, and `device` that in a row above."""
     name = " ".join(name.replace("\ufeff", "").split())
-    words, unit = _words_and_unit(name[:_LONGEST_NAME])
+    words, unit = _words_and_unit(name[:LONGEST_NAME])
     if re.search(r"[^\W\d_]|%", unit_below):
         unit = unit_below.strip()
     return Heading(index, f"{device}: {name}" if device else name, words, unit)

@@ -1,68 +1,65 @@
-"""For a quantity that no name fits, the column that the rest of the file points to."""
+"""The flags that a message suggests. Each is tried first, and dropped unless the file then holds together."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-
-import numpy as np
+import shlex
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 from twin.errors import PacktwinError
 from twin.logs.reading import units
-from twin.logs.reading.choices import Choices, UnsettledError
-from twin.logs.reading.cross_check import CrossCheck
-from twin.logs.reading.evidence import FOLLOWS
-from twin.logs.reading.headings import Heading
-from twin.logs.reading.loading import Column, load, number_column
-from twin.logs.reading.measures import Measure, measure, typical
-from twin.logs.reading.quantities import COUNTER, CURRENT, OF_A_LOG, LogQuantity
-from twin.logs.reading.scales import scale_error
-from twin.logs.reading.selection import missing
+from twin.logs.reading.choices import Choices, Hint, UnsettledError
+from twin.logs.reading.quantities import OF_A_LOG, LogQuantity
+from twin.logs.reading.selection import FITS, column_flag
 from twin.logs.reading.table import Table
-from twin.progress import silent
 
-_MOST_COLUMNS = 100
-_MOST_ROWS = 20_000
-_CLEAR_CORRELATION = 0.8
+_MOST_TRIALS = 40
 
 
-def missing_with_hint(
-    quantity: LogQuantity,
-    table: Table,
-    time: Measure,
-    columns: Mapping[LogQuantity, Sequence[Column]],
-    choices: Choices,
-) -> UnsettledError:
-    """A current is suggested only if a counter confirms its size, as a power has the same shape."""
-    unnamed = (heading for heading in table.headings if _could_be(quantity, heading, table))
-    others = [number_column(table, heading, quantity, choices) for heading in itertools.islice(unnamed, _MOST_COLUMNS)]
-    try:
-        rows = len(load(table, others, silent, most_rows=_MOST_ROWS).places) if others else 0
-    except PacktwinError:
-        return missing(quantity, table.headings)
+def tried(hints: Sequence[Hint], choices: Choices, holds_together: Callable[[Choices], bool]) -> str:
+    """The sentences of the hints that stand, each with the further flags that it turned out to need."""
+    trials = itertools.count()
 
-    def start_of(found: Measure) -> Measure:
-        return Measure(found.values[:rows], found.columns, "", found.assumed)
+    def completed(flags: str) -> Iterator[str]:
+        try:
+            if next(trials) < _MOST_TRIALS and holds_together(_with_flags(choices, flags)):
+                yield flags
+        except UnsettledError as error:
+            for hint in error.hints:
+                yield from completed(f"{flags} {hint.flags}")
+        except PacktwinError:
+            return
 
-    options = [measure(quantity, column) for column in others if not column.is_empty]
-    counters = [start_of(measure(COUNTER, column)) for column in columns[COUNTER] if column.unit]
-    if quantity is CURRENT:
-        heard = [CrossCheck(start_of(time), option, counters, []) for option in options]
-        fitting = [
-            each.current
-            for each in heard
-            if any(scale_error(CURRENT, time, each, counter) < FOLLOWS / 2 for counter in counters)
-        ]
-    else:
-        heard = [CrossCheck(start_of(time), start_of(measure(CURRENT, each)), [], []) for each in columns[CURRENT][:1]]
-        steady = [each for each in options if np.nanmin(each.values) > 0.5 * typical(each.values)]
-        fitting = [
-            option for option in steady if any(each.step_correlation(option) > _CLEAR_CORRELATION for each in heard)
-        ]
-    return missing(quantity, table.headings, fitting[0].columns[0].heading if len(fitting) == 1 else None)
+    found = [hint._replace(flags=flags) for hint in hints for flags in itertools.islice(completed(hint.flags), 1)]
+    if sum(hint.sentence == FITS for hint in found) > 1:
+        return ""  # that several columns would fit says nothing of any
+    return " ".join(text.format(next(alike).flags) for text, alike in itertools.groupby(found, lambda hint: hint[0]))
 
 
-def _could_be(quantity: LogQuantity, heading: Heading, table: Table) -> bool:
-    if table.layout and table.layout.ignores(heading):
-        return False
-    if heading.unit and units.is_unit(heading.unit) and quantity.unit_of(heading) is None:
-        return False
-    return all(other.fit(heading) is None for other in OF_A_LOG)
+def unnamed_columns(quantity: LogQuantity, table: Table) -> list[Hint]:
+    """For a quantity that no name fits, the columns that have no other meaning."""
+    return [
+        Hint(FITS, column_flag(quantity, heading))
+        for heading in table.headings
+        if not (table.layout and table.layout.ignores(heading))
+        and not (heading.unit and units.is_unit(heading.unit) and quantity.unit_of(heading) is None)
+        and all(other.fit(heading) is None for other in OF_A_LOG)
+    ]
+
+
+def layouts_that_could_fit(table: Table) -> list[Hint]:
+    """For a file without a header, the layouts of as many fields whose rows are too plain to be known by."""
+    from twin.logs.reading.layout import built_in_layouts
+
+    plain = [(name, each) for name, each in built_in_layouts().items() if len(each.fields) == len(table.headings)]
+    return [Hint(f"If this is a {each.name} log, give {{}}.", f"--layout {name}") for name, each in plain]
+
+
+def _with_flags(choices: Choices, flags: str) -> Choices:
+    words = shlex.split(flags)
+    for flag, value in zip(words[::2], words[1::2], strict=True):
+        if flag == "--column":
+            quantity, _, name = value.partition("=")
+            choices = replace(choices, columns={**choices.columns, quantity: name})
+        else:
+            choices = replace(choices, **{flag[2:].replace("-", "_"): value})  # type: ignore[arg-type]
+    return choices

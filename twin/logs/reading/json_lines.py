@@ -9,13 +9,15 @@ import numpy as np
 import orjson
 
 from twin.errors import PacktwinError
-from twin.logs.reading.headings import parse_heading
+from twin.logs.reading.expansion import check_expansion
+from twin.logs.reading.headings import LONGEST_NAME, parse_heading
 from twin.logs.reading.quantities import TIME
 from twin.logs.reading.source import LARGEST_IN_MEMORY, OpenedFile
-from twin.logs.reading.table import Cells, Table, check_size, table_of_columns
+from twin.logs.reading.table import Cells, Table, cells_of, check_size, table_of_columns
 from twin.progress import Progress
 
 _DEEPEST = 8
+_BYTES_A_FIELD = 8
 
 _Record = dict[str, Any]
 
@@ -34,9 +36,11 @@ def json_table(source: OpenedFile, progress: Progress) -> Table:
     by_line = sum(isinstance(_parse(line), dict) for line in source.head_text().split("\n", 20)[:20]) > 1
     for records, lines in _by_line(source, broken, progress) if by_line else _whole(source):
         names = dict.fromkeys(name for record in records for name in record)
-        check_size(sum(map(len, places)) + len(lines), len(parts.keys() | names))
+        rows, fields = sum(map(len, places)) + len(lines), len(parts.keys() | names)
+        check_size(rows, fields)
+        check_expansion(source.size, [rows * fields])
         for name in names:
-            parts.setdefault(name, {})[len(places)] = _cells([record.get(name) for record in records])
+            parts.setdefault(name, {})[len(places)] = cells_of([record.get(name) for record in records])
         places.append(np.array(lines, dtype=np.int64))
     if not parts:
         raise PacktwinError("there are no samples in it.")
@@ -49,7 +53,7 @@ def _by_line(source: OpenedFile, broken: list[int], progress: Progress) -> Itera
         records, lines = [], []
         for number, line in enumerate(text.split("\n"), first_line):
             if isinstance(value := _parse(line), dict):
-                samples = _samples(value)
+                samples = _samples(value, source)
                 records += samples
                 lines += [number] * len(samples)
             elif line.strip("[], \t"):
@@ -65,10 +69,28 @@ def _whole(source: OpenedFile) -> Iterator[tuple[list[_Record], list[int]]]:
     except (ValueError, RecursionError) as error:
         raise PacktwinError(f"neither JSON Lines nor a JSON document: {error}.") from error
     if isinstance(document, dict):  # the samples may stand beside a description, as {"device": ..., "data": [...]}
-        lists = [item for item in document.values() if isinstance(item, list) and item and isinstance(item[0], dict)]
-        document = max(lists, key=len, default=[document])
-    records = [sample for item in document for sample in (_samples(item) if isinstance(item, dict) else [{}])]
+        rows = _longest_list(document)
+        document = rows if rows and "value" not in rows[0] else _readings(document) or rows or [document]
+    records = [sample for item in document for sample in (_samples(item, source) if isinstance(item, dict) else [{}])]
     yield records, list(range(len(records)))
+
+
+def _longest_list(parent: _Record) -> list[Any]:
+    lists = [item for item in parent.values() if isinstance(item, list) and item and isinstance(item[0], dict)]
+    return max(lists, key=len, default=[])
+
+
+def _readings(parent: _Record, depth: int = 0) -> list[_Record]:
+    """A chart's series in long form: {"vBat": {"unit": "V", "points": [{"time": ..., "value": ...}, ...]}, ...}."""
+    found: list[list[_Record]] = []
+    for name, item in parent.items():
+        series = item if isinstance(item, dict) else {"points": item}
+        if points := [point for point in _longest_list(series) if isinstance(point, dict) and "value" in point]:
+            found.append([{"signal": name[:LONGEST_NAME], "unit": series.get("unit")} | each for each in points])
+    if len(found) > 1:
+        return [reading for series in found for reading in series]
+    inner = (_readings(item, depth + 1) for item in parent.values() if isinstance(item, dict) and depth < _DEEPEST)
+    return next(filter(None, inner), [])
 
 
 def _without_remarks(text: str) -> str:
@@ -86,7 +108,7 @@ def _parse(line: str) -> Any:
             return None
 
 
-def _samples(message: _Record) -> list[_Record]:
+def _samples(message: _Record, source: OpenedFile) -> list[_Record]:
     """One flat record, or several if the message is a batch: one whose time is a list."""
     if not any(isinstance(value, list | dict) for value in message.values()):
         return [message]
@@ -96,6 +118,7 @@ def _samples(message: _Record) -> list[_Record]:
         return [_flattened(message)]
     columns = {name: value for name, value in lists.items() if len(value) == count}
     shared = _flattened({name: value for name, value in message.items() if name not in lists})
+    check_expansion(source.size, [_BYTES_A_FIELD * count * len(shared)])
     return [shared | _flattened({name: value[row] for name, value in columns.items()}) for row in range(count)]
 
 
@@ -104,18 +127,9 @@ def _flattened(value: _Record | list[Any], prefix: str = "", depth: int = 0) -> 
     for name, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
         if not isinstance(item, list | dict):
             flat[f"{prefix}{name}"] = item
-        elif depth < _DEEPEST:
+        elif depth < _DEEPEST and len(f"{prefix}{name}") < LONGEST_NAME:
             flat |= _flattened(item, f"{prefix}{name}.", depth + 1)
     return flat
-
-
-def _cells(values: list[Any]) -> Cells:
-    if set(map(type, values)) <= {int, float, type(None)}:
-        try:
-            return np.array(values, dtype=np.float64)
-        except OverflowError:
-            pass
-    return ["" if value is None else str(value) for value in values]
 
 
 def _joined(blocks: dict[int, Cells], lengths: list[int]) -> Cells:

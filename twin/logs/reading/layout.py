@@ -1,8 +1,9 @@
 """A layout says what the columns of one app's files mean. Built-in ones and users' are alike."""
 
-import difflib
+import fnmatch
 import functools
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -11,8 +12,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from twin.errors import PacktwinError
 from twin.logs.reading.headings import Heading
-from twin.logs.reading.patterns import fits_pattern
 from twin.logs.reading.quantities import OF_A_LOG, LogQuantity, unit_named
+from twin.text.spelling import nearest_key
 from twin.text.user_text import read_toml
 
 BUILT_IN = Path(__file__).with_name("layouts")
@@ -48,6 +49,7 @@ class Layout(_LayoutTable):
     name: str = "given"
     headings: _Patterns = ()
     first_field: str | None = None
+    row: str | None = None
     fields: tuple[str, ...] = ()
     ignore: _Patterns = ()
     on_change: bool = False
@@ -89,7 +91,8 @@ class Layout(_LayoutTable):
 
     def describes_row(self, cells: Sequence[str]) -> bool:
         """Whether this is a row of a file that has no header, and whose columns `fields` names."""
-        return 0 < len(self.fields) <= len(cells) and fits_pattern(cells[0].strip(), self.first_field or "*")
+        patterns = ((cells[0], self.first_field), (",".join(cells), self.row))
+        return 0 < len(self.fields) <= len(cells) and all(fits_pattern(text, each or "*") for text, each in patterns)
 
     def ignores(self, heading: Heading) -> bool:
         return any(fits_pattern(heading.name, pattern) for pattern in self.ignore)
@@ -103,16 +106,30 @@ class Layout(_LayoutTable):
         return names + [str(number + 1) for number in range(len(names), width)]
 
 
+def fits_pattern(name: str, pattern: str) -> bool:
+    """`*` is any text, `#` any number, and `|` parts alternatives. Case, spaces and underscores do not count."""
+    name = _bare(name)
+    return any(
+        fnmatch.fnmatchcase(re.sub(r"\d+", "#", name) if "#" in alternative else name, alternative)
+        for alternative in _bare(pattern).replace("[", "[[]").split("|")
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def _bare(text: str) -> str:
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", text).lower())
+
+
 @functools.cache
-def built_in_layouts() -> tuple[Layout, ...]:
-    return tuple(read_toml(path, Layout) for path in sorted(BUILT_IN.glob("*.toml")))
+def built_in_layouts() -> dict[str, Layout]:
+    return {path.stem: read_toml(path, Layout) for path in sorted(BUILT_IN.glob("*.toml"))}
 
 
 def load_layout(name_or_path: str) -> Layout:
     """A built-in layout by its name, or a layout file."""
-    built_in = {path.stem: path for path in sorted(BUILT_IN.glob("*.toml"))}
+    built_in = built_in_layouts()
     if name_or_path in built_in or Path(name_or_path).exists():
-        return read_toml(built_in.get(name_or_path, name_or_path), Layout)
-    nearest = difflib.get_close_matches(name_or_path.lower(), built_in, n=1)
-    advice = f'Did you mean "{nearest[0]}"?' if nearest else f"The built-in ones are {', '.join(built_in)}."
+        return built_in.get(name_or_path) or read_toml(name_or_path, Layout)
+    nearest = nearest_key(name_or_path, built_in)
+    advice = f'Did you mean "{nearest}"?' if nearest else f"The built-in ones are {', '.join(built_in)}."
     raise PacktwinError(f"the layout {name_or_path!r} is neither a file nor built in. {advice}")

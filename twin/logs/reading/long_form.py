@@ -53,9 +53,7 @@ def with_a_column_for_each_signal(table: Table, search: Search, progress: Progre
     turned = table_of_columns(columns, np.array(places, dtype=np.int64), broken)
     if table.layout and table.layout.device_prefix:
         turned = replace(turned, headings=_without_device(turned.headings))
-    return replace(
-        turned, decimal=table.decimal, place=table.place, remarks=table.remarks, layout=table.layout, was_long=True
-    )
+    return replace(table, headings=turned.headings, preview=turned.preview, blocks=turned.blocks, was_long=True)
 
 
 def _time_column(table: Table, search: Search) -> Heading:

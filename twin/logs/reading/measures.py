@@ -8,7 +8,7 @@ import numpy as np
 
 from twin.arrays import Flags, Floats
 from twin.logs.reading import units, vocabulary
-from twin.logs.reading.choices import Note, UnsettledError, listed
+from twin.logs.reading.choices import Doubt, Note, UnsettledError, listed
 from twin.logs.reading.loading import Column, check_unit
 from twin.logs.reading.quantities import AIR, CELLS, SOC, SPEED, TEMPERATURE, VOLTAGE, Fit, LogQuantity
 from twin.logs.reading.selection import NAMED, ambiguous
@@ -24,6 +24,7 @@ _OTHER_UNIT_ABOVE = {
 }
 _WORKING_RANGE_C = (-60.0, 150.0)
 _UNCONNECTED_C = (0.0, -40.0)
+_MOST_WHOLE_VOLTS = 1000.0
 _CELL_SUM_TOLERANCE = 0.05
 # Not tenths of a volt: the cells may be those of one module in ten.
 _VOLTAGE_UNITS = (units.VOLTAGE["v"], Unit("0.01 V", 0.01), units.VOLTAGE["mv"])
@@ -52,6 +53,10 @@ class Measure:
     @property
     def rank(self) -> int:
         return self.columns[0].rank
+
+    @property
+    def words(self) -> frozenset[str]:
+        return frozenset(self.columns[0].heading.words)
 
     @property
     def lost(self) -> Flags:
@@ -99,10 +104,8 @@ def are_alike(found: Sequence[Measure]) -> bool:
 
 def with_directions_joined(flows: Sequence[Measure]) -> list[Measure]:
     """Currents or powers, with their difference in place of a column for charge and one for discharge."""
-    charge, discharge = (
-        [flow for flow in flows if words & set(flow.columns[0].heading.words)]
-        for words in (vocabulary.CHARGE, vocabulary.DISCHARGE)
-    )
+    charge = [flow for flow in flows if flow.words & vocabulary.CHARGE]
+    discharge = [flow for flow in flows if flow.words & vocabulary.DISCHARGE]
     if (len(charge), len(discharge)) != (1, 1) or charge == discharge or charge[0].rank != discharge[0].rank:
         return list(flows)
     into, out = np.abs(charge[0].values), np.abs(discharge[0].values)
@@ -127,9 +130,10 @@ def checked_voltage(voltage: Measure, cells_v: float | None, unit_is_given: bool
             if not unit_is_given:
                 cause = f"{column.name} would be about {level_v:.4g} V, and the cells add up to {cells_v:.4g} V."
                 raise UnsettledError(cause, f"It would fit --unit voltage={unit.symbol.replace(' ', '')}.")
-    if level_v > _OTHER_UNIT_ABOVE[VOLTAGE][0] and not unit_is_given:
+    may_be_counts = voltage.source and not column.heading.unit and not np.nansum(voltage.values % 1)
+    if level_v > (_MOST_WHOLE_VOLTS if may_be_counts else _OTHER_UNIT_ABOVE[VOLTAGE][0]) and not unit_is_given:
         cause = f"{column.name} would be about {level_v:.0f} V."
-        raise UnsettledError(cause, "Say which it is in with --unit voltage=mV or --unit voltage=V.")
+        raise UnsettledError(cause, "Give its unit, as --unit voltage=mV, --unit voltage=0.01V or --unit voltage=V.")
     return voltage
 
 
@@ -152,8 +156,8 @@ def mean_temperature(columns: Sequence[Column], named: bool, warn: Note) -> Meas
     if len(working) <= 1:
         return working[0] if working else None
     readings = np.column_stack([found.values for found in working])
-    with np.errstate(invalid="ignore"):
-        mean = np.round(np.nansum(readings, axis=1) / np.isfinite(readings).sum(axis=1), 6)
+    readings[(readings == _UNCONNECTED_C[1]) & (np.fmax.reduce(readings, axis=1, keepdims=True) > -20)] = np.nan
+    mean = np.round(np.nansum(readings, axis=1) / np.isfinite(readings).sum(axis=1), 6)
     return _joint(mean, working, "the mean of ")
 
 
@@ -194,7 +198,8 @@ def cells_of(voltage: Measure, cells: Measure, warn: Note) -> Measure | None:
     if len(cells.columns) > 1 and _is_near(typical_sum(cells), typical(voltage.values)):
         return cells
     if len(cells.columns) > 1:
-        warn(f"ignored {cells.source}: they do not add up to the voltage. To take them, give --column 'cells=NAME*'.")
+        advice = "To take them, give --column 'cells=NAME*'."
+        warn(Doubt(f"ignored {cells.source}: they do not add up to the voltage. {advice}"))
     return None
 
 

@@ -39,7 +39,7 @@ def parquet_table(source: OpenedFile) -> Table:
         check_size(0, len(names))
         # Repeated text stays one string in memory, however many rows have it.
         file = pq.ParquetFile(io.BytesIO(content), read_dictionary=names)
-        first = [_cells(column) for batch in _first(file.iter_batches(PREVIEW_ROWS, columns=names)) for column in batch]
+        first = list(map(_cells, next((each.columns for each in file.iter_batches(PREVIEW_ROWS, columns=names)), [])))
 
     def blocks(indices: Sequence[int]) -> Iterator[Chunk]:
         wanted, start = [names[index] for index in indices], 1
@@ -52,10 +52,6 @@ def parquet_table(source: OpenedFile) -> Table:
     headings = [parse_heading(index, name) for index, name in enumerate(names)]
     preview = [[str(cell) for cell in row] for row in zip(*first, strict=True)]
     return Table(headings, preview, blocks, place="row {}".format)
-
-
-def _first(batches: Iterator[Any]) -> list[Any]:
-    return [batch.columns] if (batch := next(batches, None)) is not None else []
 
 
 def _cells(column: Any) -> Cells:

@@ -54,7 +54,8 @@ class LogQuantity:
             return None
         unit_word = self._unit_word(heading)
         kept = (word for word in heading.words if word != unit_word or word in words.CURRENT | words.VOLTAGE)
-        return self.judge(frozenset("#" if word.isdigit() else word for word in kept) - words.NEUTRAL, has_unit)
+        name = frozenset("#" if word.isdigit() else word for word in kept) - words.NEUTRAL
+        return self.judge(name - {"system", "dc"} if name & {"battery", "batt", "bat"} else name, has_unit)
 
     def _unit_word(self, heading: Heading) -> str | None:
         # Within a name, "min" is a minimum and a single letter is a channel.
@@ -199,12 +200,6 @@ def is_power(heading: Heading) -> bool:
     """Whether a heading says that its column holds watts, whoever's they are."""
     in_watts = POWER.unit_of(heading) is not None or _says_watts(frozenset(heading.words))
     return in_watts and CURRENT.unit_of(heading) is None
-
-
-def is_some_voltage(heading: Heading) -> bool:
-    """Whether a column is in volts under a name that says nothing, so that only evidence could make it the voltage."""
-    refused = words.NOT_A_MEASUREMENT | words.ANOTHER_DEVICE | words.CELL
-    return VOLTAGE.unit_of(heading) is not None and VOLTAGE.fit(heading) is None and not refused & set(heading.words)
 
 
 def unit_named(quantity: LogQuantity, text: str) -> Unit:

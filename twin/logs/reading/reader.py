@@ -5,9 +5,12 @@ them (`loading`), choose among them and settle their units by the evidence (`tim
 (`rows`), and settle the current's sign (`sign`).
 """
 
+import functools
+import itertools
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,21 +19,22 @@ from twin.arguments import as_path, check_type
 from twin.arrays import Floats, Integers
 from twin.errors import PacktwinError
 from twin.logs.log import Log
-from twin.logs.reading import measures, sign
+from twin.logs.reading import hints, measures, sign, vocabulary
 from twin.logs.reading.choices import (
     Choices,
     CurrentSign,
     DateOrder,
     DecimalMark,
+    Doubt,
     Note,
     TimeBackwards,
     UnsettledError,
     counted,
     listed,
 )
-from twin.logs.reading.columns import check_given_layout, columns_to_load, with_watts_as_power
+from twin.logs.reading.columns import check_given_layout, columns_to_load, with_one_reading, with_watts_as_power
+from twin.logs.reading.evidence import FOLLOWS, STRONG_CORRELATION
 from twin.logs.reading.formats import open_table
-from twin.logs.reading.hints import missing_with_hint
 from twin.logs.reading.loading import Column, load
 from twin.logs.reading.measures import Measure
 from twin.logs.reading.quantities import (
@@ -53,13 +57,17 @@ from twin.logs.reading.quantities import (
 from twin.logs.reading.rows import check_readable, select_rows
 from twin.logs.reading.selection import Search, ranked
 from twin.logs.reading.signals import Signals
+from twin.logs.reading.source import OpenedFile
 from twin.logs.reading.table import Table
-from twin.logs.reading.terminals import LackingError, Terminals, settle_terminals
+from twin.logs.reading.terminals import Terminals, settle_terminals
 from twin.logs.reading.times import TimeColumns
 from twin.progress import Progress, silent
 from twin.text.escaping import printable
 
 _logger = logging.getLogger("packtwin")
+
+_TRIAL_BLOCKS = 4  # of the file, on which a hint about its columns is tried
+_MOST_STEPS = {0.5: 0.02, 0.99: 0.3}  # of one battery's voltage, that so many of its steps stay under
 
 
 def read_log(
@@ -104,8 +112,17 @@ def read_log(
         _by_name(columns), _by_name(units), current_sign, decimal, date_order, time_backwards, table, named
     )
     with _reporting(path, note, progress) as report:
-        found = open_table(path, Search((TIME, CURRENT, VOLTAGE), choices, needed=3), report.progress)
-        values = _read_log(found, with_watts_as_power(found, choices), report)
+        source = OpenedFile(path)
+        found = open_table(source, _search(choices), report.progress)
+        trial = functools.partial(_holds_together, source, found, choices)
+        try:
+            values, _ = _read_log(found, choices, report)
+        except UnsettledError as error:
+            advice = hints.tried(error.hints, choices, trial)
+            raise UnsettledError(error.cause, advice) if advice else error from None
+        for number, warning in enumerate(report.warnings):
+            if isinstance(warning, Doubt):
+                report.warnings[number] = f"{warning} {hints.tried(warning.hints, choices, trial)}".rstrip()
     return Log(
         values[TIME],
         values[CURRENT],
@@ -123,7 +140,7 @@ def read_table(path: Path | str, quantities: Sequence[str], *, note: Note | None
     choices = Choices()
     with _reporting(Path(path), note, silent) as report:
         try:
-            table = open_table(Path(path), Search((TIME, *wanted), choices, needed=2), silent)
+            table = open_table(OpenedFile(Path(path)), Search((TIME, *wanted), choices, needed=2), silent)
             times = TimeColumns(table, choices, silent)
             columns = columns_to_load(table, wanted, times, choices, contested=())
             rows = load(table, [*times.first, *(column for group in columns.values() for column in group)], silent)
@@ -137,8 +154,33 @@ def read_table(path: Path | str, quantities: Sequence[str], *, note: Note | None
     return {quantity.column: column for quantity, column in values.items()}
 
 
-def _read_log(table: Table, choices: Choices, report: "_ReadingNotes") -> dict[LogQuantity, Floats]:
-    warn = report.warn
+def _search(choices: Choices) -> Search:
+    return Search((TIME, CURRENT, VOLTAGE), choices, needed=3)
+
+
+def _holds_together(source: OpenedFile, table: Table, given: Choices, tried: Choices) -> bool:
+    """Whether other choices leave the file in no doubt, and its evidence bears out the columns that they name."""
+    if tried.layout != given.layout or table.was_long:
+        table = open_table(source, _search(tried), silent)
+    most = None if tried.time_backwards else _TRIAL_BLOCKS
+    report = _ReadingNotes("", silent)
+    start = replace(table, blocks=lambda indices: itertools.islice(table.blocks(indices), most))
+    values, found = _read_log(start, tried, report)
+    if any(isinstance(warning, Doubt) for warning in report.warnings):
+        return False
+    if (tried.columns, tried.layout) == (given.columns, given.layout):
+        steps = np.nan_to_num(np.abs(np.diff(values[VOLTAGE]))) / measures.typical(values[VOLTAGE])
+        return all(np.quantile(steps, share) <= most for share, most in _MOST_STEPS.items())
+    follows = any(each.misfit < FOLLOWS / 2 for each in found.cross_check.counters.values())
+    answers = found.cross_check.step_correlation(found.voltage) > STRONG_CORRELATION
+    if CURRENT.fit(found.current.columns[0].heading) is None and found.current.assumed:
+        return False  # a power has the same shape, so a nameless current needs its size confirmed
+    return answers or (follows and tried.columns.get(VOLTAGE.name) == given.columns.get(VOLTAGE.name))
+
+
+def _read_log(table: Table, choices: Choices, report: "_ReadingNotes") -> tuple[dict[LogQuantity, Floats], Terminals]:
+    warn, choices = report.warn, with_watts_as_power(table, choices)
+    table = with_one_reading(table, choices)
     check_given_layout(table, choices)
     times = TimeColumns(table, choices, report.progress)
     columns = columns_to_load(table, OF_A_LOG[1:], times, choices, contested=(CURRENT, VOLTAGE, POWER, COUNTER))
@@ -148,10 +190,7 @@ def _read_log(table: Table, choices: Choices, report: "_ReadingNotes") -> dict[L
     check_readable(table, TIME, time)
     for column in (*columns[TEMPERATURE], *columns[SOC]):
         column.values[np.isnan(time.values)] = np.nan  # a row of totals must not spoil the checks on these
-    try:
-        terminals = settle_terminals(time, columns, choices, warn)
-    except LackingError as error:
-        raise missing_with_hint(error.quantity, table, time, columns, choices) from None
+    terminals = settle_terminals(table, time, columns, choices, warn)
     optional = {
         TEMPERATURE: measures.mean_temperature(columns[TEMPERATURE], TEMPERATURE.name in choices.columns, warn),
         SOC: measures.reference_soc(columns[SOC], SOC.name in choices.columns, warn),
@@ -165,7 +204,7 @@ def _read_log(table: Table, choices: Choices, report: "_ReadingNotes") -> dict[L
     values[CURRENT] = _signed_current(table, terminals, values, kept, choices, report)
     values = signals.with_ends_of_holds(values)
     report.summary = _summary(table, found, len(values[TIME]))
-    return values
+    return values, terminals
 
 
 def _signed_current(
@@ -217,9 +256,11 @@ def _summary(table: Table, found: Mapping[LogQuantity, Measure], rows: int) -> l
         )
         lines.insert(0, f"read in the {printable(table.layout.name)} layout{sign_said}.")
     used = {column.heading for measure in found.values() for column in measure.columns}
-    for quantity in (CURRENT, VOLTAGE):
+    for quantity in () if table.layout or VOLTAGE not in found else (CURRENT, VOLTAGE, SOC, TEMPERATURE):
         others = [heading.name for _, heading in ranked(quantity, table.headings) if heading not in used]
-        if others and quantity in found and not table.layout:
+        if words := {SOC: vocabulary.SOC, TEMPERATURE: vocabulary.TEMPERATURE}.get(quantity):
+            others = [each.name for each in table.headings if words & set(each.words) and quantity.fit(each) is None]
+        if others and not (words and quantity in found):
             lines.append(f"did not take {listed(others, 4)} for the {quantity.name}.")
     return lines
 

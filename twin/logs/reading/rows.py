@@ -48,7 +48,7 @@ def select_rows(
     kept = np.flatnonzero(usable)
     if table.was_long and carriers is not None and np.isnan(signals.measures[CURRENT].values[kept]).any():
         kept = kept[np.argsort(measures[TIME].values[kept], kind="stable")]  # each signal's rows may stand together
-    is_step_timer = set(measures[TIME].columns[0].heading.words) & vocabulary.STEP
+    is_step_timer = measures[TIME].words & vocabulary.STEP
     remedy: Remedy = choices.time_backwards or ("step timer" if is_step_timer else None)
     order, time_s = put_in_order(
         measures[TIME].values[kept], remedy, lambda row: table.place(rows.places[kept[row]]), warn

@@ -9,7 +9,7 @@ import numpy as np
 
 from twin.arrays import Floats
 from twin.logs.reading import evidence, units
-from twin.logs.reading.choices import Note, UnsettledError
+from twin.logs.reading.choices import Doubt, Note, UnsettledError
 from twin.logs.reading.cross_check import CrossCheck
 from twin.logs.reading.evidence import FOLLOWS
 from twin.logs.reading.gaps import pauses
@@ -121,7 +121,7 @@ def in_true_units(
             readings = [each for each in readings if each.current_factor == factor.scale]
             current = current.read_as(factor, f"as {power.name} shows")
         else:
-            warn(f"by {power.name}, {current.name} is a thousand times too large. Check --unit current=mA.")
+            warn(Doubt(f"by {power.name}, {current.name} is a thousand times too large. Check --unit current=mA."))
     if by_counter := _reading_by_counter(quantity, time, cross_check, readings, limits, warn):
         reading, reason = by_counter
         return time.read_as(reading.time, reason), current.read_as(reading.current, reason)
@@ -134,7 +134,7 @@ def _readings(quantity: LogQuantity, time: Measure, current: Measure) -> list[_U
     """Every pair of units that the two could be in, the present one first."""
     # Odd units of current would explain almost any ratio if the time's were open as well.
     rare = [] if time.assumed else _RARE[quantity]
-    now_t, now_i = _present_unit(time, TIME), _present_unit(current, quantity)
+    now_t, now_i = time.columns[0].unit or TIME.own_unit, current.columns[0].unit or quantity.own_unit
     times = [now_t, *_TIMES] if time.assumed or time.columns[0].unit else [now_t]  # dates and clocks have no other
     return [
         _UnitChoice(
@@ -152,10 +152,6 @@ def _readings(quantity: LogQuantity, time: Measure, current: Measure) -> list[_U
         for t in dict.fromkeys(times)
         for i in dict.fromkeys([now_i, *_USUAL[quantity], *(rare if t == now_t else [])])
     ]
-
-
-def _present_unit(found: Measure, quantity: LogQuantity) -> Unit:
-    return found.columns[0].unit or quantity.own_unit
 
 
 def _flag(quantity: LogQuantity, unit: Unit) -> str:
@@ -187,7 +183,7 @@ def _reading_by_counter(
     following = [counter for counter, found in counters.items() if found.misfit < FOLLOWS]
     if not following:
         if moving := [counter for counter, found in counters.items() if found.ticks >= _MANY_TICKS]:
-            warn(f"{moving[0].name} does not follow {current.name}. Check --column {quantity.name}=NAME.")
+            warn(Doubt(f"{moving[0].name} does not follow {current.name}. Check --column {quantity.name}=NAME."))
         return None
     counter = min(following, key=lambda counter: scale_error(quantity, time, cross_check, counter))
     found, reason = counters[counter], f"as {counter.name} shows"
@@ -221,7 +217,7 @@ def _reading_by_counter(
     if off_by > _MOST_STRINGS and (fitting or found.ticks >= _MANY_TICKS):
         flags = [f"--column {quantity.name}=NAME", f"--unit {quantity.name}=UNIT", "--unit time=UNIT"]
         raise UnsettledError(cause, f"Put it right with {' or '.join(flags)}. {way_out}")
-    warn(f"{cause} Check --column {quantity.name}=NAME. {way_out}")
+    warn(Doubt(f"{cause} Check --column {quantity.name}=NAME. {way_out}"))
     return None
 
 

@@ -7,19 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from twin.logs.reading.choices import Choices, UnsettledError, listed, quoted
+from twin.logs.reading import vocabulary
+from twin.logs.reading.choices import Choices, Hint, UnsettledError, listed, quoted
 from twin.logs.reading.headings import Heading
-from twin.logs.reading.quantities import (
-    CELLS,
-    CURRENT,
-    OF_A_LOG,
-    POWER,
-    TIME,
-    VOLTAGE,
-    Fit,
-    LogQuantity,
-    is_some_voltage,
-)
+from twin.logs.reading.quantities import CELLS, CURRENT, OF_A_LOG, POWER, TIME, VOLTAGE, Fit, LogQuantity
 from twin.text.escaping import printable
 
 if TYPE_CHECKING:
@@ -30,6 +21,8 @@ NONE = "none"
 
 NAMED = -1000
 """The rank of a column that the user names. A layout's come after it, and from 0 on a rank is a name's `Fit`."""
+
+FITS = "The rest of the file fits {}."
 
 _STAND_INS = {VOLTAGE: CELLS, CURRENT: POWER}
 
@@ -69,18 +62,15 @@ class Search:
     def layout_of(self, headings: Sequence[Heading]) -> "Layout | None":
         """The layout that the user gave, or the built-in one that has these headings."""
         if self.choices.layout is not None:
-            return self._given
+            return next(iter(self._layouts), None)
         if {TIME.column, VOLTAGE.column} <= {heading.name for heading in headings}:
             return None
         return next((layout for layout in self._layouts if layout.describes(headings)), None)
 
-    def layout_of_row(self, cells: Sequence[str]) -> "Layout | None":
-        """The layout that names the fields of such a row, for a file that has no header."""
-        return next((layout for layout in self._layouts if layout.describes_row(cells)), None)
-
-    @property
-    def _given(self) -> "Layout | None":
-        return next(iter(self._layouts), None)
+    def layout_of_rows(self, rows: Sequence[Sequence[str]]) -> "Layout | None":
+        """The layout that names the fields of such rows, for a file that has no header."""
+        known = (each for each in self._layouts if self.choices.layout or each.first_field or each.row)
+        return next((layout for layout in known if any(map(layout.describes_row, rows))), None)
 
     @functools.cached_property
     def _layouts(self) -> Sequence["Layout"]:
@@ -89,12 +79,12 @@ class Search:
         # Checking layouts takes a library that a plain log need not wait for.
         from twin.logs.reading.layout import built_in_layouts, load_layout
 
-        return built_in_layouts() if self.choices.layout is None else (load_layout(self.choices.layout),)
+        return [*built_in_layouts().values()] if self.choices.layout is None else [load_layout(self.choices.layout)]
 
     def _fit(self, quantity: LogQuantity, headings: Sequence[Heading]) -> list[Fit]:
         if name := self.choices.columns.get(quantity.name):
             return [Fit.OWN] if matching(headings, name) else []
-        layout = self._given if self.choices.layout else None
+        layout = self.layout_of(headings) if self.choices.layout else None
         return [Fit(max(rank, 0)) for rank, _ in claims(quantity, headings, Choices(), layout)[:1]]
 
 
@@ -144,21 +134,25 @@ def claims(
                 ranks.setdefault(heading, place - len(rule.column))
     fits = ranked(quantity, headings)
     if quantity is VOLTAGE and (fits or ranks):
-        fits += [(Fit.LAST_RESORT, heading) for heading in headings if is_some_voltage(heading)]
+        fits += [(Fit.LAST_RESORT, heading) for heading in headings if _is_some_voltage(heading)]
     for fit, heading in fits:
         if not (layout and layout.ignores(heading)):
             ranks.setdefault(heading, fit)
     return sorted(((rank, heading) for heading, rank in ranks.items()), key=lambda pair: pair[0])
 
 
-def missing(quantity: LogQuantity, headings: Sequence[Heading], likely: Heading | None = None) -> UnsettledError:
-    """The error for a quantity that no column fits. `likely` is the one that the evidence points to."""
+def _is_some_voltage(heading: Heading) -> bool:
+    """Whether a column is in volts under a name that says nothing, so that only evidence could make it the voltage."""
+    refused = vocabulary.NOT_A_MEASUREMENT | vocabulary.ANOTHER_DEVICE | vocabulary.CELL
+    return VOLTAGE.unit_of(heading) is not None and VOLTAGE.fit(heading) is None and not refused & set(heading.words)
+
+
+def missing(quantity: LogQuantity, headings: Sequence[Heading], hints: Sequence[Hint] = ()) -> UnsettledError:
+    """The error for a quantity that no column fits."""
     names = listed([heading.name for heading in headings if heading.name], 40)
     cause = f"no column looks like the {quantity.name} ({quantity.column}). The columns are {names}."
-    if likely:
-        return UnsettledError(cause, f"The rest of the file fits {column_flag(quantity, likely)}.")
     watts = " For a column of watts, give --column power=NAME." if quantity is CURRENT else ""
-    return UnsettledError(cause, f"Name it with --column {quantity.name}=NAME, or give its number for NAME.{watts}")
+    return UnsettledError(cause, _name_it(quantity) + watts, hints)
 
 
 def ambiguous(quantity: LogQuantity, candidates: Sequence[Heading]) -> UnsettledError:
@@ -166,16 +160,20 @@ def ambiguous(quantity: LogQuantity, candidates: Sequence[Heading]) -> Unsettled
     names = [heading.name for heading in candidates]
     count = "two" if len(candidates) == 2 else len(candidates)
     cause = f"{count} columns could be the {quantity.name} ({listed(names)})."
-    if names.count(names[0]) > 1:
-        return UnsettledError(
-            cause, f"Choose one by its number, as --column {quantity.name}={candidates[0].index + 1}."
-        )
-    return UnsettledError(cause, f"Choose one with {column_flag(quantity, candidates[0])}.")
+    # One of several numbered voltages may be a cell's, and would answer the current as well as the battery's does.
+    whole = [each for each in candidates[:8] if quantity is not VOLTAGE or CELLS.fit(each) is None]
+    flags = [column_flag(quantity, each, by_number=names.count(each.name) > 1) for each in whole]
+    return UnsettledError(cause, _name_it(quantity), [Hint("Choose one with {}.", each) for each in flags])
 
 
-def column_flag(quantity: LogQuantity, heading: Heading) -> str:
+def _name_it(quantity: LogQuantity) -> str:
+    return f"Name it with --column {quantity.name}=NAME, or give its number for NAME."
+
+
+def column_flag(quantity: LogQuantity, heading: Heading, *, by_number: bool = False) -> str:
     """The flag that names a column, as a shell needs it."""
-    return f"--column {shlex.quote(f'{quantity.name}={printable(heading.name) or heading.index + 1}')}"
+    name = heading.index + 1 if by_number or not heading.name else printable(heading.name)
+    return f"--column {shlex.quote(f'{quantity.name}={name}')}"
 
 
 def matching(headings: Sequence[Heading], name: str) -> list[Heading]:

@@ -59,7 +59,8 @@ def charge_positive(
         warn(f"the voltage does not show the current's sign, so positive was taken for charge. To settle it: {_FLAG}.")
     direction = -1 if total < 0 else 1
     reason = next((reason for vote, reason in cast if vote == direction), "")
-    if defined and direction != expected and not votes and not _is_overwhelming(response):
+    overwhelming = response.exceeds(_OVERWHELMING_T, _OVERWHELMING_AGREEMENT) and response.steps >= _OVERWHELMING_STEPS
+    if defined and direction != expected and not votes and not overwhelming:
         warn(
             f"the current may be positive on {_way(direction)}: {reason}. Its name says otherwise, so it was kept as "
             f"it is. To settle it: {_FLAG}."
@@ -161,10 +162,6 @@ def _way(direction: int) -> str:
     return "charge" if direction > 0 else "discharge"
 
 
-def _is_overwhelming(response: evidence.StepResponse) -> bool:
-    return response.exceeds(_OVERWHELMING_T, _OVERWHELMING_AGREEMENT) and response.steps >= _OVERWHELMING_STEPS
-
-
 def _voltage_vote(
     time_s: Floats, current_a: Floats, voltage_v: Floats, *, steps_only: bool
 ) -> tuple[evidence.StepResponse, list[Vote]]:
@@ -174,7 +171,19 @@ def _voltage_vote(
         direction, when = int(np.sign(response.t)), "when it rises"
     else:
         direction, when = 0 if steps_only else _trend(time_s, current_a, voltage_v), "as it adds up"
-    return response, [(direction, f"the voltage {'rises' if direction > 0 else 'falls'} {when}")] if direction else []
+    # A lone step may be a stale first reading, so it does not settle what the steady run after it denies.
+    drift = 0 if steps_only or response.steps else _drift(current_a, voltage_v)
+    votes = [(direction, when), *[(drift, "while it is steady")] * (drift != direction)]
+    return response, [(way, f"the voltage {'rises' if way > 0 else 'falls'} {words}") for way, words in votes if way]
+
+
+def _drift(current_a: Floats, voltage_v: Floats) -> int:
+    usual_a = np.median(current_a)
+    steady_v = voltage_v[np.abs(current_a - usual_a) < _MINOR_SHARE * abs(usual_a)]
+    if len(steady_v) < (1 - _MINOR_SHARE) * len(voltage_v):
+        return 0
+    first_v, last_v = np.median(steady_v[:3]), np.median(steady_v[-3:])
+    return int(np.sign((last_v - first_v) * usual_a)) if abs(last_v - first_v) > _TREND_SHARE * abs(first_v) else 0
 
 
 def _trend(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:

@@ -20,6 +20,12 @@ _FEWEST_CHANGES = 8
 _LEAST_BLANK_SHARE, _MOST_DISTINCT_SHARE, _LEAST_SMALLEST_STEP_SHARE = 0.1, 0.75, 0.2
 
 
+def _are_hourly_means(steps_s: Floats) -> Flags:
+    """Steps in a run of whole hours. An old history keeps only the mean of each hour, stamped at its end."""
+    whole = np.pad((steps_s > 0) & (steps_s % 3600 == 0), 1)
+    return np.asarray(whole[1:-1] & (whole[:-2] | whole[2:]))
+
+
 class Signals:
     """Fills in each row from the latest readings."""
 
@@ -62,7 +68,7 @@ class Signals:
         if not self._on_change or len(values[TIME]) < 2:
             return values
         time_s, period_s = values[TIME], self._period_s()
-        late = np.flatnonzero(np.diff(time_s) > _LATE_PERIODS * period_s)
+        late = np.flatnonzero((np.diff(time_s) > _LATE_PERIODS * period_s) & ~_are_hourly_means(np.diff(time_s)))
         lost_s = np.append(np.sort(self._time_s[self.measures[CURRENT].lost]), np.inf)
         until_s = np.fmin(time_s[late + 1] - period_s, lost_s[np.searchsorted(lost_s, time_s[late])])
         added = {quantity: column[late] for quantity, column in values.items()} | {TIME: np.round(until_s, 6)}
@@ -91,6 +97,7 @@ class Signals:
         periods = [np.inf]
         for quantity in (CURRENT, VOLTAGE):
             steps = np.diff(np.unique(self._time_s[np.isfinite(self.measures[quantity].values + self._time_s)]))
+            steps = steps[~_are_hourly_means(steps)]
             periods += [float(np.quantile(steps, _PERIOD_QUANTILE, method="lower"))] if len(steps) else []
         return min(periods)
 

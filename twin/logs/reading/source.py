@@ -31,14 +31,14 @@ class OpenedFile:
         with path.open("rb") as file:
             self._path = path
             self._content = None if path.is_file() else _read_whole(file)
-        self._size = path.stat().st_size if self._content is None else len(self._content)
+        self.size = path.stat().st_size if self._content is None else len(self._content)
         self._gzipped = False
         with self._open() as (file, _):
             self._gzipped = file.read(2) == b"\x1f\x8b"
         with self._open() as (file, _):
             self.head = file.read(HEAD_BYTES)
             if self._gzipped:
-                check_expansion(self._size, map(len, iter(lambda: file.read(2**20), b"")))
+                check_expansion(self.size, map(len, iter(lambda: file.read(2**20), b"")))
         self.encoding = detect_encoding(self.head)
         if self.encoding in ("cp1252", "latin-1") and _CHINESE_VOLTAGE in self.head:
             self.encoding = "gb18030"
@@ -66,7 +66,7 @@ class OpenedFile:
                 if text.count('"') % 2:  # a quoted cell goes on in the next line
                     text += file.readline(longest_line)
                 if (cleaned := _cleaned(text)).strip():
-                    yield line, cleaned, min(1.0, stored.tell() / max(1, self._size))
+                    yield line, cleaned, min(1.0, stored.tell() / max(1, self.size))
                 line += text.count("\n")
 
     @contextmanager

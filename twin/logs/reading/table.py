@@ -1,8 +1,9 @@
 """What every file format is reduced to: headings, and rows that come a block at a time."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -78,6 +79,21 @@ def table_of_columns(columns: Mapping[str, Cells], places: Integers | None = Non
         blocks=blocks,
         place=("row {}" if places is None else "line {}").format,
     )
+
+
+def table_of_records(records: Sequence[Mapping[str, Any]]) -> Table:
+    """A table of rows that are in memory already, blank where a row lacks a field."""
+    names = dict.fromkeys(name for record in records for name in record)
+    check_size(len(records), len(names))
+    return table_of_columns({name: cells_of([record.get(name) for record in records]) for name in names})
+
+
+def cells_of(values: list[Any]) -> Cells:
+    """A column of floats if these are all numbers or None, and otherwise of text."""
+    if set(map(type, values)) <= {int, float, type(None)}:
+        with contextlib.suppress(OverflowError):
+            return np.array(values, dtype=np.float64)
+    return ["" if value is None else str(value) for value in values]
 
 
 def best_tables(tables: Mapping[str, Table], search: Search) -> dict[str, Table]:

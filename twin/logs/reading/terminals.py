@@ -6,22 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twin.logs.reading import candidates, measures, scales, vocabulary
-from twin.logs.reading.choices import Choices, Note
+from twin.logs.reading.choices import Choices, Doubt, Note
 from twin.logs.reading.cross_check import CrossCheck
 from twin.logs.reading.evidence import STRONG_CORRELATION
+from twin.logs.reading.hints import unnamed_columns
 from twin.logs.reading.loading import Column, check_unit
 from twin.logs.reading.measures import Measure, measure, typical
 from twin.logs.reading.quantities import CELLS, COUNTER, CURRENT, POWER, SOC, VOLTAGE, Fit, LogQuantity
-from twin.logs.reading.selection import NAMED
+from twin.logs.reading.selection import NAMED, missing
+from twin.logs.reading.table import Table
 
 _LEAST_VOLTAGE_SHARE = 0.1  # of the usual voltage: a reading below it is a sensor that has dropped out
-
-
-class LackingError(Exception):
-    """No column will do for a quantity."""
-
-    def __init__(self, quantity: LogQuantity) -> None:
-        self.quantity = quantity
 
 
 @dataclass(frozen=True)
@@ -36,15 +31,16 @@ class Terminals:
 
 
 def settle_terminals(
-    time: Measure, columns: Mapping[LogQuantity, Sequence[Column]], choices: Choices, warn: Note
+    table: Table, time: Measure, columns: Mapping[LogQuantity, Sequence[Column]], choices: Choices, warn: Note
 ) -> Terminals:
     """Choose among the loaded columns. Raises UnsettledError where the file leaves a choice or a unit open."""
     cells = measures.string_of(columns[CELLS])
     voltages = _options(VOLTAGE, columns[VOLTAGE])
     if not voltages:
         if cells is None:
-            raise LackingError(VOLTAGE)
-        voltages = [Measure(np.round(cells.values.sum(axis=1), 12), cells.columns, "the sum of the cells")]
+            raise missing(VOLTAGE, table.headings, unnamed_columns(VOLTAGE, table))
+        total_v = np.where(cells.values.all(axis=1), cells.values.sum(axis=1), np.nan)  # a silent BMS reads as zeros
+        voltages = [Measure(np.round(total_v, 12), cells.columns, "the sum of the cells")]
     best_named = [voltage for voltage in voltages if voltage.rank == voltages[0].rank]
     counters = [measure(COUNTER, column) for column in columns[COUNTER] if not column.is_empty]
     # A reference is no evidence: what is scored against it must not have been read with its help.
@@ -57,9 +53,12 @@ def settle_terminals(
     flows = _options(quantity, columns[quantity])
     heard = [cross_check_of(flow, voltages[0]) for flow in flows]
     if quantity is POWER:  # most powers in a file are some other device's
-        heard = [each for each in heard if _is_the_batterys(each, best_named)]
+        answered = [each for each in heard if max(map(each.step_correlation, best_named)) > STRONG_CORRELATION]
+        paired = [each for each in heard if len(each.current.columns) == 2]  # a charge and a discharge
+        named = [each for each in heard if each.current.rank <= Fit.FAIR or each.current.words & vocabulary.BATTERY]
+        heard = list(dict.fromkeys(named + (paired or answered)))
     if not heard:
-        raise LackingError(CURRENT)
+        raise missing(CURRENT, table.headings, unnamed_columns(CURRENT, table))
     current = candidates.choose_current(quantity, time, heard, best_named, warn)
     cross_check = next(each for each in heard if each.current is current)
     check_unit(current.columns[0], quantity)
@@ -73,10 +72,8 @@ def settle_terminals(
     if quantity is POWER:
         cross_check = cross_check_of(next(flow for flow in flows if flow.columns is current.columns), voltage)
     if current.rank != Fit.OWN and candidates.voltage_unresponsive(cross_check, voltage):
-        warn(
-            f"{voltage.name} does not answer the steps of {current.name}, so they may not be one battery's. "
-            f"Name the right ones with --column voltage=NAME and --column {quantity.name}=NAME."
-        )
+        cause = f"{voltage.name} does not answer the steps of {current.name}, so they may not be one battery's."
+        warn(Doubt(f"{cause} Name the right ones with --column voltage=NAME and --column {quantity.name}=NAME."))
     powers = [measure(POWER, column) for column in columns[POWER] if quantity is CURRENT and not column.is_empty]
     time, current = scales.in_true_units(quantity, time, cross_check, voltage, powers, warn)
     return Terminals(time, current, voltage, cells, cross_check)
@@ -99,11 +96,6 @@ def _options(quantity: LogQuantity, columns: Sequence[Column]) -> list[Measure]:
     plain = {column.rank for column in usable if column.unit or not column.heading.unit}
     found = [measure(quantity, each) for each in usable if each.unit or not each.heading.unit or each.rank not in plain]
     return found if quantity is VOLTAGE else measures.with_directions_joined(found)
-
-
-def _is_the_batterys(power: CrossCheck, voltages: Sequence[Measure]) -> bool:
-    named_so = power.current.rank <= Fit.FAIR or set(power.current.columns[0].heading.words) & vocabulary.BATTERY
-    return bool(named_so) or max(map(power.step_correlation, voltages)) > STRONG_CORRELATION
 
 
 def _over_voltage(time: Measure, power: Measure, voltage: Measure) -> Measure:

@@ -6,11 +6,17 @@ from typing import Literal
 import numpy as np
 
 from twin.arrays import Flags, Floats, Integers
-from twin.logs.reading.choices import Note, TimeBackwards, UnsettledError, counted
+from twin.logs.reading.choices import Doubt, Hint, Note, TimeBackwards, UnsettledError, counted
 
 Remedy = TimeBackwards | Literal["step timer"] | None
 
 _STRAY_SHARE = 0.01
+_MOST_RESET_SHARE = 0.1  # of the rows: more steps back come from mixed records, and not from a clock that was reset
+_MOST_BREAKS_A_STEP = 4
+_HINTS = (
+    Hint("If the clock was reset, give {}.", "--time-backwards join"),
+    Hint("If rows are out of order, give {}.", "--time-backwards sort"),
+)
 
 
 def runs_forward(time_s: Floats) -> bool:
@@ -32,11 +38,13 @@ def put_in_order(
         f", and at {counted(len(back) - 1, 'later row')}" if back[1:].size else ""
     )
     if remedy == "sort":
-        warn(f"{where}. Sorted the rows by time.")
         order = np.argsort(time_s, kind="stable")
+        shuffles_runs = (np.diff(order) != 1).sum() > _MOST_BREAKS_A_STEP * len(back)  # as after a reset of the clock
+        warn((Doubt if shuffles_runs else str)(f"{where}. Sorted the rows by time."))
         return order, time_s[order]
     if remedy is not None:
-        warn(f"{where}. Joined the pieces end to end.")
+        seldom = remedy == "step timer" or len(back) <= 1 + _MOST_RESET_SHARE * len(steps)
+        warn((str if seldom else Doubt)(f"{where}. Joined the pieces end to end."))
         usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
         shifts = np.zeros(len(time_s))
         # A step's timer tells how long ago the step began. After any other jump, take the usual interval.
@@ -47,8 +55,7 @@ def put_in_order(
         return slice(None, None, -1), time_s[::-1]
     strays = _strays(time_s)
     if not _are_few(strays):
-        advice = "If the clock was reset, give --time-backwards join. If rows are out of order, --time-backwards sort."
-        raise UnsettledError(f"{where}.", advice)
+        raise UnsettledError(f"{where}.", "Neither joining nor sorting mends it: it may mix several records.", _HINTS)
     warn(f"{where}. Left out {counted(int(strays.sum()), 'row')} out of order; --time-backwards sort keeps all.")
     return np.flatnonzero(~strays), time_s[~strays]
 

@@ -11,8 +11,9 @@ from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.logs.reading import units, vocabulary
 from twin.logs.reading.choices import Choices, Note, UnsettledError, quoted
-from twin.logs.reading.clocks import DAY_S, is_clock, is_date, parse_clocks, parse_dates
+from twin.logs.reading.clocks import DAY_S, is_clock, is_date, parse_clocks, parse_dates, unpacked
 from twin.logs.reading.headings import Heading
+from twin.logs.reading.hints import layouts_that_could_fit
 from twin.logs.reading.loading import Column, check_unit, load, number_column, stated_unit
 from twin.logs.reading.measures import Measure, typical
 from twin.logs.reading.numerals import NumberParser
@@ -27,7 +28,7 @@ from twin.progress import Progress, silent
 _SERIAL_DAYS = ((25_000, 75_000), (719_000, 770_000))  # 1970 to 2100, as spreadsheets and MATLAB count days
 _OVERNIGHT_S = 6 * 3600.0
 _CLOCK_WRAPS = ((3600.0, "the full hour"), (DAY_S, "midnight"))
-_ROWS_TO_COMPARE = 20_000
+_ROWS_TO_COMPARE, _MOST_CLOCKS = 20_000, 20
 _MOST_SERIAL_STEP_D = 9e-4  # 78 s. A count of seconds that happens to be of that size takes larger steps
 _LAST_DATE_S = 1e11  # later ones are not written as dates
 _CONTRADICTING_RATIO = 5.0  # between a stated unit and the one that another clock shows
@@ -51,18 +52,18 @@ class TimeColumns:
         self._days = [heading for heading in possible if self._holds_days_only(heading)]
         self._headings = named or sorted(possible, key=lambda heading: heading in self._days)
         if not self._headings or (TIME.name in choices.columns and not named):
-            raise missing(TIME, table.headings)
+            raise missing(TIME, table.headings, layouts_that_could_fit(table))
         self._others = [
             heading
             for heading in dict.fromkeys(possible)
             if heading not in (self._headings[0], *self._days)
             and (self._ranks.get(heading, 0) < Fit.WEAK or self._kind(heading) == "date")
-        ]
+        ][:_MOST_CLOCKS]
         self.heading = self._headings[0]
         self.first = self._columns(self.heading)
         # A logger that writes a time beside each signal repeats the name.
         self._twins = [twin for twin in self._headings[1:] if _words(twin) == _words(self.heading) and not named]
-        self._twins = [twin for twin in self._twins if self._kind(twin) == self._kind(self.heading)]
+        self._twins = [twin for twin in self._twins if self._kind(twin) == self._kind(self.heading)][:_MOST_CLOCKS]
 
     def settle(self, warn: Note) -> Measure:
         """The time from the best column, or from a lesser one if the best is empty, coarse, or starts again."""
@@ -135,9 +136,8 @@ class TimeColumns:
         if isinstance(column.parse, NumberParser):
             return self._numbers(column, warn)
         if column.parse is not parse_dates and len(columns) == 1:
-            return Measure(
-                _unwrapped(column.values, column.name, _CLOCK_WRAPS, warn), columns, f"{column.name} (a clock)"
-            )
+            clock_s = _unwrapped(column.values, column.name, _CLOCK_WRAPS, warn)
+            return Measure(clock_s, columns, f"{column.name} (a clock)")
         readings = column.values if len(columns) == 1 else columns[1].values + column.values[:, None]
         seconds = self._in_date_order(readings, columns[-1], warn)
         start = np.nanmin(seconds, initial=np.inf)
@@ -167,6 +167,10 @@ class TimeColumns:
     def _numbers(self, column: Column, warn: Note) -> Measure:
         if not (column.heading.unit and ":" in column.heading.unit):
             check_unit(column, TIME)
+        if column.unit is None and (clock_s := unpacked(column.values)) is not None:
+            warn(f"took {column.name} for a date and a clock run together. If it is a count, give --unit time=UNIT.")
+            clock_s = _unwrapped(clock_s, column.name, _CLOCK_WRAPS[1:], warn)
+            return Measure(clock_s - np.nanmin(clock_s), [column], f"{column.name} (the digits of a clock)")
         known = column.values[np.isfinite(column.values)]
         size = typical(known)
         by_size = _unix_unit(size)
@@ -176,9 +180,7 @@ class TimeColumns:
         elif size * unit.scale > MOST_SECONDS:
             cause = f"{column.name} reaches {known.max():.4g} {unit.symbol}, which is thousands of years."
             if by_size is None or TIME.name in self._choices.units:
-                raise UnsettledError(
-                    cause, f"If it is Unix time, give --unit time={(by_size or TIME.own_unit).symbol}."
-                )
+                raise UnsettledError(cause, f"For Unix time, give --unit time={(by_size or TIME.own_unit).symbol}.")
             warn(f"{cause} It was taken for Unix time in {by_size.symbol}.")
             unit = by_size
         elif self._others and runs_forward(column.values):
@@ -208,9 +210,7 @@ class TimeColumns:
         """Refuse a stated unit that the file's dates contradict. One that the user gave gets a warning."""
         paced = self._unit_by_another_clock(column, _ROWS_TO_COMPARE) if column.heading == self.heading else None
         if paced and not 1 / _CONTRADICTING_RATIO < paced[0].scale / unit.scale < _CONTRADICTING_RATIO:
-            cause = (
-                f"{column.name} is said to be in {unit.symbol}, but keeps pace with {paced[1]} in {paced[0].symbol}."
-            )
+            cause = f"{column.name} is given in {unit.symbol}, but keeps pace with {paced[1]} in {paced[0].symbol}."
             if TIME.name not in self._choices.units:
                 raise UnsettledError(cause, f"Say which is right, as --unit time={paced[0].symbol}.")
             warn(f"{cause} The flag --unit time was followed.")
@@ -218,9 +218,8 @@ class TimeColumns:
     def _unit_by_another_clock(self, column: Column, most_rows: int | None) -> tuple[Unit, str] | None:
         """The unit in which a column keeps pace with a clock whose own unit is sure, and that clock's name."""
         for heading in sorted(self._others, key=lambda heading: not self._is_calendar(heading)):
-            if heading == column.heading or not (
-                self._is_calendar(heading) or (column.unit is None and self._is_sure(heading))
-            ):
+            is_sure = self._kind(heading) == "clock" or TIME.unit_of(heading) is not None
+            if heading == column.heading or not (self._is_calendar(heading) or (column.unit is None and is_sure)):
                 continue
             try:
                 other = self._sure_seconds(heading, most_rows)
@@ -238,9 +237,6 @@ class TimeColumns:
                 if unit := next((unit for unit in units.TIME.values() if low < scale / unit.scale < high), None):
                     return unit, quoted(heading.name)
         return None
-
-    def _is_sure(self, heading: Heading) -> bool:
-        return self._kind(heading) == "clock" or TIME.unit_of(heading) is not None
 
     def _sure_seconds(self, heading: Heading, most_rows: int | None) -> Floats:
         """Another clock's readings, under none of the flags that are meant for the time's own column."""

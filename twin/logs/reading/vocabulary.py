@@ -17,8 +17,10 @@ MODE = _words("mode md state status command type name zustand 状态")
 
 NEUTRAL = _words("measured meas actual act value in deg degree degrees data log logged inst instant mean avg average")
 """Words that change nothing."""
+AVERAGED = _words("mean avg average")
 
 BATTERY = _words("battery batt bat batterie akku pack hv bms total terminal module main string stack sum traction ess")
+BATTERY |= _words("tot bcell")
 """Words that say that a measurement is the whole battery's."""
 
 WHOLE_TEST = _words("test total prog program programm run elapsed uptime since start gesamt 总 测试")
