@@ -57,7 +57,9 @@ def publish(
             bus.publish(truth, _truth(trace, plan))
             sent[index] += len(samples)
         bus.publish(telemetry, encode_telemetry(samples, starts_log=starts_log))
-    if not stop.is_set():
+    if stop.is_set():
+        bus.finish()
+    else:
         bus.flush()
     return sent
 

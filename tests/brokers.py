@@ -10,6 +10,7 @@ def test_something(broker, spawn, collect):     # once for each kind of broker; 
 import contextlib
 import json
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -220,3 +221,24 @@ def spawn(cleanup):
 def collect(cleanup):
     """`collect(broker, topic_filter)` gives a subscribed `Collector`, closed after the test."""
     return lambda broker, topic_filter: cleanup.enter_context(contextlib.closing(Collector(broker, topic_filter)))
+
+
+def is_listening(port):
+    with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+        return True
+
+
+@pytest.fixture
+def stock(need, cleanup, tmp_path):
+    """`stock(*lines)` starts Mosquitto with its own defaults, but for these lines."""
+    need(find_mosquitto(), "needs Mosquitto")
+
+    def start(*lines):
+        broker, config = Broker("mosquitto", tmp_path), tmp_path / "stock.conf"
+        config.write_text("\n".join([f"listener {broker.port} 127.0.0.1", "allow_anonymous true", *lines, ""]))
+        process = cleanup.enter_context(subprocess.Popen([find_mosquitto(), "-c", config], stderr=subprocess.DEVNULL))
+        cleanup.callback(process.kill)
+        wait_until(lambda: is_listening(broker.port))
+        return broker
+
+    return start

@@ -40,7 +40,7 @@ _READING_S = 2 * TURN_S  # reading gets the larger share, so that a backlog is h
 _HOUSEKEEPING_S = 0.01  # at most so often, unless a round is under way
 _SHORTEST_MESSAGE_BYTES = len(topics.topic("g", "b", "sync"))
 _MAX_UNSENT_BYTES = 1_000_000
-_FINISHING_S, _SAVING_S = 2.0, 30.0
+_FINISHING_S, _SAVING_S, _RECONNECTING_S = 2.0, 30.0, 3.0
 _KINDS = ("info", "telemetry", "sync")
 _OFFLINE = encode_json({"online": False})
 # Programs that were written for an earlier release may read these.
@@ -278,6 +278,8 @@ class Node:
             shared.library.refresh()
             if self._store and self._store.was_lost:
                 self._store.was_lost = False
+                for key, info in self._infos.items():
+                    self._store.put(key, "info", info)
                 self._save_all_again(now)
         if not self._unmaintained and now >= self._round_at:
             self._unmaintained, self._round_at = list(self._batteries.values()), now + _ROUND_PERIOD_S
@@ -347,13 +349,17 @@ class Node:
 
     def _finish(self) -> None:
         """Answer what there is time for, and save every battery. The broker keeps the rest for our successor."""
-        connection, began = self._connection, time.monotonic()
+        connection, began, away_s = self._connection, time.monotonic(), 0.0
         while self._inbox.depth and connection.connected and time.monotonic() < began + _FINISHING_S:
             self._work()
 
         def wait_for(done: Callable[[], bool]) -> bool:
-            while connection.connected and not done() and time.monotonic() < began + _SAVING_S:
+            nonlocal away_s
+            while not (connection.connected and done()) and (now := time.monotonic()) < began + _SAVING_S:
+                if not connection.connected and (self._store or away_s > _RECONNECTING_S):
+                    break
                 connection.wait(_LONGEST_SLEEP_S)
+                away_s += 0.0 if connection.connected else time.monotonic() - now
                 connection.receive()
             return connection.connected and done()
 
@@ -366,5 +372,8 @@ class Node:
                 battery.flush_learning(time.perf_counter())
         if connection.connected:
             connection.publish(self._status_topic, _OFFLINE, retain=True)
+        connection.lift_limit()  # what seemed too large goes last, as it may end the connection
         if not wait_for(lambda: not connection.unconfirmed) and not self._store:
             self._note(f"{connection.settings.url}: the broker is away, so the last checkpoints were not saved.")
+        elif connection.withheld and not self._store:
+            self._note(f"{connection.settings.url}: the last checkpoints were too large, and were not saved.")

@@ -74,7 +74,8 @@ class Outlet:
             self._store.put(key, kind, payload)
         if len(payload) > min(checkpoint.MAX_BYTES, self._connection.most_bytes) and kind not in ("soc", "event"):
             self._tell_too_large(key, kind, len(payload))
-            return
+            if len(payload) > checkpoint.MAX_BYTES:  # under that, the connection keeps it for another try
+                return
         qos = int(self._connection.unconfirmed < _MAX_UNCONFIRMED)
         self._connection.publish(f"{ROOT}/{key[0]}/{key[1]}/{kind}", payload, qos=qos, retain=retain)
 
@@ -82,7 +83,7 @@ class Outlet:
         if (key, kind) not in self._too_large:
             self._too_large.add((key, kind))
             remedy = "The state file has it." if self._store else "Raise its limit on packets, or give --state-dir."
-            message = f"the {kind} has {size:,} bytes, which is more than the broker takes. {remedy}"
+            message = f"the {kind} has {size:,} bytes, which is more than the broker seems to take. {remedy}"
             self.report(key, Event("checkpoint_too_large", message), time.perf_counter())
 
     def secure(self, key: tuple[str, str]) -> None:

@@ -6,18 +6,29 @@ large checkpoint every five minutes. A thread does the writing, so no answer wai
 
 import sqlite3
 import threading
+import time
 import zlib
 from collections.abc import Callable
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 from twin.errors import PacktwinError
-from twin.storage.database import discard_database, is_damage, open_database
+from twin.storage.database import (
+    Database,
+    discard_database,
+    identity,
+    is_damage,
+    kept_in_place,
+    may_pass,
+    open_database,
+    open_to_read,
+)
 
 FILE_NAME, FORMAT = "state.sqlite", 1
 KINDS = ("info", "checkpoint", "soc", "learning", "shelf")
 WRITE_PERIOD_S = 45.0
 """On the node's clock, or on a battery's if that runs faster."""
-_LEAST_PAUSE_S = 0.5
+_LEAST_PAUSE_S, _LOOK_S = 0.5, 1.0
 _SCHEMA = """CREATE TABLE kept (
     battery_group TEXT NOT NULL,
     battery TEXT NOT NULL,
@@ -32,30 +43,42 @@ Kept = dict[Key, dict[str, bytes]]
 
 
 class Store:
-    """Raises PacktwinError for a folder that cannot be written, or a file of a newer format."""
+    """Raises PacktwinError for a folder that cannot be made, or a file of a newer format.
+
+    A disk that is full or read-only is no error: the state waits in memory until it can be written.
+    """
 
     def __init__(self, folder: Path, note: Callable[[str], None]) -> None:
         self.path, self._note = folder / FILE_NAME, note
         self.was_lost = False
         """Set when the file has been replaced by an empty one, so that all must be put again."""
-        self._database = open_database(self.path, _SCHEMA, FORMAT, note)
         self._lock, self._urgent = threading.Lock(), threading.Event()
         self._waiting: dict[tuple[Key, str], bytes] = {}
         self._spare: dict[Key, bytes] = {}  # checkpoints that are written only if something calls for them
         self._answered_s: dict[Key, float] = {}  # each battery's time at its first answer since the last write
         self._closing, self._failure = threading.Event(), ""
         self._thread = threading.Thread(target=self._run, name="packtwin-store", daemon=True)
+        self._database: Database | None = None
+        try:
+            self._database = open_database(self.path, _SCHEMA, FORMAT, note)
+        except PacktwinError as error:
+            if not may_pass(error.__cause__, self.path):
+                raise
+            self._complain(error.__cause__)
 
     def read(self, owns: Callable[[str], bool]) -> Kept:
         """All that is kept of the batteries in the groups that a node `owns`. Call it before `start`."""
         kept: Kept = {}
+        if not (self._database or (identity(self.path) and self.path.stat().st_size)):
+            return kept
         try:
-            for group, battery, kind, payload in self._database.execute("SELECT * FROM kept"):
-                if kind in KINDS and owns(group):
-                    try:
-                        kept.setdefault((group, battery), {})[kind] = zlib.decompress(payload)
-                    except (zlib.error, TypeError):
-                        self._note(f"{self.path}: the {kind} of {group}/{battery} is damaged, and is not used.")
+            with nullcontext(self._database) if self._database else closing(open_to_read(self.path, FORMAT)) as file:
+                for group, battery, kind, payload in file.execute("SELECT * FROM kept"):
+                    if kind in KINDS and owns(group):
+                        try:
+                            kept.setdefault((group, battery), {})[kind] = zlib.decompress(payload)
+                        except (zlib.error, TypeError):
+                            self._note(f"{self.path}: the {kind} of {group}/{battery} is damaged, and is not used.")
         except sqlite3.Error as error:
             self._start_anew(error)
         return kept
@@ -97,45 +120,59 @@ class Store:
         if self._thread.is_alive():
             self._thread.join()
         self._write()
-        self._database.close()
+        if self._database:
+            self._database.close()
 
     def _run(self) -> None:
+        written_at = time.monotonic()
         while not self._closing.wait(_LEAST_PAUSE_S):
-            self._urgent.wait(WRITE_PERIOD_S - _LEAST_PAUSE_S)
-            self._urgent.clear()
-            self._write()
+            is_due = self._urgent.wait(_LOOK_S) or time.monotonic() > written_at + WRITE_PERIOD_S - _LOOK_S
+            was_removed = self._database and not self._failure and identity(self.path) != self._database.identity
+            if is_due or was_removed:
+                self._urgent.clear()
+                self._write()
+                written_at = time.monotonic()
 
     def _write(self) -> None:
         with self._lock:
             waiting, self._waiting, self._answered_s = self._waiting, {}, {}
         try:
-            with self._database:
+            database = self._database or open_database(self.path, _SCHEMA, FORMAT, self._note)
+            database = self._database = kept_in_place(database, self.path, _SCHEMA, FORMAT, self._note)
+            with database:
                 for (key, kind), payload in waiting.items():
-                    self._write_one(key, kind, payload)
-        except sqlite3.Error as error:
+                    _write_one(database, key, kind, payload)
+        except (sqlite3.Error, PacktwinError) as error:
             with self._lock:
                 self._waiting = waiting | self._waiting
-            if is_damage(error):
+            if isinstance(error, sqlite3.Error) and is_damage(error):
                 self._start_anew(error)
-            elif self._failure != str(error):
-                self._note(f"{self.path}: the state is not being saved: {error}. It is tried again.")
-            self._failure = str(error)
+            else:
+                self._complain(error.__cause__ or error)
         else:
             if self._failure and waiting:
                 self._failure = ""
                 self._note(f"{self.path}: the state is being saved again.")
 
-    def _write_one(self, key: Key, kind: str, payload: bytes) -> None:
-        if not payload:
-            self._database.execute("DELETE FROM kept WHERE (battery_group, battery, kind) = (?, ?, ?)", (*key, kind))
-            return
-        # An update in place, which unlike a replacement leaves the index unwritten.
-        statement = "INSERT INTO kept VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET payload = excluded.payload"
-        self._database.execute(statement, (*key, kind, zlib.compress(payload, 1)))
+    def _complain(self, cause: object) -> None:
+        if self._failure != str(cause):
+            self._note(f"{self.path}: the state is not being saved: {cause}. It is tried again.")
+        self._failure = str(cause)
 
     def _start_anew(self, error: sqlite3.Error) -> None:
+        database, self._database, self.was_lost = self._database, None, True
         try:
-            discard_database(self._database, self.path, error, self._note)
-            self._database, self.was_lost = open_database(self.path, _SCHEMA, FORMAT, self._note), True
+            if database:
+                discard_database(database, self.path, error, self._note)
+                self._database = open_database(self.path, _SCHEMA, FORMAT, self._note)
         except PacktwinError as failure:
             self._note(str(failure))
+
+
+def _write_one(database: Database, key: Key, kind: str, payload: bytes) -> None:
+    if not payload:
+        database.execute("DELETE FROM kept WHERE (battery_group, battery, kind) = (?, ?, ?)", (*key, kind))
+        return
+    # An update in place, which unlike a replacement leaves the index unwritten.
+    statement = "INSERT INTO kept VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET payload = excluded.payload"
+    database.execute(statement, (*key, kind, zlib.compress(payload, 1)))

@@ -118,6 +118,7 @@ class Mapping(_MappingTable):
     frozen_s: float | None = Field(default=None, gt=0)
     repeats: bool = True
     keeps_state: bool = False
+    shares_topics: bool = False
     alive_topic: Topic | None = None
     advice: str = ""
     prefix: Prefix = Prefix()

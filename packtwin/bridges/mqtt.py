@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from packtwin.bridges import namesakes
 from packtwin.bridges.devices import devices_among, lacks_device
 from packtwin.bridges.joining import JOINERS
 from packtwin.bridges.mapping import KeepAlive, Mapping, shown
@@ -19,6 +20,7 @@ from twin.errors import PacktwinError
 _MAX_WAITING = 100_000
 _MAX_PUT_BY = 2000  # topics
 _TICK_S = 0.1
+_MIXED_LEAPS, _MIXED_WITHIN_S, _REMINDER_S = 3, 300.0, 3600.0
 
 
 @dataclass
@@ -58,6 +60,7 @@ class MqttBridge:
         self._unheard: set[Quantity] = set()
         self._told_of_retained = False
         self._lacks_device = lacks_device(mapping)
+        self._namesakes, self._told_of_namesakes_s = namesakes.Namesakes(), -math.inf
         self._put_by: dict[str, tuple[float, Message]] = {}  # the last on each topic, while it cannot be used yet
         self.source = Bus(settings, note=note, on_connect=self._ask_afresh)
         for topic_filter in self._decoder.filters:
@@ -107,6 +110,11 @@ class MqttBridge:
         if self._unheard:
             self._unheard = self._unheard - {reading.quantity for reading in readings}
         self._relay.take(now_s, readings)
+        if self._mapping.shares_topics and abs(now_s - self._told_of_namesakes_s) > _REMINDER_S:
+            self._namesakes.take(now_s, readings)
+            if self._namesakes.leaps_since(now_s - _MIXED_WITHIN_S) >= _MIXED_LEAPS:
+                self._told_of_namesakes_s = now_s
+                self._note(f"The estimate cannot be trusted: {namesakes.CAUSE}")
 
     def _decode(self, now_s: float, message: Message) -> list[Reading] | None:
         try:

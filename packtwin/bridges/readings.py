@@ -59,6 +59,10 @@ PLAIN = ReportingRules()
 _MOVING = (Quantity.CURRENT, Quantity.VOLTAGE, Quantity.BMS_SOC)
 
 
+def _is_plausible(temperature_c: float) -> bool:
+    return PLAUSIBLE_C[0] < temperature_c < PLAUSIBLE_C[1]
+
+
 class LatestReadings:
     """The last word on each quantity.
 
@@ -75,6 +79,7 @@ class LatestReadings:
         self._divisor_v = math.nan
         self._outlasted = self._cells_are_new = False
         self._cell_count: int | None = None
+        self._live_probes: set[tuple[int | None, int]] = set()  # those that have read anything but 0 °C
 
     @property
     def has_heard_both(self) -> bool:
@@ -121,6 +126,10 @@ class LatestReadings:
             self._outlasted &= quantity is not Quantity.CURRENT
             if quantity in _MOVING and values != self._last.get(quantity):
                 self._last[quantity], self._moved_s = values, now_s
+            if quantity is Quantity.TEMPERATURE:
+                self._live_probes.update(
+                    (number, place) for place, value in enumerate(values) if value and _is_plausible(value)
+                )
             if quantity is Quantity.CELLS:
                 self._cells_are_new, self._cell_count = True, len(values) if number is None else out_of
         if not self._repeats:
@@ -131,7 +140,7 @@ class LatestReadings:
     def sample(self, time_s: float, current_a: float, voltage_v: float) -> JoinedSample:
         """A sample with the slower quantities filled in. Cell voltages follow the load, so each set is used once."""
         recent = {quantity for quantity in Quantity if time_s - self._confirmed_s[quantity] <= SLOW_TIMEOUT_S}
-        probes = [probe for probe in self._all(Quantity.TEMPERATURE) if PLAUSIBLE_C[0] < probe < PLAUSIBLE_C[1]]
+        probes = self._probes()
         socs = [soc for soc in self._all(Quantity.BMS_SOC) if 0.0 <= soc <= 1.0]
         cells = self._cells(voltage_v) if self._cells_are_new else None
         self._cells_are_new = False
@@ -156,6 +165,17 @@ class LatestReadings:
     def _all(self, quantity: Quantity) -> list[float]:
         reports = self._values[quantity]
         return [value for number in sorted(reports, key=lambda number: number or 0) for value in reports[number]]
+
+    def _probes(self) -> list[float]:
+        """An input without a probe may read exactly 0 °C, so one that has read nothing else counts only if all do."""
+        plausible = {
+            (number, place): value
+            for number, values in self._values[Quantity.TEMPERATURE].items()
+            for place, value in enumerate(values)
+            if _is_plausible(value)
+        }
+        live = [value for probe, value in plausible.items() if probe in self._live_probes]
+        return live if live or self._live_probes else list(plausible.values())
 
     def _cells(self, voltage_v: float) -> tuple[float, ...] | None:
         cells = self._all(Quantity.CELLS)

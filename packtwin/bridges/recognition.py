@@ -3,15 +3,16 @@
 import contextlib
 import fnmatch
 import functools
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from packtwin.bridges import statestream
 from packtwin.bridges.devices import devices_among, lacks_device
 from packtwin.bridges.mapping import BUILT_IN, PLACEHOLDER, Mapping, built_in_names, load_mapping, match_names
+from packtwin.bridges.namesakes import Namesakes
 from packtwin.bridges.payloads import Decoder
-from packtwin.bridges.readings import LatestReadings
+from packtwin.bridges.readings import LatestReadings, Quantity
 from twin.errors import PacktwinError
 
 Heard = dict[str, bytes]
@@ -34,6 +35,10 @@ class Found:
     """Otherwise the owner should confirm the direction of `current_a`."""
     candidates: dict[str, list[str]] = field(default_factory=dict)
     """For each key of `entities`, every entity that could serve. If none belong together, `entities` is empty."""
+    is_mixed: bool = False
+    """Two BMSs publish on its topics."""
+    patience_s: float = 0.0
+    """How long one must have listened to know that, unless more of its reports come first."""
 
 
 def recognise(heard: Heard) -> list[Found]:
@@ -52,6 +57,23 @@ def recognise(heard: Heard) -> list[Found]:
                 elif is_stream or not (f"{prefix}/status" in own or any(_is_at(one, prefix) for one in found)):
                     found += _by_entities(mapping, settings, own)
     return found
+
+
+def with_namesakes(logger: Found, live: Sequence[tuple[str, bytes]]) -> Found:
+    """The logger with `is_mixed` and `patience_s`, from the messages that were not retained, in their order."""
+    mapping = _mappings()[logger.settings["bridge"]]
+    if not mapping.shares_topics:
+        return logger
+    decoder, namesakes = (
+        Decoder(mapping.under(logger.settings["prefix"], logger.settings.get("device", ""))),
+        Namesakes(),
+    )
+    reports = 0
+    for topic, payload in live:
+        with contextlib.suppress(PacktwinError):
+            namesakes.take(0.0, readings := decoder.decode(topic, payload) or [])
+            reports += any(reading.quantity is Quantity.BMS_SOC for reading in readings)
+    return replace(logger, is_mixed=namesakes.leaps_since(0.0) > 0, patience_s=mapping.period_s * (reports < 3))
 
 
 def wake_up_calls(heard: Heard) -> dict[str, str]:

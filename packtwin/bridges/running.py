@@ -1,7 +1,7 @@
 """An MQTT bridge as one call, on any thread, that lasts until it is told to stop.
 
 It raises PacktwinError for settings that cannot be used, and for a broker that is absent or refuses at the start.
-After that it outlasts any outage. `note` gets lines for a log.
+After that it outlasts any outage, and raises at the end if samples were lost to one. `note` gets lines for a log.
 """
 
 import contextlib
@@ -41,3 +41,4 @@ def run_bridge(
             while not stop.is_set():
                 bridge.step()
         bridge.finish()
+        bus.finish()

@@ -25,8 +25,12 @@ def run_broker(
     if stop.is_set():
         return
     if program := None if embedded else mosquitto.find_mosquitto():
-        mosquitto.serve(program, listener, None, stop, ready, note)
-    else:
+        try:
+            mosquitto.serve(program, listener, None, stop, ready, note)
+        except OSError as error:  # its configuration must be a file, and the disk may be full
+            note(f"Mosquitto cannot be started ({error.strerror}), so the embedded broker is tried.")
+            program = None
+    if not program:
         from packtwin.broker.embedded import serve  # amqtt is slow to import
 
         serve(listener, stop, ready)

@@ -179,3 +179,4 @@ def can(
             say(f"Sent {publisher.samples_sent:,} samples.")
         elif channel:
             bridge.follow(functools.partial(open_can_bus, interface, channel, bitrate), stop)
+            bus.finish()

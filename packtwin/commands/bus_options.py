@@ -21,6 +21,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "ca_file": {"type": _FILE, "help": "Trust this authority for the {broker}'s certificate, not the system's."},
     "cert_file": {"type": _FILE, "help": "A client certificate for the {broker}."},
     "key_file": {"type": _FILE, "help": "That certificate's key, if it is in a file of its own."},
+    "server_name": {"metavar": "NAME", "help": "The name in the {broker}'s certificate, if the address has another."},
 }
 
 

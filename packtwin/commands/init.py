@@ -11,6 +11,7 @@ import click
 
 from estimator.stops import Stops
 from packtwin import glossary
+from packtwin.bridges import namesakes
 from packtwin.bridges.mapping import ENTITY_KEYS
 from packtwin.bridges.recognition import Found
 from packtwin.commands.bridge import entities_of
@@ -132,6 +133,11 @@ def _chosen(loggers: list[Found], given: dict[str, Any], settings: BusSettings |
     """The loggers that the flags allow, or else one that the flags describe."""
     picking = [key for key in ("bridge", "prefix", "device") if key in given]
     loggers = [logger for logger in loggers if all(logger.settings.get(key) == given[key] for key in picking)]
+    mixed = [f"under {logger.settings['prefix']!r}, {namesakes.CAUSE}" for logger in loggers if logger.is_mixed]
+    if not (loggers := [logger for logger in loggers if not logger.is_mixed]) and mixed:
+        raise PacktwinError(mixed[0])
+    for cause in mixed:
+        say(f"Left out: {cause}")
     if any(logger.voltage_v for logger in loggers):  # the others would need their sensors chosen by hand
         loggers = [logger for logger in loggers if logger.voltage_v]
     for logger in loggers:
@@ -163,7 +169,7 @@ def _write(
 
     top: dict[str, Any] = {"state_dir": state_dir}
     if settings:
-        files = {name: getattr(settings, name) for name in ("ca_file", "cert_file", "key_file")}
+        files = {name: getattr(settings, name) for name in ("ca_file", "cert_file", "key_file", "server_name")}
         top = {"broker": settings.url, "username": settings.username} | files | top
     draft = file.with_name(f".{file.name}.new")
     try:

@@ -1,8 +1,8 @@
 """The whole dashboard in one call, for `packtwin dashboard` and for a thread of another program."""
 
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from packtwin.broker.listener import LOOPBACK, is_loopback
@@ -14,6 +14,7 @@ from packtwin.fleet.view import FleetView
 from twin.bus import topics
 from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
+from twin.storage.lock import only_copy
 
 PORT = 8050
 
@@ -35,7 +36,7 @@ def run_dashboard(
     the folder or the broker cannot be had at the start. It leaves nothing open, so it can be called again.
     """
     fleet = FleetView(curves=True)
-    with listen(host, port) as listener, Archive(state_dir, note) if state_dir else nullcontext() as archive:
+    with listen(host, port) as listener, _history(state_dir, note) if state_dir else nullcontext() as archive:
         if archive:
             archive.recall(fleet, groups)
         with Bus(bus, note=note) as client:
@@ -49,6 +50,13 @@ def run_dashboard(
                         archive.maintain()
             if archive:
                 _catch_up(client)
+
+
+@contextmanager
+def _history(folder: Path, note: Callable[[str], None]) -> Iterator[Archive]:
+    refusal = f"a dashboard is already keeping its history in {folder}. Stop that one, or name another state folder."
+    with only_copy(folder / "history.lock", refusal, note), Archive(folder, note) as archive:
+        yield archive
 
 
 def _catch_up(client: Bus) -> None:

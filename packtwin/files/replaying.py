@@ -3,7 +3,7 @@
 import math
 import time
 
-from twin.bus.client import Bus
+from twin.bus.client import Bus, UndeliveredError
 from twin.bus.messages import encode_json, encode_telemetry
 from twin.bus.topics import topic
 from twin.logs.log import Log
@@ -18,20 +18,28 @@ def replay(
     """Send `speed` of the log's seconds each second, and return the number of messages once the broker has them all.
 
     A message is due at its last sample. The reference goes on `truth`, just ahead of it, where no node looks.
+    Raises UndeliveredError with a count of all the log's samples that the broker has not acknowledged.
     """
     telemetry, truth = topic(group, battery, "telemetry"), topic(group, battery, "truth")
     samples = log.samples()
     starts = range(0, len(log), batch)
     began = time.monotonic()
-    for start in starts:
-        last = min(start + batch, len(log)) - 1
-        due = began + (log.time_s[last] - log.time_s[0]) / speed
-        while (wait_s := due - time.monotonic()) > 0:
-            time.sleep(min(wait_s, _LONGEST_SLEEP_S))
-            progress("Replaying", start / len(log))
-        if log.soc_ref is not None and math.isfinite(log.soc_ref[last]):
-            bus.publish(truth, encode_json({"time_s": log.time_s[last], "soc": log.soc_ref[last]}))
-        bus.publish(telemetry, encode_telemetry(samples[start : last + 1], starts_log=start == 0))
-        progress("Replaying", (last + 1) / len(log))
-    bus.flush()
+    published = 0
+    try:
+        for start in starts:
+            last = min(start + batch, len(log)) - 1
+            due = began + (log.time_s[last] - log.time_s[0]) / speed
+            while (wait_s := due - time.monotonic()) > 0:
+                time.sleep(min(wait_s, _LONGEST_SLEEP_S))
+                progress("Replaying", start / len(log))
+            if log.soc_ref is not None and math.isfinite(log.soc_ref[last]):
+                bus.publish(truth, encode_json({"time_s": log.time_s[last], "soc": log.soc_ref[last]}))
+            published = last + 1
+            bus.publish(telemetry, encode_telemetry(samples[start:published], starts_log=start == 0))
+            progress("Replaying", published / len(log))
+        bus.flush()
+    except UndeliveredError as error:
+        if unsent := len(log) - published:
+            raise UndeliveredError(error.cause, 0, error.samples + unsent) from error
+        raise
     return len(starts)

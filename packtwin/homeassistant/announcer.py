@@ -1,5 +1,6 @@
 """Keeps Home Assistant told of the batteries on the bus, and of whether each one's estimate is current."""
 
+import contextlib
 import math
 import threading
 import time
@@ -23,6 +24,7 @@ from twin.errors import PacktwinError
 MAX_BATTERIES = 1000
 _STALE_AFTER_S = 60.0  # for an answer that does not say
 _REPEAT_S = EXPIRES_AFTER_S / 6
+_LAST_WILL_S = 60.0  # by then the broker has given up an earlier connection of ours, and has published its will
 
 
 @dataclass
@@ -53,7 +55,8 @@ class Announcer:
         self._heard: dict[Address, Message] = {}
         self._heard_lock = threading.Lock()
         self._repeat_all = threading.Event()
-        self._told_of_limit = False
+        self._told_of_limit = self._hears_status = False
+        self._restate_at_s = math.inf
         self.home = Bus(settings, note=note, on_connect=self._repeat_all.set, will=(STATUS_TOPIC, b"offline"))
         self.home.subscribe(f"{discovery_prefix}/status", self._hear_birth)
 
@@ -98,7 +101,12 @@ class Announcer:
             if available != battery.available:
                 battery.available = available
                 self._keep(availability_topic(address.group, address.battery), "online" if available else "offline")
-        if repeat:
+        if not self._hears_status:
+            self._hears_status = True
+            with contextlib.suppress(PacktwinError):  # where we may not read it, it is stated again in any case
+                self.home.subscribe(STATUS_TOPIC, self._hear_status)
+        if repeat or self._clock() >= self._restate_at_s:
+            self._restate_at_s = self._clock() + _LAST_WILL_S if repeat else math.inf
             self._keep(STATUS_TOPIC, "online")
 
     def finish(self) -> None:
@@ -106,6 +114,11 @@ class Announcer:
         for address in self._batteries:
             self._keep(availability_topic(address.group, address.battery), "offline")
         self._keep(STATUS_TOPIC, "offline")
+
+    def _hear_status(self, message: Message) -> None:
+        """After a power cut and a quick start, the dead connection's will comes after our own word."""
+        if message.payload == b"offline" and not message.retained:
+            self._restate_at_s = -math.inf
 
     def _hear_birth(self, message: Message) -> None:
         if message.payload == b"online" and not message.retained:

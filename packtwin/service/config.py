@@ -33,6 +33,7 @@ class Login(_ConfigTable):
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
+    server_name: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -45,8 +46,8 @@ class Login(_ConfigTable):
         """`url` and `password` serve where the table gives none. Its paths are relative to `folder`."""
         if self.password_file:
             password = read_password(_within(folder, self.password_file))
-        files = (self.ca_file, self.cert_file, self.key_file)
-        settings = BusSettings(self.broker or url, self.username, password, *(f and _within(folder, f) for f in files))
+        ca, cert, key = (file and _within(folder, file) for file in (self.ca_file, self.cert_file, self.key_file))
+        settings = BusSettings(self.broker or url, self.username, password, ca, cert, key, self.server_name)
         settings.tls_context()
         return settings
 

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 
+from twin.bus.client import UndeliveredError
 from twin.errors import PacktwinError
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S, _STEADY_S = 0.25, 10.0, 60.0
@@ -53,6 +54,8 @@ class Part:
                 self._work(self._stop)
             except PacktwinError as error:
                 cause = str(error)
+                if self._stop.is_set() and isinstance(error, UndeliveredError):
+                    self._note(f"The {self._name} has stopped. {cause}")
             except Exception as error:  # whatever went wrong, a machine that nobody watches must go on
                 cause = f"{type(error).__name__}: {str(error)[:300]}"
             if self._stop.is_set():

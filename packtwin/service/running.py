@@ -14,13 +14,13 @@ from packtwin.broker.listener import Listener
 from packtwin.broker.running import run_broker
 from packtwin.homeassistant.running import run_announcer
 from packtwin.service.config import BatteryTable, Config
-from packtwin.service.lock import only_copy
 from packtwin.service.parts import Part, run_parts
 from packtwin.service.warming import compile_apart
 from twin.bus.client import Bus, BusSettings
 from twin.bus.connection import probe
 from twin.bus.topics import topic
 from twin.errors import PacktwinError
+from twin.storage.lock import only_copy
 
 _PROFILE = "bms-1s"  # owners' loggers are no faster
 _DRAINING_S = 0.5  # for the bridges' last samples to reach the node, and its last answers the dashboard
@@ -41,7 +41,8 @@ def check_batteries(config: Config) -> None:
 
 def run_all(config: Config, stop: threading.Event, note: Note) -> None:
     """Run until `stop` is set. Raises PacktwinError only at the start: for a second copy, or a busy port."""
-    with only_copy(config.state_dir):
+    refusal = f"packtwin is already running with the state in {config.state_dir}. Stop it, or name another state_dir."
+    with only_copy(config.state_dir / "run.lock", refusal, note):
         if config.listener:
             _check_port(config.listener, stop)
         else:

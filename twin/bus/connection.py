@@ -17,6 +17,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from twin.bus.buffered_socket import BufferedSocket
 from twin.bus.paho_client import PahoClient
 from twin.bus.settings import BusSettings
+from twin.bus.size_limit import Outgoing, SizeLimit
 from twin.errors import PacktwinError
 
 ANSWER_TIMEOUT_S = 20.0
@@ -25,7 +26,8 @@ _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.05, 2.0
 _STEADY_S = 5.0  # a connection that ends sooner does not reset the wait between attempts
 _UPKEEP_S = 1.0
 _REFUSED = "the broker refused us"
-_STRIKES, _ALWAYS_TAKEN_BYTES, _ALIKE = 3, 2000, 0.95
+_CONNACK, _WRONG_VERSION = b"\x20", (b"\x01", b"\x84")  # as MQTT 3.1.1 and 5 say it
+_EXPIRED, _WRONG_NAME = (9, 10), (62, 64)  # OpenSSL's X509_V_ERR codes
 
 
 class RefusedError(PacktwinError):
@@ -50,7 +52,8 @@ class Message(NamedTuple):
 class Connection:
     """MQTT 3.1.1 at QoS 0 and 1. With a `durable_id`, the broker keeps our messages while we are away.
 
-    `will` is a topic and a payload that the broker publishes, retained, if we vanish. `note` is told of outages.
+    `will` is a topic and a payload that the broker publishes, retained, if we vanish. `note` is told of outages,
+    and `give_up` of each message that is too large and can neither be split nor wait.
     """
 
     def __init__(
@@ -60,16 +63,15 @@ class Connection:
         note: Callable[[str], None],
         durable_id: str | None = None,
         will: tuple[str, bytes] | None = None,
+        give_up: Callable[[Outgoing], None] = lambda _: None,
     ) -> None:
         self.settings = settings
         self.connected = False
         self.connections = 0
         """How many times the broker has accepted us."""
-        self.most_bytes: float = math.inf
-        """The largest payload that the broker has not been found to refuse."""
         self.refused_filters: list[str] = []
         self._note = note
-        self._suspect, self._strikes = 0, 0  # the largest message at the last loss, and at how many in a row
+        self._limit = SizeLimit(lambda text: note(f"{settings.url}: {text}"), give_up)
         self._filters: dict[str, int] = {}
         self._requests: dict[int, str] = {}
         self._inbox: list[Message] = []
@@ -96,6 +98,20 @@ class Connection:
     def unconfirmed(self) -> int:
         """How many QoS 1 messages the broker has not acknowledged. They are sent again after a reconnect."""
         return len(self._client.unconfirmed)
+
+    @property
+    def most_bytes(self) -> float:
+        """The largest payload that is sent whole, while the broker seems to refuse larger ones."""
+        return self._limit.most_bytes
+
+    @property
+    def withheld(self) -> int:
+        """How many retained messages wait for that limit to be lifted."""
+        return len(self._limit.withheld)
+
+    def undelivered(self) -> list[Outgoing]:
+        """The messages that are unconfirmed or withheld."""
+        return [*self._in_flight().values(), *self._limit.withheld.values()]
 
     @property
     def is_receiving(self) -> bool:
@@ -145,7 +161,14 @@ class Connection:
 
     def publish(self, topic: str, payload: bytes, *, qos: int = 1, retain: bool = False) -> None:
         """Queue a message, to leave at the next `send` or `wait`. Call it only while `connected`."""
-        self._client.send_message(topic, payload, qos, retain)
+        if len(payload) <= self._limit.most_bytes and not self._limit.withheld:
+            self._client.send_message(topic, payload, qos, retain)
+        else:
+            self._send_all(self._limit.admit(Outgoing(topic, payload, qos, retain)))
+
+    def lift_limit(self) -> None:
+        """Try large messages again, and first those that were withheld. It happens by itself from time to time."""
+        self._send_all(self._limit.lift(time.monotonic()))
 
     def acknowledge(self, receipt: tuple[int, int] | None) -> None:
         """Tell the broker that a message is dealt with. A receipt from before a reconnect means nothing now."""
@@ -192,7 +215,11 @@ class Connection:
             if now >= self._upkeep_at:
                 self._upkeep_at = now + _UPKEEP_S
                 self._client.loop_misc()
+                if self.connected and now >= self._limit.lift_at and math.isfinite(self.most_bytes):
+                    self.lift_limit()
             if self._client.socket() is None:
+                if not self.connected and link.received[:1] == _CONNACK and link.received[3:4] in _WRONG_VERSION:
+                    self._failure = "the broker does not speak MQTT 3.1.1, which packtwin needs. Enable it there."
                 self._lost(link.error)
             elif self.connections != known:
                 self._established()
@@ -224,29 +251,29 @@ class Connection:
             if steady:
                 self._retry_s = _FIRST_RETRY_S
         elif isinstance(error, ConnectionRefusedError):
-            self.most_bytes = math.inf  # the broker is starting again, perhaps with another limit
+            self._limit.lift_at = min(
+                self._limit.lift_at, now
+            )  # the broker is starting again, perhaps with another limit
         self._failure = self._failure or _explain(error, self.settings)
         self.connected, self._socket = False, None
         self._requests.clear()
         self._retry_at, self._retry_s = now + self._retry_s, min(2 * self._retry_s, _LONGEST_RETRY_S)
 
     def _look_for_oversize(self) -> None:
-        """A broker can only refuse a packet by closing the connection, and we would send it again for ever."""
-        unconfirmed = self._client.unconfirmed
-        sizes = {number: len(message.payload) for number, message in unconfirmed.items()}
-        largest = max(sizes, key=sizes.__getitem__, default=0)
-        self._suspect, self._strikes = largest, self._strikes + 1 if largest == self._suspect else 1
-        if not largest or self._strikes < _STRIKES or sizes[largest] < _ALWAYS_TAKEN_BYTES:
-            return
-        size, topic = sizes[largest], unconfirmed[largest].topic
-        self.most_bytes, self._retry_s = _ALIKE * size, _FIRST_RETRY_S
-        for number, own in sizes.items():
-            if own > self.most_bytes:
-                del unconfirmed[number]
-        self._note(
-            f"{self.settings.url}: the broker closes the connection at a message of {size:,} bytes, on {topic}. It is "
-            "too large, and is dropped. Raise the broker's limit on packets (max_packet_size in Mosquitto)."
-        )
+        if (instead := self._limit.after_loss(self._in_flight(), time.monotonic())) is not None:
+            replaced = list(self._client.unconfirmed)
+            self._send_all(instead)  # first, so that another thread never finds nothing unconfirmed
+            for number in replaced:
+                del self._client.unconfirmed[number]
+            self._retry_s = _FIRST_RETRY_S
+
+    def _in_flight(self) -> dict[int, Outgoing]:
+        sent = self._client.unconfirmed.copy()  # in one step, as another thread may ask
+        return {number: Outgoing(each.topic, bytes(each.payload), 1, each.retain) for number, each in sent.items()}
+
+    def _send_all(self, messages: list[Outgoing]) -> None:
+        for message in messages:
+            self._client.send_message(*message)
 
     def _on_connect(self, client: Any, userdata: Any, flags: Any, reason: ReasonCode, properties: Any) -> None:
         if not reason.is_failure:
@@ -281,7 +308,9 @@ def probe(settings: BusSettings) -> None:
 
 def _explain(error: OSError | None, settings: BusSettings) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
-        return f"the broker's certificate is not trusted: {error.verify_message}. Name its authority with --ca-file."
+        return (
+            f"the broker's certificate is not trusted: {error.verify_message.rstrip('.')}. {_remedy(error, settings)}"
+        )
     if isinstance(error, ConnectionRefusedError):
         return "no broker is listening there. Start one with `packtwin broker`."
     if error is None or isinstance(error, ssl.SSLError | ConnectionError):
@@ -289,3 +318,13 @@ def _explain(error: OSError | None, settings: BusSettings) -> str:
             return "the broker ended the TLS connection. It may want a client certificate that it trusts, or mqtt://."
         return "the connection was closed before any answer. Is this an MQTT broker, and does it need mqtts://?"
     return f"cannot reach the broker: {error.strerror or error}."
+
+
+def _remedy(error: ssl.SSLCertVerificationError, settings: BusSettings) -> str:
+    if error.verify_code in _WRONG_NAME:
+        return "Give the name that it was made for with --server-name, such as venus.local for a Victron GX."
+    if error.verify_code in _EXPIRED:
+        return "Check this computer's clock, or renew the certificate."
+    if settings.ca_file:
+        return f"{settings.ca_file} must hold the authority that signed it, or the certificate if it signed itself."
+    return "Name its authority with --ca-file."

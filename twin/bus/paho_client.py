@@ -36,7 +36,10 @@ class PahoClient(mqtt.Client):
     """For MQTT 3.1.1 on one thread. Messages go to `deliver`, and wait for their acknowledgement."""
 
     def __init__(self, client_id: str, *, durable: bool, deliver: Deliver) -> None:
-        super().__init__(CallbackAPIVersion.VERSION2, client_id, clean_session=not durable, manual_ack=True)
+        # Left to reconnect by itself, paho would change the socket under its owner.
+        super().__init__(
+            CallbackAPIVersion.VERSION2, client_id, not durable, reconnect_on_failure=False, manual_ack=True
+        )
         self.max_inflight_messages = 0  # paho would hold back an answer, and let its acknowledgement overtake it
         self.unconfirmed = self._out_messages
         """The messages at QoS 1 that the broker has not acknowledged, by number. One that is removed is given up."""

@@ -1,14 +1,16 @@
 """Where a broker is, and how to prove who we are to it and check who it is."""
 
+import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 from urllib.parse import unquote, urlsplit
 
 from twin.errors import PacktwinError
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_NAME = re.compile(r"[\w:-]{1,63}(\.[\w-]{1,63})*", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class BusSettings:
     """The authorities to trust. Without it, those of the system."""
     cert_file: Path | None = None
     key_file: Path | None = None
+    server_name: str | None = None
+    """The name that the broker's certificate must have. Without it, the address's host."""
 
     def __post_init__(self) -> None:
         try:
@@ -46,8 +50,10 @@ class BusSettings:
             raise PacktwinError(f"{self.url}: a password needs a user name. Give one with --username.")
         if self.key_file and not self.cert_file:
             raise PacktwinError(f"{self.url}: a key needs its certificate. Give it with --cert-file.")
-        if (self.ca_file or self.cert_file) and parts.scheme != "mqtts":
+        if (self.ca_file or self.cert_file or self.server_name) and parts.scheme != "mqtts":
             raise PacktwinError(f"{self.url}: certificates need TLS. Use an mqtts:// address.")
+        if self.server_name is not None and not _NAME.fullmatch(self.server_name):
+            raise PacktwinError(f"{self.url}: --server-name must be a host's name, such as venus.local.")
 
     @property
     def host(self) -> str:
@@ -63,7 +69,11 @@ class BusSettings:
         """What checks the broker's certificate and name, or None without TLS. Raises PacktwinError for a bad file."""
         if not self.url.startswith("mqtts:"):
             return None
-        return load_certificates(ssl.Purpose.SERVER_AUTH, self.ca_file, self.cert_file, self.key_file)
+        context = load_certificates(ssl.Purpose.SERVER_AUTH, self.ca_file, self.cert_file, self.key_file)
+        if self.server_name:  # paho always asks for the host that it dials
+            wrap, named = context.wrap_socket, dict[str, Any](server_hostname=self.server_name)
+            context.wrap_socket = lambda *link, **options: wrap(*link, **options | named)  # type: ignore[method-assign]
+        return context
 
 
 def load_certificates(
@@ -78,6 +88,10 @@ def load_certificates(
         context = ssl.create_default_context(purpose, cafile=ca_file)
     except OSError as error:
         raise PacktwinError(f"{ca_file}: cannot read it as PEM certificates: {_reason(error)}.") from error
+    if ca_file:
+        # From Python 3.13 on, an authority needs extensions that a plain `openssl req -x509` leaves out. The chain,
+        # the dates and the name are checked all the same.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     try:
         if cert_file:
             context.load_cert_chain(cert_file, key_file, password=refuse_passphrase)

@@ -1,6 +1,5 @@
 """The history as the dashboard uses it: fed from the bus, saved in time, and going on whatever the disk does."""
 
-import errno
 import sqlite3
 import threading
 import time
@@ -19,7 +18,15 @@ from packtwin.dashboard.history.track import OpenHistory, PastEvent
 from packtwin.fleet.payloads import text
 from packtwin.fleet.view import MAX_BATTERIES, FleetView, Report
 from twin.errors import PacktwinError
-from twin.storage.database import discard_database, is_damage, open_database
+from twin.storage.database import (
+    Database,
+    discard_database,
+    identity,
+    is_damage,
+    kept_in_place,
+    may_pass,
+    open_database,
+)
 
 FILE_NAME = "history.sqlite"
 SAVE_PERIOD_S = 50.0
@@ -33,8 +40,8 @@ _RECALLED_EVENTS_S = 7 * 86_400
 class Archive:
     """A context manager, which saves as it ends. Any thread may use it, and `take` never waits for the disk.
 
-    Raises PacktwinError for a file of a newer format, or a folder that cannot be used. A full disk is no error:
-    `trouble` says so, and the newest history waits in memory.
+    Raises PacktwinError for a file of a newer format, or a folder that cannot be made. A disk that is full or
+    read-only is no error: `trouble` says so, and the newest history waits in memory.
     """
 
     def __init__(self, state_dir: Path, note: Callable[[str], None], clock: Callable[[], float] = time.time) -> None:
@@ -45,13 +52,13 @@ class Archive:
         self._waiting: deque[tuple[Report, float]] = deque(maxlen=_MOST_WAITING)
         self._tracks: dict[Key, OpenHistory] = {}
         self._unread: set[Key] = set()  # begun while the file could not say whether it has them
-        self._file: sqlite3.Connection | None = None
+        self._file: Database | None = None
         self._saved_at_s = clock()
         self._saved_to_s: dict[Key, float] = {}
         try:
             self._open()
         except PacktwinError as error:
-            if not _is_full(error.__cause__):
+            if not may_pass(error.__cause__, self.path):
                 raise
             self._complain(error.__cause__)
 
@@ -75,7 +82,8 @@ class Archive:
         with self._lock:
             self._work_in()
             is_late = not 0 <= self._clock() - self._saved_at_s < SAVE_PERIOD_S  # the clock may have been set back
-            if is_late or (not self.trouble and any(map(self._runs_ahead, self._tracks))):
+            was_removed = self._file is not None and identity(self.path) != self._file.identity
+            if is_late or (not self.trouble and (was_removed or any(map(self._runs_ahead, self._tracks)))):
                 self.save()
 
     def _runs_ahead(self, key: Key) -> bool:
@@ -90,7 +98,9 @@ class Archive:
             self._saved_at_s = self._clock()
             self._saved_to_s = {key: track.timeline.latest_s or 0.0 for key, track in self._tracks.items()}
             with self._surviving():
-                file = self._file or self._open()
+                file = self._file = kept_in_place(
+                    self._file or self._open(), self.path, tables.SCHEMA, tables.FORMAT, self._note
+                )
                 for key in list(self._unread):
                     if earlier := tables.track(file, key):
                         self._tracks[key].follow_on(earlier)
@@ -159,7 +169,7 @@ class Archive:
                 merged[same] = event._replace(repeats=event.repeats + merged[same].repeats) if same in merged else event
         return sorted(event for event in merged.values() if event.time_s >= from_s)
 
-    def _open(self) -> sqlite3.Connection:
+    def _open(self) -> Database:
         self._file = open_database(self.path, tables.SCHEMA, tables.FORMAT, self._note)
         return self._file
 
@@ -214,10 +224,3 @@ class Archive:
         if not self.trouble:
             self._note(f"{self.path}: the history cannot be saved ({cause}). The dashboard goes on, and keeps trying.")
         self.trouble = str(cause)
-
-
-def _is_full(error: BaseException | None) -> bool:
-    """SQLite reports a full disk as an I/O error where it cannot make its index of the log."""
-    if isinstance(error, OSError):
-        return error.errno in (errno.ENOSPC, errno.EDQUOT)
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)

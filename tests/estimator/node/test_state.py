@@ -5,7 +5,6 @@ import json
 import shutil
 import socket
 import sqlite3
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -19,8 +18,7 @@ from estimator.node.settings import NodeSettings
 from estimator.node.store import FILE_NAME, Store
 from estimator.node.track import Track
 from packtwin.broker.listener import free_port
-from packtwin.broker.mosquitto import find_mosquitto
-from tests.brokers import PATIENCE_S, Broker, wait_until
+from tests.brokers import PATIENCE_S, wait_until
 from twin.bus.client import Bus, BusSettings
 from twin.bus.messages import Info
 from twin.errors import PacktwinError
@@ -43,27 +41,6 @@ def track_after(samples, **info):
     for time_s in range(samples):
         track.estimator.step(**sample(time_s))
     return track
-
-
-def is_listening(port):
-    with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-        return True
-
-
-@pytest.fixture
-def stock(need, cleanup, tmp_path):
-    """`stock(*lines)` starts Mosquitto with its own defaults, but for these lines."""
-    need(find_mosquitto(), "needs Mosquitto")
-
-    def start(*lines):
-        broker, config = Broker("mosquitto", tmp_path), tmp_path / "stock.conf"
-        config.write_text("\n".join([f"listener {broker.port} 127.0.0.1", "allow_anonymous true", *lines, ""]))
-        process = cleanup.enter_context(subprocess.Popen([find_mosquitto(), "-c", config], stderr=subprocess.DEVNULL))
-        cleanup.callback(process.kill)
-        wait_until(lambda: is_listening(broker.port))
-        return broker
-
-    return start
 
 
 class Withholding:

@@ -190,3 +190,25 @@ def test_the_command_passes_its_entities_on(monkeypatch):
             id="a", bridge="homeassistant", prefix="ha", series=4, entities={"power": "sensor.p", "voltage": "v"}
         )
     ]
+
+
+def test_probes_that_have_only_ever_read_zero_are_left_out_of_the_mean(follow):
+    rig, finish = follow(Esphome())
+    for step, probes in enumerate([(24.9, 24.8, 0, 0), (0, 1, 0, 0)]):
+        values = {"total_voltage": 13.2, "current": -1} | {
+            f"temperature_sensor_{n + 1}": c for n, c in enumerate(probes)
+        }
+        rig.at(5 * step, [(f"{rig.logger.prefix}/sensor/{name}/state", str(value)) for name, value in values.items()])
+    assert [decode_telemetry(got.payload).samples.temperature_c[0] for got in finish()] == pytest.approx([24.85, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("socs", "warnings"),
+    [([0.4, 0.9] * 4, 1), ([0.4, 0.4, 0.45] * 3, 1), ([0.4, 0.41] * 4, 0), ([0.8, 0] * 4, 0), ([0.4, 0.6, 0.8, 1], 0)],
+)
+def test_two_bmss_on_the_same_topics_are_told_of_once_with_the_remedy(follow, socs, warnings):
+    rig, finish = follow(Esphome())
+    for step, soc in enumerate(socs):
+        rig.report(2.5 * step, -1.0, 13.2, 20.0, soc)
+    finish()
+    assert sum("two BMSs" in note and "names of their own" in note for note in rig.notes) == warnings

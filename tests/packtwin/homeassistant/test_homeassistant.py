@@ -9,7 +9,7 @@ from jinja2 import StrictUndefined
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from packtwin.homeassistant.announcer import Announcer
-from packtwin.homeassistant.discovery import configurations
+from packtwin.homeassistant.discovery import STATUS_TOPIC, configurations
 from tests.brokers import wait_until
 from twin.bus.client import Message
 
@@ -153,3 +153,12 @@ def test_no_template_fails_on_a_payload_that_is_not_json():
     environment = ImmutableSandboxedEnvironment(undefined=StrictUndefined)
     sensors = [entity for entity in configurations("ha", "default", "van").values() if "value_template" in entity]
     assert {environment.from_string(sensor["value_template"]).render(value="") for sensor in sensors} == {"None"}
+
+
+def test_the_will_of_a_connection_from_before_a_power_cut_is_put_right(any_broker, spawn, collect):
+    status = collect(any_broker, STATUS_TOPIC)
+    spawn("homeassistant", "--broker", any_broker.url)
+    status.wait_for(1)
+    any_broker.publish(STATUS_TOPIC, "offline", retain=True)
+    wait_until(lambda: len(status.messages) >= 3, timeout_s=45)  # sooner than it is stated again in any case
+    assert [message.payload for message in status.messages] == [b"online", b"offline", b"online"]

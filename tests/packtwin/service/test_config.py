@@ -8,7 +8,6 @@ from click.testing import CliRunner
 
 from packtwin.cli import main
 from packtwin.service.config import Config
-from packtwin.service.lock import only_copy
 from packtwin.service.parts import Part, run_parts
 from packtwin.service.running import check_batteries
 from packtwin.service.systemd import unit_for
@@ -80,13 +79,6 @@ def test_systemd_accepts_the_unit(folder, need, tmp_path):
     unit.write_text(unit_for(tmp_path / folder / "packtwin.toml"))
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert (done.returncode, "packtwin" in done.stderr) == (0, False), done.stderr
-
-
-def test_a_state_folder_serves_one_copy_at_a_time(tmp_path):
-    with only_copy(tmp_path), pytest.raises(PacktwinError, match="already running"), only_copy(tmp_path):
-        pass
-    with only_copy(tmp_path):
-        assert (tmp_path / "run.lock").exists()
 
 
 def test_a_part_that_fails_is_started_again_and_the_last_stage_stops_first():

@@ -1,5 +1,10 @@
 import contextlib
+import getpass
+import itertools
+import json
+import threading
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -8,6 +13,7 @@ from click.testing import CliRunner
 from packtwin.cli import main
 from packtwin.service.proposal import propose
 from twin.bus.client import Bus
+from twin.errors import PacktwinError
 
 JK = {"current": -5.5, "total_voltage": 52.8} | {f"cell_voltage_{n}": 3.3 for n in range(1, 17)}
 
@@ -80,3 +86,41 @@ def test_flags_alone_serve_and_the_password_stays_out_of_the_file(init, tmp_path
 )
 def test_the_voltages_propose_a_family_and_a_series(voltage_v, cells_v, expected):
     assert propose(voltage_v, cells_v) == expected
+
+
+def test_a_jks_full_charge_capacity_is_not_asked_for(any_broker, init):
+    publish_jk(any_broker, JK | {"full_charge_capacity": 314})
+    assert init("--broker", any_broker.url, "--listen", 1)[1]["battery"][0]["capacity_ah"] == 314
+
+
+def test_two_bmss_on_the_same_topics_are_not_taken_for_one(any_broker, init):
+    stop = threading.Event()
+
+    def report():
+        for soc in itertools.takewhile(lambda _: not stop.wait(0.1), itertools.cycle([40, 90])):
+            publish_jk(any_broker, JK | {"state_of_charge": soc})
+
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(report)
+        result, written = init("--broker", any_broker.url, "--capacity-ah", 280)
+        stop.set()
+    assert (result.exit_code, written) == (1, None)
+    assert "names of their own" in result.output
+
+
+def test_a_broker_that_denies_listening_to_everything_is_asked_another_way(stock, init, need, tmp_path):
+    plugin = next(Path("/usr/lib").glob("*/mosquitto_dynamic_security.so"), None)
+    need(plugin, "needs Mosquitto's dynamic security plugin")
+    denied = [{"acltype": "subscribeLiteral", "topic": topic, "allow": False} for topic in ("#", "+/#")]  # as in EMQX
+    rules = {
+        "defaultACLAccess": dict.fromkeys(["publishClientSend", "publishClientReceive", "subscribe"], True),
+        "roles": [{"rolename": "remote", "acls": denied}],
+        "groups": [{"groupname": "all", "roles": [{"rolename": "remote"}]}],
+        "anonymousGroup": "all",
+    }
+    (tmp_path / "rules.json").write_text(json.dumps(rules))
+    broker = stock(f"user {getpass.getuser()}", f"plugin {plugin}", f"plugin_opt_config_file {tmp_path / 'rules.json'}")
+    with Bus(broker.settings) as bus, pytest.raises(PacktwinError, match="may not read #"):
+        bus.subscribe("#", print)
+    publish_jk(broker, JK)
+    assert init("--broker", broker.url, "--listen", 1, "--capacity-ah", 280)[1]["battery"][0]["series"] == 16

@@ -81,7 +81,7 @@ def test_a_full_buffer_drops_the_oldest_or_waits(any_broker, monkeypatch, lossle
         source = threading.Thread(target=lambda: [bus.publish("n", str(number)) for number in range(30)])
         source.start()
         wait_until(lambda: bus.pending == 10 and (lossless or not source.is_alive()))
-        with pytest.raises(PacktwinError, match="10 messages were not delivered"):
+        with pytest.raises(PacktwinError, match=f"{10 if lossless else 30} messages were not delivered"):
             bus.flush(timeout_s=0.05)
         any_broker.start()
         wait_until(lambda: len(received) == len(expected))

@@ -39,7 +39,8 @@ def settle_terminals(
     if not voltages:
         if cells is None:
             raise missing(VOLTAGE, table.headings, unnamed_columns(VOLTAGE, table))
-        total_v = np.where(cells.values.all(axis=1), cells.values.sum(axis=1), np.nan)  # a silent BMS reads as zeros
+        total_v = cells.values.sum(axis=1)
+        total_v[~cells.values.all(axis=1)] = np.nan  # a silent BMS reads as zeros
         voltages = [Measure(np.round(total_v, 12), cells.columns, "the sum of the cells")]
     best_named = [voltage for voltage in voltages if voltage.rank == voltages[0].rank]
     counters = [measure(COUNTER, column) for column in columns[COUNTER] if not column.is_empty]
