@@ -72,7 +72,14 @@ class Signals:
         lost_s = np.append(np.sort(self._time_s[self.measures[CURRENT].lost]), np.inf)
         until_s = np.fmin(time_s[late + 1] - period_s, lost_s[np.searchsorted(lost_s, time_s[late])])
         added = {quantity: column[late] for quantity, column in values.items()} | {TIME: np.round(until_s, 6)}
-        return {quantity: np.insert(column, late + 1, added[quantity], axis=0) for quantity, column in values.items()}
+        # An hour's mean gets a sample for each minute, with its current alone, or the hour would pass for a gap.
+        ends = np.flatnonzero(_are_hourly_means(np.diff(time_s))) + 1
+        minutes_s = time_s[ends, None] - np.arange(3600, 0, -60)
+        inside = minutes_s > time_s[ends - 1, None]
+        rows = ends.repeat(inside.sum(axis=1))
+        filled = {each: values[each][rows] * (1 if each is CURRENT else np.nan) for each in values}
+        filled[TIME], places = minutes_s[inside], np.concatenate([late + 1, rows])
+        return {each: np.insert(values[each], places, np.r_[added[each], filled[each]], axis=0) for each in values}
 
     def _holds(self, found: Measure) -> bool:
         """Whether a signal is written on change: it never repeats itself, though it is coarse enough to have."""
