@@ -64,11 +64,8 @@ def with_namesakes(logger: Found, live: Sequence[tuple[str, bytes]]) -> Found:
     mapping = _mappings()[logger.settings["bridge"]]
     if not mapping.shares_topics:
         return logger
-    decoder, namesakes = (
-        Decoder(mapping.under(logger.settings["prefix"], logger.settings.get("device", ""))),
-        Namesakes(),
-    )
-    reports = 0
+    decoder = Decoder(mapping.under(logger.settings["prefix"], logger.settings.get("device", "")))
+    namesakes, reports = Namesakes(), 0
     for topic, payload in live:
         with contextlib.suppress(PacktwinError):
             namesakes.take(0.0, readings := decoder.decode(topic, payload) or [])

@@ -47,12 +47,8 @@ def listen(settings: BusSettings, seconds: float, note: Callable[[str], None]) -
                         bus.publish(topic, payload, qos=0)
             elif now > news_at + _SETTLED_S:
                 found = loggers()
-                is_long_enough = all(now >= began + logger.patience_s for logger in found)
-                if (
-                    found
-                    and is_long_enough
-                    and all(logger.voltage_v and logger.current_a is not None for logger in found)
-                ):
+                is_whole = all(logger.voltage_v and logger.current_a is not None for logger in found)
+                if found and is_whole and all(now >= began + logger.patience_s for logger in found):
                     return found
     return loggers()
 

@@ -26,6 +26,8 @@ class Part:
         after: threading.Event | None = None,
     ) -> None:
         self._name, self._work, self._note, self._after = name, work, note, after
+        self.loss = ""
+        """What it had not delivered when it stopped."""
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name=f"packtwin {name}", daemon=True)
 
@@ -55,7 +57,7 @@ class Part:
             except PacktwinError as error:
                 cause = str(error)
                 if self._stop.is_set() and isinstance(error, UndeliveredError):
-                    self._note(f"The {self._name} has stopped. {cause}")
+                    self.loss = f"the {self._name}: {cause}"
             except Exception as error:  # whatever went wrong, a machine that nobody watches must go on
                 cause = f"{type(error).__name__}: {str(error)[:300]}"
             if self._stop.is_set():
@@ -71,7 +73,10 @@ class Part:
 
 
 def run_parts(stages: Sequence[Sequence[Part]], stop: threading.Event) -> None:
-    """Run all until `stop` is set. Then stop the stages from last to first, so that no part loses one that it needs."""
+    """Run all until `stop` is set. Then stop the stages from last to first, so that no part loses one that it needs.
+
+    Raises PacktwinError once all have stopped, if samples were not delivered.
+    """
     for stage in stages:
         for part in stage:
             part.start()
@@ -81,3 +86,5 @@ def run_parts(stages: Sequence[Sequence[Part]], stop: threading.Event) -> None:
             part.ask_to_stop()
         for part in stage:
             part.await_end()
+    if losses := [part.loss for stage in stages for part in stage if part.loss]:
+        raise PacktwinError("\n".join(losses))

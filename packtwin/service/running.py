@@ -40,7 +40,7 @@ def check_batteries(config: Config) -> None:
 
 
 def run_all(config: Config, stop: threading.Event, note: Note) -> None:
-    """Run until `stop` is set. Raises PacktwinError only at the start: for a second copy, or a busy port."""
+    """Run until `stop` is set. Raises PacktwinError for a second copy or a busy port, and for lost samples."""
     refusal = f"packtwin is already running with the state in {config.state_dir}. Stop it, or name another state_dir."
     with only_copy(config.state_dir / "run.lock", refusal, note):
         if config.listener:

@@ -251,9 +251,8 @@ class Connection:
             if steady:
                 self._retry_s = _FIRST_RETRY_S
         elif isinstance(error, ConnectionRefusedError):
-            self._limit.lift_at = min(
-                self._limit.lift_at, now
-            )  # the broker is starting again, perhaps with another limit
+            # The broker is starting again, perhaps with another limit.
+            self._limit.lift_at = min(self._limit.lift_at, now)
         self._failure = self._failure or _explain(error, self.settings)
         self.connected, self._socket = False, None
         self._requests.clear()

@@ -11,6 +11,7 @@ from packtwin.service.config import Config
 from packtwin.service.parts import Part, run_parts
 from packtwin.service.running import check_batteries
 from packtwin.service.systemd import unit_for
+from twin.bus.client import UndeliveredError
 from twin.errors import PacktwinError
 
 FIXTURE = Path(__file__).parent / "format_1" / "packtwin.toml"
@@ -97,3 +98,21 @@ def test_a_part_that_fails_is_started_again_and_the_last_stage_stops_first():
 
     run_parts([[Part("broker", steady, log.append)], [Part("node", failing, log.append)]], stop)
     assert [line.rpartition(": ")[2] for line in log] == ["no broker", "a bug", "second", "first"]
+
+
+def test_samples_that_a_part_could_not_deliver_fail_the_run_once_all_have_stopped():
+    stop, stopped = threading.Event(), []
+
+    def node(own_stop):
+        stop.set()
+        stopped.append(own_stop.wait())
+
+    def bridge(own_stop):
+        started.set()
+        own_stop.wait()
+        raise UndeliveredError("the broker is away", 1, 3)
+
+    started = threading.Event()
+    with pytest.raises(PacktwinError, match="the bridge: the broker is away, and 3 samples were not delivered"):
+        run_parts([[Part("node", node, print, after=started)], [Part("bridge", bridge, print)]], stop)
+    assert stopped == [True]

@@ -134,6 +134,16 @@ def test_a_date_and_clock_in_one_number_is_not_taken_for_seconds(read, digits, s
     assert "run together" in said
 
 
+@pytest.mark.parametrize("stray", ["0", "50700", "507001060", "-1", "507001000507001030", "50700100050", "5.5"])
+def test_one_damaged_time_does_not_turn_a_clocks_digits_into_seconds(read, stray):
+    def row(t, i, v, c):
+        return f"{stray if t == 600 else '507' + clock(t).replace(':', '')},{i},{v}"
+
+    log, said = read(export("time,current,voltage", row))
+    np.testing.assert_array_equal(log.time_s, TIME_S[TIME_S != 600])
+    assert "line 22" in said
+
+
 @pytest.mark.parametrize(
     "time_s",
     [
@@ -154,6 +164,27 @@ def test_a_state_of_charge_or_temperature_that_is_passed_over_is_named(read):
     assert 'did not take "mosfet_temp" for the temperature' in said
 
 
+@pytest.mark.parametrize("code", [255, -40, -127])
+def test_a_probes_code_for_no_reading_stays_out_of_the_mean(read, code):
+    content = export(
+        "time,current,voltage,bcell_maxTemp,bcell_minTemp",
+        lambda t, i, v, c: f"{t},{i},{v},{c},{code if t == 60 else c}",
+    )
+    assert_is_the_drive(read(content)[0])
+
+
+def test_a_chargers_current_is_not_taken_for_the_batterys_without_a_word(read):
+    log, said = read(export("time,battery_voltage,mppt150/DC_0_current", lambda t, i, v, c: f"{t},{v},{i}"))
+    assert_is_the_drive(log, temperature=False)
+    assert "one charger's or inverter's" in said
+
+
+def test_hints_are_not_tried_on_thousands_of_columns(read, monkeypatch):
+    monkeypatch.setattr("twin.logs.reading.reader._holds_together", lambda *_: pytest.fail("a hint was tried"))
+    with pytest.raises(PacktwinError, match="no column looks like the current"):
+        read("time,voltage," + ",".join(f"x{number}" for number in range(4000)) + "\n" + "1," * 4002)
+
+
 def test_two_readings_in_a_row_are_never_added_up(read):
     content = export(
         "time,current,cell 1,cell 2,time,current,cell 1,cell 2",
@@ -169,6 +200,7 @@ def test_two_readings_in_a_row_are_never_added_up(read):
     [
         ("time,current,V1,V2", lambda t, i, v, c: f"{t},{i},{v},{v + 0.1}"),
         ("time,voltage,mppt1_current,mppt2_current", lambda t, i, v, c: f"{t},{v},{t // 300},{t // 200}"),
+        ("time,voltage,mppt1_current,mppt2_current", lambda t, i, v, c: f"{t},{v},{i / 2},{i / 3}"),
         ("time,voltage,x,y", lambda t, i, v, c: f"{t},{v},{i * v},{c}"),
         ("time,voltage,current", lambda t, i, v, c: f"{t},{v},{i}\n{t // 30},{v * 2},{c}"),
         ("", lambda t, i, v, c: f"{1.7e9 + t},{i},{v},0,1,2,3"),

@@ -13,6 +13,7 @@ import numpy as np
 from twin.arrays import Floats
 from twin.logs.reading.numerals import tidy
 
+_LEAST_VALID_SHARE = 0.95
 DAY_S = 86400.0
 
 _CLOCK = re.compile(
@@ -65,17 +66,20 @@ def parse_dates(cells: Sequence[str]) -> Floats:
 def unpacked(numbers: Floats) -> Floats | None:
     """Seconds, if the numbers are the digits of dates and clocks run together, as 507002958 is 7 May at 00:29:58.
 
-    Such a number jumps at each full minute, so its digits are believed only if they make the steps more even.
+    Such a number jumps at each full minute, so its digits are believed only if they make the steps more even. The few
+    that are no such digits become NaN.
     """
-    known = np.isfinite(numbers)
-    if known.sum() < 3 or (numbers[known] % 1).any() or not 0 <= numbers[known].min() <= numbers[known].max() < 1e14:
+    known = (numbers >= 0) & (numbers < 1e14) & (numbers == np.floor(numbers))
+    if known.sum() < 3:
         return None
     digits = numbers[known].astype(np.int64)
-    second, minute, hour, day, month = (digits // 100**place % 100 for place in range(5))
-    year, dated = digits // 100**5, bool(day.any())
+    second, minute, hour, day, month = fields = np.array([digits // 100**place % 100 for place in range(5)])
+    year, dated = digits // 100**5, bool(np.median(day))
     valid = (second < 60) & (minute < 60) & (hour < 24) & (month <= 12) & (day <= 31) & ((day * month > 0) == dated)
-    if not valid.all():
+    known[known] = valid = valid & ((year > 0) == (np.median(year) > 0))
+    if known.sum() < max(3, _LEAST_VALID_SHARE * np.isfinite(numbers).sum()):
         return None
+    (second, minute, hour, day, month), year, digits = fields[:, valid], year[valid], digits[valid]
     sure = bool(((year > 1990) & (year < 2100)).all())
     if not year.any():  # each new year is counted from one that has a 29 February only if the log does
         year = np.cumsum(np.diff(month, prepend=month[0]) < -6)

@@ -12,16 +12,16 @@ from twin.logs.reading.quantities import OF_A_LOG, LogQuantity
 from twin.logs.reading.selection import FITS, column_flag
 from twin.logs.reading.table import Table
 
-_MOST_TRIALS = 40
+_MOST_TRIALS, _MOST_COLUMNS_TRIED = 40, 4000  # the second over all trials, as each goes through every column
 
 
-def tried(hints: Sequence[Hint], choices: Choices, holds_together: Callable[[Choices], bool]) -> str:
+def tried(hints: Sequence[Hint], choices: Choices, columns: int, holds_together: Callable[[Choices], bool]) -> str:
     """The sentences of the hints that stand, each with the further flags that it turned out to need."""
-    trials = itertools.count()
+    trials, most = itertools.count(), min(_MOST_TRIALS, _MOST_COLUMNS_TRIED // max(columns, 1))
 
     def completed(flags: str) -> Iterator[str]:
         try:
-            if next(trials) < _MOST_TRIALS and holds_together(_with_flags(choices, flags)):
+            if next(trials) < most and holds_together(_with_flags(choices, flags)):
                 yield flags
         except UnsettledError as error:
             for hint in error.hints:

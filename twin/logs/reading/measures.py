@@ -156,6 +156,7 @@ def mean_temperature(columns: Sequence[Column], named: bool, warn: Note) -> Meas
     if len(working) <= 1:
         return working[0] if working else None
     readings = np.column_stack([found.values for found in working])
+    readings[(readings <= _WORKING_RANGE_C[0]) | (readings >= _WORKING_RANGE_C[1])] = np.nan  # a code for no reading
     readings[(readings == _UNCONNECTED_C[1]) & (np.fmax.reduce(readings, axis=1, keepdims=True) > -20)] = np.nan
     mean = np.round(np.nansum(readings, axis=1) / np.isfinite(readings).sum(axis=1), 6)
     return _joint(mean, working, "the mean of ")

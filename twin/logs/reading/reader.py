@@ -118,11 +118,12 @@ def read_log(
         try:
             values, _ = _read_log(found, choices, report)
         except UnsettledError as error:
-            advice = hints.tried(error.hints, choices, trial)
+            advice = hints.tried(error.hints, choices, len(found.headings), trial)
             raise UnsettledError(error.cause, advice) if advice else error from None
         for number, warning in enumerate(report.warnings):
             if isinstance(warning, Doubt):
-                report.warnings[number] = f"{warning} {hints.tried(warning.hints, choices, trial)}".rstrip()
+                advice = hints.tried(warning.hints, choices, len(found.headings), trial)
+                report.warnings[number] = f"{warning} {advice}".rstrip()
     return Log(
         values[TIME],
         values[CURRENT],

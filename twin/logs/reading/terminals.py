@@ -75,6 +75,8 @@ def settle_terminals(
     if current.rank != Fit.OWN and candidates.voltage_unresponsive(cross_check, voltage):
         cause = f"{voltage.name} does not answer the steps of {current.name}, so they may not be one battery's."
         warn(Doubt(f"{cause} Name the right ones with --column voltage=NAME and --column {quantity.name}=NAME."))
+    if current.words & vocabulary.CONVERTER and not current.words & vocabulary.BATTERY:
+        warn(Doubt(f"{current.name} seems to be one charger's or inverter's. Any other current is not counted."))
     powers = [measure(POWER, column) for column in columns[POWER] if quantity is CURRENT and not column.is_empty]
     time, current = scales.in_true_units(quantity, time, cross_check, voltage, powers, warn)
     return Terminals(time, current, voltage, cells, cross_check)

@@ -54,6 +54,8 @@ NOT_A_MEASUREMENT = EXTREME | _words(
 )
 ANOTHER_DEVICE = _words("motor heater heating aircon inverter phase fan pump solar pv grid ac lv aux auxiliary ece")
 ANOTHER_DEVICE |= _words("auxillary")  # as lists of PIDs spell it
+CONVERTER = _words("mppt multiplus quattro")
+"""A device on the battery's terminals. The voltage answers its current, which may yet be only a part of the whole."""
 TOTALS = _words("total totals sum summe gesamt average mean")
 """How a spreadsheet's last row begins."""
 
