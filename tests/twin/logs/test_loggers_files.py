@@ -110,6 +110,15 @@ def test_hundredths_of_a_volt_under_any_name_are_not_taken_for_volts(read):
         read(export("time,Volt,Amps", lambda t, i, v, c: f"{t},{round(v * 400)},{i}"))
 
 
+def test_a_whole_voltage_beside_a_current_in_hundredths_is_doubted(read):
+    used_mah = dict(zip(TIME_S.tolist(), np.cumsum(-CURRENT_A * 30 / 3.6), strict=True))
+    log, said = read(
+        export("time/s,Volt,Curr,Used mAh", lambda t, i, v, c: f"{t},{round(v * 200)},{-100 * i},{used_mah[t]}")
+    )
+    np.testing.assert_allclose(log.current_a, CURRENT_A)
+    assert "may be in counts as the current is" in said
+
+
 @pytest.mark.parametrize(
     ("digits", "start"),
     [

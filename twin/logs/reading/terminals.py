@@ -78,8 +78,11 @@ def settle_terminals(
     if current.words & vocabulary.CONVERTER and not current.words & vocabulary.BATTERY:
         warn(Doubt(f"{current.name} seems to be one charger's or inverter's. Any other current is not counted."))
     powers = [measure(POWER, column) for column in columns[POWER] if quantity is CURRENT and not column.is_empty]
-    time, current = scales.in_true_units(quantity, time, cross_check, voltage, powers, warn)
-    return Terminals(time, current, voltage, cells, cross_check)
+    time, true = scales.in_true_units(quantity, time, cross_check, voltage, powers, warn)
+    is_volts = VOLTAGE.name in choices.units or voltage.columns[0].heading.unit or np.nansum(voltage.values % 1)
+    if not is_volts and (np.abs(true.values) < np.abs(current.values)).any():
+        warn(f"{voltage.name} was taken for volts, but may be in counts as the current is. Check --unit voltage=UNIT.")
+    return Terminals(time, true, voltage, cells, cross_check)
 
 
 def _flow(columns: Mapping[LogQuantity, Sequence[Column]]) -> LogQuantity:
