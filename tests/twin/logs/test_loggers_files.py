@@ -299,8 +299,10 @@ def test_a_historys_hourly_means_count_for_the_hour_that_they_end(read, recent):
         for t, i in samples
     ]
     log, _ = read("entity_id,state,last_changed\n" + "".join(lines))
+    firsts = [(t - 3540, i) for t, i in samples[1 : len(means_a)]]
     measured = log[np.isfinite(log.voltage_v)]
-    assert list(zip(measured.time_s, measured.current_a, strict=True)) == samples
+    assert list(zip(measured.time_s, measured.current_a, strict=True)) == sorted(samples + firsts)
+    np.testing.assert_allclose(measured.voltage_v, 13 + measured.current_a / 100)
     np.testing.assert_allclose(np.cumsum(log.current_a * log.dt_s)[:661:60] / 3600, np.cumsum(means_a))
     assert log.dt_s.max() == 60
     assert not gaps(log).any()

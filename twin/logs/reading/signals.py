@@ -78,6 +78,8 @@ class Signals:
         inside = minutes_s > time_s[ends - 1, None]
         rows = ends.repeat(inside.sum(axis=1))
         filled = {each: values[each][rows] * (1 if each is CURRENT else np.nan) for each in values}
+        # The first has the voltage too, which would otherwise seem to move only while the current stands still.
+        filled[VOLTAGE] = np.where(np.diff(rows, prepend=-1) > 0, values[VOLTAGE][rows], np.nan)
         filled[TIME], places = minutes_s[inside], np.concatenate([late + 1, rows])
         return {each: np.insert(values[each], places, np.r_[added[each], filled[each]], axis=0) for each in values}
 
