@@ -1,16 +1,9 @@
-"""Kernels leave notes, a row for each sample, and the `Journal` turns them into events."""
+"""Kernels leave notes, a row for each sample. This is what each means, as an event and as a standing fault."""
 
-import math
-from collections import Counter, deque
 from enum import IntEnum
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from estimator.results import Event
-from twin.arrays import Floats
-
-MAX_WAITING = 1000
-QUIET_S = 60.0
+from twin.severities import CRITICAL, NOTICE, WARNING
 
 
 class Note(IntEnum):
@@ -45,256 +38,285 @@ class Note(IntEnum):
     FROZEN_CLOCK = 26
     PACK_SWAPPED = 27
     MODEL_LEARNED = 28
-    STUCK_CELL = 29
-    SMALL_CELL = 30
-    RESISTIVE_CELL = 31
-    LEAKING_CELL = 32
-    LOOSE_TAP = 33
-    LOOSE_END_TAP = 34
-    CELL = 35  # not an event: the cell that one of the six above concerns
+    LOW_SOC = 29
+    HIGH_TEMPERATURE = 30
+    LOW_TEMPERATURE = 31
+    COLD_CHARGING = 32
+    HIGH_VOLTAGE = 33
+    LOW_VOLTAGE = 34
+    STUCK_CELL = 35  # a stage's saved faults are bits that count from here, so add notes only before it or at the end
+    SMALL_CELL = 36
+    RESISTIVE_CELL = 37
+    LEAKING_CELL = 38
+    LOOSE_TAP = 39
+    LOOSE_END_TAP = 40
+    HIGH_CELL = 41
+    LOW_CELL = 42
+    CELL = 43  # not an event: the cell that a note from STUCK_CELL on concerns
 
 
 NOTES = len(Note)
+Finding = tuple[Note, int, float]
+"""A fault that stands: its note, its cell or 0, and its figure now. NaN stands for the one that was told."""
 
-# The event's kind, the sensor concerned, the name of its figure, and its message.
-_EVENTS: dict[int, tuple[str, str | None, str | None, str]] = {
-    Note.REPEATED: ("repeated_sample", None, None, "A sample came again, and counts once."),
-    Note.LATE: ("late_sample", None, "behind_s", "A sample is {0:.6g} s older than the newest, and is skipped."),
-    Note.INVALID: ("invalid_sample", None, None, "A sample has no usable time or current, and is skipped."),
-    Note.GAP: ("gap", None, "gap_s", "There were no samples for {0:.6g} s, so the interval of the SoC widens."),
-    Note.WILD_TIME: ("wild_time", None, "ahead_s", "A time stamp was {0:.6g} s ahead of the rest, and is dropped."),
-    Note.NEW_CLOCK: (
+
+class Meaning(NamedTuple):
+    """A note in words. Only one with a `severity` can stand as a fault."""
+
+    kind: str
+    message: str
+    """It may quote the figure and the `cell`."""
+    figure_name: str | None = None
+    sensor: str | None = None
+    severity: str | None = None
+    remedy: str = ""
+
+    def details(self, figure: float, cell: int) -> dict[str, Any]:
+        """The figures that go with the message. Cell 0 stands for none."""
+        details: dict[str, Any] = {"cell": cell} if cell else {}
+        if self.sensor:
+            details["sensor"] = self.sensor
+        if self.figure_name:
+            details[self.figure_name] = float(f"{figure:.6g}")
+        return details
+
+
+def _fault(
+    kind: str, severity: str, message: str, remedy: str, figure_name: str | None = None, sensor: str | None = None
+) -> Meaning:
+    return Meaning(kind, message, figure_name, sensor, severity, remedy)
+
+
+_REFIT = "Check the battery's size, or fit a model to recent logs."
+_STOP_CHARGING = "Stop charging, and check the charger's voltage and the BMS's cut-off."
+_STOP_DRAWING = "Take the load off, charge soon, and check the BMS's cut-off."
+
+MEANINGS: dict[int, Meaning] = {
+    Note.REPEATED: Meaning("repeated_sample", "A sample came again, and counts once."),
+    Note.LATE: Meaning("late_sample", "A sample is {0:.6g} s older than the newest, and is skipped.", "behind_s"),
+    Note.INVALID: Meaning("invalid_sample", "A sample has no usable time or current, and is skipped."),
+    Note.GAP: Meaning("gap", "There were no samples for {0:.6g} s, so the interval of the SoC widens.", "gap_s"),
+    Note.WILD_TIME: Meaning("wild_time", "A time stamp was {0:.6g} s ahead of the rest, and is dropped.", "ahead_s"),
+    Note.NEW_CLOCK: Meaning(
         "clock_jump",
-        None,
-        "jump_s",
         "The clock moved by {0:+.6g} s: it was set, or the logger restarted. The estimate goes on by the new clock.",
+        "jump_s",
     ),
-    Note.FROZEN_CLOCK: (
-        "frozen_clock",
-        None,
-        None,
-        "{0:.0f} different samples have had one time stamp, and are skipped. Check the logger's clock.",
-    ),
-    Note.VOLTAGE_SPIKE: ("spike", "voltage", None, "The voltage jumped by {0:+.3f} V a cell for one sample."),
-    Note.CURRENT_SPIKE: ("spike", "current", None, "The current jumped by {0:+.1f} C for one sample."),
-    Note.IMPOSSIBLE_VOLTAGE: (
-        "impossible_voltage",
-        "voltage",
-        None,
-        "{0:.3g} V a cell is impossible for this model, and is not used. Check the number of cells in series.",
-    ),
-    Note.STUCK_VOLTAGE: (
-        "stuck_sensor",
-        "voltage",
-        None,
-        "The voltage has read the same for {0:.0f} s under a changing load, and is not used until it moves.",
-    ),
-    Note.STUCK_CURRENT: (
-        "stuck_sensor",
-        "current",
-        None,
-        "The current reads zero, or stands still, while the voltage shows that the battery is in use. Check the "
-        "sensor, and that every load and charger passes through it.",
-    ),
-    Note.REVERSED_CURRENT: (
-        "reversed_current",
-        "current",
-        None,
-        "The voltage falls when the current rises, so the current's sign is reversed. It must be positive on charge: "
-        "turn the sensor round, or change the logger's setting.",
-    ),
-    Note.UNSIGNED_CURRENT: (
-        "one_way_current",
-        "current",
-        None,
-        "The current reads positive on discharge as well as on charge. Have the logger send its sign.",
-    ),
-    Note.ONE_WAY_CURRENT: (
-        "one_way_current",
-        "current",
-        None,
-        "The current is sensed in one direction only, and reads zero in the other. Wire every load and charger "
-        "through the sensor, and check that it can measure both ways.",
-    ),
-    Note.WRAPPED_CURRENT: (
-        "wrapped_current",
-        "current",
-        "modulus_a",
-        "On discharge the current wraps round to just under {0:.10g} A. The logger reads a signed number as "
-        "unsigned: change its type.",
-    ),
-    Note.UNSEEN_DRAIN: (
-        "unseen_drain",
-        "current",
-        "current_a",
-        "The voltage keeps falling while the current reads zero, as under a drain of about {0:.2g} A. Look for a "
-        "standby load that bypasses the sensor, or lower the sensor's threshold.",
-    ),
-    Note.MISSED_LOAD: (
-        "current_offset",
-        "current",
-        "current_a",
-        "About {0:.2g} A more leaves the cells than the current shows. Look for a load that bypasses the sensor, or "
-        "calibrate the sensor's zero.",
-    ),
-    Note.FALSE_LOAD: (
-        "current_offset",
-        "current",
-        "current_a",
-        "The current includes a load of about {0:.2g} A that the cells never see. Look for a charger that bypasses "
-        "the sensor, or calibrate the sensor's zero.",
-    ),
-    Note.SMALL_CAPACITY: (
-        "wrong_capacity",
-        None,
-        "capacity_ah",
-        "The voltage moves as that of a battery of about {0:,.4g} Ah, which is less than stated. A parallel pack may "
-        "have dropped out, or the current may read too low. If neither, correct capacity_ah.",
-    ),
-    Note.LARGE_CAPACITY: (
-        "wrong_capacity",
-        None,
-        "capacity_ah",
-        "The voltage moves as that of a battery of about {0:,.4g} Ah, which is more than stated. Correct "
-        "capacity_ah, or the sensor's scale if the current reads too high.",
-    ),
-    Note.UNLOGGED_CHARGE: (
+    Note.VOLTAGE_SPIKE: Meaning("spike", "The voltage jumped by {0:+.3f} V a cell for one sample.", sensor="voltage"),
+    Note.CURRENT_SPIKE: Meaning("spike", "The current jumped by {0:+.1f} C for one sample.", sensor="current"),
+    Note.UNLOGGED_CHARGE: Meaning(
         "unlogged_charge",
-        None,
-        "soc_gained",
         "The battery gained about {0:.0%} of its charge in a gap, so the SoC rests on the voltage and on where such "
         "gaps usually end.",
+        "soc_gained",
     ),
-    Note.PACK_SWAPPED: (
+    Note.PACK_SWAPPED: Meaning(
         "pack_swapped",
-        None,
-        None,
         "The voltage has moved further than any charge could in the time, so this is taken for another pack, and its "
         "SoC is estimated afresh. Give each pack its own id, so that each has its own health.",
     ),
-    Note.MODEL_LEARNED: (
-        "model_learned",
-        None,
-        None,
-        "The battery's own model has been learned, and is used from now on.",
+    Note.MODEL_LEARNED: Meaning("model_learned", "The battery's own model has been learned, and is used from now on."),
+    Note.FROZEN_CLOCK: _fault(
+        "frozen_clock",
+        WARNING,
+        "{0:.0f} different samples have had one time stamp, and are skipped.",
+        "Check the logger's clock.",
     ),
-    Note.DRIFT: (
-        "model_drift",
-        None,
-        "noise_ratio",
-        "The voltage is {0:.1f} times further from the model than it should be. Fit a model to recent logs.",
+    Note.IMPOSSIBLE_VOLTAGE: _fault(
+        "impossible_voltage",
+        WARNING,
+        "{0:.3g} V a cell is impossible for this model, and is not used.",
+        "Check the number of cells in series.",
+        sensor="voltage",
     ),
-    Note.RESISTANCE_DRIFT: (
-        "model_drift",
-        None,
-        "resistance_ratio",
-        "The resistance is {0:.1f} times the model's. Check the battery's size, or fit a model to recent logs.",
-    ),
-    Note.CAPACITY_DRIFT: (
-        "model_drift",
-        None,
-        "capacity_ratio",
-        "The capacity is {0:.0%} of the model's. Check the battery's size, or fit a model to recent logs.",
-    ),
-    Note.CELL_COUNT: (
-        "cell_count",
-        None,
-        None,
-        "There are {0:.0f} cell voltages, which is not the number of stages in series, so they are not used.",
-    ),
-    Note.STUCK_CELL: (
+    Note.STUCK_VOLTAGE: _fault(
         "stuck_sensor",
-        "cell",
-        None,
+        WARNING,
+        "The voltage has read the same for {0:.0f} s under a changing load, and is not used until it moves.",
+        "Check that the logger still gets new readings from the BMS.",
+        sensor="voltage",
+    ),
+    Note.STUCK_CURRENT: _fault(
+        "stuck_sensor",
+        WARNING,
+        "The current reads zero, or stands still, while the voltage shows that the battery is in use.",
+        "Check the sensor, and that every load and charger passes through it.",
+        sensor="current",
+    ),
+    Note.REVERSED_CURRENT: _fault(
+        "reversed_current",
+        WARNING,
+        "The voltage falls when the current rises, so the current's sign is reversed.",
+        "It must be positive on charge: turn the sensor round, or change the logger's setting.",
+        sensor="current",
+    ),
+    Note.UNSIGNED_CURRENT: _fault(
+        "one_way_current",
+        WARNING,
+        "The current reads positive on discharge as well as on charge.",
+        "Have the logger send its sign.",
+        sensor="current",
+    ),
+    Note.ONE_WAY_CURRENT: _fault(
+        "one_way_current",
+        WARNING,
+        "The current is sensed in one direction only, and reads zero in the other.",
+        "Wire every load and charger through the sensor, and check that it can measure both ways.",
+        sensor="current",
+    ),
+    Note.WRAPPED_CURRENT: _fault(
+        "wrapped_current",
+        WARNING,
+        "On discharge the current wraps round to just under {0:.10g} A.",
+        "The logger reads a signed number as unsigned: change its type.",
+        "modulus_a",
+        "current",
+    ),
+    Note.UNSEEN_DRAIN: _fault(
+        "unseen_drain",
+        WARNING,
+        "The voltage keeps falling while the current reads zero, as under a drain of about {0:.2g} A.",
+        "Look for a standby load that bypasses the sensor, or lower the sensor's threshold.",
+        "current_a",
+        "current",
+    ),
+    Note.MISSED_LOAD: _fault(
+        "current_offset",
+        WARNING,
+        "About {0:.2g} A more leaves the cells than the current shows.",
+        "Look for a load that bypasses the sensor, or calibrate the sensor's zero.",
+        "current_a",
+        "current",
+    ),
+    Note.FALSE_LOAD: _fault(
+        "current_offset",
+        WARNING,
+        "The current includes a load of about {0:.2g} A that the cells never see.",
+        "Look for a charger that bypasses the sensor, or calibrate the sensor's zero.",
+        "current_a",
+        "current",
+    ),
+    Note.SMALL_CAPACITY: _fault(
+        "wrong_capacity",
+        WARNING,
+        "The voltage moves as that of a battery of about {0:,.4g} Ah, which is less than stated.",
+        "A parallel pack may have dropped out, or the current may read too low. If neither, correct capacity_ah.",
+        "capacity_ah",
+    ),
+    Note.LARGE_CAPACITY: _fault(
+        "wrong_capacity",
+        WARNING,
+        "The voltage moves as that of a battery of about {0:,.4g} Ah, which is more than stated.",
+        "Correct capacity_ah, or the sensor's scale if the current reads too high.",
+        "capacity_ah",
+    ),
+    Note.DRIFT: _fault(
+        "model_drift",
+        WARNING,
+        "The voltage is {0:.1f} times further from the model than it should be.",
+        "Fit a model to recent logs.",
+        "noise_ratio",
+    ),
+    Note.RESISTANCE_DRIFT: _fault(
+        "model_drift", NOTICE, "The resistance is {0:.1f} times the model's.", _REFIT, "resistance_ratio"
+    ),
+    Note.CAPACITY_DRIFT: _fault(
+        "model_drift", NOTICE, "The capacity is {0:.0%} of the model's.", _REFIT, "capacity_ratio"
+    ),
+    Note.CELL_COUNT: _fault(
+        "cell_count",
+        NOTICE,
+        "There are {0:.0f} cell voltages, which is not the number of stages in series, so they are not used.",
+        "Correct series, or have the logger send every cell.",
+    ),
+    Note.STUCK_CELL: _fault(
+        "stuck_sensor",
+        WARNING,
         "The voltage of cell {cell} has stood still while the others moved, and is not used until it moves.",
+        "Check that cell's sense wires and its channel of the BMS, which cannot protect it meanwhile.",
+        sensor="cell",
     ),
-    Note.SMALL_CELL: ("weak_cell", None, "capacity_ratio", "Cell {cell} holds {0:.0%} of what the others hold."),
-    Note.RESISTIVE_CELL: (
+    Note.SMALL_CELL: _fault(
         "weak_cell",
-        None,
-        "resistance_ratio",
+        WARNING,
+        "Cell {cell} holds {0:.0%} of what the others hold.",
+        "It limits the whole battery. Have its capacity tested, and replace it or its module.",
+        "capacity_ratio",
+    ),
+    Note.RESISTIVE_CELL: _fault(
+        "weak_cell",
+        WARNING,
         "Cell {cell} has {0:.1f} times the resistance of the others.",
+        "Check its terminals and busbars for a loose or hot joint. If they are sound, have the cell tested.",
+        "resistance_ratio",
     ),
-    Note.LEAKING_CELL: (
+    Note.LEAKING_CELL: _fault(
         "leaking_cell",
-        None,
-        "soc_per_day",
+        CRITICAL,
         "Cell {cell} loses {0:.1%} of its charge a day more than the others.",
+        "Check whether its balancer is stuck on. If not, it may have an inner short: have it inspected soon.",
+        "soc_per_day",
     ),
-    Note.SORTED_CELLS: (
+    Note.SORTED_CELLS: _fault(
         "sorted_cells",
-        None,
-        None,
-        "The cell voltages arrive sorted by size, always or at times, and then say nothing of any one cell. Have the "
-        "logger send them in the order in which the cells are wired.",
+        NOTICE,
+        "The cell voltages arrive sorted by size, always or at times, and then say nothing of any one cell.",
+        "Have the logger send them in the order in which the cells are wired.",
     ),
-    Note.LOOSE_TAP: (
+    Note.LOOSE_TAP: _fault(
         "loose_tap",
-        "cell",
-        "shift_v",
+        WARNING,
         "The readings of cell {cell} and the next have moved {0:.3f} V in opposite ways, which cells do not do, and "
-        "are not used meanwhile. Check the sense wire between the two, with its plug and its fuse.",
-    ),
-    Note.LOOSE_END_TAP: (
-        "loose_tap",
-        "cell",
+        "are not used meanwhile.",
+        "Check the sense wire between the two, with its plug and its fuse.",
         "shift_v",
+        "cell",
+    ),
+    Note.LOOSE_END_TAP: _fault(
+        "loose_tap",
+        WARNING,
         "The reading of cell {cell} has jumped by {0:.3f} V while the whole battery's has not, and is not used "
-        "meanwhile. Check the sense wire at that end of the string, with its plug and its fuse.",
+        "meanwhile.",
+        "Check the sense wire at that end of the string, with its plug and its fuse.",
+        "shift_v",
+        "cell",
+    ),
+    Note.LOW_SOC: _fault("low_soc", WARNING, "The battery is down to {0:.0%}.", "Charge it soon.", "soc"),
+    Note.HIGH_TEMPERATURE: _fault(
+        "high_temperature",
+        CRITICAL,
+        "The battery is at {0:.0f} °C, which is above its limit.",
+        "Take off the load and the charger, and check the cooling and the terminals.",
+        "temperature_c",
+    ),
+    Note.LOW_TEMPERATURE: _fault(
+        "low_temperature",
+        WARNING,
+        "The battery is at {0:.0f} °C, which is below its limit.",
+        "Warm it before it is used.",
+        "temperature_c",
+    ),
+    Note.COLD_CHARGING: _fault(
+        "cold_charging",
+        CRITICAL,
+        "The battery is being charged at {0:.0f} °C, where its cells may plate lithium.",
+        "Stop charging until it is warm, and set the BMS's or the charger's cut-off for the cold.",
+        "temperature_c",
+    ),
+    Note.HIGH_VOLTAGE: _fault(
+        "high_voltage", CRITICAL, "The voltage is {0:.2f} V a cell, which is above the limit.", _STOP_CHARGING, "cell_v"
+    ),
+    Note.LOW_VOLTAGE: _fault(
+        "low_voltage", CRITICAL, "The voltage is {0:.2f} V a cell, which is below the limit.", _STOP_DRAWING, "cell_v"
+    ),
+    Note.HIGH_CELL: _fault(
+        "high_voltage",
+        CRITICAL,
+        "Cell {cell} is at {0:.2f} V, which is above its limit.",
+        f"{_STOP_CHARGING} If the others are lower, the pack needs balancing.",
+        "cell_v",
+    ),
+    Note.LOW_CELL: _fault(
+        "low_voltage", CRITICAL, "Cell {cell} is at {0:.2f} V, which is below its limit.", _STOP_DRAWING, "cell_v"
     ),
 }
-# These can come with every sample, so each is told at most once in QUIET_S.
-_FREQUENT = {
-    Note.REPEATED,
-    Note.LATE,
-    Note.INVALID,
-    Note.WILD_TIME,
-    Note.VOLTAGE_SPIKE,
-    Note.CURRENT_SPIKE,
-    Note.IMPOSSIBLE_VOLTAGE,
-    Note.CELL_COUNT,
-}
-
-
-class Journal:
-    """The events that wait to be taken, the newest MAX_WAITING of them, and a count of every kind."""
-
-    def __init__(self) -> None:
-        self.counts: Counter[str] = Counter()
-        self._waiting: deque[Event] = deque(maxlen=MAX_WAITING)
-        self._told_s: dict[int, float] = {}
-
-    def read(self, notes: Floats, times_s: Floats, elapsed_s: Floats) -> None:
-        """Turn notes into events, and wipe them. Unlike the samples' own `times_s`, `elapsed_s` never jumps back."""
-        rows, columns = np.nonzero(notes[:, : Note.CELL])
-        for row, note in zip(rows.tolist(), columns.tolist(), strict=True):
-            self.counts[_EVENTS[note][0]] += 1
-            if note in _FREQUENT:
-                if elapsed_s[row] < self._told_s.get(note, -math.inf) + QUIET_S:
-                    continue
-                self._told_s[note] = elapsed_s[row]
-            self._waiting.append(_event(note, float(notes[row, note]), int(notes[row, Note.CELL]), times_s[row]))
-        notes[rows] = 0.0
-
-    def add(self, event: Event) -> None:
-        """Keep an event that no kernel has noted."""
-        self.counts[event.kind] += 1
-        self._waiting.append(event)
-
-    def take(self) -> list[Event]:
-        """The events since the last call."""
-        if not self._waiting:
-            return []
-        events = list(self._waiting)
-        self._waiting.clear()
-        return events
-
-
-def _event(note: int, figure: float, cell: int, time_s: float) -> Event:
-    kind, sensor, figure_name, message = _EVENTS[note]
-    details: dict[str, object] = {"cell": cell} if note >= Note.STUCK_CELL else {}
-    if sensor:
-        details["sensor"] = sensor
-    if figure_name:
-        details[figure_name] = float(f"{figure:.6g}")
-    return Event(kind, message.format(figure, cell=cell), float(time_s) if math.isfinite(time_s) else None, details)

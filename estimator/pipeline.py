@@ -18,7 +18,7 @@ import numpy as np
 
 from estimator.block import Block, scratch_block
 from estimator.derived.curves import curves_of
-from estimator.events import Journal, Note
+from estimator.events import Note
 from estimator.filters.base import Filter, Output
 from estimator.filters.belief import UNSEEN_C_RATE, clip
 from estimator.filters.catalogue import MAX_PARTICLES, is_custom, make_filter
@@ -30,13 +30,14 @@ from estimator.intake import screening as intake
 from estimator.intake.clock import new_clock
 from estimator.intake.screening import Sample, Step
 from estimator.intake.sensors import new_sensors
-from estimator.outlook import ahead, drift
+from estimator.journal import Journal
+from estimator.outlook import ahead, alarms, drift, faults
 from estimator.outlook import report as outlook
 from estimator.outlook.battery import ALL_USABLE, Usable, stops_for
 from estimator.outlook.load import usual_power
 from estimator.outlook.states import rough_draws, within_window
 from estimator.records import State, named, take
-from estimator.results import STATUSES, Estimate, Estimates, Event, Field, as_estimates, as_fields
+from estimator.results import STATUSES, Estimate, Estimates, Event, Field, StandingFault, as_estimates, as_fields
 from estimator.stages.stages import Stages
 from estimator.stops import Stops
 from twin.arrays import Floats
@@ -52,6 +53,7 @@ SYNC_SD = 0.005
 _NO_CELLS, _NO_STOPS = np.empty((0, 0)), Stops()
 # Looking up an enum's member takes as long as a step of the intake, so those that every message needs are kept here.
 _TIME_S, _ROWS, _COUNTED_SOC, _COUNTED_TO_S = map(int, (Sample.TIME_S, Step.ROWS, Step.COUNTED_SOC, Step.COUNTED_TO_S))
+_CHARGED_WH, _DISCHARGED_WH = int(Step.CHARGED_WH), int(Step.DISCHARGED_WH)
 _MOST_DRAWS = 100_000
 STAND_IN_FILTER = "coulomb"
 """It takes the place of a user's filter wherever the samples are made up."""
@@ -132,6 +134,8 @@ class Pipeline:
                     answer = as_fields(block.table[last - first].tolist())
                     answer["net_charge_ah"] = block.steps.item(last - first, _COUNTED_SOC) * self._model.capacity_ah
                     answer["counted_to_s"] = block.steps.item(last - first, _COUNTED_TO_S)
+                    answer["charged_wh"] = block.steps.item(last - first, _CHARGED_WH)
+                    answer["discharged_wh"] = block.steps.item(last - first, _DISCHARGED_WH)
                     answers.append(answer)
         return answers
 
@@ -201,7 +205,7 @@ class Pipeline:
         message = f"the filter {self._filter_name} failed{'' if known_s is None else f' at {time_s:.10g} s'}: {failure}"
         if not self.reports_failures:
             raise FilterFailedError(message) from failure.__cause__
-        self._journal.add(Event("filter_failed", message, known_s))
+        self._journal.add_failure(message, time_s, self._intake["elapsed_s"].item())
 
     def _filter_to(self, block: Block, first: int, sample: int) -> int:
         """Run the filter from a row to the last of a sample's. Returns the next row."""
@@ -238,11 +242,11 @@ class Pipeline:
             self._report(block, ALL_USABLE)
         else:
             self._stages.track(cells_v, block.steps, block.rows, block.outputs, block.notes, block.windows, cell_soc)
-            self._report(block, block.windows)
+            self._report(block, block.windows, cells_v)
 
-    def _report(self, block: Block, windows: Floats) -> None:
+    def _report(self, block: Block, windows: Floats, cells_v: Floats = _NO_CELLS) -> None:
         samples, steps, notes = block.samples, block.steps, block.notes
-        arrays = samples, steps, block.rows, block.outputs, windows, notes, block.table
+        arrays = self._limits, samples, cells_v, steps, block.rows, block.outputs, windows, notes, block.table
         if outlook.report(self._outlook, self._curves, self._model.voltage_range_v, self._cell_stops, *arrays):
             self._journal.read(notes, samples[:, Sample.TIME_S], steps[:, Step.ELAPSED_S])
 
@@ -297,6 +301,21 @@ class Pipeline:
         """The events since the last call: the newest thousand, if there are more."""
         return self._journal.take()
 
+    def faults(self) -> list[StandingFault]:
+        """What is wrong now, the most urgent first."""
+        now, elapsed_s = self._outlook[0], self._intake["elapsed_s"].item()
+        found = [*alarms.findings(now), *intake.findings(self._intake[0], self._sensors[0])]
+        found += [
+            *faults.findings(now),
+            *drift.findings(now),
+            *(self._stages.findings(elapsed_s) if self._stages else ()),
+        ]
+        return self._journal.standing(found, self._latest.item(0, _TIME_S), elapsed_s)
+
+    def set_meter(self, charged_wh: float, discharged_wh: float) -> None:
+        """Count the energy in `answer` on from these readings."""
+        self._outlook["charged_wh"], self._outlook["discharged_wh"] = charged_wh, discharged_wh
+
     @property
     def event_counts(self) -> Counter[str]:
         """How often each kind of event has come about, even where it was too frequent to be told each time."""
@@ -324,6 +343,7 @@ class Pipeline:
     @stops.setter
     def stops(self, stops: Stops) -> None:
         self._cell_stops, self._stops = stops_for(self._model, stops), stops
+        self._limits = alarms.limits_for(self._model, stops)
 
     @property
     def particles(self) -> int:
@@ -405,7 +425,7 @@ class Pipeline:
     def state(self) -> State:
         """The arrays that hold all that the estimator has learned. Some are live: copy them to keep them."""
         filtered = {f"filter.{name}": array for name, array in self._filter.state().items()}
-        return self._own_state() | filtered | (self._stages.state() if self._stages else {})
+        return self._own_state() | self._journal.state() | filtered | (self._stages.state() if self._stages else {})
 
     def restore(self, state: State, *, other_model: bool = False) -> None:
         """Go on from the `state` of an estimator with this filter, and with its number of particles.
@@ -431,6 +451,7 @@ class Pipeline:
         model, live = self._model, self._own_state()
         for name, array in live.items():
             take(name, array, state.get(name))
+        self._journal.restore(state)
         capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
         if series != model.series or not (
             0 < capacity_ah < math.inf if other_model else capacity_ah == model.capacity_ah

@@ -1,4 +1,4 @@
-"""What an estimator gives back: an `Estimate` for one sample, `Estimates` for many, and `Event`s."""
+"""What an estimator gives back: an `Estimate` for one sample, `Estimates` for many, `Event`s and faults."""
 
 import math
 from dataclasses import dataclass, field
@@ -214,3 +214,28 @@ class Event:
         """The event as the flat JSON object that goes on the bus."""
         when = {} if self.time_s is None else {"time_s": self.time_s}
         return {"kind": self.kind, "message": self.message} | when | self.details
+
+
+@dataclass(frozen=True)
+class StandingFault:
+    """Something that is wrong with a battery now, or with its sensors or settings.
+
+    Attributes:
+        kind: What is wrong, as a name that programs can rely on, such as "weak_cell".
+        severity: "critical" if the battery is at risk, "warning" if it or its estimate needs attention, or "notice".
+        since_s: The battery's time in seconds at which it was found, if that is known.
+        message: What is wrong, in words and with the latest figures.
+        remedy: What to do.
+        details: Those figures, and the `cell` or `sensor` concerned.
+    """
+
+    kind: str
+    severity: str
+    since_s: float | None
+    message: str
+    remedy: str
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def fields(self) -> dict[str, Any]:
+        """The fault as the flat JSON object that goes on the bus."""
+        return {name: value for name, value in vars(self).items() if name != "details"} | self.details

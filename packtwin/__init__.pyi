@@ -17,6 +17,7 @@ from ._exports import PacktwinError as PacktwinError
 from ._exports import PowerLimits as PowerLimits
 from ._exports import Reading as Reading
 from ._exports import Recording as Recording
+from ._exports import StandingFault as StandingFault
 from ._exports import Truth as Truth
 from ._exports import load_model as load_model
 from ._exports import read_log as read_log

@@ -17,7 +17,7 @@ from estimator.filters.comparison.custom.loading import load_filter
 from estimator.forecast.asking import Future
 from estimator.forecast.result import Forecast, PowerLimits
 from estimator.learning.pipeline import make_estimator
-from estimator.results import OF_THE_SERIES, Estimate, Estimates, Event
+from estimator.results import OF_THE_SERIES, Estimate, Estimates, Event, StandingFault
 from estimator.stops import Stops
 from twin.arguments import check_type
 from twin.arrays import Floats
@@ -313,6 +313,10 @@ class Estimator:
     def take_events(self) -> list[Event]:
         """The events since the last call."""
         return self._battery.take_events()
+
+    def faults(self) -> list[StandingFault]:
+        """What is wrong now, the most urgent first."""
+        return self._battery.faults()
 
 
 def _tell(tailored: Tailored) -> None:

@@ -2,7 +2,7 @@
 
 from estimator.filters.comparison.custom.interface import CustomFilter
 from estimator.forecast.result import Forecast, PowerLimits
-from estimator.results import Estimate, Estimates, Event
+from estimator.results import Estimate, Estimates, Event, StandingFault
 from simulator.pack import Pack
 from simulator.recording import Incident, Recording
 from simulator.runs import simulate, simulate_current
@@ -31,6 +31,7 @@ __all__ = [
     "PowerLimits",
     "Reading",
     "Recording",
+    "StandingFault",
     "Truth",
     "load_model",
     "read_log",

@@ -92,7 +92,12 @@ class Future:
         low_s, middle_s, high_s = np.quantile(ends_s, (0.05, 0.5, 0.95), method="inverted_cdf").tolist()
         return Forecast(
             times,
-            *(band[edge] for band in (voltages_v, socs) for edge in (MIDDLE, LOW, HIGH)),
+            voltages_v[MIDDLE],
+            voltages_v[LOW],
+            voltages_v[HIGH],
+            socs[MIDDLE],
+            socs[LOW],
+            socs[HIGH],
             chance=float(np.isinf(ends_s).mean()),
             ends_s=middle_s,
             ends_low_s=low_s,

@@ -5,11 +5,12 @@ answer does not wait. After a gap a copy of the filter gives it, and otherwise i
 """
 
 import math
+from collections.abc import Iterator
 from enum import IntEnum
 
 import numpy as np
 
-from estimator.events import Note
+from estimator.events import Finding, Note
 from estimator.filters.base import Input
 from estimator.intake import clock as timing
 from estimator.intake import sensors as sensing
@@ -26,6 +27,7 @@ MAX_C_RATE = 100.0
 MAX_TIME_S = 1e18
 _RESTART_S = 60.0  # the outage assumed at a restart that the voltage has come through unchanged
 _UNKNOWN_OUTAGE_S, _UNCHANGED_V = 86400.0, 0.05  # and at one where a cell's has moved by more than this
+_GLITCH_S = 10.0  # an impossible voltage that lasts longer is a fault
 _CUT_OFF_SHARE = 0.93  # of the model's highest voltage. Above this, a BMS may end a charge
 _LOWEST_SHARE, _HIGHEST_SHARE = 0.6, 1.2  # of the ends of the model's range of voltage, beyond which no cell lives
 
@@ -66,6 +68,8 @@ class Step(IntEnum):
     WOKE_SOC = 21  # and these are what a copy of the filter makes of it
     WOKE_LOW = 22
     WOKE_HIGH = 23
+    CHARGED_WH = 24  # from the outlook: the energy that has gone in, and come out
+    DISCHARGED_WH = 25
 
 
 INTAKE = np.dtype(
@@ -121,6 +125,18 @@ def set_battery(intake: Records, model: Model, mends: bool) -> None:
     intake["capacity_ah"], intake["series"] = model.capacity_ah, model.series
     intake["lowest_v"], intake["highest_v"] = possible_voltages(model)
     intake["cut_off_v"] = _CUT_OFF_SHARE * model.voltage_range_v[1]
+
+
+def findings(intake: Record, sensors: Record) -> Iterator[Finding]:
+    """The faults of the clock and the sensors that last."""
+    if intake["frozen"]:
+        yield Note.FROZEN_CLOCK, 0, float(intake["sharing"])
+    if intake["impossible"] and sensors["blind_s"] > _GLITCH_S:
+        yield Note.IMPOSSIBLE_VOLTAGE, 0, math.nan
+    if sensors["stuck_voltage_s"]:
+        yield Note.STUCK_VOLTAGE, 0, float(sensors["stuck_voltage_s"])
+    if sensors["modulus_a"]:
+        yield Note.WRAPPED_CURRENT, 0, float(sensors["modulus_a"])
 
 
 @kernel

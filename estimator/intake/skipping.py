@@ -31,6 +31,7 @@ FIELDS = [
         "seen_s",  # the last sample, taken or not
         "seen_value",
         "sharing",  # samples that have shared the newest time stamp, each with other readings
+        "frozen",  # 1 once they are too many
         "usual_sharing",  # a coarse clock gives several samples one stamp
     )
 ]
@@ -80,6 +81,7 @@ def share_stamp(run: Record, clock: Record, time_s: float, c_rate: float, value:
         skip(run, clock, time_s, c_rate, value, 0.0)
         run["sharing"] += 1.0
         notes[Note.FROZEN_CLOCK] = run["sharing"] if run["sharing"] == _frozen_at(run, clock) else 0.0
+        run["frozen"] = run["sharing"] >= _frozen_at(run, clock)
 
 
 @inline
@@ -97,7 +99,7 @@ def end(run: Record, clock: Record, time_s: float, value: float) -> float:
         lost_s = max(run["sharing"] * _period_s(run, clock) - (time_s - clock["now_s"]), 0.0)
     run["usual_sharing"] = max(_SHARING_MEMORY * run["usual_sharing"], min(run["sharing"], _excused(run)))
     run["skipped"] = run["skipped_soc"] = run["skipped_doubt"] = run["replaying"] = run["sharing"] = 0.0
-    run["seen_s"], run["seen_value"] = time_s, value
+    run["seen_s"], run["seen_value"], run["frozen"] = time_s, value, 0.0
     return lost_s
 
 

@@ -8,6 +8,8 @@ from estimator.node.rhythm import Rhythm
 from estimator.node.statistics import Metrics
 from twin.bus.messages import MAX_INFO_BYTES, Frame, decode_map, encode_json
 
+_METERED = ("charged_wh", "discharged_wh")
+
 
 class Answers:
     """`last` is the payload that the broker has retained, or is empty."""
@@ -42,8 +44,17 @@ class Answers:
         self._outlet.answer(self._key, self.last, answer["counted_to_s"])
         self._metrics.count_answer(len(frame.rows), latency_ms, in_time)
 
+    def meter(self) -> tuple[float, float]:
+        """The last answer's energies in and out. They run on through every restart of the estimate."""
+        answer = decode_map(self.last) if self.last else {}
+        into, out = (wh if type(wh) is float and wh > 0 else 0.0 for wh in map(answer.get, _METERED))
+        return into, out
+
     def revise(self, fields: dict[str, Any]) -> None:
         """Publish the last answer again, if there is one, with these fields changed."""
         if self.last:
-            self.last = encode_json(decode_map(self.last) | fields | ({} if self.is_fresh else {"status": "stale"}))
+            answer = decode_map(self.last) | fields
+            if not self.is_fresh and answer.get("status") != "stale":
+                answer |= {"status": "stale", "last_status": answer.get("status")}
+            self.last = encode_json(answer)
             self._outlet.publish(self._key, "soc", self.last)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from estimator.node.answers import Answers
+from estimator.node.faults import FaultTopic
 from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
 from estimator.node.keeper import Keeper
@@ -22,17 +23,19 @@ from estimator.node.track import Track
 from estimator.node.turns import MOST_MESSAGES, Turns
 from estimator.node.uptime import Uptime
 from estimator.pipeline import Pipeline
-from estimator.results import Event
+from estimator.results import Event, StandingFault
 from twin.bus.connection import Message
 from twin.bus.messages import Frame, Info, Sync, decode_frame, encode_json
 from twin.bus.profiles import period_s
 from twin.errors import PacktwinError
 from twin.models.model import MAX_SERIES
 from twin.models.series import DROPOUT_V
+from twin.severities import WARNING
 
 _DEADLINE_SHARE = 0.25  # of a deadline, for the filter's work on one sample
 # The least time between two `cells` messages. The first is met at every second round of `maintain`.
 _CELLS_S, _OVERLOADED_CELLS_S = 0.75, 10.0
+_DESCRIBE = "Correct the battery's info, or its entry in packtwin.toml."
 _NO_SAMPLE = Frame((math.nan, math.nan, math.nan, None), np.full((1, 4), math.nan), None, None)
 
 
@@ -61,12 +64,15 @@ class ServedBattery:
         self._effort_set: tuple[Effort, object, str] | None = (
             None  # the effort, and the estimator and model that have it
         )
+        self._metered: Pipeline | None = None
         self._turns = Turns()
         self._answers = Answers(key, shared.outlet, shared.statistics, now)
         self._served_at = self._cells_at = now
         self._counted_to_s = math.nan
         self._remarked: frozenset[tuple[str, str]] = frozenset()
         self._new_cells = False
+        self._faults = FaultTopic(key, shared.outlet)
+        self._unseen_s: float | None = None  # the time of the last sample, until the faults have been looked at
 
     def inherit(self, kind: str, payload: bytes) -> None:
         """Keep one of the battery's retained messages, for the start."""
@@ -82,6 +88,8 @@ class ServedBattery:
             keeper.learned.inherited = payload
         elif kind == "shelf":
             keeper.shelf.inherit(payload)
+        elif kind == "faults":
+            self._faults.inherit(payload)
         else:
             self._inherit_answer(payload)
 
@@ -94,6 +102,8 @@ class ServedBattery:
     def describe(self, info: Info, unknown_keys: tuple[str, ...], now: float) -> None:
         """Take a new `info`."""
         self._keeper.describe(info, unknown_keys, now)
+        if track := self._keeper.track:
+            self._unseen_s, self._faults.look_at = track.estimator.tally()[0], now
         self._set_deadline()
 
     def sync(self, sync: Sync, message: Message, now: float) -> bool | None:
@@ -126,6 +136,7 @@ class ServedBattery:
     def serve(self, line: deque[Job], frame: Frame, began: float) -> int:
         """Work for one turn on a line of messages, whose first is this frame. Returns how many are finished."""
         shared, job = self._shared, line[0]
+        self._unseen_s = frame.last[0]
         if not job.rows_done:
             if (admitted := self._admit(frame, job.message.arrived, began)) is None:
                 shared.statistics.rejected += 1
@@ -139,6 +150,9 @@ class ServedBattery:
             cost_s = max(shared.library.sample_cost_s(track.choice.model), 1e-9)
             track.set_effort(effort, min(_DEADLINE_SHARE * self._deadline_s / cost_s, 1.0))
             self._effort_set = effort, estimator, track.choice.identity
+            if self._metered is not estimator:
+                self._metered = estimator
+                estimator.set_meter(*self._answers.meter())
 
         before_s, filter_s = estimator.tally()[0], estimator.filter_s
         frames = [frame]
@@ -150,6 +164,7 @@ class ServedBattery:
         events = estimator.take_events()
         for event in events:
             self._report(event, began)
+            self._faults.look_at = began
         if answers:
             self._reply(track, line, frames, answers)
         if events and any(event.kind == "model_learned" for event in events):
@@ -222,6 +237,8 @@ class ServedBattery:
         keeper, answers = self._keeper, self._answers
         if keeper.chooser.outdated:
             keeper.follow_model(now)
+        if now >= self._faults.look_at or self._faults.is_lost:
+            self.publish_faults(now)
         if answers.is_fresh and not waiting and answers.rhythm.is_silent(now):
             answers.is_fresh = False
             answers.revise(keeper.track.estimator.learning() if keeper.track else {})
@@ -233,6 +250,20 @@ class ServedBattery:
             self.publish_cells(now)
         if (track := keeper.track) and keeper.learned.is_due(track, now, silent=not answers.is_fresh):
             keeper.save_learning(track, now)
+
+    def publish_faults(self, now: float) -> None:
+        """Publish the standing faults, if they have changed."""
+        keeper, (time_s, self._unseen_s) = self._keeper, (self._unseen_s, None)
+        if time_s is None:
+            if self._faults.is_lost:
+                self._faults.repeat()
+            return
+        since_s, track = time_s if math.isfinite(time_s) else None, keeper.track
+        own = self._uptime.faults(since_s)
+        if lack := keeper.chooser.lack:
+            own.append(StandingFault("no_model", WARNING, since_s, f"{lack[0].upper()}{lack[1:]}", _DESCRIBE))
+        if self._faults.publish(track.estimator.faults() if track else None, own, now) and track:
+            keeper.save(track)  # so that the next node has the same faults, and their dates
 
     def publish_cells(self, now: float) -> None:
         """Publish the stages' estimates, if they have changed."""
@@ -255,11 +286,16 @@ class ServedBattery:
         """What was learned came from the disk, so it is published as soon as the battery runs."""
         self._keeper.learned.doubt_broker()
 
+    def doubt_broker_has_faults(self) -> None:
+        """The faults came from the disk, so they are published at once."""
+        self._faults.is_lost = True
+
     def doubt_broker(self, now: float) -> None:
         """After an outage: the broker may have lost the battery's state, and the silence was not the battery's."""
         self._keeper.must_save, self._answers.rhythm.heard_at = True, now
         self._keeper.learned.doubt_broker()
         self._keeper.shelf.publish()
+        self._faults.is_lost = True
 
     def _reply(self, track: Track, line: deque[Job], frames: list[Frame], answers: list[dict[str, Any]]) -> None:
         about = track.estimator.learning()

@@ -26,6 +26,7 @@ class Chooser:
         "_told",
         "awaits_voltage",
         "earlier_series",
+        "lack",
         "stops",
     )
 
@@ -34,6 +35,8 @@ class Chooser:
         """The number in series that an earlier node used."""
         self.stops = Stops()
         """The last that were possible."""
+        self.lack = ""
+        """Why the battery cannot have the model that it asks for, until it has."""
         self.awaits_voltage = False
         """Whether a running battery needs a voltage to settle the model that its new info asks for."""
         self._key, self._library, self._outlet = key, library, outlet
@@ -66,7 +69,8 @@ class Chooser:
             self._refuse_once("nameplate", str(error), now)
             return None
         except PacktwinError as error:
-            self._outlet.report(self._key, Event("no_model", str(error)), now)
+            self.lack = str(error)
+            self._outlet.report(self._key, Event("no_model", self.lack), now)
             return None
         if choice.model.needs:
             self.awaits_voltage = in_use is not None
@@ -78,7 +82,7 @@ class Chooser:
         for notice in choice.notices:
             if is_new or (notice.kind == "not_learning" and notice not in self._told):
                 self._outlet.report(self._key, Event(notice.kind, notice.message, details=details), now)
-        self._told = choice.notices
+        self._told, self.lack = choice.notices, ""
         return self.with_stops(choice, now)
 
     def with_stops(self, choice: Choice, now: float) -> Choice:
@@ -97,6 +101,8 @@ class Chooser:
         return replace(choice, stops=self.stops)
 
     def _refuse_once(self, cause: str, message: str, now: float, kind: str = "no_model") -> None:
+        if kind == "no_model":
+            self.lack = message
         if cause not in self._refusals:
             self._refusals += (cause,)
             self._outlet.report(self._key, Event(kind, message), now)

@@ -94,7 +94,7 @@ class Handover:
         while connection.refused_filters:
             refused = connection.refused_filters.pop()
             kind = refused.rpartition("/")[2]
-            if kind not in ("learning", "shelf"):
+            if kind not in ("learning", "shelf", "faults"):
                 raise PacktwinError(f"{self._bus.url}: we may not read {refused}.")
             if kind not in self._refused:
                 self._refused.add(kind)

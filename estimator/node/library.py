@@ -109,7 +109,7 @@ class Library:
 
     def stops(self, info: Info) -> Stops:
         """Those that a battery's `info` asks for. They may not suit its model."""
-        own = Stops(info.reserve_soc, info.min_v, info.max_v)
+        own = Stops(*(getattr(info, name) for name in Stops._fields))
         return own if info.model else own.over(self._settings.stops)
 
     def refresh(self) -> None:

@@ -147,6 +147,8 @@ class Node:
                 self._infos[key] = state.get("info", b"")
                 if state.get("learning") != retained.get("learning"):
                     battery.doubt_broker_has_learning()
+                if state.get("faults") != retained.get("faults"):
+                    battery.doubt_broker_has_faults()
 
     def _ask_about_newcomers(self, addresses: list[topics.Address | None]) -> None:
         """Some brokers give no retained message through a wildcard, and any may have dropped some."""
@@ -365,6 +367,7 @@ class Node:
 
         for battery in self._batteries.values():
             if wait_for(lambda: self._can_publish) or self._store:
+                battery.publish_faults(time.perf_counter())
                 battery.flush_checkpoint()
                 battery.publish_cells(time.perf_counter())
         for battery in self._batteries.values():  # last, as the checkpoints matter more

@@ -44,6 +44,10 @@ _NOTED_KINDS = frozenset(
         "unseen_drain",
         "current_offset",
         "wrong_capacity",
+        "high_voltage",
+        "low_voltage",
+        "high_temperature",
+        "cold_charging",
     )
 )
 _NOTE_PERIOD_S = 60.0

@@ -46,7 +46,7 @@ class NodeSettings:
         if self.model is None and self.nameplate != Nameplate(learn=self.nameplate.learn):
             raise PacktwinError("--capacity-ah, --series, --full-v and --empty-v go with --model. Give that too.")
         if self.model is None and self.stops != Stops():
-            raise PacktwinError("--reserve-soc, --min-v and --max-v go with --model. Give that too.")
+            raise PacktwinError("--reserve-soc, --min-v, --max-v and the other limits go with --model. Give that too.")
 
     @functools.cached_property
     def name(self) -> str:

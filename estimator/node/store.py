@@ -25,7 +25,7 @@ from twin.storage.database import (
 )
 
 FILE_NAME, FORMAT = "state.sqlite", 1
-KINDS = ("info", "checkpoint", "soc", "learning", "shelf")
+KINDS = ("info", "checkpoint", "soc", "learning", "shelf", "faults")
 WRITE_PERIOD_S = 45.0
 """On the node's clock, or on a battery's if that runs faster."""
 _LEAST_PAUSE_S, _LOOK_S = 0.5, 1.0
@@ -96,7 +96,10 @@ class Store:
                 self._spare[key] = payload
                 return
             self._waiting[key, kind] = payload
-        if kind != "soc":  # what was learned, or a shelf, is of no use without the checkpoint that goes with it
+        if kind not in (
+            "soc",
+            "faults",
+        ):  # what was learned, or a shelf, is of no use without the checkpoint that goes with it
             self.secure(key)
 
     def secure(self, key: Key) -> None:

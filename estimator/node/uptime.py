@@ -7,9 +7,10 @@ from estimator.node.keeper import Keeper
 from estimator.node.pace import Pace
 from estimator.node.shelf import Saved
 from estimator.node.track import Track
-from estimator.results import Event
+from estimator.results import Event, StandingFault
 from twin.bus.messages import Frame
 from twin.logs.unix_time import SECONDS, UNITS
+from twin.severities import WARNING
 
 _KEPT_S = 60.0  # how long the state from before a suspicion outlasts it, as a slow link or a reboot breaks a run
 _REMEDY = "Send time_s in seconds, such as millis() / 1000.0."
@@ -31,6 +32,11 @@ class Uptime:
     def is_in_doubt(self) -> bool:
         """Whether the estimate may be counting far too much charge."""
         return self._pace.is_in_doubt
+
+    def faults(self, time_s: float | None) -> list[StandingFault]:
+        """The doubt, once it has been told and while it lasts."""
+        message = "time_s runs far faster than real time, so too much charge may be counted."
+        return [StandingFault("fast_clock", WARNING, time_s, message, _REMEDY)] * (self._told and self.is_in_doubt)
 
     def would_leave_alone(self, frame: Frame, arrived: float) -> bool:
         """Whether `in_seconds` would neither change this message nor look at the estimator."""

@@ -62,7 +62,7 @@ NO_STOPS = (0.0, 0.0, 0.0)
 
 def stops_for(model: Model, stops: Stops) -> tuple[float, ...]:
     """The last three fields of a `Battery`. Raises PacktwinError for stops that the model rules out."""
-    own = tuple(0.0 if given is None else value for value, given in zip(stops.of_a_cell(model), stops, strict=True))
+    own = tuple(0.0 if given is None else value for value, given in zip(stops.of_a_cell(model), stops, strict=False))
     return own if any(own) else NO_STOPS
 
 

@@ -6,8 +6,9 @@ the training logs of the three bundled models without an event.
 """
 
 import math
+from collections.abc import Iterator
 
-from estimator.events import Note
+from estimator.events import Finding, Note
 from estimator.filters.base import Input, Output
 from estimator.records import Record, Records
 from twin.arrays import Floats
@@ -44,6 +45,17 @@ def forget(records: Records) -> None:
 def misfits(record: Record) -> bool:
     """Whether there is drift that the filter cannot take up, so that its estimate is not to be trusted."""
     return bool(record["drifted"][_RESIDUAL])
+
+
+def findings(record: Record) -> Iterator[Finding]:
+    """The signs that are beyond their limits."""
+    drifted = record["drifted"].tolist()
+    if drifted[_RESIDUAL]:
+        yield Note.DRIFT, 0, NOISE_RATIO * math.sqrt(record["misfit"][_RESIDUAL])
+    if drifted[_RESISTANCE]:
+        yield Note.RESISTANCE_DRIFT, 0, float(record["resistance"])
+    if drifted[_CAPACITY]:
+        yield Note.CAPACITY_DRIFT, 0, float(record["capacity"])
 
 
 @inline

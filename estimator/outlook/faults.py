@@ -4,8 +4,11 @@ A fault is told when it becomes sure, at most once a day, and lasts until it has
 """
 
 import math
+from collections.abc import Iterator
 
-from estimator.events import Note
+import numpy as np
+
+from estimator.events import Finding, Note
 from estimator.filters.base import Input, Output
 from estimator.intake.screening import Step
 from estimator.records import Record
@@ -23,10 +26,19 @@ _ONE_WAY_SHARE = 0.25  # of the unseen charge, the most that may have gone the w
 _QUIET_S = 86_400.0
 _REVERSED, _UNSIGNED, _BLIND, _ONE_WAY, _OFFSET, _DRAIN, _CAPACITY = _FAULTS = range(7)
 _KINDS = len(_FAULTS)
+_NOTES = {
+    _REVERSED: Note.REVERSED_CURRENT,
+    _UNSIGNED: Note.UNSIGNED_CURRENT,
+    _BLIND: Note.STUCK_CURRENT,
+    _ONE_WAY: Note.ONE_WAY_CURRENT,
+    _DRAIN: Note.UNSEEN_DRAIN,
+}
 
 FIELDS = [
     ("faults", "f8", _KINDS),  # 1 while each lasts
     ("quiet_s", "f8", _KINDS),  # until each may be told again
+    ("offset", "f8"),  # the latest C-rates that the sensor misses, at all times and while it reads zero
+    ("drain", "f8"),
     ("only_positive", "f8"),  # 1 if no reading has been negative since the sign first seemed reversed
     ("unseen_soc", "f8", 2),  # the charge that has gone out and in, since the sensor went blind
     ("seen_soc", "f8"),  # and the net charge that it has read
@@ -40,6 +52,29 @@ def any_lasts(record: Record) -> bool:
     for fault in range(_KINDS):
         lasting += record["faults"][fault]
     return lasting > 0.0
+
+
+@inline
+def sign_of(record: Record, step: Floats) -> float:
+    """The factor that gives a row's current its true sign, or NaN if it has none."""
+    if record["faults"][_UNSIGNED]:
+        return math.nan
+    return -1.0 if record["faults"][_REVERSED] and not step[Step.REVERSED] else 1.0
+
+
+def findings(record: Record) -> Iterator[Finding]:
+    """The faults that last. One that another explains is left out."""
+    lasts, capacity_ah, offset = record["faults"], float(record["capacity_ah"]), float(record["offset"])
+    for fault in np.flatnonzero(lasts).tolist():
+        if (fault == _REVERSED and lasts[_UNSIGNED]) or (fault == _BLIND and lasts[_ONE_WAY]):
+            continue
+        if fault == _OFFSET:
+            yield Note.MISSED_LOAD if offset > 0.0 else Note.FALSE_LOAD, 0, abs(offset) * capacity_ah
+        elif fault == _CAPACITY:
+            capacity = float(record["capacity"])
+            yield Note.SMALL_CAPACITY if capacity < 1.0 else Note.LARGE_CAPACITY, 0, capacity * capacity_ah
+        else:
+            yield _NOTES[fault], 0, float(record["drain"]) * capacity_ah
 
 
 @inline
@@ -63,6 +98,7 @@ def watch(record: Record, step: Floats, row: Floats, output: Floats, notes: Floa
         record["faults"][_DRAIN] = 0.0
         return
     capacity_ah, offset, drain = record["capacity_ah"], output[Output.OFFSET], -output[Output.DRAIN]
+    record["offset"], record["drain"] = offset, drain
     limit = _OFFSET_C_RATE * max(output[Output.CAPACITY], output[Output.CAPACITY_HIGH])
     # With a fitted model the voltage gives the offset at once, and the count is as good as ever.
     sure = not record["fitted"] and abs(offset) - _SURE_SDS * output[Output.OFFSET_SD] > limit

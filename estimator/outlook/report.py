@@ -10,16 +10,17 @@ import numpy as np
 
 from estimator.derived.curves import Derived
 from estimator.events import NOTES
-from estimator.filters.base import Output
+from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip, gap_variance
 from estimator.filters.mixture import NORMAL_95
 from estimator.intake.screening import Sample, Step
-from estimator.outlook import ahead, cell, drift, faults
+from estimator.outlook import ahead, alarms, cell, drift, faults
 from estimator.outlook.battery import Battery, Usable, span_of, stored_wh
 from estimator.records import Record, Records
 from estimator.results import CONVERGING, DEGRADED, OK, Field
 from twin.arrays import Floats
 from twin.kernels import direct, inline, kernel
+from twin.models.charge import soc_change
 from twin.models.circuit import CircuitModel
 from twin.models.model import Model
 
@@ -47,10 +48,14 @@ OUTLOOK = np.dtype(
             "capacity_below",  # how far the logarithm's interval reaches. Zero if the filter gives none
             "capacity_above",
             "energy",
+            "charged_wh",
+            "discharged_wh",
+            "metered_v",  # a cell's last voltage
         )
     ]
     + drift.FIELDS
     + faults.FIELDS
+    + alarms.FIELDS
     + ahead.FIELDS
 )
 
@@ -90,7 +95,9 @@ def report(
     curves: Derived,
     limits_v: tuple[float, float],
     stops: tuple[float, ...],
+    limits: Floats,
     samples: Floats,
+    cells_v: Floats,
     steps: Floats,
     rows: Floats,
     outputs: Floats,
@@ -105,7 +112,9 @@ def report(
         curves: The model's.
         limits_v: Its range of voltage.
         stops: From `stops_for`.
+        limits: From `alarms.limits_for`.
         samples: A row of `Sample` for each.
+        cells_v: Their sound cell voltages in V, [sample, stage]. It may have no rows.
         steps: The intake's `Step` for each sample.
         rows: The filter's rows of `Input` for those samples.
         outputs: What the filter made of each row.
@@ -123,9 +132,16 @@ def report(
                 drift.watch(outlook, rows[row], outputs[row], notes[n])
             _follow(outlook, outputs[row])
             ahead.follow(circuit, battery, outlook, window, rows[row], outputs[row], work)
+            _meter(outlook, battery, faults.sign_of(outlook, steps[n]), rows[row])
             row += 1
         table[n, Field.TIME_S] = samples[n, Sample.TIME_S] if math.isfinite(samples[n, Sample.TIME_S]) else math.nan
         _write(outlook, battery, steps[n], window, table[n])
+        steps[n, Step.CHARGED_WH], steps[n, Step.DISCHARGED_WH] = outlook["charged_wh"], outlook["discharged_wh"]
+        if steps[n, Step.TAKEN]:
+            last, socs = rows[row - 1], (table[n, Field.SOC], table[n, Field.SOC_HIGH])
+            c_rate = faults.sign_of(outlook, steps[n]) * last[Input.C_RATE]
+            reading = c_rate, last[Input.VOLTAGE_V] - steps[n, Step.SKEW_V], last[Input.TEMPERATURE_C]
+            alarms.watch(outlook, limits, reading, cells_v[n] if len(cells_v) else limits[:0], socs, steps[n], notes[n])
         # A sample that is held may yet prove to have a wild time, and must then have left no trace.
         shown = outlooks if steps[n, Step.TAKEN] else outlooks.copy()
         if steps[n, Step.WOKE]:
@@ -148,6 +164,19 @@ def _follow(outlook: Record, output: Floats) -> None:
     if 0.0 < output[Output.CAPACITY_LOW] <= output[Output.CAPACITY_HIGH]:
         outlook["capacity_below"] = max(math.log(outlook["capacity"] / output[Output.CAPACITY_LOW]), 1e-9)
         outlook["capacity_above"] = max(math.log(output[Output.CAPACITY_HIGH] / outlook["capacity"]), 1e-9)
+
+
+@inline
+def _meter(outlook: Record, battery: Battery, sign: float, row: Floats) -> None:
+    """Count the energy at the terminals, as the sensors read it."""
+    if not math.isnan(row[Input.VOLTAGE_V]):
+        outlook["metered_v"] = row[Input.VOLTAGE_V]
+    volts = outlook["series"] * (outlook["metered_v"] or 0.5 * (battery.lowest_v + battery.highest_v))
+    energy_wh = sign * soc_change(row[Input.C_RATE], row[Input.DT_S]) * outlook["capacity_ah"] * volts
+    if energy_wh > 0.0:
+        outlook["charged_wh"] += energy_wh
+    elif energy_wh < 0.0:
+        outlook["discharged_wh"] -= energy_wh
 
 
 @inline

@@ -6,10 +6,11 @@ neighbour mirrors is the tap between the two, drifting.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from estimator.events import Note
+from estimator.events import Finding, Note
 from estimator.records import Record, Records
 from estimator.stages.filter import LEAK, LEAK_UNIT_S, OFFSET, PACE, RESISTANCE_EXCESS, covariance_of, forget
 from estimator.stages.typical import median
@@ -66,6 +67,22 @@ def announce(stage: Record, number: int, note: int, figure: float, notes: Floats
 def clear(stage: Record, note: int) -> None:
     """Let a fault be told again."""
     stage["faults"] = int(stage["faults"]) & ~_bit(note)
+
+
+def findings(stages: Records) -> Iterator[Finding]:
+    """The faults that have been told and are still there, with their figures now."""
+    for index in np.flatnonzero(stages["faults"]).tolist():
+        own = stages["mean"][index].astype(float)
+        others = (stages["mean"].sum(axis=0, dtype=float) - own) / (len(stages) - 1)
+        figures = {
+            Note.STUCK_CELL: 1.0,
+            Note.SMALL_CELL: (1.0 + others[PACE]) / (1.0 + own[PACE]),
+            Note.RESISTIVE_CELL: (1.0 + own[RESISTANCE_EXCESS]) / (1.0 + others[RESISTANCE_EXCESS]),
+            Note.LEAKING_CELL: max(own[LEAK] - others[LEAK], 0.0) * _DAY,
+        }
+        for note, figure in figures.items():
+            if int(stages["faults"][index]) >> (note - Note.STUCK_CELL) & 1:
+                yield note, index + 1, float(figure)
 
 
 @kernel

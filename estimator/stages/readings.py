@@ -8,10 +8,11 @@ A sorted list shows by an order that luck cannot explain, or by readings that ch
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from estimator.events import Note
+from estimator.events import Finding, Note
 from estimator.intake.screening import Step
 from estimator.records import Record, Records
 from estimator.stages.faults import AFRESH, FORGOTTEN_S, SHIFTED
@@ -26,6 +27,7 @@ _WITNESSES = 4  # so many other stages that stay together show that the curve is
 _MISMATCH = 0.25  # the share of a jump that its explanation may leave over
 _LUCK, _LEAST_VALUES = 1.0 / 40_000, 4  # a chance of being in order. Fewer values may be modules, read coarsely
 _SIGNS = 3.0  # so many lists must show a fault before it is told
+_MENDED_S = 3600.0  # a fault that comes and goes stands until it has been away for so long
 _DOUBT_S = 3600.0  # no cell is blamed for so long after a change of places that was too small to prove anything
 
 _Scales = tuple[float, float, float]  # the least jump, the common move, and how far a steep curve may take one stage
@@ -53,6 +55,16 @@ def new_taps(pack: Records, stages: int) -> Records:
     """Taps that are taken to be sound, on stages that are taken to be alike."""
     pack["resolution_v"], pack["scatter_v"], pack["unlisted_soc"] = _FIRST_RESOLUTION_V, _FIRST_SCATTER_V, 1.0
     return np.zeros(stages + 1, TAP)
+
+
+def findings(pack: Record, taps: Records, drifted: Floats, now_s: float) -> Iterator[Finding]:
+    """The faults of the readings that last. `drifted` is above zero for each stage whose upper tap has drifted."""
+    if pack["signs"] >= _SIGNS and (not pack["has_places"] or now_s - pack["sign_s"] < _MENDED_S):
+        yield Note.SORTED_CELLS, 0, 1.0
+    if taps["signs"].any() or drifted.any():
+        loose = (taps["signs"] >= _SIGNS) & ((taps["is_loose"] > 0) | (now_s - taps["sign_s"] < _MENDED_S))
+        for tap in np.flatnonzero(loose | np.r_[False, drifted > 0]).tolist():
+            yield Note.LOOSE_TAP if 0 < tap < len(drifted) else Note.LOOSE_END_TAP, max(tap, 1), math.nan
 
 
 @inline

@@ -1,19 +1,20 @@
 """A pack's series stages: their voltages are gathered sample by sample, and their filters updated every few seconds."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from estimator.derived.curves import curves_of
-from estimator.events import Note
+from estimator.events import Finding, Note
 from estimator.filters.base import Input, Output
 from estimator.filters.belief import clip
 from estimator.intake.screening import Step, possible_voltages
 from estimator.outlook.battery import ALL_USABLE, Usable
 from estimator.records import Record, Records, State, labels, names_in, take, take_gaussians
 from estimator.stages import readings
-from estimator.stages.faults import announce, clear, heed_taps, is_announced, review
+from estimator.stages.faults import announce, clear, findings, heed_taps, is_announced, review
 from estimator.stages.filter import (
     NOISE_FLOOR_V,
     OFFSET,
@@ -173,6 +174,11 @@ class Stages:
         capacity_ah = mean_capacity_ah / (1.0 + self._stages["mean"][:, PACE].astype(float))
         weakest = int(self._pack["window"][0, Usable.WEAKEST_CELL]) or None
         return {"soc": socs.tolist(), "capacity_ah": capacity_ah.tolist(), "weakest_cell": weakest}
+
+    def findings(self, elapsed_s: float) -> Iterator[Finding]:
+        """The faults of the stages, and of their readings, that last."""
+        yield from findings(self._stages)
+        yield from readings.findings(self._pack[0], self._taps, self._stages["mended_v"], elapsed_s)
 
     def extremes(self) -> Floats:
         """The emptiest, the fullest and the most resistive stage, each as its offset, pace and excess resistance."""

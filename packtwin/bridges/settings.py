@@ -38,6 +38,11 @@ class BatteryKeys(BaseModel):
     reserve_soc: float | None = None
     min_v: float | None = None
     max_v: float | None = None
+    min_cell_v: float | None = None
+    max_cell_v: float | None = None
+    min_temperature_c: float | None = None
+    max_temperature_c: float | None = None
+    min_charging_c: float | None = None
 
     @property
     def info(self) -> Info:

@@ -11,7 +11,7 @@ import click
 import orjson
 from click.core import ParameterSource
 
-from estimator.stops import Stops
+from estimator.stops import OF_A_FORECAST, Stops
 from packtwin.commands.bus_options import bus_options_for
 from packtwin.commands.log_options import log_options
 from packtwin.commands.model_options import model_options
@@ -50,7 +50,7 @@ _OF_THE_BUS = {"name", "group", "wait_s", "broker", "username", "password_file",
     help="How many seconds to look ahead. A --load repeats.  [default: the load's length, or until a limit]",
 )
 @click.option("--temperature-c", type=float, metavar="T", help="The cells' temperature.  [default: the last measured]")
-@stop_options
+@functools.partial(stop_options, alarms=False)
 @click.option("--plot", type=_FILE, help="Draw the forecast in this .png, .svg or .pdf file.")
 @click.option("--json", "as_json", is_flag=True, help="Print the whole forecast as JSON.")
 @click.option("--id", "name", metavar="ID", help="In place of a LOG: a live battery's name on the bus.")
@@ -102,14 +102,14 @@ def command(
     if log is not None:
         situation = _at_the_end_of(log, **of_the_log)
         future_load = of_file or steady_load(situation, current_a, power_w, duration)
-        forecast = Future(situation).forecast(*future_load, temperature_c, **stops._asdict())
+        forecast = Future(situation).forecast(*future_load, temperature_c, stops.min_v, stops.max_v, stops.reserve_soc)
     else:
         assert settings is not None
         assert name is not None
         question: dict[str, Any] = {"current_a": current_a, "power_w": power_w, "duration_s": duration}
         if of_file:
             question = {key: np.asarray(values).tolist() for key, values in of_file._asdict().items()}
-        question |= {"temperature_c": temperature_c} | stops._asdict()
+        question |= {"temperature_c": temperature_c} | {name: getattr(stops, name) for name in OF_A_FORECAST}
         forecast = ask_node(settings, group, name, question, wait_s, say)
     if plot is not None:
         forecast.plot(plot)

@@ -13,10 +13,12 @@ from packtwin.fleet.follow import follow
 from packtwin.fleet.view import FleetView
 from twin.bus import topics
 from twin.bus.client import Bus, BusSettings
+from twin.bus.connection import RefusedError, probe
 from twin.errors import PacktwinError
 from twin.storage.lock import only_copy
 
 PORT = 8050
+_RETRY_S = 1.0
 
 
 def run_dashboard(
@@ -32,24 +34,44 @@ def run_dashboard(
 ) -> None:
     """Serve the page until `stop` is set, on a connection of its own, and keep the history in `state_dir` if given.
 
-    `ready` gets the page's address once it is served and the subscriptions stand. Raises PacktwinError if the port,
-    the folder or the broker cannot be had at the start. It leaves nothing open, so it can be called again.
+    `ready` gets the page's address once it is served and the subscriptions stand, or the broker has proved absent.
+    Raises PacktwinError if the port or the folder cannot be had, or the broker refuses us. It leaves nothing open, so
+    it can be called again.
     """
     fleet = FleetView(curves=True)
     with listen(host, port) as listener, _history(state_dir, note) if state_dir else nullcontext() as archive:
         if archive:
             archive.recall(fleet, groups)
-        with Bus(bus, note=note) as client:
-            follow(client, fleet, groups, also=archive.take if archive else None)
-            with serve(listener, fleet, Forecasts(client, groups), lambda: client.connected, archive) as address:
-                if not is_loopback(listener.getsockname()[0]):
-                    note("The page has no login: anyone who can reach this port can see the batteries.")
+        client = Bus(bus, note=note)
+        follow(client, fleet, groups, also=archive.take if archive else None)
+        with serve(listener, fleet, Forecasts(client, groups), lambda: client.connected, archive) as address:
+            if not is_loopback(listener.getsockname()[0]):
+                note("The page has no login: anyone who can reach this port can see the batteries.")
+            if absence := _absence(bus):
+                note(f"Waiting for the broker. {absence}")
                 ready(address)
+                while _absence(bus):
+                    if stop.wait(_RETRY_S):
+                        return
+            with client:
+                if not absence:
+                    ready(address)
                 while not stop.wait(0.5):
                     if archive:
                         archive.maintain()
-            if archive:
-                _catch_up(client)
+                if archive:
+                    _catch_up(client)
+
+
+def _absence(bus: BusSettings) -> str:
+    """Why the broker cannot be reached, or nothing if it can. Raises RefusedError, as waiting would not mend that."""
+    try:
+        probe(bus)
+    except RefusedError:
+        raise
+    except PacktwinError as error:
+        return str(error)
+    return ""
 
 
 @contextmanager

@@ -33,7 +33,7 @@ def replay(
                 time.sleep(min(wait_s, _LONGEST_SLEEP_S))
                 progress("Replaying", start / len(log))
             if log.soc_ref is not None and math.isfinite(log.soc_ref[last]):
-                bus.publish(truth, encode_json({"time_s": log.time_s[last], "soc": log.soc_ref[last]}))
+                bus.publish(truth, encode_json({"time_s": log.time_s[last], "soc": log.soc_ref[last], "source": "log"}))
             published = last + 1
             bus.publish(telemetry, encode_telemetry(samples[start:published], starts_log=start == 0))
             progress("Replaying", published / len(log))

@@ -6,17 +6,21 @@ from bisect import bisect_left, bisect_right
 from collections import deque
 from typing import Any
 
-from packtwin.fleet.events import FAULTS, ListedEvent
+from packtwin.fleet.events import EventList, ListedEvent
 from packtwin.fleet.history import SPANS_S, RecentCurves
+from packtwin.fleet.leaps import Leaps
 from packtwin.fleet.payloads import Fields, fraction, number, soh_source, text
+from twin.bus.faults import faults_in
 from twin.models.model import MAX_SERIES
+from twin.severities import SEVERITIES, WARNING
 
 STALE_AFTER_S = 15.0
 """The silence after which a battery is stale, unless its estimate says: three periods of the slowest profile."""
 MAX_EVENTS = 30
 
 _NODE_STATUSES = ("converging", "ok", "degraded", "stale")
-_TROUBLE = {"stale": 3, "degraded": 2, "unknown": 1, "waiting": 1}  # outranks faults, then events, then misses
+# A parked car is stale too, so that ranks below all that is known to be wrong.
+_TROUBLE = {"critical": 7, "degraded": 6, "warning": 5, "notice": 4, "stale": 3, "unknown": 2, "waiting": 2}
 _STAGES = ("off", "family", "learning", "learned")
 _CAPACITY = ("capacity_ah", "capacity_low_ah", "capacity_high_ah")
 _MOST_OCV_POINTS = 201
@@ -30,7 +34,6 @@ _NUMBERS = (
 )
 _TREND = ("time_s", "soc", "soc_low", "soc_high")
 _TREND_POINTS = 60
-_FAULT_SHOWN_S = 86_400.0  # no event says that a fault has ended
 _NEAR_S = 30.0  # a truth further than this from an estimate says little about it
 _TRUTHS = 64  # the truth is published before its estimate, and can run this far ahead of it
 
@@ -41,12 +44,14 @@ class BatteryView:
     def __init__(self, group: str, name: str, now_s: float, *, curves: bool) -> None:
         self.group, self.name = group, name
         self.heard_s = now_s
-        self.events: deque[ListedEvent] = deque(maxlen=MAX_EVENTS)
+        self.events = EventList(MAX_EVENTS)
+        self._last_event: ListedEvent | None = None
         self._latest: dict[str, float | None] = dict.fromkeys(_FRACTIONS + _NUMBERS)
-        self._status = "waiting"
+        self._status, self._is_degraded = "waiting", False
         self._stale_after_s = STALE_AFTER_S
-        self._answers = self._misses = self._event_count = 0
-        self._faults: dict[str, ListedEvent] = {}
+        self._answers = self._misses = 0
+        self._faults: list[dict[str, Any]] = []
+        self._leaps, self._truth_is_a_logs = Leaps(), False
         self._model = ""
         self._cells: dict[str, Any] | None = None
         self._learning = self._advice = self._soh_source = ""
@@ -62,13 +67,17 @@ class BatteryView:
         self._latest |= {name: number(fields.get(name)) for name in _NUMBERS}
         status = fields.get("status")
         self._status = status if status in _NODE_STATUSES else "unknown"
+        self._is_degraded = "degraded" in (status, fields.get("last_status"))
         self._stale_after_s = number(fields.get("stale_after_s")) or STALE_AFTER_S
         self._learning = fields["learning"] if fields.get("learning") in _STAGES else ""
         self._advice = text(fields.get("learning_advice"))
         self._soh_source = soh_source(fields)
         if self._curves and self._capacity and (time_s := self._latest["time_s"]) is not None:
-            self._curves.add(time_s, [self._latest[name] for name in _CURVES])
-            self._capacity.add(time_s, [*(self._latest[name] for name in _CAPACITY), self._soh_source == "rated"])
+            for believed_s, row in self._leaps.admit(
+                time_s, self._latest | {"guessed": self._soh_source == "rated"}, now_s
+            ):
+                self._curves.add(believed_s, [row[name] for name in _CURVES])
+                self._capacity.add(believed_s, [row[name] for name in (*_CAPACITY, "guessed")])
         if retained or status == "stale":
             # Only here does the node's clock count: a retained estimate may be of any age, and its node long dead.
             if (answered_at_s := number(fields.get("answered_at_s"))) is not None:
@@ -79,8 +88,9 @@ class BatteryView:
         self._misses += fields.get("deadline_met") is False
         return True
 
-    def take_truth(self, time_s: float, soc: float) -> None:
-        """Take the simulator's true state of charge."""
+    def take_truth(self, time_s: float, soc: float, *, is_a_logs: bool = False) -> None:
+        """Take the simulator's true state of charge, or the figure in a log, which may be only a BMS's."""
+        self._truth_is_a_logs = is_a_logs
         self._truths.append((time_s, soc))
         if self._truth_curve is not None:
             self._truth_curve.add(time_s, [soc])
@@ -88,6 +98,19 @@ class BatteryView:
     def take_info(self, fields: Fields) -> None:
         """Take the source's description of the battery."""
         self._model = text(fields.get("model"), 60)
+
+    def take_faults(self, fields: Fields) -> None:
+        """Take the list of what is wrong now."""
+        self._faults = [
+            {
+                "kind": text(fault["kind"], 40),
+                "severity": fault["severity"] if fault["severity"] in SEVERITIES else WARNING,
+                "since_s": number(fault.get("since_s")),
+                "message": text(fault["message"]),
+                "remedy": text(fault["remedy"]),
+            }
+            for fault in faults_in(fields)[:MAX_EVENTS]
+        ]
 
     def take_cells(self, fields: Fields) -> None:
         """Take the estimate of each series stage. Anything but a list of them removes the map."""
@@ -111,18 +134,12 @@ class BatteryView:
     def take_event(self, fields: Fields, now_s: float) -> ListedEvent:
         """Take an event, and return its entry, which a repeat shares with the one before."""
         kind, message = text(fields.get("kind"), 40) or "event", text(fields.get("message"))
-        self._event_count += 1
-        last = self.events[-1] if self.events else None
-        if last and (last.kind, last.message) == (kind, message):
-            last.count, last.heard_s = last.count + 1, now_s
-            return last
-        return self.add_event(ListedEvent(self.group, self.name, kind, message, now_s))
-
-    def add_event(self, event: ListedEvent) -> ListedEvent:
-        """List an event without counting it. The latest fault of each kind outlasts the list."""
-        self.events.append(event)
-        if event.kind in FAULTS:
-            self._faults[event.kind] = event
+        event = self._last_event
+        if event and (event.kind, event.message) == (kind, message):
+            event.count, event.heard_s = event.count + 1, now_s
+        else:
+            event = self._last_event = ListedEvent(self.group, self.name, kind, message, now_s)
+        self.events.put(event)
         return event
 
     def is_silent(self, now_s: float) -> bool:
@@ -132,8 +149,7 @@ class BatteryView:
     def row(self, now_s: float) -> dict[str, Any]:
         """The battery's present state as plain values, with None for what is not known."""
         status = "stale" if self.is_silent(now_s) and self._status != "waiting" else self._status
-        faults = sorted(self._faults.values(), key=lambda fault: -fault.heard_s)
-        faults = [fault for fault in faults if status == "degraded" or now_s - fault.heard_s < _FAULT_SHOWN_S]
+        troubles = (status, "degraded" * self._is_degraded, *(fault["severity"] for fault in self._faults))
         return self._latest | {
             "group": self.group,
             "name": self.name,
@@ -142,23 +158,20 @@ class BatteryView:
             "learning": self._learning,
             "learning_advice": self._advice,
             "soh_source": self._soh_source,
-            "trouble": _TROUBLE.get(status, 0) * 8
-            + bool(faults) * 4
-            + bool(self._event_count) * 2
-            + bool(self._misses),
-            "faults": [fault.row(now_s) for fault in faults],
+            "degraded": self._is_degraded,
+            "trouble": max(bool(self._misses), *(_TROUBLE.get(trouble, 0) for trouble in troubles)),
+            "faults": self._faults,
             "truth": self._truth(),
+            "truth_name": "Log's SoC" if self._truth_is_a_logs else "Truth",
             "answers": self._answers,
             "misses": self._misses,
-            "events": self._event_count,
             "silent_s": round(now_s - self.heard_s, 1),
         }
 
     def detail(self, now_s: float, span_s: int) -> dict[str, Any]:
         """The curves over a span, the capacity over all time, the learned curve, the cells, and the latest events."""
-        events = [event.row(now_s) for event in reversed(self.events)]
         learned = {"ocv": self._ocv, "capacity": self._capacity.columns(math.inf) if self._capacity else {}}
-        return {"cells": self._cells, "events": events, **learned, **self._curves_over(span_s)}
+        return {"cells": self._cells, "events": self.events.rows(now_s), **learned, **self._curves_over(span_s)}
 
     def trend(self) -> dict[str, Any]:
         """The state of charge and its truth over the longest span, in few points."""

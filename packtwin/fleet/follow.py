@@ -7,7 +7,7 @@ from packtwin.fleet.view import FleetView, Report
 from twin.bus import topics
 from twin.bus.client import Bus, Message
 
-_KINDS = ("info", "soc", "cells", "curve", "truth", "event")
+_KINDS = ("info", "soc", "cells", "curve", "truth", "event", "faults")
 
 
 def follow(

@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 _STYLES = {"ok": "green", "converging": "blue", "degraded": "yellow"}
 _GAUGE_WIDTH = 12
-_NAME_WIDTH = 24
+_NAME_WIDTH, _KIND_WIDTH = 24, 18
 _EVENT_LINES = 4
 _LIVE_PERIOD_S = 0.25
 _PLAIN_PERIOD_S = 5.0
@@ -47,6 +47,20 @@ def _title(row: Row) -> str:
     return title if len(title) <= _NAME_WIDTH else f"{title[:10]}…{title[11 - _NAME_WIDTH :]}"
 
 
+def _status(row: Row) -> Text:
+    if row["status"] == "stale" and row["degraded"]:
+        return Text("stale, degraded", _STYLES["degraded"])
+    return Text(row["status"], _STYLES.get(row["status"], "dim"))
+
+
+def _faults(row: Row) -> Text:
+    """The most urgent, which comes first."""
+    if not (faults := row["faults"]):
+        return Text()
+    more = f" +{len(faults) - 1}" if len(faults) > 1 else ""
+    return Text(faults[0]["kind"][:_KIND_WIDTH] + more, "red" if faults[0]["severity"] == "critical" else "yellow")
+
+
 def _gauge(row: Row) -> str | Text:
     if row["soc"] is None:
         return ""
@@ -57,6 +71,10 @@ def _gauge(row: Row) -> str | Text:
 def _interval(row: Row) -> str:
     low, high = row["soc_low"], row["soc_high"]
     return "" if low is None or high is None else f"{100 * low:.1f} to {100 * high:.1f}"
+
+
+def _reference(name: str) -> Callable[[Row], str]:
+    return lambda row: _figure("truth", ".1f", 100)(row) if row["truth_name"] == name else ""
 
 
 def _error(row: Row) -> str:
@@ -79,11 +97,13 @@ def _learned(row: Row) -> str:
 
 _COLUMNS = (
     _TableColumn("Battery", _title, 0, "left"),
-    _TableColumn("Status", lambda row: Text(row["status"], _STYLES.get(row["status"], "dim")), 2, "left"),
+    _TableColumn("Status", _status, 2, "left"),
+    _TableColumn("Faults", _faults, 3, "left"),
     _TableColumn("", _gauge, 9, "left"),
     _TableColumn("SoC %", lambda row: Text(_figure("soc", ".1f", 100)(row), "bold"), 1),
     _TableColumn("90 % interval", _interval, 4),
-    _TableColumn("Truth %", _figure("truth", ".1f", 100), 3),
+    _TableColumn("Truth %", _reference("Truth"), 3),
+    _TableColumn("Log's %", _reference("Log's SoC"), 3),
     _TableColumn("Error", _error, 5),
     _TableColumn("BMS %", _figure("bms_soc", ".1f", 100), 3),
     _TableColumn("Learned", _learned, 5),
@@ -104,7 +124,8 @@ def render(overview: dict[str, Any], caption: str, width: int, height: float = m
     """The fleet within so many columns and lines. Where not all batteries fit, those in trouble come first."""
     rows = sorted(overview["batteries"], key=_natural_order)
     above = [Text(caption), Text(_totals(overview), "dim")]
-    below = [_event_line(event) for event in overview["events"][:_EVENT_LINES]]
+    newest = sorted(overview["events"], key=lambda event: event["age_s"])[:_EVENT_LINES]
+    below = [_event_line(event) for event in newest]
     room = max(1, height - len(above) - len(below) - 4)  # a gap, the heading, its rule, and the cursor's line
     if len(rows) > room:
         shown = max(1, int(room) - 1)

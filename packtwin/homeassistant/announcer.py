@@ -14,14 +14,18 @@ from packtwin.homeassistant.discovery import (
     STATUS_TOPIC,
     availability_topic,
     configurations,
+    problem_state,
+    problem_topic,
     state_topic,
 )
 from twin.bus.client import Bus, BusSettings, Message
+from twin.bus.faults import decode_faults
 from twin.bus.messages import Sync, decode_map, encode_json
 from twin.bus.topics import Address, parse, topic_filter
 from twin.errors import PacktwinError
 
 MAX_BATTERIES = 1000
+_MOST_FAULTY = 10 * MAX_BATTERIES  # a battery's faults may come before its estimate
 _STALE_AFTER_S = 60.0  # for an answer that does not say
 _REPEAT_S = EXPIRES_AFTER_S / 6
 _LAST_WILL_S = 60.0  # by then the broker has given up an earlier connection of ours, and has published its will
@@ -33,10 +37,11 @@ class _Battery:
     current_until_s: float
     available: bool | None = None
     stated_s: float = -math.inf
+    stated_faults: bytes | None = None
 
 
 class Announcer:
-    """Enter `home`, its connection to Home Assistant's broker, pass `soc` messages to `hear`, and keep calling `step`.
+    """Enter `home`, its connection to Home Assistant's broker, pass messages to `hear`, and keep calling `step`.
 
     With `forward`, for a broker other than the bus's, each `soc` topic is copied there too.
     """
@@ -53,6 +58,7 @@ class Announcer:
         self._prefix, self._note, self._forward, self._clock = discovery_prefix, note, forward, clock
         self._batteries: dict[Address, _Battery] = {}
         self._heard: dict[Address, Message] = {}
+        self._faults: dict[Address, bytes] = {}  # by the address of the battery's `soc`
         self._heard_lock = threading.Lock()
         self._repeat_all = threading.Event()
         self._told_of_limit = self._hears_status = False
@@ -61,7 +67,7 @@ class Announcer:
         self.home.subscribe(f"{discovery_prefix}/status", self._hear_birth)
 
     def hear(self, message: Message) -> None:
-        """Keep a battery's latest `soc` message for the next step. Any thread may call it."""
+        """Keep a battery's latest `soc` or `faults` message for the next step. Any thread may call it."""
         if address := parse(message.topic):
             with self._heard_lock:
                 self._heard[address] = message
@@ -89,7 +95,10 @@ class Announcer:
             heard, self._heard = self._heard, {}
         known = list(self._batteries)
         for address, message in heard.items():
-            self._take(address, message)
+            if address.kind == "soc":
+                self._take(address, message)
+            elif (of_soc := address._replace(kind="soc")) in self._batteries or len(self._faults) < _MOST_FAULTY:
+                self._faults[of_soc] = message.payload
         if repeat:
             for address in filter(self._batteries.__contains__, known):
                 self._announce(address)
@@ -98,6 +107,10 @@ class Announcer:
             if available and abs(self._clock() - battery.stated_s) >= _REPEAT_S:
                 battery.stated_s = self._clock()
                 self.home.publish(state_topic(address.group, address.battery), battery.answer.payload, qos=0)
+            if (faults := self._faults.get(address, b"")) != battery.stated_faults:
+                battery.stated_faults = faults
+                state = encode_json(problem_state(decode_faults(faults)))
+                self._keep(problem_topic(address.group, address.battery), state)
             if available != battery.available:
                 battery.available = available
                 self._keep(availability_topic(address.group, address.battery), "online" if available else "offline")
@@ -155,7 +168,7 @@ class Announcer:
         for topic, configuration in configurations(self._prefix, address.group, address.battery).items():
             self._keep(topic, encode_json(configuration))
         battery = self._batteries[address]
-        battery.available, battery.stated_s = None, -math.inf
+        battery.available, battery.stated_s, battery.stated_faults = None, -math.inf, None
         self._pass_on(battery.answer)
 
     def _remove(self, address: Address) -> None:
@@ -163,6 +176,8 @@ class Announcer:
             for topic in configurations(self._prefix, address.group, address.battery):
                 self._keep(topic, b"")
             self._keep(availability_topic(address.group, address.battery), b"")
+            self._keep(problem_topic(address.group, address.battery), b"")
+            self._faults.pop(address, None)
             self._pass_on(battery.answer._replace(payload=b""))
             self._note(f"Removed {address.group}/{address.battery}.")
 

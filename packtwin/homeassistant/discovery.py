@@ -5,11 +5,13 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from twin.bus.topics import topic
+from twin.severities import NOTICE
 
 STATUS_TOPIC = "packtwin/homeassistant/status"
 """Whether the announcer is running: its last will makes every battery unavailable."""
 EXPIRES_AFTER_S = 60
 """Home Assistant itself drops a state that is this old. After a power cut, no last will tells it to."""
+_MOST_FAULTS = 10  # Home Assistant stores no attributes of over 16 kB
 
 
 class _Sensor(NamedTuple):
@@ -27,6 +29,7 @@ class _Sensor(NamedTuple):
 
 _DIAGNOSTIC = {"entity_category": "diagnostic"}
 _OPTIONAL = _DIAGNOSTIC | {"enabled_by_default": False}  # most loggers announce these themselves
+_COUNTER = {"state_class": "total_increasing"}  # which its energy page needs
 _HEALTH = {"icon": "mdi:battery-heart-variant"}
 # Home Assistant keeps statistics of a sensor for years, so a guess is left unknown. An older node names no source.
 _IS_NO_GUESS = " and value_json.soh_source | default('') != 'rated'"
@@ -44,6 +47,8 @@ _SENSORS = (
     _Sensor("deliverable_wh", "Deliverable energy", "Wh", "energy_storage"),
     _Sensor("discharge_limit_w", "Discharge power limit", "W", "power"),
     _Sensor("charge_limit_w", "Charge power limit", "W", "power"),
+    _Sensor("charged_wh", "Energy charged", "kWh", "energy", 0.001, 3, _COUNTER),
+    _Sensor("discharged_wh", "Energy discharged", "kWh", "energy", 0.001, 3, _COUNTER),
     _Sensor("soc_low", "State of charge at least", "%", None, 100, 0, _DIAGNOSTIC),
     _Sensor("soc_high", "State of charge at most", "%", None, 100, 0, _DIAGNOSTIC),
     _Sensor("current_a", "Current", "A", "current", 1, 1, _OPTIONAL),
@@ -63,6 +68,11 @@ _SOURCE = {
     "value_template": f"{{{{ {_SOURCES}.get(value_json.soh_source | default('') | string) "
     "if value_json is defined else None }}",
 } | _HEALTH
+_PROBLEM = {
+    "name": "Problem",
+    "device_class": "problem",
+    "value_template": "{{ value_json.problem if value_json is defined else None }}",
+}
 _BUTTON = {"name": "Mark as full", "payload_press": '{"soc": 1}', "qos": 1, "icon": "mdi:battery-sync"}
 
 
@@ -74,6 +84,20 @@ def availability_topic(group: str, battery: str) -> str:
 def state_topic(group: str, battery: str) -> str:
     """Where a battery's answer is repeated while it is current. It is not retained, or it would seem new at a start."""
     return f"packtwin/homeassistant/{group}/{battery}/state"
+
+
+def problem_topic(group: str, battery: str) -> str:
+    """Where a battery's `problem_state` is retained."""
+    return f"packtwin/homeassistant/{group}/{battery}/problem"
+
+
+def problem_state(faults: list[dict[str, Any]]) -> dict[str, Any]:
+    """The problem entity's state and attributes. A mere notice does not turn it on."""
+    return {
+        "problem": "ON" if any(fault["severity"] != NOTICE for fault in faults) else "OFF",
+        "summary": " ".join(f"{fault['message']} {fault['remedy']}" for fault in faults[:_MOST_FAULTS]),
+        "faults": faults[:_MOST_FAULTS],
+    }
 
 
 def configurations(discovery_prefix: str, group: str, battery: str) -> dict[str, dict[str, Any]]:
@@ -94,8 +118,11 @@ def configurations(discovery_prefix: str, group: str, battery: str) -> dict[str,
     reading = {"state_topic": state_topic(group, battery), "expire_after": EXPIRES_AFTER_S}
     entities = [("sensor", field, sensor | reading) for field, sensor in sensors.items()]
     entities.append(("button", "sync", _BUTTON | {"command_topic": topic(group, battery, "sync")}))
+    # A parked van's weak cell is still weak, so this one stays available while the battery is silent.
+    problem = dict.fromkeys(("state_topic", "json_attributes_topic"), problem_topic(group, battery))
+    entities.append(("binary_sensor", "problem", _PROBLEM | problem | {"availability": [{"topic": STATUS_TOPIC}]}))
     return {
-        f"{discovery_prefix}/{kind}/{device_id}/{name}/config": entity | {"unique_id": f"{device_id}-{name}"} | shared
+        f"{discovery_prefix}/{kind}/{device_id}/{name}/config": shared | entity | {"unique_id": f"{device_id}-{name}"}
         for kind, name, entity in entities
     }
 

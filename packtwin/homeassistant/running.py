@@ -29,7 +29,8 @@ def run_announcer(
     prefix = discovery_prefix.removesuffix("/")
     if not prefix or not prefix.isprintable() or "+" in prefix or "#" in prefix:
         raise PacktwinError(f"--discovery-prefix {prefix!r:.60} must be a topic without wildcards.")
-    filters = [topic_filter("soc", group) for group in dict.fromkeys(groups)] or [topic_filter("soc")]
+    chosen: list[str | None] = [*dict.fromkeys(groups)]
+    filters = [topic_filter(kind, group) for group in chosen or [None] for kind in ("faults", "soc")]
     forward = home is not None and home.url != broker.url
     announcer = Announcer(home or broker, prefix, note, forward=forward)
     with contextlib.ExitStack() as stack:

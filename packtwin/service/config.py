@@ -3,10 +3,10 @@
 import os
 from collections import Counter
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import platformdirs
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, HttpUrl, model_validator
 
 from packtwin.bridges.settings import BatteryKeys, BridgeSettings
 from packtwin.broker.listener import LOOPBACK, Listener, is_loopback
@@ -74,6 +74,21 @@ class HomeAssistant(_ConfigTable):
     discovery_prefix: str = DISCOVERY_PREFIX
 
 
+class WebhookTable(_ConfigTable):
+    """What is called when a fault begins or ends."""
+
+    url: HttpUrl
+    token_file: Path | None = None
+    """Its first line is sent as a bearer token."""
+    severity: Literal["notice", "warning", "critical"] = "warning"
+
+    @model_validator(mode="after")
+    def _has_no_login(self) -> Self:
+        if self.url.username or self.url.password:
+            raise ValueError("a login does not belong in the url. Name a file that holds a token as token_file")
+        return self
+
+
 class BatteryTable(BatteryKeys):
     """One battery. Without a `bridge`, its logger publishes packtwin's telemetry itself."""
 
@@ -108,6 +123,7 @@ class Document(Login):
     own_broker: OwnBroker | None = None
     dashboard: Dashboard | None = None
     homeassistant: HomeAssistant | None = None
+    webhook: WebhookTable | None = None
     battery: list[BatteryTable] = Field(default_factory=list)
 
     @model_validator(mode="before")
@@ -146,6 +162,10 @@ class Config:
             self.listener = None if document.broker else _listener(document.own_broker or OwnBroker(), folder)
             password = os.environ.get("PACKTWIN_PASSWORD") if document.username else None
             self.bus = document.settings(folder, _nearby_url(self.listener), password)
+            token_file = document.webhook and document.webhook.token_file
+            self.webhook_token = read_password(_within(folder, token_file)) if token_file else None
+            if self.webhook_token and not (self.webhook_token.isascii() and self.webhook_token.isprintable()):
+                raise PacktwinError(f"{token_file}: a token can hold only printable ASCII.")
             for battery in (battery for battery in document.battery if battery.bridge):
                 place = f"battery {battery.id}: "
                 source = battery.source.settings(folder, "") if battery.source else None

@@ -16,7 +16,7 @@ _Value = TypeVar("_Value")
 _CLEAR_CURRENT_A = 1.0  # the owner can tell whether so much is flowing in or out
 _ORDER = (
     "id bridge prefix device entities invert_current model series capacity_ah full_v empty_v learn "
-    "reserve_soc min_v max_v"
+    "reserve_soc min_v max_v min_cell_v max_cell_v min_temperature_c max_temperature_c min_charging_c"
 )
 
 

@@ -16,6 +16,7 @@ from packtwin.homeassistant.running import run_announcer
 from packtwin.service.config import BatteryTable, Config
 from packtwin.service.parts import Part, run_parts
 from packtwin.service.warming import compile_apart
+from packtwin.service.webhook import Webhook
 from twin.bus.client import Bus, BusSettings
 from twin.bus.connection import probe
 from twin.bus.topics import topic
@@ -86,6 +87,13 @@ def _stages(config: Config, note: Note) -> list[list[Part]]:
     if home := document.homeassistant:
         announce = functools.partial(run_announcer, bus, note=note, discovery_prefix=home.discovery_prefix)
         viewers.append(Part("link to Home Assistant", announce, note, listening))
+    if hook := document.webhook:
+
+        def call(stop: threading.Event) -> None:
+            webhook = Webhook(str(hook.url), config.webhook_token, hook.severity, config.state_dir, note)
+            webhook.run(bus, [battery.group for battery in document.battery], stop)
+
+        viewers.append(Part("webhook", call, note, listening))
     node = Part("node", functools.partial(_estimate, config, online, note), note, listening)
     # A sample that is sent before the node has subscribed would be lost.
     sources = [

@@ -27,6 +27,11 @@ _COMMENTS = {
     "reserve_soc": "where a discharge stops, from 0 to 1",
     "min_v": "the whole battery's lowest voltage",
     "max_v": "and its highest",
+    "min_cell_v": "a cell below this is a fault",
+    "max_cell_v": "a cell above this is a fault",
+    "min_temperature_c": "a temperature below this is a fault",
+    "max_temperature_c": "a temperature above this is a fault",
+    "min_charging_c": "charging below this temperature is a fault",
 }
 _COMMENT_COLUMN = 36
 

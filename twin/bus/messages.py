@@ -109,10 +109,17 @@ class Info(StrictMessage):
     reserve_soc: float | None = Field(default=None, ge=0, le=1)
     min_v: float | None = Field(default=None, gt=0, le=1e7)
     max_v: float | None = Field(default=None, gt=0, le=1e7)
+    min_cell_v: float | None = Field(default=None, gt=0, le=1e7)
+    max_cell_v: float | None = Field(default=None, gt=0, le=1e7)
+    min_temperature_c: float | None = Field(default=None, ge=-100, le=200)
+    max_temperature_c: float | None = Field(default=None, ge=-100, le=200)
+    min_charging_c: float | None = Field(default=None, ge=-100, le=200)
 
     def without_stops(self) -> Self:
         """What the battery is, apart from where its owner stops it."""
-        return self.model_copy(update={"reserve_soc": None, "min_v": None, "max_v": None})
+        return self.model_copy(
+            update={key: None for key in Info.model_fields if key.startswith(("reserve", "min", "max"))}
+        )
 
     @field_validator("series", mode="before")
     @classmethod
@@ -130,8 +137,10 @@ class Info(StrictMessage):
     def _check_order(self) -> Self:
         if self.full_v and self.empty_v and self.full_v <= self.empty_v:
             raise ValueError("full_v must be above empty_v")
-        if self.max_v and self.min_v and self.max_v <= self.min_v:
-            raise ValueError("min_v must be below max_v")
+        for quantity in ("v", "cell_v", "temperature_c"):
+            low, high = getattr(self, f"min_{quantity}"), getattr(self, f"max_{quantity}")
+            if low is not None and high is not None and high <= low:
+                raise ValueError(f"min_{quantity} must be below max_{quantity}")
         return self
 
 

@@ -131,9 +131,10 @@ class Archive:
                     fleet.take(Report(*key, kind, fields, retained=True))
                 if track.estimate is not None:
                     stale = {"status": "stale", "answered_at_s": track.timeline.heard_at_s}
+                    stale["last_status"] = track.estimate.get("last_status", track.estimate.get("status"))
                     fleet.take(Report(*key, "soc", track.estimate | stale, retained=True))
                 from_s = (track.timeline.latest_s or track.timeline.heard_at_s) - _RECALLED_EVENTS_S
-                recent += [(key, event) for event in (tables.events(file, key, from_s) + track.events)[-30:]]
+                recent += [(key, event) for event in (tables.events(file, key, from_s) + track.events)[-300:]]
             for key, event in sorted(recent, key=lambda pair: pair[1].heard_at_s):
                 age_s = max(0.0, self._clock() - event.heard_at_s)
                 fleet.recall_event(*key, event.kind, event.message, event.repeats, age_s)

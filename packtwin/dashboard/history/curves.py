@@ -40,17 +40,21 @@ def detail(fleet: FleetView, archive: Archive, key: Key, span_s: int) -> dict[st
     age_s = max(0.0, end_s - coarse["first_s"][0])
     shown_s = min(span_s, age_s)
     rows, slot_s = _thinned(archive, key, end_s, shown_s)
-    curves = _curves(rows)
+    curves, means_until_s = _curves(rows), None
     if shown_s <= _LIVE_S:
         recent = (fleet.detail(*key, min(span_s, _LIVE_S)) or live)["curves"]
         recent = _from(recent, bisect_left(recent["time_s"], unbroken_from_s))
         recent["time_s"] = [timeline.place(time_s) for time_s in recent["time_s"]]
         curves, slot_s = _spliced(rows, recent), 0
+        if "gap_s" in curves:  # which only summaries have
+            means = [time_s for time_s, gap_s in zip(curves["time_s"], curves["gap_s"], strict=True) if gap_s >= 0]
+            means_until_s = max(means, default=None)
     live["truth"]["time_s"] = [timeline.place(time_s) for time_s in live["truth"]["time_s"]]
     capacity = _curves(_thinned(archive, key, end_s, age_s)[0], breaks=False)
     return live | {
         "curves": curves,
         "slot_s": slot_s,
+        "means_until_s": means_until_s,
         "capacity": {name: capacity[name] for name in _CAPACITY},
         "events": _event_rows(key, archive.events(key, end_s - span_s)),
     }
@@ -91,7 +95,7 @@ def _from(curves: Curves, start: int) -> Curves:
 
 
 def _event_rows(key: Key, events: list[PastEvent]) -> list[dict[str, Any]]:
-    """The newest first. Of too many, each kind's newest and the faults are the last to go."""
+    """The faults and then the rest, the last heard first. Of too many, each kind's newest and the faults stay."""
     newest = {event.kind: event for event in events}
     ranked = sorted(events, key=lambda event: (newest[event.kind] is event, event.kind in FAULTS, event.time_s))
     return [
@@ -99,5 +103,7 @@ def _event_rows(key: Key, events: list[PastEvent]) -> list[dict[str, Any]]:
             max(time.time(), event.heard_at_s)
         )
         | {"time_s": event.time_s}
-        for event in sorted(ranked[-_MOST_EVENTS:], reverse=True)
+        for event in sorted(
+            ranked[-_MOST_EVENTS:], key=lambda event: (event.kind in FAULTS, event.heard_at_s, event.time_s)
+        )[::-1]
     ]

@@ -10,7 +10,7 @@ import numpy as np
 from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.summaries import Summaries, columns, health_columns, unpack
 from packtwin.dashboard.history.tables import COARSEST_S, KEPT, Key
-from packtwin.dashboard.history.timeline import is_date
+from packtwin.fleet.leaps import is_date
 from twin.logs.writing import header_line, row_blocks
 
 

@@ -3,15 +3,12 @@
 from dataclasses import dataclass, field
 from statistics import median_low
 
+from packtwin.fleet.leaps import is_date
+
 _SHORTEST_GAP_S = 60.0
 _GAP_PACES = 3.0
 _LATE_S = 60.0  # a clock that goes back further has started again
 _PACES = 5
-
-
-def is_date(time_s: float) -> bool:
-    """Whether a time is taken for Unix time: 2001 to 2286, as on the page."""
-    return 1e9 < time_s < 1e10
 
 
 @dataclass

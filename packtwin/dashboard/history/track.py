@@ -22,8 +22,10 @@ from packtwin.dashboard.history.summaries import (
     unpack,
 )
 from packtwin.dashboard.history.timeline import Timeline
+from packtwin.fleet.leaps import Leaps
 from packtwin.fleet.payloads import Fields, fraction, number, soh_source, text
 from packtwin.fleet.view import Report
+from twin.bus.faults import faults_in, identity
 
 MINUTE_S = 60
 
@@ -49,7 +51,7 @@ class PastEvent(NamedTuple):
 
 
 class OpenHistory:
-    """`messages` holds the latest `info`, `cells` and `curve` until they are filed. None stands for a cleared one."""
+    """`messages` holds the latest message of each other kind until it is filed. None stands for a cleared one."""
 
     def __init__(self) -> None:
         self.timeline = Timeline()
@@ -61,24 +63,35 @@ class OpenHistory:
         """The battery's time since which this process has heard it on one clock and with no gap."""
         self._minutes = unpack()
         self._loose = array("d")
+        self._standing: list[str] | None = None
+        self._faults_have_changed = False
+        self._leaps: Leaps | None = None
+        self._undated: list[PastEvent] = []  # they wait for the first estimate to show the battery's clock
 
     def take(self, report: Report, now_s: float) -> None:
         """Take a message that arrived at this Unix time."""
         kind, fields = report.kind, report.fields
         self.unsaved = True
-        self.listed |= fields is not None
+        self.listed |= fields is not None and kind != "faults"
         if kind == "soc" and fields is None:
             self.listed, self.estimate = False, None
-            self.messages = dict.fromkeys(("info", "cells", "curve"))
+            self.messages = dict.fromkeys(("info", "cells", "curve", "faults"))
         elif kind == "soc" and fields is not None:
             self._take_estimate(fields, now_s, repeated=report.retained or fields.get("status") == "stale")
         elif kind == "event" and fields is not None:
             times_s = (number(fields.get("time_s")), self.timeline.clock_s, now_s)
             time_s = self.timeline.place(next(time_s for time_s in times_s if time_s is not None))
             said = text(fields.get("kind"), 40) or "event", text(fields.get("message"))
-            self.events = [*self.events[1 - _MOST_EVENTS :], PastEvent(time_s, *said, 1, now_s)]
+            event = PastEvent(time_s, *said, 1, now_s)
+            if said[0] == "cold_start" and times_s[0] is None:
+                self._undated = [event]
+            else:
+                self.events = [*self.events[1 - _MOST_EVENTS :], event]
         else:
             self.messages[kind] = fields
+        if kind == "faults":  # their figures wait like the cells, but not their beginnings and ends
+            standing, self._standing = self._standing, [identity(fault) for fault in faults_in(fields or {})]
+            self._faults_have_changed |= standing != self._standing
 
     def minutes(self) -> Summaries:
         """A summary of each minute that is not yet filed."""
@@ -93,12 +106,14 @@ class OpenHistory:
         return (
             (waiting and len(self.minutes()) >= _FILE_AT_MINUTES)
             or len(self.events) >= _FILE_AT_EVENTS
-            or bool(self.messages.keys() - {"cells"})
+            or bool(self.messages.keys() - {"cells", "faults"})
+            or self._faults_have_changed
         )
 
     def mark_filed(self) -> None:
         """Forget what the tables now hold."""
         self._minutes, self._loose, self.events, self.messages = unpack(), array("d"), [], {}
+        self._faults_have_changed = False
 
     def follow_on(self, earlier: "OpenHistory") -> None:
         """Take over what an earlier run left unfiled."""
@@ -136,10 +151,17 @@ class OpenHistory:
             return
         if repeated:
             now_s = min(now_s, number(fields.get("answered_at_s")) or now_s)
-        shift_s = timeline.shift_s
+        self._leaps = self._leaps or Leaps(timeline.clock_s, timeline.heard_at_s)
+        for believed_s, believed in self._leaps.admit(time_s, fields, now_s):
+            self._add(believed_s, believed, now_s)
+
+    def _add(self, time_s: float, fields: Fields, now_s: float) -> None:
+        timeline, shift_s = self.timeline, self.timeline.shift_s
         weight_s, gap_s = timeline.advance(time_s, now_s, number(fields.get("stale_after_s")) or 0.0)
         if gap_s or timeline.shift_s != shift_s or time_s < self.unbroken_from_s:
             self.unbroken_from_s = time_s
+        if self._undated:
+            self.events.append(self._undated.pop()._replace(time_s=timeline.place(time_s)))
         values = [(fraction if name in _FRACTIONS else number)(fields.get(name)) for name in QUANTITIES[:-1]]
         self._loose.extend([timeline.place(time_s), weight_s, gap_s, *(math.nan if v is None else v for v in values)])
         self._loose.extend([fields.get("status") == "degraded", SOURCES.index(soh_source(fields))])

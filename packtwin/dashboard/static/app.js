@@ -6,6 +6,7 @@ import { showBattery } from "./battery.js";
 import { byId, choice, setText } from "./dom.js";
 import { showFleet } from "./fleet.js";
 import { address, counted, known, title } from "./format.js";
+import { keep } from "./settings.js";
 
 const SHORTEST_REST_MS = 500;
 const LONGEST_REST_MS = 2000;
@@ -44,7 +45,7 @@ async function refresh() {
     fleet = answers[0];
     drawFleet();
     showKept(named);
-    if (named) showBattery(named, answers[1]);
+    if (named) showBattery(named, answers[1], "not on the bus");
     showAhead(known(answers[1]?.battery.soc) ? named : null);
   } finally {
     // Rest for longer than the work took, so that a slow device stays responsive. A hidden tab asks nothing.
@@ -84,8 +85,7 @@ function noticeOf(state) {
     const shown = counted(state.batteries.length, "battery", "batteries");
     return `The view is full at ${shown}. Start the dashboard with --group to see the others.`;
   }
-  const estimating = state.answers_per_s > 0 || state.nodes.some((node) => node.online);
-  return estimating ? "" : "No node is online, so nothing is being estimated. Start one with: packtwin node";
+  return state.estimating ? "" : "No node is online, so nothing is being estimated. Start one with: packtwin node";
 }
 
 function route() {
@@ -94,12 +94,21 @@ function route() {
   byId("battery").hidden = !named;
   byId("all").hidden = !named;
   document.title = named ? `${title(named)} · packtwin` : "packtwin";
-  if (named) scrollTo(0, 0);
+  const left = document.querySelector('.card[aria-current="true"]');
+  drawFleet();
+  if (named) {
+    // Until the server answers, which it may not, only what is known of this battery is shown.
+    const battery = fleet?.batteries.find((each) => address(each) === address(named));
+    showBattery(named, battery && { battery }, "");
+    showAhead(null);
+    scrollTo(0, 0);
+    document.querySelector("h1").focus({ preventScroll: true });
+  } else left?.focus();
   refresh();
 }
 
-byId("find").addEventListener("input", drawFleet);
-byId("order").addEventListener("change", drawFleet);
+keep(byId("find"), drawFleet);
+keep(byId("order"), drawFleet);
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 addEventListener("hashchange", route);
 addEventListener("resize", () => opened() && refresh());

@@ -10,15 +10,15 @@ import { showLearning } from "./learning.js";
 const { known, measured, percent, points, withUnit } = format;
 const NOTHING = { curves: { time_s: [] }, truth: { time_s: [] }, cells: null, events: [], ocv: null, capacity: {} };
 
-/** Show a battery. Without `found`, the bus has not mentioned one of that name. */
-export function showBattery(named, found) {
-  const battery = found?.battery ?? { ...named, status: "not on the bus" };
-  const { curves, truth, cells, events, ocv, capacity, slot_s } = found ?? NOTHING;
+/** Show a battery. What is not `found` is left empty, and without even a row its status is `otherwise`. */
+export function showBattery(named, found, otherwise) {
+  const battery = found?.battery ?? { ...named, status: otherwise };
+  const { curves, truth, cells, events, ocv, capacity, slot_s, means_until_s } = { ...NOTHING, ...found };
   const headline = document.querySelector(".headline");
   headline.dataset.status = battery.status;
   show(headline, {
     name: format.title(battery),
-    status: battery.status,
+    status: format.statusOf(battery),
     about: about(battery),
     soc: points(battery.soc),
     interval: known(battery.soc_low) ? `90 % interval ${points(battery.soc_low)} to ${percent(battery.soc_high)}` : "",
@@ -29,25 +29,37 @@ export function showBattery(named, found) {
   });
   showFaults(battery);
   const slot = slot_s === 86_400 ? "a day" : format.duration(slot_s).replace(" 0 min", "");
-  setText(byId("thinning"), slot_s ? `Each point is the mean of ${slot}. The shading spans all intervals and extremes in it.` : "");
+  const older = known(means_until_s) ? "The older points are saved means of a minute each." : "";
+  setText(byId("thinning"), slot_s ? `Each point is the mean of ${slot}. The shading spans all intervals and extremes in it.` : older);
   setText(document.querySelector("#legend .band"), slot_s ? "Range of the 90 % intervals" : "90 % interval");
   showCells(cells, battery.soh_source ?? "");
   showEvents(byId("events"), events, { named: false });
-  showChart(curves, truth, events);
+  showChart(curves, truth, events, battery.truth_name ?? "Truth");
   showLearning(battery, ocv, capacity);
 }
 
-function showFaults({ status, faults = [] }) {
-  const degraded = status === "degraded";
+function showFaults({ degraded, time_s, faults = [] }) {
   const cause = faults.length ? "" : " A reading may be missing or impossible, or outside what the model knows.";
   byId("faults").hidden = !degraded && faults.length === 0;
-  show(byId("faults"), { verdict: degraded ? `Degraded: do not rely on this estimate.${cause}` : "Faults in the last day" });
-  showEvents(byId("faults").querySelector("ul"), faults, { named: false });
+  show(byId("faults"), { verdict: degraded ? `Degraded: do not rely on this estimate.${cause}` : "Needs attention" });
+  showList(byId("faults").querySelector("ul"), "fault", faults, (item, { kind, severity, since_s, message, remedy }) => {
+    item.classList.toggle("critical", severity === "critical");
+    show(item, { kind: format.spelt(kind), since: format.joined(severity, since(since_s, time_s)), message, remedy });
+  });
+}
+
+/** By the date if the battery's clock is Unix time, and otherwise by how far that clock has run since. */
+function since(since_s, time_s) {
+  if (1e9 < since_s && since_s < 1e10) {
+    return `since ${new Date(1000 * since_s).toLocaleString("en", { dateStyle: "medium", timeStyle: "short", hourCycle: "h23" })}`;
+  }
+  return known(since_s) && time_s >= since_s && `for ${format.duration(time_s - since_s)}`;
 }
 
 function about({ model, samples, status, silent_s }) {
   return format.joined(
     status === "stale" && known(silent_s) && `silent for ${format.duration(silent_s)}`,
+    status === "converging" && "the charge is still rough, and narrows with use",
     model,
     known(samples) && format.counted(samples, "sample"),
   );

@@ -1,6 +1,6 @@
 // The map of a battery's series stages, shaded by charge or by capacity.
 
-import { byId, choice, setText, show, showList } from "./dom.js";
+import { byId, choice, moved, setText, show, showList } from "./dom.js";
 import { joined, known, measured, percent, socRange } from "./format.js";
 
 const map = byId("cells");
@@ -11,6 +11,14 @@ let pointedAt = null;
 
 map.addEventListener("pointerover", ({ target }) => point([...map.children].indexOf(target)));
 map.addEventListener("pointerleave", ({ pointerType }) => pointerType === "mouse" && point(-1));
+map.addEventListener("blur", () => point(-1));
+map.addEventListener("focus", () => map.matches(":focus-visible") && point(Math.max(0, shown?.weakest_cell - 1) || 0));
+map.addEventListener("keydown", (event) => {
+  const place = moved(event, pointedAt ?? 0, map.children.length, across(map.children.length));
+  if (place === null) return;
+  event.preventDefault();
+  point(place);
+});
 
 /** A cell's capacity is a share of the battery's, and no surer. */
 const capacity = (ah) => `${{ rated: "a guess of ", curve: "about " }[source] ?? ""}${measured(ah, "Ah")}`;
@@ -28,10 +36,13 @@ export function showCells(cells, sohSource = source) {
   const full = byCharge ? 1 : Math.max(1e-9, ...numbers);
   const [floor, ceiling] = socRange(numbers.map((value) => value / full)).map((limit) => limit * full);
 
+  map.tabIndex = cells ? 0 : -1;
+  byId("cell-note").setAttribute("aria-live", map === document.activeElement ? "polite" : "off");
   map.classList.toggle("many", values.length > 240);
   map.style.setProperty("--across", across(values.length));
   showList(map, "cell", values, (cell, value, index) => {
     cell.classList.toggle("unknown", !known(value));
+    cell.classList.toggle("chosen", index === pointedAt);
     cell.classList.toggle("weakest", index + 1 === cells.weakest_cell);
     cell.style.setProperty("--share", `${Math.round((100 * (value - floor)) / (ceiling - floor)) || 0}%`);
   });

@@ -1,7 +1,7 @@
 // A battery's curves on one time axis.
 
 import { numberAxis, rangeOf, timeAxis } from "./axes.js";
-import { byId } from "./dom.js";
+import { byId, setText } from "./dom.js";
 import { fixed, known, percent, socRange, withUnit } from "./format.js";
 import { plot } from "./plot.js";
 
@@ -10,7 +10,8 @@ const [LEAST_RANGE_A, LEAST_RANGE_V] = [0.1, 0.02];
 
 const chart = byId("chart");
 
-export function showChart(curves, truth, events) {
+export function showChart(curves, truth, events, truthName) {
+  setText(document.querySelector("#legend .truth"), truthName);
   document.querySelector("#legend .truth").hidden = truth.time_s.length === 0;
   document.querySelector("#legend .bms").hidden = !curves.bms_soc?.some(known);
   const marks = marksOf(curves, events);
@@ -18,7 +19,7 @@ export function showChart(curves, truth, events) {
   if (!chart.offsetParent) return;
   const x = curves.time_s;
   const panels = [
-    chargePanel(curves, truth),
+    chargePanel(curves, truth, truthName),
     signalPanel("Current", "A", LEAST_RANGE_A, x, curves.current_a, curves.current_min_a, curves.current_max_a),
     signalPanel("Voltage", "V", LEAST_RANGE_V, x, curves.voltage_v, curves.voltage_min_v, curves.voltage_max_v),
     regimePanel(x, curves.regime),
@@ -39,14 +40,14 @@ function marksOf(curves, events) {
   ];
 }
 
-function chargePanel({ time_s, soc, soc_low, soc_high, bms_soc }, truth) {
+function chargePanel({ time_s, soc, soc_low, soc_high, bms_soc }, truth, truthName) {
   const curve = (name, look, y = [], x = time_s) => ({ name, look, x, y, written: percent });
   const curves = [
     curve("Estimate", "estimate", soc),
     curve("At least", null, soc_low),
     curve("At most", null, soc_high),
     curve("BMS", "bms", bms_soc),
-    curve("Truth", "truth", truth.soc, truth.time_s),
+    curve(truthName, "truth", truth.soc, truth.time_s),
   ];
   const axis = numberAxis(socRange(curves.flatMap(({ y }) => y)), "", 0.01);
   return { label: "State of charge, %", weight: 7, axis, bands: [{ look: "band", x: time_s, low: soc_low, high: soc_high }], curves };

@@ -1,5 +1,7 @@
 // The only ways in which data reaches the page. Text goes in as text, so nothing from the bus is ever markup.
 
+import { remember, remembered } from "./settings.js";
+
 export const byId = (id) => document.getElementById(id);
 
 export const stamp = (template) => byId(template).content.firstElementChild.cloneNode(true);
@@ -25,10 +27,20 @@ export function showList(list, template, items, fill) {
 
 /** Make a group of buttons a choice of one. Returns a function that gives the chosen value. */
 export function choice(group, changed) {
+  const press = (chosen) => [...group.children].forEach((button) => button.setAttribute("aria-pressed", button === chosen));
+  const earlier = [...group.children].find(({ value }) => value === remembered(group.id));
+  if (earlier) press(earlier);
   group.addEventListener("click", ({ target }) => {
     if (!target.matches("button")) return;
-    for (const button of group.children) button.setAttribute("aria-pressed", button === target);
+    press(target);
+    remember(group.id, target.value);
     changed();
   });
   return () => group.querySelector('[aria-pressed="true"]').value;
+}
+
+/** The place in a grid to which a key leads, or null if it is not one that moves. */
+export function moved({ key, altKey, metaKey }, place, count, across) {
+  const steps = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -across, ArrowDown: across, Home: -count, End: count };
+  return key in steps && !altKey && !metaKey ? Math.min(Math.max(place + steps[key], 0), count - 1) : null;
 }

@@ -50,9 +50,9 @@ export function learning({ learning: stage, learned_share: share }) {
   return sentences[stage] ?? "";
 }
 
-/** The truth if there is one, else the BMS's own figure, else null. */
-export function reference({ truth, bms_soc }) {
-  if (known(truth)) return { label: "Truth", soc: truth };
+/** The truth or a replayed log's figure if there is one, else the BMS's own figure, else null. */
+export function reference({ truth, truth_name, bms_soc }) {
+  if (known(truth)) return { label: truth_name, soc: truth };
   return known(bms_soc) ? { label: "BMS", soc: bms_soc } : null;
 }
 
@@ -64,6 +64,14 @@ export function socRange(fractions) {
   const margin = Math.max(0.06 * (high - low), (LEAST_SOC_RANGE - (high - low)) / 2);
   return [low - margin, high + margin];
 }
+
+export const spelt = (kind) => kind.replaceAll("_", " ");
+
+/** A battery that fell silent while it was degraded is still that. */
+export const statusOf = ({ status, degraded }) => (status === "stale" && degraded ? "stale, degraded" : status);
+
+/** Whether a battery's health is more than a guess from its rating. */
+export const hasHealth = ({ soh, soh_source }) => known(soh) && soh_source !== "rated";
 
 export const title = ({ group, name }) => (group === "default" ? name : `${group}/${name}`);
 

@@ -38,7 +38,7 @@ class Desk:
         self.battery = ServedBattery(("default", "van"), parts, 0)
         if info:
             self.battery.inherit("info", json.dumps(info).encode())
-        for kind in ("checkpoint", "learning", "shelf", "soc"):
+        for kind in ("checkpoint", "learning", "shelf", "soc", "faults"):
             if kept and kept.get(kind):
                 self.battery.inherit(kind, kept[kind])
 

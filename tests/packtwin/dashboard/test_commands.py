@@ -7,7 +7,6 @@ import socket
 from urllib.parse import urlsplit
 
 import psutil
-import pytest
 
 from packtwin.broker.listener import free_port
 from tests.brokers import wait_until
@@ -80,10 +79,9 @@ def test_a_busy_port_gets_one_plain_message(packtwin):
     assert f"port {port}: address already in use" in message
 
 
-@pytest.mark.parametrize("command", [["watch"], ["dashboard", "--port", 0]])
-def test_an_absent_broker_gets_one_plain_message(packtwin, command):
+def test_an_absent_broker_gets_one_plain_message(packtwin):
     url = f"mqtt://127.0.0.1:{free_port()}"
-    result = packtwin(*command, "--broker", url)
+    result = packtwin("watch", "--broker", url)
     assert result.returncode == 1
     [message] = result.stderr.splitlines()
     assert url in message

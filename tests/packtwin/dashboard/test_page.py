@@ -144,8 +144,9 @@ def test_the_page_draws_what_is_ahead_and_answers_what_if_from_the_keyboard(page
 def test_html_shows_as_text_and_nonsense_breaks_nothing(page, any_broker):
     name, message = '<img src=x onerror="window.ran=1">&amp;', "<script>window.ran=1</script><b>bold</b>"
     battery = f"packtwin/v1/<i>/{name}"
-    for kind in ("soc", "cells", "curve", "truth", "event", "info"):
+    for kind in ("soc", "cells", "curve", "truth", "event", "info", "faults"):
         wrong = {"time_s": "now", "soc": [None, "<b>", {}], "soc_low": 1e300, "status": message, "regime": [1]}
+        wrong["faults"] = [message, {}, dict.fromkeys(("kind", "severity", "since_s", "message", "remedy"), message)]
         wrong |= {"learning": [message], "ocv_v": [3, message], "family_ocv_v": [3, 4], "learned_soc": [0, 1]}
         any_broker.publish(f"{battery}/{kind}", b"\xff\x00", b"[]", b"null", b'{"soc": NaN}', b"[" * 5000, wrong)
     any_broker.publish(f"packtwin/v1/_nodes/{name}", {"online": True, "batteries": message})
@@ -339,7 +340,9 @@ def test_a_saved_month_is_drawn_with_its_gap_and_a_fault_is_plain(chromium, any_
     chromium.get(page.dashboard.address)
     page.sees(".card .status", "stale")
 
-    any_broker.publish(f"{VAN}/event", {"kind": "one_way_current", "message": "Have the logger <b>send</b> its sign."})
+    fault = {"kind": "one_way_current", "message": "Have the logger <b>send</b> its sign."}
+    any_broker.publish(f"{VAN}/event", fault)
+    any_broker.publish(f"{VAN}/faults", {"faults": [fault | {"severity": "warning", "remedy": ""}]})
     any_broker.publish(f"{VAN}/soc", ESTIMATE | {"time_s": end_s + 60, "status": "degraded"})
     page.sees(".card .trouble", "one way current")
     page.run("document.querySelector('#spans [value=\"2678400\"]').click(); document.querySelector('.card').click()")

@@ -194,3 +194,19 @@ def test_the_table_fits_the_terminal_and_keeps_the_battery_in_trouble(fleet, wid
     assert max(map(cell_len, lines)) <= width
     assert any("car-432" in line and "degraded" in line and "50.0" in line for line in lines)
     assert "…" not in "".join(lines[3:-1])
+
+
+def test_routine_events_push_no_fault_out_of_the_lists(fleet):
+    fleet.take(Report("default", "van", "event", {"kind": "weak_cell", "message": "Cell 7"}))
+    for number in range(200):
+        fleet.take(Report("default", "van", "event", {"kind": "gap", "message": str(number)}))
+    for events in (fleet.overview()["events"], fleet.detail("default", "van")["events"]):
+        assert [event["message"] for event in events[:2]] == ["Cell 7", "199"]
+
+
+def test_a_node_is_offline_once_its_status_is_no_longer_renewed(fleet, clock):
+    fleet.take_node("garage", {"online": True})
+    fleet.take(answer("van"))
+    assert fleet.overview()["estimating"]
+    clock.now_s = 6
+    assert (fleet.overview()["estimating"], fleet.overview()["nodes"][0]["online"]) == (False, False)
