@@ -9,6 +9,7 @@ import pytest
 import packtwin
 from estimator.pipeline import Pipeline
 from estimator.stops import Stops
+from simulator.planning import make_plan
 from tests.estimator.batteries import PLAIN, changed, drive
 from tests.estimator.stages.test_readings import DAY_S, TIME_S, string, with_order, with_tap
 from tests.estimator.test_saved_state import stored
@@ -149,11 +150,12 @@ def test_a_weak_cell_has_its_figure_of_today_and_a_checkpoint_without_dates_keep
     scenario = {"battery": {"series": 16}, "sampling": {"period_s": 5}}
     weak = {"faults": [{"kind": "weak_cell", "stage": 7, "capacity": 0.8}]}
     [run] = packtwin.simulate(scenario | weak, vehicles=1, duration_s=20_000)
-    estimator = Pipeline(packtwin.Pack(scenario).model)
+    estimator = Pipeline(make_plan(scenario).model)
     estimator.feed(run.log.samples())
     [event], [fault] = estimator.take_events(), [fault for fault in estimator.faults() if fault.kind != "low_soc"]
     assert (fault.kind, fault.since_s, fault.details["cell"]) == ("weak_cell", event.time_s, 7)
-    assert fault.details["capacity_ratio"] == pytest.approx(0.8, abs=0.03)
+    moved = np.ptp(run.cell_soc, axis=0)
+    assert fault.details["capacity_ratio"] == pytest.approx(np.delete(moved, 6).mean() / moved[6], abs=0.03)
     assert fault.details["capacity_ratio"] != event.details["capacity_ratio"]
 
     older = Pipeline(estimator.model)

@@ -7,6 +7,7 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.select import Select
 
 import packtwin
+from simulator.planning import make_plan
 from tests.brokers import wait_until
 from tests.estimator.node.drives import describe, send
 from tests.packtwin.dashboard.test_page import ESTIMATE, VAN, Page
@@ -35,7 +36,7 @@ def test_a_dashboard_that_starts_two_days_and_a_restart_later_shows_a_weak_cell_
     scenario["faults"] = [{"kind": "weak_cell", "stage": 7, "capacity": 0.8}]
     log = packtwin.simulate(scenario, vehicles=1, duration_s=2.5 * 86_400)[0].log.samples()
     log.time_s[:] += time.time() - log.time_s[-1]
-    battery, faults = packtwin.Pack(scenario).model, collect(any_broker, f"{VAN}/faults")
+    battery, faults = make_plan(scenario).model, collect(any_broker, f"{VAN}/faults")
     describe(any_broker, model="nmc", series=16, capacity_ah=battery.capacity_ah)
     with node_thread(any_broker, state_dir=tmp_path):
         answers = collect(any_broker, f"{VAN}/soc")

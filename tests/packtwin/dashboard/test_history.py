@@ -109,9 +109,42 @@ def test_an_uptime_that_starts_again_or_a_wild_time_loses_nothing(tmp_path):
                 dashboard.answer(time_s)
             times_s = dashboard.shown(3600)["curves"]["time_s"]
             estimates = dashboard.estimates()
-    assert estimates == 2 * 121
+    assert estimates == 2 * 120
     assert times_s == sorted(times_s)
     assert (times_s[0], times_s[-1]) == (25, 2 * 1190 + 10)
+
+
+@pytest.mark.parametrize("place", [0, 30])
+def test_one_sample_dated_2099_leaves_no_trace(tmp_path, place):
+    times_s = [*range(START_S, START_S + 600, 10)]
+    with running(tmp_path) as dashboard:
+        for time_s in (*times_s[:place], 4.08e9, *times_s[place:]):
+            dashboard.answer(time_s)
+        assert dashboard.fleet.detail(*VAN)["curves"]["time_s"] == times_s
+        assert (dashboard.estimates(), float(dashboard.exported()[-1]["until_s"])) == (60, times_s[-1])
+
+
+def test_a_cold_start_is_dated_by_the_batterys_clock_and_later_events_go_above_it(tmp_path):
+    with running(tmp_path) as dashboard:
+        dashboard.send("event", {"kind": "cold_start", "message": "new"})
+        dashboard.answer(100)
+        dashboard.send("event", {"kind": "gap", "message": "", "time_s": 900})
+        dashboard.answer(900)
+        events = [(event["kind"], event["time_s"]) for event in dashboard.shown(3600)["events"]]
+    assert events == [("gap", 900), ("cold_start", 100)]
+
+
+def test_after_a_restart_faults_and_a_degraded_status_stand_and_minute_means_are_named(tmp_path):
+    fault = {"kind": "weak_cell", "severity": "warning", "since_s": 5.0, "message": "Cell 7", "remedy": "Test it."}
+    with running(tmp_path) as dashboard:
+        dashboard.send("faults", {"faults": [fault]})
+        for time_s in range(0, 300, 10):
+            dashboard.answer(time_s, status="degraded")
+        assert dashboard.shown(600)["means_until_s"] is None
+    with running(tmp_path) as dashboard:
+        shown = dashboard.shown(600)
+    assert [shown["battery"][name] for name in ("faults", "status", "degraded")] == [[fault], "stale", True]
+    assert shown["means_until_s"] == 265
 
 
 def test_an_estimate_that_comes_again_counts_once(tmp_path):
@@ -160,7 +193,7 @@ def test_a_chatty_event_does_not_push_out_a_fault(tmp_path, monkeypatch):
             )
     with running(tmp_path) as after:
         assert [row["message"] for row in after.exported(events_csv)] == [f"{n}" for n in (0, *range(150, 400))]
-        assert after.shown(DAY_S)["events"][-1]["kind"] == "weak_cell"
+        assert after.shown(DAY_S)["events"][0]["kind"] == "weak_cell"
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts a process's writes to the disk")

@@ -57,6 +57,7 @@ def test_entities_have_the_classes_and_units_that_home_assistant_pairs():
     assert kinds["time_to_empty_s"] == ("duration", "min")
     assert kinds["energy_wh"] == kinds["deliverable_wh"] == ("energy_storage", "Wh")
     assert kinds["discharge_limit_w"] == kinds["charge_limit_w"] == ("power", "W")
+    assert (*kinds["charged_wh"], entities["charged_wh"]["state_class"]) == ("energy", "kWh", "total_increasing")
     assert kinds["status"] == ("enum", None)
     assert "state_class" not in entities["status"]
     assert [kind for kind, _ in kinds.values()].count("battery") == 1
@@ -66,7 +67,7 @@ def test_entities_have_the_classes_and_units_that_home_assistant_pairs():
 def test_any_names_give_legal_discovery_topics_and_distinct_ids(batteries):
     entities = [entity for names in batteries for entity in configurations("homeassistant", *names).items()]
     assert all(
-        re.fullmatch("homeassistant/(sensor|button)/[a-zA-Z0-9_-]+/[a-zA-Z0-9_-]+/config", topic)
+        re.fullmatch("homeassistant/(sensor|binary_sensor|button)/[a-zA-Z0-9_-]+/[a-zA-Z0-9_-]+/config", topic)
         for topic, _ in entities
     )
     assert len({entity["unique_id"] for _, entity in entities}) == len(entities)
@@ -83,6 +84,21 @@ def test_a_guessed_health_is_unknown_and_its_range_and_basis_are_shown(broker, s
     ]:
         broker.publish(SOC, ANSWER | health)
         wait_until(lambda expected=expected: [shown(everything, field) for field in HEALTH] == expected, str(health))
+
+
+def test_a_problem_stands_while_the_battery_is_silent_and_energy_is_counted_in_kwh(any_broker, spawn, collect):
+    everything, faults = collect(any_broker, "#"), SOC.replace("soc", "faults")
+    weak = {"kind": "weak_cell", "severity": "warning", "message": "Cell 7 is weak.", "remedy": "Test it."}
+    any_broker.publish(faults, {"faults": [weak]}, retain=True)
+    spawn("homeassistant", "--broker", any_broker.url).wait_for("Announcing")
+    any_broker.publish(SOC, ANSWER | {"charged_wh": 12345.6, "discharged_wh": 0.0})
+    wait_until(lambda: shown(everything, "charged_wh") == "12.346", "the counter")
+    any_broker.publish(SOC, ANSWER | {"status": "stale"})
+    wait_until(lambda: shown(everything, "soc") == "unavailable", "the silence")
+    assert shown(everything, "problem") == "ON"
+    assert json.loads(kept(everything)[STATE.replace("state", "problem")])["summary"] == "Cell 7 is weak. Test it."
+    any_broker.publish(faults, {"faults": [weak | {"severity": "notice"}]})
+    wait_until(lambda: shown(everything, "problem") == "OFF", "the problem's end")
 
 
 def test_a_battery_is_shown_announced_again_on_a_restart_and_removed(broker, spawn, collect):
