@@ -1,7 +1,7 @@
 """The notes that kernels have left: as events to be taken, and as the dates of the faults that stand."""
 
 import math
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -44,7 +44,7 @@ class Journal:
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
-        self._waiting: deque[Event] = deque(maxlen=MAX_WAITING)
+        self._waiting: list[Event] = []
         self._told_s: dict[int, float] = {}
         self._faults: dict[tuple[int, int], _Told] = {}  # by note and cell, the oldest first
         self._failure = ""
@@ -67,7 +67,7 @@ class Journal:
                     continue
                 self._told_s[note] = elapsed_s[row]
             message = f"{meaning.message.format(figure, cell=cell)} {meaning.remedy}".rstrip()
-            self._waiting.append(Event(meaning.kind, message, _known(time_s), meaning.details(figure, cell)))
+            self._keep(Event(meaning.kind, message, _known(time_s), meaning.details(figure, cell)))
         notes[rows] = 0.0
 
     def _date(self, note: int, cell: int, told: _Told, *, goes_on: bool) -> None:
@@ -81,7 +81,11 @@ class Journal:
     def add(self, event: Event) -> None:
         """Keep an event that no kernel has noted."""
         self.counts[event.kind] += 1
+        self._keep(event)
+
+    def _keep(self, event: Event) -> None:
         self._waiting.append(event)
+        del self._waiting[:-MAX_WAITING]
 
     def add_failure(self, message: str, time_s: float, elapsed_s: float) -> None:
         """Keep a failure of a user's filter."""
@@ -91,10 +95,7 @@ class Journal:
 
     def take(self) -> list[Event]:
         """The events since the last call."""
-        if not self._waiting:
-            return []
-        events = list(self._waiting)
-        self._waiting.clear()
+        events, self._waiting = self._waiting, []
         return events
 
     def standing(self, findings: Iterable[Finding], time_s: float, elapsed_s: float) -> list[StandingFault]:

@@ -49,6 +49,8 @@ class Forecast:
     def __str__(self) -> str:
         """The answer in a sentence."""
         last = _in_words(self.after_s[-1])
+        if self.ends_high_s < 1.0:
+            return "It meets a limit at once."
         if self.chance <= 0.5:
             latest = _in_words(self.ends_high_s) if self.ends_high_s < math.inf else f"over {last}"
             stop = f"It stops after about {_in_words(self.ends_s)} (90 %: {_in_words(self.ends_low_s)} to {latest})."

@@ -4,6 +4,7 @@ An alarm needs two samples and some seconds beyond its limit, so that neither a 
 once the reading has been well inside for a minute.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -67,8 +68,12 @@ FIELDS = [
 
 def limits_for(model: Model, stops: Stops) -> Floats:
     """The limit of each alarm, and those of the mean cell. The owner's take the place of the chemistry's."""
-    low_v, high_v = model.voltage_range_v
-    name = getattr(model, "family", None) or next((n for n, (a, b) in _TOPS_V.items() if a <= high_v <= b), "")
+    return _limits(getattr(model, "family", None), *model.voltage_range_v, model.series, stops)
+
+
+@functools.lru_cache(maxsize=256)  # a fleet's batteries share theirs
+def _limits(family: str | None, low_v: float, high_v: float, series: int, stops: Stops) -> Floats:
+    name = family or next((n for n, (a, b) in _TOPS_V.items() if a <= high_v <= b), "")
     usual = _CHEMISTRIES.get(name, _Chemistry())
 
     def own_or(name: str, otherwise: float) -> float:
@@ -82,8 +87,8 @@ def limits_for(model: Model, stops: Stops) -> Floats:
             own_or("min_temperature_c", usual.min_temperature_c - _ERROR_K),
             own_or("min_charging_c", usual.min_charging_c),
             own_or("reserve_soc", _LOW_SOC),
-            own_or("max_v", math.inf) / model.series + _STOP_ERROR_V,
-            own_or("min_v", -math.inf) / model.series - _STOP_ERROR_V,
+            own_or("max_v", math.inf) / series + _STOP_ERROR_V,
+            own_or("min_v", -math.inf) / series - _STOP_ERROR_V,
         ]
     )
 

@@ -100,9 +100,9 @@ def command(
         picture_path(plot)
     of_file = None if load is None else load_of_file(load, vehicle, duration)
     if log is not None:
-        situation = _at_the_end_of(log, **of_the_log)
+        situation = _at_the_end_of(log, stops, **of_the_log)
         future_load = of_file or steady_load(situation, current_a, power_w, duration)
-        forecast = Future(situation).forecast(*future_load, temperature_c, stops.min_v, stops.max_v, stops.reserve_soc)
+        forecast = Future(situation).forecast(*future_load, temperature_c, max_v=stops.max_v)
     else:
         assert settings is not None
         assert name is not None
@@ -133,13 +133,14 @@ def _check_source(context: click.Context, log: Path | None, name: str | None, se
 
 
 def _at_the_end_of(
-    log: Path, model: Model, nameplate: Nameplate, read: Callable[[Path], Log], **options: Any
+    log: Path, stops: Stops, model: Model, nameplate: Nameplate, read: Callable[[Path], Log], **options: Any
 ) -> Situation:
     from estimator.learning.pipeline import make_estimator
     from packtwin.files.models import settled_for, tailor_aloud
 
     tailored, samples = tailor_aloud(model, nameplate, "rbpf"), read(log)
     estimator = make_estimator(settled_for(log, samples, tailored).model, learn=tailored.learn, **options)
+    estimator.stops = stops
     with progress_bar() as progress:
         estimator.feed(samples.samples(), progress=progress)
     return estimator.situation()

@@ -1,3 +1,4 @@
+import gc
 import math
 import tracemalloc
 from itertools import pairwise
@@ -196,6 +197,7 @@ def test_a_car_with_its_cells_takes_under_50_kb():
     running()
     tracemalloc.start()
     fleet = [running() for _ in range(20)]
+    gc.collect()  # empties the interpreter's free lists, which do not grow with the fleet
     used, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert used / len(fleet) < 50_000

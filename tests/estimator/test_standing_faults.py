@@ -154,9 +154,9 @@ def test_a_weak_cell_has_its_figure_of_today_and_a_checkpoint_without_dates_keep
     estimator.feed(run.log.samples())
     [event], [fault] = estimator.take_events(), [fault for fault in estimator.faults() if fault.kind != "low_soc"]
     assert (fault.kind, fault.since_s, fault.details["cell"]) == ("weak_cell", event.time_s, 7)
-    moved = np.ptp(run.cell_soc, axis=0)
-    assert fault.details["capacity_ratio"] == pytest.approx(np.delete(moved, 6).mean() / moved[6], abs=0.03)
-    assert fault.details["capacity_ratio"] != event.details["capacity_ratio"]
+    now_ah = estimator.cells()["capacity_ah"]
+    assert fault.details["capacity_ratio"] == pytest.approx(now_ah[6] / np.delete(now_ah, 6).mean(), abs=0.002)
+    assert abs(fault.details["capacity_ratio"] - 0.8) < abs(event.details["capacity_ratio"] - 0.8)
 
     older = Pipeline(estimator.model)
     older.restore({name: array for name, array in stored(estimator.state()).items() if not name.startswith("told")})

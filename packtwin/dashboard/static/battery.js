@@ -100,7 +100,6 @@ function readings(battery) {
     ["Regime", format.fixed(battery.regime, 0)],
     ["Health", ...bySource(battery, percent(battery.soh), healthInterval(battery))],
     ["Capacity", ...bySource(battery, measured(battery.capacity_ah, "Ah"), capacityInterval(battery))],
-    ["Latency", withUnit(battery.latency_ms, 1, "ms")],
-    ["Deadline misses", `${format.whole(battery.misses)} of ${format.whole(battery.answers)}`],
+    ["Latency", withUnit(battery.latency_ms, 1, "ms"), battery.misses ? `${format.whole(battery.misses)} of ${format.whole(battery.answers)} late` : ""],
   ];
 }
