@@ -16,13 +16,16 @@ from estimator.node.settings import NodeSettings
 from packtwin._shadowing import ROOT, hides_a_package
 from packtwin.broker.listener import is_loopback
 from packtwin.compiling import announce_compiling
-from packtwin.terminal import say
+from packtwin.monitoring import monitored
+from packtwin.terminal import as_log, say
 from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
+from twin.text.levels import Failure
 
 _POLL_S = 0.2
 _RETRY_S = 2.0
 _STOPPING_S = 40.0
+_RESERVED_CPUS = 0.1  # with a whole one, the nodes of a lost machine would wait for ever in a full cluster
 
 
 def share(settings: NodeSettings, nodes: int | None) -> list[NodeSettings]:
@@ -70,32 +73,41 @@ def _start(ray: Any, address: str | None, cpus: int) -> None:
 
 
 class _Actor:
-    def __init__(self, bus: BusSettings, settings: bytes) -> None:
+    def __init__(self, bus: BusSettings, settings: bytes, metrics_host: str, metrics_port: int | None) -> None:
         """The `NodeSettings` come pickled, as reading them imports a user's filter. If that failed here, Ray would
         bury the cause in stack dumps.
         """
         self._bus, self._settings, self._stop = bus, settings, threading.Event()
+        self._metrics = metrics_host, metrics_port
 
     def serve(self) -> None:
         """Ray calls this again in the new process when it restarts the actor."""
         announce_compiling()
-        node = Node(self._bus, pickle.loads(self._settings), say)
-        while not self._stop.is_set():
-            try:
-                node.prepare()
-                node.serve(self._stop)
-            except PacktwinError as error:  # the broker was there when the cluster started, so it may come back
-                say(str(error))
-                self._stop.wait(_RETRY_S)
+        with as_log(), monitored(*self._metrics, say) as monitor:
+            while not self._stop.is_set():
+                with contextlib.closing(Node(self._bus, pickle.loads(self._settings), say)) as node:
+                    monitor.node = node
+                    try:
+                        node.prepare()
+                        node.serve(self._stop)
+                    except PacktwinError as error:  # the broker was there when the cluster started, so it may be again
+                        say(Failure(error))
+                        self._stop.wait(_RETRY_S)
 
     def stop(self) -> None:
         self._stop.set()
 
 
-def run_nodes(ray: Any, bus: BusSettings, nodes: list[NodeSettings], stop: threading.Event) -> None:
-    """Keep an actor running for each node until `stop` is set. Raises PacktwinError if one cannot run at all."""
-    remote = ray.remote(num_cpus=1, max_restarts=-1, max_task_retries=-1, max_concurrency=2)(_Actor)
-    actors = [remote.remote(bus, pickle.dumps(settings)) for settings in nodes]
+def run_nodes(
+    ray: Any, bus: BusSettings, nodes: list[NodeSettings], metrics: tuple[str, int | None], stop: threading.Event
+) -> None:
+    """Keep an actor running for each node until `stop` is set. Raises PacktwinError if one cannot run at all.
+
+    `metrics` is a host and the first node's port. The others take the ports that follow, as they may share a machine.
+    """
+    options = {"num_cpus": _RESERVED_CPUS, "scheduling_strategy": "SPREAD", "max_concurrency": 2}
+    remote, (host, port) = ray.remote(max_restarts=-1, max_task_retries=-1, **options)(_Actor), metrics
+    actors = [remote.remote(bus, pickle.dumps(node), host, port and port + n) for n, node in enumerate(nodes)]
     serving = [actor.serve.remote() for actor in actors]
     ended: list[Any] = []
     while not ended and not stop.is_set():

@@ -3,8 +3,9 @@
 import functools
 
 from packtwin.terminal import say
+from twin.text.levels import Routine
 
-NOTICE = "Compiling the inner loops for this machine. Each is compiled only once."
+NOTICE = Routine("Compiling the inner loops for this machine. Each is compiled only once.")
 
 
 @functools.cache

@@ -1,20 +1,36 @@
 """What commands show while they work. It all goes to standard error, which leaves standard output for results."""
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 
 import rich.progress
 from rich.console import Console
 
 from twin.progress import Progress
+from twin.text.levels import level_of
 
 _PLAIN_PERIOD_S = 5.0
+_AS_LOG = threading.Event()
 
 
 def say(message: str) -> None:
     """Print a line on standard error. Brackets in it stay text."""
+    if _AS_LOG.is_set():
+        message = f"{datetime.now().astimezone().isoformat(timespec='milliseconds')} {level_of(message)} {message}"
     Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True).print(message)
+
+
+@contextmanager
+def as_log() -> Iterator[None]:
+    """While the block runs, each line that any thread says begins with its time and its level."""
+    _AS_LOG.set()
+    try:
+        yield
+    finally:
+        _AS_LOG.clear()
 
 
 @contextmanager

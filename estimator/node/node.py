@@ -15,6 +15,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from estimator.node.battery import NodeParts, ServedBattery
 from estimator.node.governor import Governor
@@ -33,6 +34,7 @@ from twin.bus.connection import Connection, Message, probe
 from twin.bus.messages import Info, Sync, decode_frame, encode_json
 from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
+from twin.text.levels import Failure, Routine
 
 _ROUND_PERIOD_S = 0.5  # how often each battery is maintained
 _LONGEST_SLEEP_S = 0.1
@@ -60,6 +62,8 @@ class Node:
         note: Callable[[str], None],
         online: threading.Event | None = None,
     ) -> None:
+        self.status: tuple[float, dict[str, Any]] | None = None
+        """The last that was published, after its `time.perf_counter`. Any thread may read it."""
         self._online = online or threading.Event()
         self._settings, self._note = settings, note
         self._status_topic = topics.node_topic(settings.name)
@@ -304,7 +308,7 @@ class Node:
         if first:
             self._handover.try_wildcards()
             groups = f"the groups {', '.join(self._settings.groups)}" if self._settings.groups else "every group"
-            self._note(f"The node {self._settings.name} is online at {connection.settings.url}, for {groups}.")
+            self._note(Routine(f"The node {self._settings.name} is online at {connection.settings.url}, for {groups}."))
             self._online.set()
         else:
             self._save_all_again(now)
@@ -329,7 +333,8 @@ class Node:
             "events_suppressed": shared.outlet.events_suppressed,
             **_RETIRED_FIELDS,
         }
-        self._connection.publish(self._status_topic, encode_json(status | shared.statistics.report(now)), retain=True)
+        self.status = now, status | shared.statistics.report(now)
+        self._connection.publish(self._status_topic, encode_json(self.status[1]), retain=True)
         self._status_at = now + STATUS_PERIOD_S
 
     def _attend_to_questions(self) -> None:
@@ -377,6 +382,8 @@ class Node:
             connection.publish(self._status_topic, _OFFLINE, retain=True)
         connection.lift_limit()  # what seemed too large goes last, as it may end the connection
         if not wait_for(lambda: not connection.unconfirmed) and not self._store:
-            self._note(f"{connection.settings.url}: the broker is away, so the last checkpoints were not saved.")
+            self._note(
+                Failure(f"{connection.settings.url}: the broker is away, so the last checkpoints were not saved.")
+            )
         elif connection.withheld and not self._store:
-            self._note(f"{connection.settings.url}: the last checkpoints were too large, and were not saved.")
+            self._note(Failure(f"{connection.settings.url}: the last checkpoints were too large, and were not saved."))

@@ -12,6 +12,7 @@ from twin.bus.connection import Connection
 from twin.bus.messages import encode_json
 from twin.bus.topics import ROOT
 from twin.text.escaping import printable
+from twin.text.levels import Failure, Routine
 
 EVENT_BURST, EVENTS_PER_S = 30, 1.0  # of one kind, for one battery
 NODE_EVENT_BURST, NODE_EVENTS_PER_S = 1000, 100.0
@@ -50,6 +51,8 @@ _NOTED_KINDS = frozenset(
         "cold_charging",
     )
 )
+_LEVELS: dict[str, type[str]] = dict.fromkeys(("family_used", "series_inferred", "cold_start"), Routine)
+_LEVELS |= dict.fromkeys(("internal_error", "filter_failed", "no_model"), Failure)
 _NOTE_PERIOD_S = 60.0
 
 
@@ -109,7 +112,7 @@ class Outlet:
         """Publish an event, unless there have been too many. The next of its kind says how many were `suppressed`."""
         if event.kind in _NOTED_KINDS and now >= self._next_note_at.get(event.kind, now):
             self._next_note_at[event.kind] = now + _NOTE_PERIOD_S
-            self._note(f"{key[0]}/{key[1]}: {printable(event.message)}")
+            self._note(_LEVELS.get(event.kind, str)(f"{key[0]}/{key[1]}: {printable(event.message)}"))
         own = self._allowances.get((key, event.kind)) or _Allowance(EVENT_BURST, EVENTS_PER_S)
         once = event.kind == "cold_start"  # bounded by the number of batteries, and never left out
         if not once and (own.left(now) < 1 or self._overall.left(now) < 1):

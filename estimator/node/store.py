@@ -23,6 +23,7 @@ from twin.storage.database import (
     open_database,
     open_to_read,
 )
+from twin.text.levels import Failure, Routine
 
 FILE_NAME, FORMAT = "state.sqlite", 1
 KINDS = ("info", "checkpoint", "soc", "learning", "shelf", "faults")
@@ -155,11 +156,11 @@ class Store:
         else:
             if self._failure and waiting:
                 self._failure = ""
-                self._note(f"{self.path}: the state is being saved again.")
+                self._note(Routine(f"{self.path}: the state is being saved again."))
 
     def _complain(self, cause: object) -> None:
         if self._failure != str(cause):
-            self._note(f"{self.path}: the state is not being saved: {cause}. It is tried again.")
+            self._note(Failure(f"{self.path}: the state is not being saved: {cause}. It is tried again."))
         self._failure = str(cause)
 
     def _start_anew(self, error: sqlite3.Error) -> None:

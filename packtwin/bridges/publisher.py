@@ -13,6 +13,7 @@ from twin.bus.client import Bus
 from twin.bus.messages import Info, encode_telemetry
 from twin.bus.topics import DEFAULT_GROUP, topic
 from twin.logs.log import Samples
+from twin.text.levels import Routine
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class TelemetryPublisher:
             self._bus.publish(self._telemetry_topic, _encode(signed, self._recorded and not self.samples_sent))
             self.samples_sent += 1
             if self.samples_sent == 1:
-                self._note(f"First sample on {self._telemetry_topic}: {_describe(signed)}.")
+                self._note(Routine(f"First sample on {self._telemetry_topic}: {_describe(signed)}."))
             if self._polarity and not math.isnan(signed.voltage_v) and self._polarity.finds_reversed(signed):
                 self._answer_reversal("the voltage falls as it rises")
             elif self._trend and self._trend.finds_reversed(signed):

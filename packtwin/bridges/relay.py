@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from packtwin.bridges.joining import Joiner
 from packtwin.bridges.publisher import TelemetryPublisher
 from packtwin.bridges.readings import JoinedSample, Quantity, Reading
+from twin.text.levels import Routine
 
 _FIRST_WAIT_S = 15.0  # long enough for a report from every built-in logger that is awake
 _COMPLAINT_PERIOD_S = 60.0
@@ -65,7 +66,7 @@ class Relay:
     def _send(self, now_s: float, samples: list[JoinedSample]) -> None:
         if samples:
             if self._silent and self._publisher.samples_sent:
-                self._note("Samples are coming again.")
+                self._note(Routine("Samples are coming again."))
             self._publisher.send(samples)
             self._watch_voltage(samples[-1])
             self.sampled_s, self._silent = samples[-1].time_s, False

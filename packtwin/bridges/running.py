@@ -14,6 +14,7 @@ from packtwin.bridges.publisher import TelemetryPublisher
 from packtwin.bridges.settings import BridgeSettings
 from twin.bus.client import Bus, BusSettings
 from twin.errors import PacktwinError
+from twin.text.levels import Routine
 
 
 def run_bridge(
@@ -37,7 +38,7 @@ def run_bridge(
             if mapping.flow.sign == "often_opposite" and not battery.invert_current:
                 note("This logger is often set to the opposite sign. If its first sample is, give --invert-current.")
             place = settings.prefix or shown(mapping.flow.topic[0])
-            note(f"The bridge is listening to {place} on {bridge.source.settings.url}.")
+            note(Routine(f"The bridge is listening to {place} on {bridge.source.settings.url}."))
             while not stop.is_set():
                 bridge.step()
         bridge.finish()

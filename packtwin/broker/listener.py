@@ -35,6 +35,8 @@ class Listener:
     cert_file: Path | None = None
     key_file: Path | None = None
     ca_file: Path | None = None
+    websocket_port: int | None = None
+    websocket_origins: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.host == "localhost":
@@ -52,6 +54,10 @@ class Listener:
             raise PacktwinError("--acl-file needs to know who is who. Add --password-file or --ca-file.")
         if (self.key_file or self.ca_file) and not self.cert_file:
             raise PacktwinError("TLS needs the broker's own certificate. Give it with --cert-file.")
+        if self.websocket_port and (self.ca_file or self.websocket_port == self.port):
+            raise PacktwinError("--websocket-port needs a port of its own, and cannot check client certificates.")
+        if self.websocket_origins and not self.websocket_port:
+            raise PacktwinError("--websocket-origin goes with --websocket-port. Give that too.")
         if self.cert_file:
             load_certificates(ssl.Purpose.CLIENT_AUTH, self.ca_file, self.cert_file, self.key_file)
 

@@ -1,5 +1,6 @@
 """A broker that keeps nothing on disk, in one call, for a thread of a program that has its own state."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 
@@ -24,6 +25,22 @@ def run_broker(
     listener.await_free(stop)
     if stop.is_set():
         return
+    with for_browsers(listener, note):
+        _serve(listener, stop, note, embedded, ready)
+
+
+def for_browsers(listener: Listener, note: Callable[[str], None]) -> contextlib.AbstractContextManager[None]:
+    """The listener for websockets, if one is wanted."""
+    if not listener.websocket_port:
+        return contextlib.nullcontext()
+    from packtwin.broker.websockets import websockets  # aiohttp is slow to import
+
+    return websockets(listener, note)
+
+
+def _serve(
+    listener: Listener, stop: threading.Event, note: Callable[[str], None], embedded: bool, ready: Callable[[], None]
+) -> None:
     if program := None if embedded else mosquitto.find_mosquitto():
         try:
             mosquitto.serve(program, listener, None, stop, ready, note)

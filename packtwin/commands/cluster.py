@@ -31,8 +31,9 @@ def command(settings: BusSettings, nodes: int | None, ray_address: str | None, *
 
     if options["model"] not in (None, *bundled_names()) and not names_family(options["model"]):
         options["model"] = str(Path(options["model"]).absolute())  # an actor has a working folder of its own
+    metrics = options.pop("metrics_host"), options.pop("metrics_port")
     shares = share(NodeSettings(**options), nodes)
     Library(shares[0], say)  # a bad model is refused here, once
     probe(settings)
     with ray_session(ray_address, cpus=len(shares)) as ray:
-        run_nodes(ray, settings, shares, stop_on_signals())
+        run_nodes(ray, settings, shares, metrics, stop_on_signals())

@@ -1,4 +1,4 @@
-"""The flags that `node` and `cluster` share. Their names and defaults are those of `NodeSettings`."""
+"""The flags that `node` and `cluster` share. But for the metrics', their names are those of `NodeSettings`."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import click
 
 from estimator.filters.catalogue import MAX_PARTICLES
 from packtwin import glossary
+from packtwin.broker.listener import LOOPBACK
 from packtwin.commands.bus_options import Command
 from packtwin.commands.filter_option import filter_option
 from packtwin.commands.nameplate_options import nameplate_options
@@ -49,6 +50,12 @@ _OPTIONS = (
     click.option(
         "--max-batteries", type=click.IntRange(1), default=10_000, help="Refuse new batteries beyond this many."
     ),
+    click.option(
+        "--metrics-port",
+        type=click.IntRange(0, 65535),
+        help="Serve /metrics for Prometheus, and /health, on this port. 0 takes a free one.  [default: off]",
+    ),
+    click.option("--metrics-host", default=LOOPBACK, help="The address for that. It has no login."),
     click.option("--refit-share", type=float, hidden=True, expose_value=False, help="It has no effect any more."),
 )
 

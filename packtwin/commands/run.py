@@ -8,7 +8,7 @@ import click
 from packtwin.service.config import FILE_NAME, Config
 from packtwin.service.systemd import unit_for
 from packtwin.stopping import stop_on_signals
-from packtwin.terminal import say
+from packtwin.terminal import as_log, say
 from twin.errors import PacktwinError
 
 _FLAG = re.compile(r"(?<= )--([a-z][a-z-]*)")
@@ -32,4 +32,5 @@ def command(file: Path, systemd: bool) -> None:
     if systemd:
         click.echo(unit_for(file), nl=False)
     else:
-        run_all(config, stop_on_signals(), say)
+        with as_log():
+            run_all(config, stop_on_signals(), say)

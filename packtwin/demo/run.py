@@ -141,7 +141,7 @@ class Demo:
         self._node.check()
         for simulator in self._simulators if simulating else ():
             simulator.check(may_end=True)
-        compiling = [NOTICE in part.new_lines() for part in (self._broker, self._node, *self._simulators)]
+        compiling = [NOTICE in "".join(part.new_lines()) for part in (self._broker, self._node, *self._simulators)]
         if any(compiling) and not self._told_of_compiling:
             self._told_of_compiling = True
             say(NOTICE)

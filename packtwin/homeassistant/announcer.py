@@ -23,6 +23,7 @@ from twin.bus.faults import decode_faults
 from twin.bus.messages import Sync, decode_map, encode_json
 from twin.bus.topics import Address, parse, topic_filter
 from twin.errors import PacktwinError
+from twin.text.levels import Routine
 
 MAX_BATTERIES = 1000
 _MOST_FAULTY = 10 * MAX_BATTERIES  # a battery's faults may come before its estimate
@@ -152,7 +153,7 @@ class Announcer:
         elif len(self._batteries) < MAX_BATTERIES:
             self._batteries[address] = _Battery(message, current_until_s)
             self._announce(address)
-            self._note(f"Announced {address.group}/{address.battery}.")
+            self._note(Routine(f"Announced {address.group}/{address.battery}."))
         elif not self._told_of_limit:
             self._told_of_limit = True
             self._note(f"Only the first {MAX_BATTERIES:,} batteries are announced. Choose fewer with --group.")
@@ -179,7 +180,7 @@ class Announcer:
             self._keep(problem_topic(address.group, address.battery), b"")
             self._faults.pop(address, None)
             self._pass_on(battery.answer._replace(payload=b""))
-            self._note(f"Removed {address.group}/{address.battery}.")
+            self._note(Routine(f"Removed {address.group}/{address.battery}."))
 
     def _pass_on(self, message: Message) -> None:
         if self._forward:

@@ -11,6 +11,7 @@ from packtwin.homeassistant.announcer import Announcer
 from twin.bus.client import Bus, BusSettings
 from twin.bus.topics import topic_filter
 from twin.errors import PacktwinError
+from twin.text.levels import Routine
 
 DISCOVERY_PREFIX = "homeassistant"
 _STEP_S = 0.5
@@ -41,7 +42,7 @@ def run_announcer(
             announcer.pass_syncs_to(bus)
         for answers in filters:
             bus.subscribe(answers, announcer.hear, qos=0)
-        note(f"Announcing batteries to Home Assistant on {(home or broker).url}.")
+        note(Routine(f"Announcing batteries to Home Assistant on {(home or broker).url}."))
         while not stop.wait(_STEP_S):
             announcer.step()
         announcer.finish()

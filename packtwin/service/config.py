@@ -17,7 +17,7 @@ from twin.errors import PacktwinError
 from twin.text.user_text import check_table, read_password, read_toml
 
 FILE_NAME, FORMAT = "packtwin.toml", 1
-DASHBOARD_PORT = 8080
+DASHBOARD_PORT, METRICS_PORT = 8080, 9883
 
 
 class _ConfigTable(BaseModel):
@@ -59,6 +59,8 @@ class OwnBroker(_ConfigTable):
     port: int = Field(default=1883, ge=1, le=65535)
     users_file: Path | None = None
     """Made by mosquitto_passwd. It is needed beyond loopback."""
+    websocket_port: int | None = Field(default=None, ge=1, le=65535)
+    websocket_origins: tuple[str, ...] = ()
 
 
 class Dashboard(_ConfigTable):
@@ -66,6 +68,13 @@ class Dashboard(_ConfigTable):
 
     host: str = LOOPBACK
     port: int = Field(default=DASHBOARD_PORT, ge=1, le=65535)
+
+
+class MetricsTable(_ConfigTable):
+    """Where `/metrics` and `/health` are served."""
+
+    host: str = LOOPBACK
+    port: int = Field(default=METRICS_PORT, ge=1, le=65535)
 
 
 class HomeAssistant(_ConfigTable):
@@ -123,6 +132,7 @@ class Document(Login):
     own_broker: OwnBroker | None = None
     dashboard: Dashboard | None = None
     homeassistant: HomeAssistant | None = None
+    metrics: MetricsTable | None = None
     webhook: WebhookTable | None = None
     battery: list[BatteryTable] = Field(default_factory=list)
 
@@ -177,7 +187,8 @@ class Config:
 def _listener(own: OwnBroker, folder: Path) -> Listener:
     if not is_loopback(own.host) and not own.users_file:
         raise PacktwinError(f"[own_broker] needs a users_file to listen on {own.host}, or anyone there could write.")
-    return Listener(own.port, own.host, own.users_file and _within(folder, own.users_file))
+    sockets = own.model_dump(include={"websocket_port", "websocket_origins"})
+    return Listener(own.port, own.host, own.users_file and _within(folder, own.users_file), **sockets)
 
 
 def _nearby_url(listener: Listener | None) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from twin.bus.client import UndeliveredError
 from twin.errors import PacktwinError
+from twin.text.levels import Failure
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S, _STEADY_S = 0.25, 10.0, 60.0
 _REMINDER_S = 3600.0
@@ -66,7 +67,7 @@ class Part:
             if now - began > _STEADY_S:
                 pause_s, told = _FIRST_PAUSE_S, ""
             if cause != told or now > told_at + _REMINDER_S:
-                self._note(f"The {self._name} is waiting, and will try again: {cause}")
+                self._note(Failure(f"The {self._name} is waiting, and will try again: {cause}"))
                 told, told_at = cause, now
             self._stop.wait(pause_s)
             pause_s = min(2.0 * pause_s, _LONGEST_PAUSE_S)

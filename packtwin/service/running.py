@@ -10,9 +10,10 @@ from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
 from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
-from packtwin.broker.listener import Listener
+from packtwin.broker.listener import LOOPBACK, Listener
 from packtwin.broker.running import run_broker
 from packtwin.homeassistant.running import run_announcer
+from packtwin.monitoring import Monitor, monitored
 from packtwin.service.config import BatteryTable, Config
 from packtwin.service.parts import Part, run_parts
 from packtwin.service.warming import compile_apart
@@ -22,6 +23,7 @@ from twin.bus.connection import probe
 from twin.bus.topics import topic
 from twin.errors import PacktwinError
 from twin.storage.lock import only_copy
+from twin.text.levels import Routine
 
 _PROFILE = "bms-1s"  # owners' loggers are no faster
 _DRAINING_S = 0.5  # for the bridges' last samples to reach the node, and its last answers the dashboard
@@ -43,7 +45,11 @@ def check_batteries(config: Config) -> None:
 def run_all(config: Config, stop: threading.Event, note: Note) -> None:
     """Run until `stop` is set. Raises PacktwinError for a second copy or a busy port, and for lost samples."""
     refusal = f"packtwin is already running with the state in {config.state_dir}. Stop it, or name another state_dir."
-    with only_copy(config.state_dir / "run.lock", refusal, note):
+    metrics = config.document.metrics
+    with (
+        only_copy(config.state_dir / "run.lock", refusal, note),
+        monitored(metrics.host if metrics else LOOPBACK, metrics.port if metrics else None, note) as monitor,
+    ):
         if config.listener:
             _check_port(config.listener, stop)
         else:
@@ -53,8 +59,8 @@ def run_all(config: Config, stop: threading.Event, note: Note) -> None:
                 note(f"Waiting for the broker. {error}")
         compile_apart(config.models_dir, stop)
         if not stop.is_set():
-            note(f"The state is kept in {config.state_dir}.")
-            run_parts(_stages(config, note), stop)
+            note(Routine(f"The state is kept in {config.state_dir}."))
+            run_parts(_stages(config, note, monitor), stop)
 
 
 def _check_port(listener: Listener, stop: threading.Event) -> None:
@@ -67,7 +73,7 @@ def _check_port(listener: Listener, stop: threading.Event) -> None:
         ) from error
 
 
-def _stages(config: Config, note: Note) -> list[list[Part]]:
+def _stages(config: Config, note: Note, monitor: Monitor) -> list[list[Part]]:
     document, bus, listening, online = config.document, config.bus, threading.Event(), threading.Event()
     brokers, viewers = [], []
     if listener := config.listener:
@@ -78,7 +84,7 @@ def _stages(config: Config, note: Note) -> list[list[Part]]:
         from packtwin.dashboard.running import run_dashboard
 
         def tell(address: str) -> None:
-            note(f"The dashboard is at {address}")
+            note(Routine(f"The dashboard is at {address}"))
 
         serve = functools.partial(
             run_dashboard, bus, ready=tell, note=note, host=page.host, port=page.port, state_dir=config.state_dir
@@ -94,7 +100,7 @@ def _stages(config: Config, note: Note) -> list[list[Part]]:
             webhook.run(bus, [battery.group for battery in document.battery], stop)
 
         viewers.append(Part("webhook", call, note, listening))
-    node = Part("node", functools.partial(_estimate, config, online, note), note, listening)
+    node = Part("node", functools.partial(_estimate, config, online, note, monitor), note, listening)
     # A sample that is sent before the node has subscribed would be lost.
     sources = [
         Part(f"bridge of {bridge.id}", functools.partial(_bridge, bridge, bus, source, note), note, online)
@@ -113,8 +119,9 @@ def _node_settings(config: Config) -> NodeSettings:
     return NodeSettings(document.node_id, groups, None, config.models_dir, _PROFILE, state_dir=config.state_dir)
 
 
-def _estimate(config: Config, online: threading.Event, note: Note, stop: threading.Event) -> None:
+def _estimate(config: Config, online: threading.Event, note: Note, monitor: Monitor, stop: threading.Event) -> None:
     with contextlib.closing(Node(config.bus, _node_settings(config), note, online)) as node:
+        monitor.node = node
         node.prepare()
         node.serve(stop, draining_s=_DRAINING_S)
     threading.Event().wait(_DRAINING_S)
@@ -123,7 +130,7 @@ def _estimate(config: Config, online: threading.Event, note: Note, stop: threadi
 def _bridge(
     settings: BridgeSettings, bus: BusSettings, source: BusSettings | None, note: Note, stop: threading.Event
 ) -> None:
-    run_bridge(settings, bus, stop, lambda line: note(f"{settings.id}: {line}"), source=source)
+    run_bridge(settings, bus, stop, lambda line: note(type(line)(f"{settings.id}: {line}")), source=source)
 
 
 def _describe(batteries: list[BatteryTable], settings: BusSettings, note: Note, stop: threading.Event) -> None:

@@ -25,6 +25,7 @@ from twin.bus.messages import decode_map
 from twin.bus.topics import DEFAULT_GROUP, parse, topic_filter
 from twin.errors import PacktwinError
 from twin.severities import SEVERITIES
+from twin.text.levels import Routine
 
 FILE_NAME, FORMAT = "webhook.json", 1
 MOST_WAITING = 1000
@@ -113,7 +114,7 @@ class Webhook:
             return self._complain(str(getattr(error, "reason", error)))
         if self._trouble:
             self._trouble = ""
-            self._note(f"{self._name} takes calls again.")
+            self._note(Routine(f"{self._name} takes calls again."))
         return True
 
     def _complain(self, cause: str) -> bool:

@@ -19,6 +19,7 @@ from twin.bus.paho_client import PahoClient
 from twin.bus.settings import BusSettings
 from twin.bus.size_limit import Outgoing, SizeLimit
 from twin.errors import PacktwinError
+from twin.text.levels import Routine
 
 ANSWER_TIMEOUT_S = 20.0
 _KEEPALIVE_S = 30
@@ -238,7 +239,7 @@ class Connection:
     def _established(self) -> None:
         self.connected, self._connected_at, self._failure = True, time.monotonic(), ""
         if self.connections > 1:
-            self._note(f"{self.settings.url}: connected again.")
+            self._note(Routine(f"{self.settings.url}: connected again."))
         for topic_filter, qos in self._filters.items():
             self.subscribe(topic_filter, qos)
 

@@ -27,6 +27,7 @@ from twin.storage.database import (
     may_pass,
     open_database,
 )
+from twin.text.levels import Failure, Routine
 
 FILE_NAME = "history.sqlite"
 SAVE_PERIOD_S = 50.0
@@ -116,7 +117,7 @@ class Archive:
                         track.mark_filed()
                 if self.trouble:
                     self.trouble = ""
-                    self._note(f"{self.path}: the history is being saved again.")
+                    self._note(Routine(f"{self.path}: the history is being saved again."))
 
     def recall(self, fleet: FleetView, groups: Sequence[str] = ()) -> None:
         """Put the saved batteries of these groups, by default all, into a fleet as stale, with their last events."""
@@ -223,5 +224,7 @@ class Archive:
 
     def _complain(self, cause: object) -> None:
         if not self.trouble:
-            self._note(f"{self.path}: the history cannot be saved ({cause}). The dashboard goes on, and keeps trying.")
+            self._note(
+                Failure(f"{self.path}: the history cannot be saved ({cause}). The dashboard goes on, and keeps trying.")
+            )
         self.trouble = str(cause)
