@@ -42,6 +42,8 @@ class _Told(NamedTuple):
 class Journal:
     """The events that wait to be taken, the newest MAX_WAITING of them, and a count of every kind."""
 
+    __slots__ = ("_failure", "_faults", "_told_s", "_waiting", "counts")
+
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self._waiting: list[Event] = []

@@ -79,7 +79,6 @@ STAGE = np.dtype(
         ("readings", "f4"),
         ("still_from_v", "f4"),  # the mean stage's voltage when this reading last changed
         ("still_samples", "f4"),
-        ("believed", "f4"),
         ("faults", "f4"),  # a bit for each that has been told
         ("mended_v", "f4"),  # while the tap above it has drifted: how close the next stage must come. Otherwise zero
         ("excused_to_s", "f4"),  # until this elapsed time it is blamed for nothing, as a tap beside it is loose

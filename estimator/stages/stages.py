@@ -247,6 +247,7 @@ def _track(
 ) -> None:
     pack, circuit, row = packs[0], Circuit(*parameters), 0
     decay, factors = np.empty(len(circuit.time_constants_s)), np.empty(circuit.tables.shape[2])
+    is_believed = np.empty(len(stages))
     for n in range(len(steps)):
         has_cells = len(cells_v) > 0 and steps[n, Step.TAKEN] > 0.0
         c_rate = drive = residual_v = 0.0
@@ -267,7 +268,7 @@ def _track(
             row += 1
         if has_cells:
             heed_taps(stages, cells_v[n], steps[n, Step.ELAPSED_S])
-        if has_cells and _gather(pack, stages, cells_v[n], steps[n, Step.SKEW_V], notes[n]):
+        if has_cells and _gather(pack, stages, cells_v[n], steps[n, Step.SKEW_V], is_believed, notes[n]):
             terms(circuit, pack["memory"], c_rate, drive, factors)
             for k in range(len(factors)):
                 pack["sum_factors"][k] += factors[k]
@@ -293,7 +294,7 @@ def _write_socs(packs: Records, stages: Records, socs: Floats) -> None:
 
 
 @inline
-def _gather(pack: Record, stages: Records, cells_v: Floats, skew_v: float, notes: Floats) -> bool:
+def _gather(pack: Record, stages: Records, cells_v: Floats, skew_v: float, is_believed: Floats, notes: Floats) -> bool:
     """Add a sample's deviations from the mean stage, leaving out readings that are missing, wild or stuck."""
     total_v, present, changed = 0.0, 0, 0
     for index in range(len(stages)):
@@ -307,11 +308,11 @@ def _gather(pack: Record, stages: Records, cells_v: Floats, skew_v: float, notes
     total_v, believed = 0.0, 0
     for index in range(len(stages)):
         stage, reading_v = stages[index], cells_v[index]
-        stage["believed"] = 0.0
+        is_believed[index] = 0.0
         if pack["lowest_v"] <= reading_v <= pack["highest_v"]:
             wild = abs((reading_v - stage["reading_v"]) - (rough_v - pack["reading_v"])) > allowed_v
             if _moves(stage, index + 1, reading_v, rough_v, 2 * changed >= present, notes) and not wild:
-                stage["believed"] = 1.0
+                is_believed[index] = 1.0
                 total_v += reading_v - stage["deviation_v"]
                 believed += 1
             stage["reading_v"] = reading_v
@@ -321,7 +322,7 @@ def _gather(pack: Record, stages: Records, cells_v: Floats, skew_v: float, notes
     # A stage that is left out counts with its last deviation, so that its absence does not move the mean.
     for index in range(len(stages)):
         stage = stages[index]
-        if stage["believed"]:
+        if is_believed[index]:
             stage["deviation_v"] = cells_v[index] - total_v / believed
             stage["sum_v"] += stage["deviation_v"] - skew_v
             stage["readings"] += 1.0

@@ -75,7 +75,7 @@ class CircuitFilter(Filter):
     def _start(self, model: Model, initial_soc: float | None, stream: np.ndarray) -> None:
         assert isinstance(model, CircuitModel)
         self.model: CircuitModel = model
-        self._circuit, self._names = model.circuit, state_names(model)
+        self._circuit = model.circuit
         statistics = self._statistics = statistics_of(model, self._prior, self._learn)
         belief = self._belief = Belief(
             no_particles(model, min(self.particles, _MOST_ROOM)),
@@ -95,6 +95,10 @@ class CircuitFilter(Filter):
         low, high = belief.summary[[Summary.CAPACITY_LOW, Summary.CAPACITY_HIGH]].tolist()
         shared[Shared.GUESSED_CAPACITY_SD] = (high - low) / (NORMAL_95 * (high + low))
         self._note_learned()
+
+    @property
+    def _names(self) -> list[str]:
+        return state_names(self.model)
 
     def _note_learned(self) -> None:
         """A model that was learned from a battery has been seen over the range that it states."""

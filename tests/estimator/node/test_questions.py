@@ -76,10 +76,10 @@ def test_a_live_battery_gets_the_forecast_that_its_log_gets(
         stranger, impossible = forecast(f"{live} --id vna"), forecast(f"{live} --min-v 300")
         assert (stranger.exit_code, "default/vna: the node has no estimate" in stranger.stderr) == (1, True)
         assert (impossible.exit_code, "min_v is 300" in impossible.stderr) == (1, True)
-    first, reserved = (
-        replies.messages[0].json,
-        driven.situation()._replace(stops=driven.stops._replace(reserve_soc=0.3)),
-    )
+    twin = Pipeline(driven.model, particles=STEADY["particles"])
+    twin.stops = twin.stops._replace(reserve_soc=0.3)
+    twin.feed(SAMPLES)
+    first, reserved = replies.messages[0].json, twin.situation()
     assert (first["time_s"], first["power_w"]) == (299, pytest.approx(reserved.usual_w))
     assert np.interp(first["ends_s"], first["after_s"], first["soc"]) == pytest.approx(0.3, abs=0.005)
     assert [first["discharge_limit_w"], first["charge_limit_w"]] == pytest.approx(Future(reserved).power_limits(10))
