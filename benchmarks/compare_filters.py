@@ -183,8 +183,9 @@ def compare(folder: Path, progress: Progress) -> tuple[list[str], list[str]]:
         curve, _ = fit_curve(tests, epsilon)
         return fit_two_rc(training, ocv=curve, progress=progress).model.changed(scaled_ocv=curve)
 
+    papers = tuple(name for name in names_for("circuit") if name != "firmware")  # which has a benchmark of its own
     plan = {
-        DEFAULT: (fit(train, ocv=slow, capacity_ah=CAPACITY_AH, progress=progress).model, names_for("circuit")),
+        DEFAULT: (fit(train, ocv=slow, capacity_ah=CAPACITY_AH, progress=progress).model, papers),
         LINEAR: (
             fit(train, capacity_ah=CAPACITY_AH, kind="linear", regimes=4, progress=progress).model,
             ("rbpf", "imm"),

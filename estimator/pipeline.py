@@ -378,7 +378,7 @@ class Pipeline:
         return block.table
 
     def _set_soc(self, soc: float, deviation: float) -> None:
-        if isinstance(self._filter, CircuitFilter):
+        if self._filter.takes_soc:
             self._filter.set_soc(soc, deviation)
             return
         # Any other filter is told the SoC, and then left for the gap that brings as much doubt.

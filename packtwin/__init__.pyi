@@ -26,3 +26,5 @@ from ._exports import simulate as simulate
 from ._exports import simulate_current as simulate_current
 from ._exports import write_log as write_log
 from .electrochemistry.fit import fit_parameters as fit_parameters
+from .files.exporting import Export as Export
+from .files.exporting import export as export

@@ -22,6 +22,7 @@ _SUMMARIES = {
     "estimate": "Estimate the state of charge of logs.",
     "forecast": "Say what a battery will do under a load, live or from the end of a log.",
     "evaluate": "Score filters against the reference in logs.",
+    "export": "Write a filter and its model as C, for a BMS's own processor.",
     "convert": "Write an instrument's export as a clean log.",
     "bridge": "Publish a real logger's data as telemetry.",
     "sync": "Tell a node a battery's state of charge now.",

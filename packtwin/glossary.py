@@ -38,6 +38,7 @@ FILTERS = {
     "bootstrap": "A bootstrap particle filter of the same three.",
     "imprecise": "As bootstrap, with resistances that are known only to within a band.",
     "auxiliary": "As bootstrap, but it looks ahead at the new voltage before it resamples.",
+    "firmware": "The C that `packtwin export` writes for a BMS. It needs a C compiler.",
 }
 CUSTOM_FILTERS = {
     "MODULE:CLASS": "Your own subclass of packtwin.CustomFilter, from the working folder or the Python path.",

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -44,6 +45,30 @@ def pybamm(need):
 
     need(importlib.util.find_spec("pybamm"), "needs the extra packtwin[pybamm]")
     return load_pybamm()
+
+
+@pytest.fixture(scope="session")
+def compiler(need):
+    """The command of this machine's C compiler."""
+    from estimator.filters.firmware.hosting import find_compiler
+
+    need(any(map(shutil.which, ("cc", "gcc", "clang"))), "needs a C compiler")
+    return find_compiler()
+
+
+@pytest.fixture(scope="session")
+def emulator(need):
+    """For a test that builds an ARM image and runs it."""
+    from benchmarks.firmware.emulating import is_installed
+
+    need(is_installed(), "needs gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm")
+
+
+@pytest.fixture(autouse=True)
+def _firmware_needs_a_compiler(request):
+    """Many tests run every filter, and have its name among their parameters."""
+    if "firmware" in request.node.name:
+        request.getfixturevalue("compiler")
 
 
 @pytest.fixture(scope="session")

@@ -22,7 +22,8 @@ def _filters():
     from estimator.pipeline import warm_up
 
     for name in reversed(NAMES):
-        warm_up(packtwin.load_model("panasonic-18650pf"), name)
+        if name != "firmware":  # it has no kernels, and needs a C compiler
+            warm_up(packtwin.load_model("panasonic-18650pf"), name)
 
 
 def _fits():

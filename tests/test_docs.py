@@ -78,6 +78,12 @@ def test_the_pack_guide_goes_from_a_bpx_file_to_a_charged_pack_in_under_40_lines
     assert (tmp_path / "charge.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_bms_guide_goes_from_a_log_to_an_image_that_runs(reader, compiler, emulator):
+    reader.follow(GUIDES / "run-on-a-bms.md")
+    soc, low, high = map(float, re.findall(r"\d\.\d+", reader.printed))
+    assert 0.4 < low <= soc <= high < 0.8
+
+
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_the_examples_of_a_page_run_in_order(page, reader):
     reader.follow(page)

@@ -80,6 +80,8 @@ class Filter(ABC):
     """If so, leaving out voltages saves time."""
     explains_faults: ClassVar[bool] = False
     """If so, it allows for a reversed or stuck current itself, and writes the outputs from OFFSET_SD on."""
+    takes_soc: ClassVar[bool] = False
+    """If so, it has `set_soc`. Any other filter is started afresh when it is told the SoC."""
 
     def __init__(self, model: Model, *, initial_soc: float | None, particles: int, seed: int) -> None:
         """Start from `initial_soc`, or knowing nothing if that is None."""
@@ -94,6 +96,10 @@ class Filter(ABC):
     @abstractmethod
     def run(self, inputs: Floats, outputs: Floats) -> None:
         """Take the next samples. Both arrays are C-contiguous and have a row for each."""
+
+    def set_soc(self, soc: float, deviation: float) -> None:
+        """Forget the SoC, and take this one with a standard deviation. All else that was learned is kept."""
+        raise NotImplementedError
 
     def copy(self) -> "Filter":
         """A filter that goes on as this one would, and leaves this one as it is."""

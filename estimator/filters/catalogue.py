@@ -23,6 +23,7 @@ _FILTERS = {
     "bootstrap": {"circuit": "comparison.joint_particles.BootstrapFilter"},
     "imprecise": {"circuit": "comparison.joint_particles.ImpreciseFilter"},
     "auxiliary": {"circuit": "comparison.joint_particles.AuxiliaryFilter"},
+    "firmware": {"circuit": "firmware.filter.FirmwareFilter", "linear": "firmware.filter.FirmwareFilter"},
 }
 
 _ADAPTER = "comparison.custom.adapter.Adapter"

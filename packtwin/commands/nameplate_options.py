@@ -52,6 +52,13 @@ def nameplate_options(command: Command) -> Command:
     return with_nameplate
 
 
+def size_options(command: Command) -> Command:
+    """Add the same flags but for `--learn`, and pass each by its own name."""
+    for option in reversed(_OPTIONS[:-1]):
+        command = option(command)
+    return command
+
+
 def info_of(model: str | None, nameplate: Nameplate, stops: Stops, **fields: Any) -> Info:
     """The `info` that a source publishes. Raises PacktwinError for a value that no node would take.
 

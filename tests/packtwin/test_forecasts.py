@@ -112,7 +112,7 @@ def test_the_weakest_stage_decides(seed):
     assert lowest_v["blind"] < 3.1 < 3.19 < lowest_v["seeing"] < 3.4
 
 
-@pytest.mark.parametrize(("model", "name"), [(LINEAR, "rbpf"), (CELL, "ekf")])
+@pytest.mark.parametrize(("model", "name"), [(LINEAR, "rbpf"), (CELL, "ekf"), (CELL, "firmware")])
 def test_other_models_and_filters_forecast_too(model, name):
     log = simulate_current(seconds(900), -2.0, plain(battery={"switching": False}), model=model).log
     estimator = Estimator(model, filter=name, initial_soc=0.6)

@@ -42,6 +42,7 @@ class CircuitFilter(Filter):
     fewest_particles = 6
     corrects_each_sample = False
     explains_faults = True
+    takes_soc = True
 
     def __init__(
         self,

@@ -209,7 +209,7 @@ def test_a_model_in_info_is_never_read_as_a_path(any_broker, spawn, collect, tmp
     assert [got.json["kind"] for got in events.wait_for(3)] == ["no_model"] * 3
 
 
-def test_every_filter_runs_in_a_node_and_goes_on_from_its_checkpoint(any_broker, collect, node_thread):
+def test_every_filter_runs_in_a_node_and_goes_on_from_its_checkpoint(any_broker, collect, node_thread, compiler):
     answers, samples = collect(any_broker, ANSWERS), drive(40)
     assert set(names_for("circuit")) == set(NAMES)
     for name in NAMES:

@@ -1,0 +1,1 @@
+"""The exported C on emulated processors: `python -m benchmarks.firmware`."""
