@@ -112,14 +112,14 @@ def tenth(found: list[dict[str, float]], name: str) -> float:
     return float(np.quantile(sizes, 0.1 if name.endswith("held") else 0.9))
 
 
-def main(folders: list[Path]) -> None:
+def main(folders: list[Path], estimate: Estimating = with_defaults) -> None:
     """Print a table for each folder. Its mean leaves out the family `other`."""
     names = [*(f"first_{name}" for name in FIGURES), *FIGURES, "capacity"]
     for folder in folders:
         print(f"\n| {folder.name} | {' | '.join(names)} |\n|---|{'--:|' * len(names)}")
         chosen, known = list(batteries(folder)), []
         with ThreadPoolExecutor(2) as pool:
-            for battery, figures in zip(chosen, pool.map(measure, chosen), strict=True):
+            for battery, figures in zip(chosen, pool.map(lambda one: measure(one, estimate), chosen), strict=True):
                 cells = (f"{figures[name]:.1f}" if name in figures else "" for name in names)
                 print(f"| {battery.name} | {' | '.join(cells)} |", flush=True)
                 known += [figures] * (battery.family != "other")

@@ -80,7 +80,7 @@ def test_the_pack_guide_goes_from_a_bpx_file_to_a_charged_pack_in_under_40_lines
 
 def test_the_bms_guide_goes_from_a_log_to_an_image_that_runs(reader, compiler, emulator):
     reader.follow(GUIDES / "run-on-a-bms.md")
-    soc, low, high = map(float, re.findall(r"\d\.\d+", reader.printed))
+    soc, low, high = map(float, re.search(r"SoC (.*), from (.*) to (.*)", reader.printed).groups())
     assert 0.4 < low <= soc <= high < 0.8
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import packtwin
 from benchmarks.firmware.drives import CELL, arguments_of
 from benchmarks.firmware.emulating import HERE, Image
+from benchmarks.unseen import Battery
 from estimator.evaluation import scoring
 from estimator.filters.firmware.budget import plan
 from estimator.filters.firmware.parameters import parameters_of
@@ -24,6 +25,11 @@ def field_cases(data: Path, name: str, condition: str = "field") -> list[scoring
     model = packtwin.load_model(name)
     logs = [packtwin.read_log(path) for path in sorted(data.glob(f"{name}/test/*.csv"))]
     return [*scoring.cases(logs, condition, capacity_ah=model.capacity_ah, series=model.series)]
+
+
+def with_firmware(battery: Battery, log: packtwin.Log) -> packtwin.Estimates:
+    """For `benchmarks.unseen`."""
+    return packtwin.estimate(log, battery.family, filter="firmware", **battery.nameplate)
 
 
 def figures_of(cases: Sequence[scoring.Case], results: np.ndarray) -> scoring.Figures:

@@ -37,7 +37,7 @@ def _as_seconds(_: click.Context, __: click.Parameter, text: str | None) -> floa
     type=click.Choice(list(TARGETS), case_sensitive=False),
     default=DEFAULT_TARGET,
     metavar="TARGET",
-    help="The processor.",
+    help="The processor whose costs are counted.",
 )
 @click.option(
     "--budget",
