@@ -129,7 +129,7 @@ class Stages:
             rows: The filter's rows of `Input` for those samples.
             notes: A row of `Note`s for each sample, into which faults of the readings are written.
         """
-        vetted_v = cells_v.copy()
+        vetted_v = np.array(cells_v, float, order="C")
         _typify(self._pack, self._taps, vetted_v, steps, rows, notes)
         return vetted_v
 

@@ -40,6 +40,11 @@ class BufferedSocket:
         """Whether another `fill` is worth its system call. TLS gives one record at a time."""
         return self.unread or self._is_tls or len(self.received) == _READ_BYTES
 
+    @property
+    def unsent_bytes(self) -> int:
+        """How many the system has not yet taken."""
+        return len(self.unsent)
+
     def wake_at(self, size: int) -> None:
         """Let `select` sleep on until so many bytes have come. Not under TLS, which hides a record cut short."""
         if size != self._waking_bytes and not self._is_tls:

@@ -10,16 +10,27 @@ import ssl
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
+import paho.mqtt
+from paho.mqtt import client as mqtt
 from paho.mqtt.reasoncodes import ReasonCode
 
 from twin.bus.buffered_socket import BufferedSocket
-from twin.bus.paho_client import PahoClient
 from twin.bus.settings import BusSettings
 from twin.bus.size_limit import Outgoing, SizeLimit
+from twin.bus.stock_client import StockClient, StockLink
 from twin.errors import PacktwinError
+from twin.stock import takes_short_cuts
 from twin.text.levels import Routine
+
+IS_STOCK = not takes_short_cuts(paho.mqtt.__version__, tested=("2.1", "2.2"))
+if IS_STOCK:
+    _Client = StockClient
+else:
+    from twin.bus.paho_client import PahoClient as _Client  # type: ignore[assignment]
+
+Link = BufferedSocket | StockLink
 
 ANSWER_TIMEOUT_S = 20.0
 _KEEPALIVE_S = 30
@@ -76,19 +87,22 @@ class Connection:
         self._filters: dict[str, int] = {}
         self._requests: dict[int, str] = {}
         self._inbox: list[Message] = []
-        self._socket: BufferedSocket | None = None
+        self._socket: Link | None = None
         self._failure = ""
         self._retry_s, self._retry_at, self._connected_at, self._upkeep_at = _FIRST_RETRY_S, 0.0, 0.0, 0.0
         client_id = durable_id or f"packtwin{uuid.uuid4().hex[:15]}"
-        client = PahoClient(client_id, durable=bool(durable_id), deliver=self._deliver)
-        client.username_pw_set(settings.username, settings.password)
-        if context := settings.tls_context():
-            client.tls_set_context(context)
-        if will:
-            client.will_set(*will, qos=1, retain=True)
-        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.connect_async(settings.host, settings.port, _KEEPALIVE_S)
-        self._client = client
+        context = settings.tls_context()
+
+        def prepare(client: mqtt.Client) -> None:
+            client.username_pw_set(settings.username, settings.password)
+            if context:
+                client.tls_set_context(context)
+            if will:
+                client.will_set(*will, qos=1, retain=True)
+            client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
+            client.connect_async(settings.host, settings.port, _KEEPALIVE_S)
+
+        self._client = _Client(client_id, durable=bool(durable_id), deliver=self._deliver, prepare=prepare)
 
     @property
     def subscribed(self) -> bool:
@@ -122,10 +136,10 @@ class Connection:
     @property
     def unsent_bytes(self) -> int:
         """What has been published, and not yet taken by the network."""
-        return len(self._socket.unsent) if self._socket else 0
+        return self._socket.unsent_bytes if self._socket else 0
 
     @property
-    def link(self) -> BufferedSocket | None:
+    def link(self) -> Link | None:
         """Its socket, which can `wake` the owner from another connection's `wait`."""
         return self._socket
 
@@ -181,9 +195,7 @@ class Connection:
         if self._socket:
             self._socket.drain()
 
-    def wait(
-        self, timeout_s: float, wake: socket.socket | BufferedSocket | None = None, *, shortest_bytes: int = 1
-    ) -> bool:
+    def wait(self, timeout_s: float, wake: socket.socket | Link | None = None, *, shortest_bytes: int = 1) -> bool:
         """Send what is queued, then sleep until the broker or `wake` has something, or the time is up.
 
         Given the size of the shortest message that matters, it sleeps through an acknowledgement, which halves the
@@ -197,8 +209,8 @@ class Connection:
             link.wake_at(shortest_bytes if self.subscribed and not self._client.is_receiving else 1)
         else:
             timeout_s = min(timeout_s, max(0.0, self._retry_at - time.monotonic()))
-        if readers := [source for source in (link, wake) if source]:
-            return wake in select.select(readers, [link] if link and link.unsent else [], [], timeout_s)[0]
+        if readers := [source for source in (link, wake) if source and source.fileno() >= 0]:
+            return wake in select.select(readers, [link] if link and link.unsent_bytes else [], [], timeout_s)[0]
         time.sleep(timeout_s)
         return False
 
@@ -233,7 +245,7 @@ class Connection:
         except OSError as error:
             self._lost(error)
         else:
-            self._socket = cast(BufferedSocket, self._client.socket())
+            self._socket = self._client.socket()
             self.send()
 
     def _established(self) -> None:

@@ -13,9 +13,7 @@ from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from twin.bus.buffered_socket import BufferedSocket
-
-Deliver = Callable[[bytes, bytes, bool, bool, int], None]
-"""Takes a message's topic, payload, whether it was retained, whether it is a repeat, and its number or 0."""
+from twin.bus.stock_client import Deliver
 
 _PUBLISH, _PUBACK = int(mqtt.PUBLISH), int(mqtt.PUBACK)
 _KIND, _REPEAT, _QOS_2, _QOS_1, _RETAIN = 0xF0, 0x08, 0x04, 0x02, 0x01  # the bits of a packet's first byte
@@ -35,7 +33,9 @@ class _Sent(mqtt.MQTTMessage):
 class PahoClient(mqtt.Client):
     """For MQTT 3.1.1 on one thread. Messages go to `deliver`, and wait for their acknowledgement."""
 
-    def __init__(self, client_id: str, *, durable: bool, deliver: Deliver) -> None:
+    def __init__(
+        self, client_id: str, *, durable: bool, deliver: Deliver, prepare: Callable[[mqtt.Client], None]
+    ) -> None:
         # Left to reconnect by itself, paho would change the socket under its owner.
         super().__init__(
             CallbackAPIVersion.VERSION2, client_id, not durable, reconnect_on_failure=False, manual_ack=True
@@ -47,6 +47,7 @@ class PahoClient(mqtt.Client):
         self.on_message = lambda _, __, got: deliver(
             got._topic, bytes(got.payload), bool(got.retain), bool(got.dup), got.mid if got.qos else 0
         )
+        prepare(self)
 
     @property
     def is_receiving(self) -> bool:

@@ -19,12 +19,16 @@ _PATIENCE_S = 120.0  # after this, a process that holds a claim is taken to be s
 _POLL_S = 0.05
 
 
+def cache_folder() -> Path:
+    """Where compiled code is kept."""
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("packtwin"))
+
+
 class Entry:
     """One file of the cache, named after a kernel and a digest of `key`: all that its code depends on."""
 
     def __init__(self, name: str, key: str) -> None:
-        folder = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("packtwin")
-        self._path = Path(folder, f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}")
+        self._path = cache_folder() / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}"
 
     def read(self) -> bytes | None:
         """What was written, or None if the file is missing, unreadable or damaged."""

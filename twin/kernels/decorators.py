@@ -5,7 +5,13 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from twin.kernels.compiler import Kernel
+from twin.stock import takes_short_cuts
+
+IS_STOCK = not takes_short_cuts(numba.__version__, tested=("0.68",))
+if IS_STOCK:
+    from twin.kernels.stock import stock_kernel as _compiled
+else:
+    from twin.kernels.compiler import Kernel as _compiled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -29,14 +35,14 @@ def direct(function: _Function) -> _Function:
     For named tuples that check costs more than a filter's step. The first call's types are used from then on, so
     the caller must keep to them, and pass only C-contiguous arrays.
     """
-    if not isinstance(function, Kernel):
+    if numba.config.DISABLE_JIT:
         return function
     entry = None
 
     def call(*arguments: Any) -> Any:
         nonlocal entry
         if entry is None:
-            entry = function.compile(tuple(map(numba.typeof, arguments)))
+            entry = cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 
     return cast(_Function, call)
@@ -45,4 +51,4 @@ def direct(function: _Function) -> _Function:
 def _declare(function: _Function, *, forceinline: bool) -> _Function:
     if numba.config.DISABLE_JIT:
         return function
-    return cast(_Function, Kernel(function, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline))
+    return cast(_Function, _compiled(function, fastmath=_FAST_MATH, error_model="numpy", forceinline=forceinline))

@@ -13,8 +13,7 @@ from estimator.node.questions.worker import Worker, copy_of
 from estimator.node.settings import NodeSettings
 from twin.bus import topics
 from twin.bus.allowance import Allowance
-from twin.bus.buffered_socket import BufferedSocket
-from twin.bus.connection import ANSWER_TIMEOUT_S, Connection, Message
+from twin.bus.connection import ANSWER_TIMEOUT_S, Connection, Link, Message
 from twin.bus.messages import encode_json
 from twin.bus.questions import Ask, Id, id_in
 from twin.bus.settings import BusSettings
@@ -54,7 +53,7 @@ class Reception:
         note: Callable[[str], None],
     ) -> None:
         self.due_at = self.patience_s = math.inf
-        self.bell: BufferedSocket | None = None
+        self.bell: Link | None = None
         self._bus, self._settings, self._batteries, self._note = bus, settings, batteries, note
         self._connection: Connection | None = None
         self._unread: deque[Message] = deque()

@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from twin.bus.connection import IS_STOCK
 from twin.bus.paho_client import PahoClient
 
+pytestmark = pytest.mark.skipif(IS_STOCK, reason="the short ways are not taken")
 ACCEPTED, PING_ANSWER = b"\x20\x02\x00\x00", b"\xd0\x00"
 SIZES = st.sampled_from([0, 1, 120, 127, 128, 16_375, 16_384, 70_000])  # around where a length needs another byte
 MESSAGES = st.tuples(
@@ -33,7 +35,7 @@ def publish_packet(topic, payload, retained, repeated, number):
 def connected(delivered):
     """A client, and a function that gives it bytes and returns its last result."""
     with socket.create_server(("127.0.0.1", 0)) as server:
-        client = PahoClient("test", durable=False, deliver=lambda *message: delivered.append(message))
+        client = PahoClient("test", durable=False, deliver=lambda *message: delivered.append(message), prepare=id)
         client.connect(*server.getsockname())
         link = client.socket()
 
