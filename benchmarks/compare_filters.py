@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.evaluation.scoring import Figures, cases, overall, score
 from estimator.filters.catalogue import filter_class, names_for
 from estimator.learning.catalogue import fit
 from estimator.learning.reference import prepare
@@ -25,6 +24,7 @@ from estimator.learning.scaled_ocv import UNSCALED, fit_curve, fit_with_scaled_o
 from estimator.learning.slow_tests import GRID, Sweep, sweeps
 from estimator.learning.two_rc import fit_two_rc
 from estimator.pipeline import Pipeline, warm_up
+from estimator.scoring import Figures, cases, overall, score
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.logs.log import Log

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import packtwin
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.evaluation.cases import outcomes
 
 NAME = "panasonic-18650pf"

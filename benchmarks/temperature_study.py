@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.thesis_study import print_table
-from estimator.evaluation.scoring import CONDITIONS, cases, overall, score
 from estimator.learning.catalogue import fit
 from estimator.pipeline import Pipeline
+from estimator.scoring import CONDITIONS, cases, overall, score
 from twin.logs.log import Log
 from twin.logs.reading.reader import read_log
 from twin.models.model import Model

@@ -3,13 +3,18 @@
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from twin.arrays import Floats, Integers
+from twin.errors import PacktwinError
 from twin.models.model import MAX_SERIES
+from twin.pictures import PicturePath, draw_band, draw_line, name_panel, new_figure, saved, time_unit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 STATUSES = ("converging", "ok", "degraded")
 CONVERGING, OK, DEGRADED = range(3)
@@ -173,6 +178,28 @@ class Estimates:
             columns |= {f"cell_{number}_soc": soc for number, soc in enumerate(self.cell_soc.T, start=1)}
         # After the cells' columns, which programs may find by their place.
         return columns | {name: getattr(self, name) for name in Estimate._fields[Field.SOH_LOW :]}
+
+    def plot(self, path: PicturePath = None) -> "Figure":
+        """Draw the SoC and the health with their 90 % intervals, and return the matplotlib figure.
+
+        Args:
+            path: A .png, .svg or .pdf file in which to save it.
+        """
+        if not (dated := np.isfinite(self.time_s)).any():
+            raise PacktwinError("there are no estimates to draw.")
+        time_s = self.time_s - self.time_s[dated][0]
+        figure, (unit, unit_s) = new_figure(path, 9, 5.5), time_unit(np.ptp(time_s[dated]))
+        charge, health = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+        time, guessed = time_s / unit_s, self.soh_source == "rated"
+        draw_band(charge, time, 100 * self.soc_low, 100 * self.soc_high)
+        draw_line(charge, time, 100 * self.soc, label="estimate")
+        draw_band(health, time, 100 * self.soh_low, 100 * self.soh_high)
+        for rows, style in ((~guessed, "solid"), (guessed, "dotted")):
+            draw_line(health, time, np.where(rows, 100 * self.soh, math.nan), color="C0", linestyle=style)
+        name_panel(charge, "state of charge, %, and its 90 % interval")
+        name_panel(health, "state of health, %, dotted while it is only a guess")
+        health.set_xlabel(unit)
+        return saved(figure, path)
 
 
 _STATUS_WORDS, _SOURCE_WORDS = np.array(STATUSES, dtype=object), np.array(SOH_SOURCES, dtype=object)

@@ -1,22 +1,26 @@
-"""Redraw docs/pictures, or only those named: `python -m scripts.draw_pictures [unseen charge fleet own-page]`.
+"""Redraw docs/pictures, or only those named: `python -m scripts.draw_pictures [three-jobs fleet ...]`.
 
-The two plots need the public data in $PACKTWIN_DATA. The others are taken in Chromium, at the end of each guide.
+The first two plots need the public data in $PACKTWIN_DATA. The screens are taken in Chromium, at the end of each guide.
 """
 
 import contextlib
+import functools
 import io
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 from selenium import webdriver
 
+import packtwin
 from benchmarks.plain_bms import full_voltages, plain_bms
 from benchmarks.unseen import batteries, with_defaults
 from tests.browser import OFFLINE
@@ -24,6 +28,8 @@ from tests.pages import Reader
 
 DOCS = Path(__file__).parents[1] / "docs"
 PLOTTED = "plateau-lfp"  # packtwin's error on it is near the mean, and its licence (MIT) allows a derived plot
+ASKED_AT_S = 20.2 * 3600
+EXAMPLES = ("estimate_a_log", "fit_a_cell", "study_a_pack", "close_the_loop", "ask_a_forecast", "export_firmware")
 ESTIMATE, BMS, REFERENCE = "#0d8577", "#c2571a", "#1c2423"
 
 SCREENS = {
@@ -34,28 +40,50 @@ SCREENS = {
 }
 
 
-def plot() -> bytes:
-    """packtwin and a plain BMS on one real log, exactly as the benchmarks run them."""
+def three_jobs() -> bytes:
+    """On one real log: packtwin beside a plain BMS, as the benchmarks run them, and the twin that it has learned."""
     folder = Path(os.environ["PACKTWIN_DATA"], "unseen")
     battery = next(battery for battery in batteries(folder) if battery.name == PLOTTED)
     log, found = battery.log, with_defaults(battery, battery.log)
     counted = plain_bms(log, battery.nameplate["capacity_ah"], full_voltages(folder)[PLOTTED])
-    hours = (log.time_s - log.time_s[0]) / 3600
+    hours, now = (log.time_s - log.time_s[0]) / 3600, int(log.time_s.searchsorted(log.time_s[0] + ASKED_AT_S))
+    estimator = packtwin.Estimator(battery.family, **battery.nameplate)
+    estimator.feed(log[:now])
 
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    whole, errors = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    for axes, base, label in ((whole, 0.0, "SoC, %"), (errors, log.soc_ref, "error, points")):
-        low, high = 100 * (found.soc_low - base), 100 * (found.soc_high - base)
-        axes.plot(hours, 100 * (log.soc_ref - base), color=REFERENCE, lw=1, label="reference")
-        axes.plot(hours, 100 * (found.soc - base), color=ESTIMATE, lw=1.5, label="packtwin, not told the start")
-        axes.fill_between(hours, low, high, color=ESTIMATE, alpha=0.18, lw=0, label="its 90 % interval")
-        axes.plot(hours, 100 * (counted - base), color=BMS, lw=1.2, label="plain BMS, told the start")
-        axes.set(ylabel=label, xlim=(0, hours[-1]))
+    figure = Figure(figsize=(11, 3.3), layout="constrained")
+    simulate, estimate, foresee = panels = figure.subplots(1, 3, width_ratios=(3, 4, 3))
+    later, after_s = log[now:], log.time_s[now:] - log.time_s[now - 1]
+    pack, soon = estimator.to_pack(), after_s <= 180
+    steps = zip(np.diff(after_s[soon], prepend=0), later.current_a[soon], strict=True)
+    simulate.plot(after_s[soon], later.voltage_v[soon], color=REFERENCE, lw=0.8, label="measured")
+    volts = [pack.step(dt_s, current_a=current_a).voltage_v for dt_s, current_a in steps]
+    simulate.plot(after_s[soon], volts, color=ESTIMATE, lw=1.3, label="the twin, given only the current")
+    simulate.set(xlabel=f"seconds after hour {ASKED_AT_S / 3600:g}", ylabel="voltage, V", ymargin=0.3)
+    ahead = estimator.forecast(after_s, later.current_a)
+    foresee.plot(after_s / 3600, 100 * later.soc_ref, color=REFERENCE, lw=0.8, label="what happened")
+    band = 100 * ahead.soc_low, 100 * ahead.soc_high
+    foresee.fill_between(after_s / 3600, *band, color=ESTIMATE, alpha=0.3, lw=0, label="forecast for that load, 90 %")
+    foresee.set(
+        xlabel=f"hours after hour {ASKED_AT_S / 3600:g}", ylabel="SoC, %", ylim=(-25, 105), yticks=range(0, 101, 25)
+    )
+    estimate.plot(hours, 100 * log.soc_ref, color=REFERENCE, lw=0.8, label="reference")
+    estimate.plot(hours, 100 * found.soc, color=ESTIMATE, lw=1.5, label="packtwin, not told the start")
+    estimate.fill_between(hours, 100 * found.soc_low, 100 * found.soc_high, color=ESTIMATE, alpha=0.18, lw=0)
+    estimate.plot(hours, 100 * counted, color=BMS, lw=1.2, label="plain BMS, told the start")
+    estimate.set(xlabel="hours", ylabel="SoC, %", ylim=(-25, 105), yticks=range(0, 101, 25))
+    for axes, title in zip(panels, ("Simulate", "Estimate", "Foresee"), strict=True):
+        axes.set_title(title, loc="left", fontweight="bold")
         axes.spines[["top", "right"]].set_visible(False)
-    errors.set(xlabel="hours", ylim=(-20, 20))
-    figure.legend(*whole.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+        axes.legend(frameon=False, fontsize="small", loc="lower left")
     figure.savefig(picture := io.BytesIO(), dpi=110)
     return picture.getvalue()
+
+
+def example(name: str) -> bytes:
+    """The picture that an example saves."""
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, DOCS.parent / "examples" / f"{name}.py"], cwd=folder, check=True)
+        return Path(folder, f"{name}.png").read_bytes()
 
 
 @contextlib.contextmanager
@@ -94,7 +122,8 @@ def charge() -> bytes:
         return Path(folder, "charge.png").read_bytes()
 
 
-PLOTS = {"unseen": plot, "charge": charge}
+PLOTS = {"three-jobs": three_jobs, "charge": charge}
+PLOTS |= {name: functools.partial(example, name) for name in EXAMPLES}
 
 
 def main(names: list[str]) -> None:

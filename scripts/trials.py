@@ -13,7 +13,7 @@ import numpy as np
 
 import packtwin
 from benchmarks.unseen import REFERENCE_SLACK, SETTLING_S, Battery, batteries, joins
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.events import Note
 from estimator.filters.base import Input, Output
 from estimator.filters.circuit.filter import CircuitFilter

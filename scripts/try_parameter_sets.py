@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import packtwin
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.evaluation.cases import outcomes
 from packtwin.electrochemistry.bpx_file import read_bpx
 from packtwin.electrochemistry.cycler import Cycler

@@ -18,7 +18,7 @@ import numpy as np
 
 import packtwin
 from benchmarks.unseen import REFERENCE_SLACK, SETTLING_S, batteries, joins
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.filters.firmware import tuning
 from estimator.filters.firmware.hosting import Gauge, Result
 from estimator.filters.firmware.parameters import parameters_of, variant_of

@@ -8,13 +8,12 @@ from simulator.truth import CellTruth
 from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.logs.log import Log
-from twin.pictures import PicturePath, new_figure, saved, time_unit
+from twin.pictures import PicturePath, as_text, draw_line, name_panel, new_figure, saved, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_STRIPS = 1000  # of time, each of which is drawn by its extremes
 _MOST_LINES = 400
 
 
@@ -33,11 +32,11 @@ def plot_run(log: Log, stage_soc: Floats, cells: CellTruth | None, path: Picture
     grid = figure.subplots(*((3, 2) if cells else (len(panels), 1)), sharex=True, squeeze=False)
     for axes, (title, values) in zip(grid.flat, panels.items(), strict=True):
         _draw(axes, (log.time_s - log.time_s[0]) / unit_s, values)
-        axes.set_title(title, loc="left", fontsize="medium")
+        name_panel(axes, title)
     for axes in grid[-1]:
         axes.set_xlabel(unit)
     legend = "" if stage_soc.shape[1] == 1 and cells is None else ". Cells run from blue, the first, to red"
-    figure.suptitle(f"{log.name}{legend}", parse_math=False)
+    figure.suptitle(f"{as_text(log.name)}{legend}")
     return saved(figure, path)
 
 
@@ -50,11 +49,6 @@ def _draw(axes: "Axes", time: Floats, values: Floats) -> None:
     sample = np.random.default_rng(0).permutation(count)[:_MOST_LINES]  # in no order, so that no colour hides the rest
     shown = list(dict.fromkeys([*sample, lines.min(axis=0).argmin(), lines.max(axis=0).argmax()]))
     lines = lines[:, shown]
-    if len(time) > 2 * _STRIPS:
-        starts = np.linspace(0, len(time), _STRIPS, endpoint=False).astype(int)
-        extremes = [ufunc.reduceat(lines, starts) for ufunc in (np.minimum, np.maximum)]
-        time, lines = time[starts].repeat(2), np.stack(extremes, axis=1).reshape(-1, len(shown))
     if count > 1:
         axes.set_prop_cycle(color=colormaps["turbo"](0.05 + 0.9 * np.divide(shown, count - 1)).tolist())
-    axes.plot(time, lines, linewidth=0.6 if count > 20 else 1.2)
-    axes.grid(alpha=0.3)
+    draw_line(axes, time, lines, linewidth=0.6 if count > 20 else 1.2)

@@ -53,4 +53,6 @@ def pytest_runtestloop(session):
 
 
 def _starts_processes(test):
+    if test.path.parent.name == "bus":  # its processes are brokers
+        return False
     return {"cleanup", "packtwin"} & set(test.fixturenames) or hasattr(test.module, "Process")

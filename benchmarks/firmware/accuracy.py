@@ -9,7 +9,7 @@ import packtwin
 from benchmarks.firmware.drives import CELL, arguments_of
 from benchmarks.firmware.emulating import HERE, Image
 from benchmarks.unseen import Battery
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.filters.firmware.budget import plan
 from estimator.filters.firmware.parameters import parameters_of
 from estimator.filters.firmware.sources import sources

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.learning.pipeline import make_estimator
 from estimator.results import Estimates
 from twin.arrays import Floats

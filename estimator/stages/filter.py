@@ -54,9 +54,9 @@ _OVERPOTENTIAL_ERROR, _CURVE_ERROR = 0.02, 0.05  # shares of the overpotential, 
 _LASTING_SOC = 0.05  # the charge over which the curve's error changes
 _APART_SOC = 0.15  # stages this far apart share none of the curve's error
 _UNFITTED_V = 0.5  # the error of a curve for each unit of SoC below the range that it was fitted on
-_PLATEAU_SOC, _FOOT_SOC = 0.3, 0.94  # a flat curve is flat from the first, and ends in a wall from the second
-_WALL_ERROR = 0.5  # of the difference in voltage there, as no model has a wall's shape
-_NEAR, _ROUGH_BELOW_SOC = 0.5, 0.8  # a plateau shows a capacity within this share of _APART_SOC, clear of the wall
+_PLATEAU_SOC, _FOOT_SOC = 0.3, 0.94  # a flat curve is flat from the first, and rises steeply from the second
+_RISE_ERROR = 0.5  # of the difference in voltage there, as no model has the shape of that rise
+_NEAR, _ROUGH_BELOW_SOC = 0.5, 0.8  # a plateau shows a capacity within this share of _APART_SOC, below that rise
 
 # A change in a stage shows as a mean of its innovations, each in standard deviations.
 _MEAN_UPDATES, _LARGEST_MEAN = 20.0, 0.4  # the memory of that mean, and its limit
@@ -204,7 +204,7 @@ class MeanStage(NamedTuple):
     curve_v: float  # the standard deviation of the curve's error
     slope_error: float  # and of its slope's, as a share
     repeats: float  # how many updates make the same error of the curve
-    has_wall: bool
+    steep_at_full: bool
     lowest_soc: float  # that the model was fitted on
     rough_pace_sd: float  # how well a plateau may show a stage's capacity
 
@@ -294,12 +294,12 @@ def correct(
     lasting = (fuller_v + emptier_v - 2.0 * voltage_v) ** 2 / 18.0 + knee_v**2 + (apart * typical.curve_v) ** 2
     lasting += (_UNFITTED_V * apart * max(typical.lowest_soc - soc, 0.0)) ** 2
     lasting += typical.slope_error**2 * max(deviation_v**2, expected_v**2)
-    on_plateau = typical.has_wall and soc > _PLATEAU_SOC
+    on_plateau = typical.steep_at_full and soc > _PLATEAU_SOC
     floor_v = _PLATEAU_CHANGE_FLOOR_V if on_plateau else _CHANGE_FLOOR_V
     score = innovation_v / math.sqrt(variance + _LASTING_MARGIN * lasting + floor_v**2)
     score = min(max(score, -_LARGEST_INNOVATION), _LARGEST_INNOVATION)
-    if on_wall := typical.has_wall and max(soc, typical.place) > _FOOT_SOC:
-        score, lasting = 0.0, lasting + (_WALL_ERROR * max(abs(deviation_v), abs(expected_v))) ** 2
+    if on_rise := typical.steep_at_full and max(soc, typical.place) > _FOOT_SOC:
+        score, lasting = 0.0, lasting + (_RISE_ERROR * max(abs(deviation_v), abs(expected_v))) ** 2
     variance += typical.repeats * lasting
     stage["lean"] += (score - stage["lean"]) / _MEAN_UPDATES
     if abs(stage["lean"]) > _LARGEST_MEAN:
@@ -318,7 +318,7 @@ def correct(
     total = max(total, variance, abs(shared[OFFSET] * innovation_v) / _LARGEST_STEP)
     is_rough = covariance[PACE, PACE] > typical.rough_pace_sd**2 and apart < _NEAR and soc < _ROUGH_BELOW_SOC
     is_rough &= mean[PACE] + shared[PACE] * innovation_v / total > 0.0  # a larger stage is no news
-    withheld = 1.0 * (on_wall or (on_plateau and not is_rough))  # a plateau's errors come back in each cycle
+    withheld = 1.0 * (on_rise or (on_plateau and not is_rough))  # a plateau's errors come back in each cycle
     for j in range(STATES):
         slopes[j] = withheld * (j == PACE)  # the partial update of `gaussians.condition`
         mean[j] += (1.0 - slopes[j]) * shared[j] * innovation_v / total

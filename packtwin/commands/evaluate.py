@@ -14,7 +14,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from estimator.evaluation import scoring
+from estimator import scoring
 from packtwin import glossary
 from packtwin.commands.filter_option import filter_option
 from packtwin.commands.log_options import log_options

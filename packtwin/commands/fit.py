@@ -13,12 +13,12 @@ from packtwin import glossary
 from packtwin.commands.log_options import log_options
 from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.reports.fit_report import print_report
-from packtwin.reports.picture import FORMATS
-from packtwin.reports.selection_plot import selection_plot
+from packtwin.reports.selection_plot import plot_selection
 from packtwin.terminal import progress_bar
 from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.logs.reading.gaps import where_voltage_is_known
+from twin.pictures import picture_path
 from twin.text.user_text import read_text
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -143,8 +143,7 @@ def command(
             fitted = fit(drives, ocv=slow_tests, start=start, progress=progress, **choices)
     save_model(fitted.model, out)
     if plot is not None:
-        plot.parent.mkdir(parents=True, exist_ok=True)
-        plot.write_bytes(selection_plot(fitted.report).encode(plot.suffix[1:].lower()))
+        plot_selection(fitted.report, plot)
     report = {"model": click.format_filename(out)} | fitted.report
     if as_json:
         report["notes"] = [click.format_filename(note) for note in report["notes"]]
@@ -180,9 +179,7 @@ def _check_output(flag: str, path: Path, taken: Sequence[Path]) -> None:
 def _check_plot(plot: Path, regimes: int | str | None, taken: Sequence[Path]) -> None:
     if regimes != "auto":
         raise PacktwinError("--plot draws the choice of regimes, so it needs --regimes auto.")
-    if plot.suffix[1:].lower() not in FORMATS:
-        raise PacktwinError(f"{plot}: --plot needs a name that ends in .{', .'.join(FORMATS)}.")
-    _check_output("--plot", plot, taken)
+    _check_output("--plot", picture_path(plot), taken)
 
 
 def _is_model(path: Path) -> bool:

@@ -22,7 +22,11 @@ PUBLIC = {name: getattr(packtwin, name) for name in packtwin.__all__ if name != 
 PUBLIC |= {f"Estimator.{name}": getattr(packtwin.Estimator, name) for name in METHODS}
 PUBLIC |= {f"CustomFilter.{name}": member for name, member in vars(packtwin.CustomFilter).items() if name[0] != "_"}
 PUBLIC |= {"Estimator": packtwin.Estimator.__init__, "Model.resized": packtwin.Model.resized}
-PUBLIC |= {"Pack": packtwin.Pack.__init__, "Pack.step": packtwin.Pack.step, "Recording.plot": packtwin.Recording.plot}
+PUBLIC |= {
+    "Pack": packtwin.Pack.__init__,
+    "Pack.step": packtwin.Pack.step,
+}
+PUBLIC |= {f"{name}.plot": getattr(packtwin, name).plot for name in ("Estimates", "Forecast", "Model", "Recording")}
 
 
 def arguments(public):

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from twin.arrays import Floats
-from twin.models.equations import OCV, RATED_C, ROOM_C, Circuit
+from twin.models.equations import OCV, RATED_C, RESISTANCE, ROOM_C, Circuit
 from twin.models.model import Matrix, Model, Parameters, Stack, Vector
 from twin.models.scaled_ocv import ScaledOcv
 
@@ -19,7 +19,8 @@ MAX_BRANCHES = 8
 MAX_TEMPERATURES = 100
 MAX_KNOTS = 12
 KNEE_SOC = 0.15
-_WALL_V, _WALL_FROM_SOC = 0.1, 0.98  # a curve that rises this much between that SoC and full ends in a wall
+_PULSE_S = 10.0
+_STEEP_V, _STEEP_FROM_SOC = 0.1, 0.98  # a curve that rises this much between that SoC and full is steep at full
 _SOC_POINTS = 201
 _MOST_ENTROPIC_V_PER_K = 0.01
 
@@ -106,7 +107,7 @@ class Ends(Parameters):
     knee_ocv_v: Vector | None = None
     """The curve from empty to `KNEE_SOC`, if not the model's. A learned one would only confirm its own labels."""
     wall: bool | None = None
-    """Whether the voltage shoots up at full, as LFP's does, if the model's curve is not to say."""
+    """Whether the voltage shoots up at full, as LFP's does, if the curve is not to say. Files have this name."""
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -240,8 +241,18 @@ class CircuitModel(Model):
         grid = np.linspace(0, 1, _SOC_POINTS)
         return ends.changed(
             knee_ocv_v=ocv_v[grid <= KNEE_SOC + 1e-9] if ends.knee_ocv_v is None else ends.knee_ocv_v,
-            wall=bool(ocv_v[-1] - np.interp(_WALL_FROM_SOC, grid, ocv_v) > _WALL_V) if ends.wall is None else ends.wall,
+            wall=bool(ocv_v[-1] - np.interp(_STEEP_FROM_SOC, grid, ocv_v) > _STEEP_V)
+            if ends.wall is None
+            else ends.wall,
         )
+
+    def _curves(self) -> dict[str, tuple[Floats, Floats]]:
+        filled = np.r_[1.0, -np.expm1(-_PULSE_S / self.time_constants_s)]
+        factors, tables = np.r_[filled, filled * np.arcsinh(1.0 / self.kinetic_c_rate)], self.circuit.tables
+        return {
+            f"{temperature_c:.0f} °C": (table[:, OCV], table[:, RESISTANCE:] @ factors)
+            for temperature_c, table in zip(self.temperatures_c, tables, strict=True)
+        }
 
     def _on_grid(self, table: Floats) -> Floats:
         grid, knots = np.linspace(0, 1, _SOC_POINTS), np.linspace(0, 1, table.shape[1])

@@ -61,6 +61,13 @@ class LinearModel(Model):
         """The parameters as the compiled equations take them: a row for each regime."""
         return np.column_stack([getattr(self, name) for name in Regime._fields])
 
+    def _curves(self) -> dict[str, tuple[Floats, Floats]]:
+        lines = zip(self.intercept_v, self.slope_v, self.resistance_ohm_ah, strict=True)
+        return {
+            f"regime {number}": (empty_v + np.array([0.0, slope_v]), np.full(2, ohm_ah))
+            for number, (empty_v, slope_v, ohm_ah) in enumerate(lines)
+        }
+
 
 @inline
 def regime_of(table: Floats, row: int) -> Regime:

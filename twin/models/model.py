@@ -5,7 +5,7 @@ the battery's over the number of stages in series. So one model serves any size 
 """
 
 import hashlib
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -20,6 +20,10 @@ from pydantic import (
 
 from twin.arrays import Floats
 from twin.errors import PacktwinError
+from twin.pictures import PicturePath, as_text, name_panel, new_figure, saved
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_SERIES = 2000
 MAX_REGIMES = 16
@@ -118,6 +122,32 @@ class Model(Parameters):
             if plain[name] is not None:
                 digest.update(f"{name}={plain[name]!r}".encode())
         return digest.hexdigest()[:16]
+
+    def plot(self, path: PicturePath = None) -> "Figure":
+        """Draw a cell's voltage at rest and its resistance over the SoC, and return the matplotlib figure.
+
+        Args:
+            path: A .png, .svg or .pdf file in which to save it.
+        """
+        figure = new_figure(path, 9, 3.8)
+        voltage, resistance = figure.subplots(1, 2, sharex=True)
+        for label, (rest_v, ohm_ah) in self._curves().items():
+            voltage.plot(np.linspace(0, 100, len(rest_v)), rest_v, label=label)
+            resistance.plot(np.linspace(0, 100, len(ohm_ah)), 1000 * ohm_ah / self.capacity_ah)
+        for axes, title in (
+            (voltage, "a cell's voltage at rest, V"),
+            (resistance, "its resistance for 10 s at 1 C, mΩ"),
+        ):
+            name_panel(axes, title)
+            axes.set_xlabel("state of charge, %")
+        resistance.set_ylim(bottom=0)
+        voltage.legend()
+        figure.suptitle(f"{as_text(self.name or self.kind)}, {self.capacity_ah:.4g} Ah")
+        return saved(figure, path)
+
+    def _curves(self) -> dict[str, tuple[Floats, Floats]]:
+        """For each condition, by name: the rest voltage and the resistance in ohm Ah, from empty to full."""
+        raise NotImplementedError
 
     def resized(self, *, series: int | None = None, capacity_ah: float | None = None) -> Self:
         """The same chemistry as a battery of another size. Raises PacktwinError for an impossible size.

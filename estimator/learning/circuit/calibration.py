@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.filters.base import Output
 from estimator.filters.circuit.filter import CircuitFilter
 from estimator.learning.task import Trace

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.learning.circuit.calibration import Trial, interval_scale, trials
 from estimator.learning.circuit.errors import fit_errors, free_parameters, noise_table, windows_log_likelihood
 from estimator.learning.circuit.outline import extended, outline, surface_lag_h

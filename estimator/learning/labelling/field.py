@@ -97,10 +97,10 @@ def label(
         ends = np.minimum(np.searchsorted(one.samples, history["sample"][rows]), len(log) - 1)
         hours = np.cumsum(log.dt_s * (np.diff(charge, prepend=charge[0]) != 0.0)) / 3600.0
         charge = charge - labels.offset * hours
-        socs.append(labels.soc[rows] + labels.fade[rows] * (charge - charge[ends]))
+        socs.append(labels.soc[rows] + labels.soc_per_charge[rows] * (charge - charge[ends]))
         own = np.maximum(labels.soc_sd[rows], common.level_sd)
         deviations.append(np.hypot(own, common.scale_sd * (socs[-1] - common.pivot)))
-    health = 1.0 / float(labels.fade[-1])
+    health = 1.0 / float(labels.soc_per_charge[-1])
     return FieldLabels(socs, deviations, labels.offset, health, common, family, full_seen)
 
 

@@ -57,7 +57,7 @@ def _types(branches: int) -> tuple[np.dtype[np.void], np.dtype[np.void]]:
     later = (
         "sample",  # the number of its last
         "soc",  # at its end: by the filter
-        "fade",  # the rated capacity over the battery's, as then believed
+        "fade",  # the rated capacity over the battery's, as then believed. Stored histories have this name
         "fade_sd",
         "end_soc",  # shown by full or empty at its end
         "end_sd",  # zero if neither was seen

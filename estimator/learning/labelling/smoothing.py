@@ -28,8 +28,11 @@ _FIRST_SD = 0.1  # of the filter's SoC, which only sets the first round going
 _LEAST_FIRST_SHARE = 1e-3  # of such a measurement in each row, however short
 _LEAST_STEP_VARIANCE = 1e-10  # of the SoC from row to row, which keeps the equations well conditioned
 _TOP_QUANTILE, _SAME_TAPER_V = 0.7, 0.01  # a taper this far below that quantile of all of them was not at full
-_GUESSED_FADE_SD = 0.04  # a capacity less sure than this, as a share, had not been measured
-_AS_SURE, _SURENESS_POWER = 1.3, 4  # one within this factor of the present deviation stands, and others fade fast
+_GUESSED_CAPACITY_SD = 0.04  # a capacity less sure than this, as a share, had not been measured
+_AS_SURE, _SURENESS_POWER = (
+    1.3,
+    4,
+)  # one within this factor of the present deviation stands, and others count for little
 _LASTING_SOC, _LASTING_S = 0.04, 7200.0  # the charge, and the time at rest, over which the voltage's error changes
 _FIRST_NOISE_V, _LEAST_NOISE_V = 0.02, 0.002  # the noise is estimated in each round, from a family's to a sensor's
 _MOST_SQUARE = 9  # of one residual in that estimate, over the last round's variance
@@ -55,7 +58,7 @@ class Labels:
     soc_sd: Floats
     level_sd: float
     """Of the mean of the labels."""
-    fade: Floats
+    soc_per_charge: Floats
     scale_sd: float
     offset: float
     surface: Floats
@@ -76,8 +79,11 @@ def has_been_full(history: Records) -> bool:
 
 def smooth(family: CircuitModel, history: Records) -> Labels:
     """Label the rows of a history."""
-    scale_sd, fade_now = float(history["fade_sd"][-1]), float(history["fade"][-1])
-    fade, read = _fade_in_hindsight(history, fade_now, scale_sd), np.flatnonzero(history["readings"] > 0)
+    scale_sd, per_charge_now = float(history["fade_sd"][-1]), float(history["fade"][-1])
+    soc_per_charge, read = (
+        _soc_per_charge_in_hindsight(history, per_charge_now, scale_sd),
+        np.flatnonzero(history["readings"] > 0),
+    )
     rows = history[read]
     shares = np.minimum(np.abs(rows["charge"]) / _LASTING_SOC + rows["seconds"] / _LASTING_S, 1.0)
     tables = Tables(family, float(np.average(rows["temperature_c"], weights=shares)), has_been_full(history))
@@ -91,7 +97,7 @@ def smooth(family: CircuitModel, history: Records) -> Labels:
     gaps = _Gaps(history)
     for round_ in range(ROUNDS + 1):
         system = _System(len(history), prior, prior @ (mean - found))
-        _add_counting(system, history, fade, soc, found, gaps, round_)
+        _add_counting(system, history, soc_per_charge, soc, found, gaps, round_)
         system.add_rows(ends.rows, 1.0, None, ends.soc - soc[ends.rows], ends.weights(soc, round_))
         if round_ == 0:
             share = np.minimum(np.abs(history["charge"]) + history["seconds"] / 86_400.0 + _LEAST_FIRST_SHARE, 1.0)
@@ -123,14 +129,14 @@ def smooth(family: CircuitModel, history: Records) -> Labels:
 
     soc_variance, level_variance = system.variances()
     deviations = np.sqrt(soc_variance), math.sqrt(level_variance)
-    return Labels(soc, *deviations, fade * found[_SCALE], scale_sd, found[_OFFSET], soc[read] + lead, shares)
+    return Labels(soc, *deviations, soc_per_charge * found[_SCALE], scale_sd, found[_OFFSET], soc[read] + lead, shares)
 
 
-def _fade_in_hindsight(rows: Records, fade_now: float, sd_now: float) -> Floats:
+def _soc_per_charge_in_hindsight(rows: Records, per_charge_now: float, sd_now: float) -> Floats:
     """A capacity that was as well known then as now was the battery's at the time. A vaguer one was a guess."""
     belief = np.minimum(_AS_SURE * sd_now / np.maximum(rows["fade_sd"], 1e-6), 1.0) ** _SURENESS_POWER
-    guessed = rows["fade_sd"] > _GUESSED_FADE_SD
-    return np.asarray(fade_now + (rows["fade"] - fade_now) * belief * ~guessed, float)
+    guessed = rows["fade_sd"] > _GUESSED_CAPACITY_SD
+    return np.asarray(per_charge_now + (rows["fade"] - per_charge_now) * belief * ~guessed, float)
 
 
 def _robust(residuals: Floats, variances: Floats) -> Floats:
@@ -151,10 +157,12 @@ def _first_tables(tables: Tables, rows: Records, surface: Floats, weights: Float
 class _Ends:
     """The measurements of full and empty. Those on the knee share an error, so together they count as one."""
 
-    def __init__(self, history: Records, wall: bool) -> None:
+    def __init__(self, history: Records, steep_at_full: bool) -> None:
         seen, full = history["end_sd"] > 0, history["end_soc"] > 0.5
         tapered = seen & full & (history["charge"] > 0) & (history["readings"] > 0)
-        if tapered.any() and not wall:  # a charge that later went higher has shown that a lower one was not full
+        if (
+            tapered.any() and not steep_at_full
+        ):  # a charge that later went higher has shown that a lower one was not full
             top_v = np.quantile(history["voltage_v"][tapered], _TOP_QUANTILE)
             seen &= ~(tapered & (history["voltage_v"] < top_v - _SAME_TAPER_V))
         self.rows = np.flatnonzero(seen)
@@ -188,16 +196,16 @@ class _Gaps:
 
 
 def _add_counting(
-    system: "_System", history: Records, fade: Floats, soc: Floats, found: Floats, gaps: _Gaps, round_: int
+    system: "_System", history: Records, soc_per_charge: Floats, soc: Floats, found: Floats, gaps: _Gaps, round_: int
 ) -> None:
-    counted = fade * (history["charge"] - found[_OFFSET] * history["offset_h"])
+    counted = soc_per_charge * (history["charge"] - found[_OFFSET] * history["offset_h"])
     residuals = found[_SCALE] * counted[1:] - np.diff(soc)
     zero_s = history["seconds"] - 3600.0 * history["offset_h"]
     variances = _COUNT_VARIANCE_PER_S * (history["seconds"] + np.abs(zero_s)) + history["uncounted"]
     variances += _LEAST_STEP_VARIANCE + _COUNT_SD_PER_CHARGE**2 * np.abs(history["charge"])
     variances[gaps.rows] += gaps.variances(residuals[gaps.rows - 1], round_)
     border = np.zeros((len(residuals), _PER_K))
-    border[:, _OFFSET], border[:, _SCALE] = (found[_SCALE] * fade * history["offset_h"])[1:], -counted[1:]
+    border[:, _OFFSET], border[:, _SCALE] = (found[_SCALE] * soc_per_charge * history["offset_h"])[1:], -counted[1:]
     system.add_steps(border, residuals, 1.0 / variances[1:])
 
 

@@ -15,7 +15,7 @@ from twin.arrays import Floats
 from twin.models.linear import GAIN, LINE, Regime
 
 # The likelihood does not say that the hidden state is a charge. Left free on real cells, it turns into whatever
-# predicts the voltage best: on two Panasonic training drives a gain went to 1.25. These limits are the nearest round
+# predicts the voltage best, with a gain as high as 1.25. These limits are the nearest round
 # numbers that take in the thesis's table 3.1. The variance is a drift of 0.6 points in an hour.
 GAIN_LIMIT = 0.1
 MOST_SOC_VARIANCE = 1e-8

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.evaluation.cases import outcomes
 from packtwin import Log, load_model, simulate, write_log
 

@@ -164,7 +164,7 @@ def test_a_silent_battery_turns_stale_even_if_its_node_has_restarted(any_broker,
     with node_thread(any_broker, model=MODEL):
         send(any_broker, samples[:1])
         stale = answers.first(lambda got: "/van/" in got.topic and got.json["status"] == "stale").json
-        assert stale == answer_at(answers, 0) | {"status": "stale"}
+        assert stale == answer_at(answers, 0) | {"status": "stale", "last_status": "converging"}
         send(any_broker, samples[1:2])
         assert answer_at(answers, 1)["status"] != "stale"
         answers.first(lambda got: "/parked/" in got.topic and got.json["status"] == "stale")

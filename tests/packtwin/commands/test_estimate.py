@@ -3,6 +3,7 @@ import pytest
 from click.testing import CliRunner
 
 from estimator.pipeline import Pipeline
+from estimator.stops import Stops
 from packtwin.cli import main
 from tests.estimator.batteries import PLAIN, changed, drive
 from twin.logs.log import Samples
@@ -37,7 +38,7 @@ def test_the_stops_reach_the_estimator_and_impossible_ones_are_refused_before_re
     monkeypatch.setattr(Pipeline, "feed", lambda own, *log, **more: stops.append(own.stops) or feed(own, *log, **more))
     lowest_v = PLAIN.series * 3.3
     assert estimate(f"a.csv --out-dir out --reserve-soc 0.2 --min-v {lowest_v}").exit_code == 0
-    assert stops == [(0.2, lowest_v, None)]
+    assert stops == [Stops(0.2, lowest_v)]
     assert "a fraction from 0 to 1" in estimate("absent.csv --out-dir out --reserve-soc 20").stderr
 
 

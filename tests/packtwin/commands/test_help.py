@@ -9,7 +9,6 @@ import click
 import pytest
 from click.testing import CliRunner
 
-from estimator.evaluation.scoring import CONDITIONS
 from estimator.filters.catalogue import NAMES
 from estimator.learning import catalogue
 from estimator.learning.learner import OCV_MODELS
@@ -17,6 +16,7 @@ from estimator.learning.linear.methods import DEFAULT_STARTS
 from estimator.learning.linear.starts import STARTS
 from estimator.learning.selection import CRITERIA
 from estimator.node.settings import NodeSettings
+from estimator.scoring import CONDITIONS
 from packtwin import glossary
 from packtwin.bridges.mapping import built_in_names
 from packtwin.cli import main

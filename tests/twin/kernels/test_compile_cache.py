@@ -7,7 +7,9 @@ import sys
 import pytest
 
 from twin.kernels.cache import Entry
+from twin.kernels.decorators import IS_STOCK
 
+OUR_CACHE = pytest.mark.skipif(IS_STOCK, reason="numba's own cache is in use")
 RULE = "from twin.kernels import inline\n\n@inline\ndef rule():\n    return {}\n"
 CALLER = "from twin.kernels import kernel\n{}\n\n@kernel\ndef answer():\n    return {}()\n"
 IMPORTS = {
@@ -93,6 +95,7 @@ def start(tmp_path, cache):
     return lambda *arguments: subprocess.Popen([sys.executable, "-B", tmp_path / "double.py", *arguments], **pipes)
 
 
+@OUR_CACHE
 def test_a_damaged_file_is_compiled_again_and_replaced(start, cache):
     assert start().communicate() == ("42 compiled\n", "")
     (file,) = cache.iterdir()
@@ -115,6 +118,7 @@ def test_damaged_code_is_never_loaded(cache, damage):
     assert entry.read() is None
 
 
+@OUR_CACHE
 def test_a_full_cache_is_named_and_left_without_half_a_file(start, cache):
     answer, warning = start("100").communicate()
     assert answer == "42 compiled\n"
@@ -122,6 +126,7 @@ def test_a_full_cache_is_named_and_left_without_half_a_file(start, cache):
     assert not list(cache.iterdir())
 
 
+@OUR_CACHE
 def test_a_cache_that_cannot_be_written_is_named_and_bypassed(start, cache):
     cache.touch()  # permissions would not hold back root
     answer, warning = start().communicate()
@@ -134,6 +139,7 @@ def test_a_cache_that_takes_no_more_is_still_read(start):
     assert start("0").communicate() == ("42 loaded\n", "")
 
 
+@OUR_CACHE
 def test_of_processes_that_start_together_only_one_compiles(start):
     answers = [process.communicate()[0] for process in [start() for _ in range(3)]]
     assert sorted(answers) == ["42 compiled\n", "42 loaded\n", "42 loaded\n"]

@@ -9,7 +9,7 @@ import pytest
 import packtwin
 from benchmarks.firmware.accuracy import field_cases
 from benchmarks.firmware.drives import arguments_of
-from estimator.evaluation import scoring
+from estimator import scoring
 from estimator.filters.firmware.budget import plan
 from estimator.filters.firmware.hosting import Result
 from tests.estimator.filters.cells import LINEAR, TWO_RC
