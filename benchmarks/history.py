@@ -77,6 +77,7 @@ def _messages(time_s: float, chance: random.Random, event_share: float) -> Itera
     estimate |= {"energy_wh": soc * capacity_ah * 52, "net_charge_ah": soc * capacity_ah, "counted_to_s": time_s}
     estimate |= {"latency_ms": chance.random(), "deadline_ms": 5000, "deadline_met": True, "answered_at_s": time_s}
     estimate |= {"model": "lfp", "series": 16, "particles": 128, "node": "node", "stale_after_s": 15, "weakest_cell": 3}
+    estimate["resistance_ohm"] = chance.gauss(0.008, 1e-5)
     estimate |= {"learning": "learned", "learned_share": 0.8, "learning_advice": None, "samples": int(time_s)}
     yield "soc", estimate
     yield "cells", {"soc": [soc + 0.001 * cell for cell in range(16)], "capacity_ah": [capacity_ah] * 16}

@@ -264,6 +264,10 @@ class Pipeline:
         summary = self._stages.summary(float(self._outlook["capacity"][0]) * self._model.capacity_ah)
         return summary and {"time_s": self.latest()["time_s"]} | summary
 
+    def resistance_ohm(self) -> float | None:
+        """The whole battery's, to 10 s at C/2, half full and at 20 °C. None if the filter has not measured it."""
+        return self._filter.resistance_ohm()
+
     def own_model(self) -> Model:
         """The battery's own model, where that is learned, and otherwise `model`."""
         return self._model

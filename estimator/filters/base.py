@@ -127,6 +127,10 @@ class Filter(ABC):
         self.restore(state)
         self.adopt(self.model)
 
+    def resistance_ohm(self) -> float | None:
+        """The whole battery's, to 10 s at C/2, half full and at 20 °C. None if the filter has not measured it."""
+        return None
+
     def set_particles(self, particles: int) -> None:
         """Go on with another number of particles. A filter without any ignores this."""
         if self.default_particles:

@@ -301,6 +301,7 @@ class ServedBattery:
         about = track.estimator.learning()
         about["model"], about["particles"] = track.choice.name, track.estimator.particles
         about["series"], about["node"] = track.choice.model.series, self._shared.settings.name
+        about["resistance_ohm"] = track.estimator.resistance_ohm()
         if self._uptime.is_in_doubt:
             about["status"] = "degraded"
         for job, frame, answer in zip(line, frames, answers, strict=False):

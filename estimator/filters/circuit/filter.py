@@ -10,6 +10,7 @@ from estimator.filters.belief import UNSEEN_C_RATE
 from estimator.filters.circuit import ages, ends, frame, inheriting, learned, running, saving, summary, thinning
 from estimator.filters.circuit.first import first_particles, no_particles
 from estimator.filters.circuit.prior import Prior, state_names, statistics_of
+from estimator.filters.circuit.resistance import model_pulse_ohm, pulse_ohm
 from estimator.filters.circuit.state import FULL, FULL_SOC, Belief, Particles, Shared, Summary, Window
 from estimator.filters.mixture import NORMAL_95
 from estimator.records import State, named, take
@@ -77,6 +78,7 @@ class CircuitFilter(Filter):
         assert isinstance(model, CircuitModel)
         self.model: CircuitModel = model
         self._circuit = model.circuit
+        self._model_ohm = model_pulse_ohm(model)
         statistics = self._statistics = statistics_of(model, self._prior, self._learn)
         belief = self._belief = Belief(
             no_particles(model, min(self.particles, _MOST_ROOM)),
@@ -230,6 +232,9 @@ class CircuitFilter(Filter):
         summary = self._belief.summary
         flowing = summary[Summary.SIGN] * (c_rate - summary[Summary.OFFSET]) if c_rate else 0.0
         return float(flowing), math.sqrt(0.5 * max(self._belief.shared[Shared.SCATTER_V2], 0.0))
+
+    def resistance_ohm(self) -> float | None:
+        return pulse_ohm(self._model_ohm, self._belief.particles)
 
     def _posterior(self) -> Belief:
         return self._belief._replace(particles=ages.posterior(self._statistics, self._belief.particles))

@@ -1,5 +1,8 @@
 """A summary stands for the estimates in a slot of time. Merging summaries keeps their extremes, means and gaps."""
 
+from collections.abc import Callable, Iterable
+from itertools import groupby
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,24 +10,31 @@ from packtwin.fleet.payloads import SOH_SOURCES
 
 QUANTITIES = (
     *("soc", "soc_low", "soc_high", "bms_soc", "current_a", "voltage_v", "temperature_c", "regime", "soh"),
-    *("capacity_ah", "capacity_low_ah", "capacity_high_ah", "degraded"),
+    *("capacity_ah", "capacity_low_ah", "capacity_high_ah", "resistance_ohm", "degraded"),
 )
-_EACH = ("<f4", len(QUANTITIES))
-SUMMARY = np.dtype(
-    [
-        ("first_s", "<f8"),
-        ("last_s", "<f8"),
-        ("estimates", "<u4"),
-        ("gap_s", "<f4"),  # the silences that ended in the slot
-        ("after_gap", "u1"),  # whether its first estimate ended one
-        ("weight_s", *_EACH),  # for how long each quantity was known
-        ("mean", *_EACH),
-        ("min", *_EACH),
-        ("max", *_EACH),
-        ("soh_source", "u1"),  # the least sure in the slot, as a place in `SOURCES`. Format 1 ends before this
-    ]
-)
+
+
+def _layout(quantities: int) -> np.dtype[np.void]:
+    each = ("<f4", quantities)
+    return np.dtype(
+        [
+            ("first_s", "<f8"),
+            ("last_s", "<f8"),
+            ("estimates", "<u4"),
+            ("gap_s", "<f4"),  # the silences that ended in the slot
+            ("after_gap", "u1"),  # whether its first estimate ended one
+            ("weight_s", *each),  # for how long each quantity was known
+            ("mean", *each),
+            ("min", *each),
+            ("max", *each),
+            ("soh_source", "u1"),  # the least sure in the slot, as a place in `SOURCES`. Format 1 ends before this
+        ]
+    )
+
+
+SUMMARY = _layout(len(QUANTITIES))
 """These bytes are in the file, so a change here is a new format."""
+_SUMMARY_2 = _layout(len(QUANTITIES) - 1)
 
 SOURCES = ("", *SOH_SOURCES)
 
@@ -60,17 +70,33 @@ class DamagedRow(Exception):
     """What a row of the file holds cannot be read. SQLite itself does not check that."""
 
 
-def unpack(content: bytes = b"") -> Summaries:
+def unpack(content: bytes = b"", layout: np.dtype[np.void] = SUMMARY) -> Summaries:
     """Summaries from their bytes. Raises DamagedRow if these are cut short."""
-    if len(content) % SUMMARY.itemsize:
+    if len(content) % layout.itemsize:
         raise DamagedRow("a summary is cut short")
-    return np.frombuffer(content, SUMMARY)
+    return np.frombuffer(content, layout)
+
+
+def unpack_rows(rows: Iterable[bytes]) -> Summaries:
+    """Summaries from the bytes of each. Old ones are never rewritten for their own sake: their length tells them."""
+    readers: dict[int, Callable[[bytes], bytes]] = {SUMMARY.itemsize: bytes, _SUMMARY_2.itemsize: from_format_2}
+    return unpack(b"".join(readers.get(size, from_format_1)(b"".join(run)) for size, run in groupby(rows, len)))
 
 
 def from_format_1(content: bytes) -> bytes:
     """The bytes of summaries of format 1, which did not say where the health came from, as they are now."""
-    size = SUMMARY.itemsize - 1
-    return b"".join(content[start : start + size] + b"\0" for start in range(0, len(content), size))
+    size = _SUMMARY_2.itemsize - 1
+    return from_format_2(b"".join(content[start : start + size] + b"\0" for start in range(0, len(content), size)))
+
+
+def from_format_2(content: bytes) -> bytes:
+    """The bytes of summaries of format 2, which had no resistance, as they are now."""
+    old, place = unpack(content, _SUMMARY_2), QUANTITIES.index("resistance_ohm")
+    rows = np.zeros(len(old), SUMMARY)
+    for name in SUMMARY.names or ():
+        unknown = 0.0 if name == "weight_s" else np.nan
+        rows[name] = old[name] if old[name].ndim == 1 else np.insert(old[name], place, unknown, axis=1)
+    return rows.tobytes()
 
 
 def summarise(table: NDArray[np.float64]) -> Summaries:

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator
 
 import orjson
 
-from packtwin.dashboard.history.summaries import SUMMARY, DamagedRow, Summaries, from_format_1, merge, unpack
+from packtwin.dashboard.history.summaries import DamagedRow, Summaries, merge, unpack_rows
 from packtwin.dashboard.history.track import MINUTE_S, OpenHistory, PastEvent, pack_fields
 from packtwin.fleet.payloads import Fields
 
-FORMAT = 2
+FORMAT = 3
 SCHEMA = """
 CREATE TABLE batteries (
     id INTEGER PRIMARY KEY, "group" TEXT NOT NULL, name TEXT NOT NULL, track BLOB NOT NULL, UNIQUE ("group", name)
@@ -67,8 +67,7 @@ def summaries(file: sqlite3.Connection, key: Key, slot_s: int, from_s: float, to
 
 
 def _unpack_rows(rows: Iterable[tuple[bytes]]) -> Summaries:
-    """Rows of format 1 are never rewritten for their own sake, and are told by their length."""
-    return unpack(b"".join(row if len(row) == SUMMARY.itemsize else from_format_1(row) for (row,) in rows))
+    return unpack_rows(row for (row,) in rows)
 
 
 def events(file: sqlite3.Connection, key: Key, from_s: float) -> list[PastEvent]:

@@ -17,6 +17,7 @@ from packtwin.dashboard.history.summaries import (
     DamagedRow,
     Summaries,
     from_format_1,
+    from_format_2,
     merge,
     summarise,
     unpack,
@@ -123,7 +124,7 @@ class OpenHistory:
     def pack(self, *, filed: bool) -> bytes:
         """The battery's row in the file. If its newest part is being `filed`, that is left out."""
         state = {"timeline": asdict(self.timeline), "estimate": pack_fields(self.estimate), "listed": self.listed}
-        state |= {"summaries": b"" if filed else self.minutes().tobytes(), "events": [] if filed else self.events}
+        state |= {"summaries_3": b"" if filed else self.minutes().tobytes(), "events": [] if filed else self.events}
         return zlib.compress(msgpack.packb(state))
 
     @classmethod
@@ -134,7 +135,9 @@ class OpenHistory:
             state = msgpack.unpackb(zlib.decompress(packed))
             track.timeline, track.listed = Timeline(**state["timeline"]), state["listed"]
             track.estimate = orjson.loads(state["estimate"])
-            minutes = state["summaries"] if "summaries" in state else from_format_1(state["minutes"])
+            minutes = state.get("summaries_3")
+            if minutes is None:
+                minutes = from_format_2(state["summaries"]) if "summaries" in state else from_format_1(state["minutes"])
             track._minutes, track.events = unpack(minutes), [PastEvent(*event) for event in state["events"]]
         except (zlib.error, KeyError, TypeError, ValueError) as error:
             raise DamagedRow(f"a battery's row cannot be read: {error}") from error

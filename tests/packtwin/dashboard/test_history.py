@@ -21,6 +21,7 @@ from packtwin.dashboard.history import tables
 from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.curves import LONG_SPANS_S, detail
 from packtwin.dashboard.history.export import events_csv, history_csv
+from packtwin.dashboard.history.summaries import QUANTITIES
 from packtwin.dashboard.running import run_dashboard
 from packtwin.fleet.history import SPANS_S
 from packtwin.fleet.view import FleetView, Report
@@ -280,19 +281,24 @@ def answer_health(dashboard):
     for time_s in range(0, 1500, 10):
         source, reach = [("rated", 30), ("curve", 10), ("ends", 2)][(time_s > 605) + (time_s > 1205)]
         capacity = {"capacity_ah": 180, "capacity_low_ah": 180 - reach, "capacity_high_ah": 180 + reach}
-        dashboard.answer(START_S + time_s, soh=0.9, soh_source=source, **capacity)
+        dashboard.answer(START_S + time_s, soh=0.9, soh_source=source, resistance_ohm=0.008, **capacity)
         if time_s == 1190:
             dashboard.archive.save(file_all=True)
 
 
-@pytest.mark.parametrize("stored", [False, True], ids=["new", "format 2"])
-def test_each_minute_keeps_the_least_sure_source_of_its_health(tmp_path, stored):
+@pytest.mark.parametrize("stored", [None, "format_2", "format_3"])
+def test_each_minute_keeps_its_resistance_and_the_least_sure_source_of_its_health(tmp_path, stored):
     if stored:  # of `answer_health`, whose last 5 minutes were not yet filed
-        shutil.copy(Path(__file__).with_name("format_2") / "history.sqlite", tmp_path)
+        shutil.copy(Path(__file__).with_name(stored) / "history.sqlite", tmp_path)
     with running(tmp_path) as dashboard:
         if not stored:
             answer_health(dashboard)
         rows, capacity = dashboard.exported(), dashboard.shown(DAY_S)["capacity"]
+        dashboard.answer(START_S + 1500, resistance_ohm=0.009)
+        dashboard.archive.save(file_all=True)
+        ohm = dashboard.archive.summaries(VAN, 60, 0, math.inf)["mean"][:, QUANTITIES.index("resistance_ohm")]
+    assert ohm == pytest.approx([math.nan if stored == "format_2" else 0.008] * 25 + [0.009], nan_ok=True)
+    assert {row["degraded_share"] for row in rows} == {"0.0"}
     assert list(rows[0])[-4:] == ["degraded_share", "soh_low", "soh_high", "soh_source"]
     assert [row["soh_source"] for row in rows] == ["rated"] * 11 + ["curve"] * 10 + ["ends"] * 4
     assert [float(row["soh_low"]) for row in rows] == pytest.approx([0.75] * 11 + [0.85] * 10 + [0.89] * 4)
