@@ -11,7 +11,18 @@ from benchmarks.row import measure
 from benchmarks.versions import checked_out
 
 TABLE = ("messages", "fleet_size", "checkpoints", "node_memory", "start", "circuit_filter", "simulator", "files")
-OTHERS = ("estimates", "forecast", "pulses", "questions", "linear_filter", "learning", "online", "history", "running")
+OTHERS = (
+    "estimates",
+    "forecast",
+    "pulses",
+    "questions",
+    "linear_filter",
+    "learning",
+    "online",
+    "history",
+    "running",
+    "report",
+)
 
 
 def main() -> None:

@@ -1,14 +1,12 @@
 """`packtwin convert` on a million rows: beside numpy's reader and writer, and beside a quarter of the rows."""
 
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.processes import Cost, process_cost
 from benchmarks.row import Row
 from twin.logs.writing import write_table
 
@@ -17,28 +15,13 @@ _NUMPY = """
 import sys, numpy as np
 np.savetxt(sys.argv[2], np.loadtxt(sys.argv[1], delimiter=",", skiprows=1), "%s", ",")
 """
-# A child's peak memory starts from its parent's, so a small process of its own starts it and takes the figures.
-_METER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
-"""
-
-
-class _Cost(NamedTuple):
-    seconds: float
-    megabytes: float
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
 
 
 def rows() -> list[Row]:
     """CPU time and peak memory of whole processes, start-up included."""
     with tempfile.TemporaryDirectory() as folder:
         ours = _converting(Path(folder), _write_log, _ROWS)
-        peer = _cost("-c", _NUMPY, Path(folder, "in.csv"), Path(folder, "out.csv"))
+        peer = process_cost("-c", _NUMPY, Path(folder, "in.csv"), Path(folder, "out.csv"))
     return [Row("`convert` of a million rows", str(ours), f"numpy: {peer}")]
 
 
@@ -51,15 +34,9 @@ def details() -> list[Row]:
     return found
 
 
-def _converting(folder: Path, write: Callable[[Path, int], None], count: int) -> _Cost:
+def _converting(folder: Path, write: Callable[[Path, int], None], count: int) -> Cost:
     write(folder / "in.csv", count)
-    return _cost("-m", "packtwin", "convert", folder / "in.csv", "--out", folder / "out.csv")
-
-
-def _cost(*arguments: object) -> _Cost:
-    command = [sys.executable, "-c", _METER, sys.executable, *map(str, arguments)]
-    runs = [subprocess.run(command, check=True, capture_output=True, text=True).stdout for _ in range(2)]
-    return min(_Cost(*map(float, run.split())) for run in runs)
+    return process_cost("-m", "packtwin", "convert", folder / "in.csv", "--out", folder / "out.csv")
 
 
 def _drive(count: int) -> dict[str, np.ndarray]:

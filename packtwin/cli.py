@@ -21,6 +21,7 @@ _SUMMARIES = {
     "fit": "Learn a model from logs, a BPX file or PyBaMM's parameters.",
     "estimate": "Estimate the state of charge of logs.",
     "forecast": "Say what a battery will do under a load, live or from the end of a log.",
+    "report": "Rank batteries by health, from logs or a state folder.",
     "evaluate": "Score filters against the reference in logs.",
     "export": "Write a filter and its model as C, for a BMS's own processor.",
     "convert": "Write an instrument's export as a clean log.",

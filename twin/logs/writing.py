@@ -51,7 +51,7 @@ def write_log(path: Path | str, log: Samples, *, progress: Progress = silent) ->
 def write_table(path: Path | str, columns: Mapping[str, ArrayLike], *, progress: Progress = silent) -> None:
     """Write columns of numbers, flags or text, all of one length. The file appears whole or not at all."""
     path = as_path(path)
-    with _replacing(path) as file:
+    with replacing(path) as file:
         file.write(header_line(list(columns)))
         for done, block in row_blocks(columns):
             file.write(block)
@@ -99,7 +99,7 @@ class TableWriter:
 
     def _widen(self, names: list[str]) -> None:
         self.close()
-        with _replacing(self.path) as wider, self.path.open("rb") as narrow:
+        with replacing(self.path) as wider, self.path.open("rb") as narrow:
             narrow.seek(len(header_line(self._names)))
             self._names += names
             wider.write(header_line(self._names))
@@ -110,7 +110,7 @@ class TableWriter:
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path) -> Iterator[BinaryIO]:
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced, and a folder fails here
         with path.open("wb") as file:
             yield file

@@ -1,0 +1,4 @@
+"""`packtwin report`: which batteries need attention, and why.
+
+from_logs, from_state → evidence → use, bms, trend, stages → assessment → wording → page, tables
+"""
