@@ -3,6 +3,10 @@
 Linear models learn from one Panasonic training drive at 10 °C and are scored at 0 to 25 °C, much as in the papers.
 Then they learn from one at each of five temperatures, and are scored at all five.
 Data: Phillip Kollmeyer, University of Wisconsin-Madison.
+
+The paper's own data are not public. With the method `reference`, regimes make little difference from a known start: the
+model then all but counts charge, and counted charge is what the reference is. The intervals are far too narrow
+throughout, because the real voltage errors are correlated.
 """
 
 import sys

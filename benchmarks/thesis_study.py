@@ -1,4 +1,11 @@
-"""The tables of docs/methods/linear.md on the thesis's simulated benchmark: `python -m benchmarks.thesis_study`."""
+"""The thesis's simulated benchmark: `python -m benchmarks.thesis_study`.
+
+The data are 500 samples from the three regimes of table 3.1, for each of ten seeds. The thesis gives no chain or
+current, so here a regime stays with chance 0.95 and goes to each other with 0.025, the current is drawn every second,
+evenly from 0 to 0.3, and the SoC starts at 100 %. A tolerance is about three standard errors for a regime of 80
+samples. The SoC's variance is not identified, as its effect on the voltage is a twentieth of the noise, and the gains
+hardly are.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

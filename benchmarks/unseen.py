@@ -2,6 +2,10 @@
 
 A folder has a log for each battery, with its `soc_ref`, and `batteries.csv`. docs/accuracy.md describes both, and
 the figures. The estimator is told a battery's family and rated size, and nothing else.
+
+The folder has a log with `soc_ref` for each battery, and a `batteries.csv` with `name`, `family`, `series`, `rated_ah`,
+`last_ah` (the true capacity at the end), `full_v`, `empty_v` and `reference` (`lab`, `bms` or `simulated`). No logs are
+in this repository.
 """
 
 import csv

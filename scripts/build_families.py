@@ -2,6 +2,16 @@
 
 The curves and how far they differ are computed, and `TUNED` is fitted. The other figures below are judgement, and
 docs/accuracy.md says on which data they were checked.
+
+A family is a circuit model with a `spread`. The battery's curve is taken to be `ocv(soc + shift(soc)) + level(soc)`,
+and the spread has the covariances of the shift and the level at their knots.
+
+`lfp` and `nmc` each come from a bundled model, five published curves,
+and 300 cells that are drawn from published electrodes in random mixes and balances. `nmc` has a second, rare shape for
+cells that are rich in manganese spinel. The steps of `lfp` are moved down by 4.5 points, as real cells fill more of
+their anode than the drawn ones. `other` is a straight line. The curves and electrodes are from PyBaMM's parameter sets,
+among them Ai2020, Chen2020, Ecker2015, Mohtat2020, NCA_Kim2011 and Prada2013, and from About:Energy's fit of an LFP
+18650 cell. Lead-acid's curve follows measurements by Sulzer, Chapman, Please, Howey and Monroe, and by V. Mehra.
 """
 
 import functools

@@ -3,6 +3,9 @@
 The folder, by default $PACKTWIN_DATA, has one folder for each model, with `train/*.csv` and any `ocv*.csv`.
 A whole refit changes the models' fingerprints, on which stored checkpoints depend. `--thermal` refits only the thermal
 constants, which are no part of a fingerprint.
+
+The data's folder has one for each name, with `train/`, `test/` and any `ocv*.csv`. The A123's temperatures are its
+chamber's setting, and the BMW's are whole degrees, so neither gets thermal constants.
 """
 
 import argparse

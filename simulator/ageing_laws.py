@@ -9,6 +9,11 @@ of its capacity. Under changing ones, a^(1/p) and (b c)^(1/q) add up as *damage*
 `nmc` is the law of a 50 Ah NMC pouch cell ("B1") by Paul Gasper and others, doi:10.1016/j.est.2023.109042, with the
 constants that NREL's BLAST-Lite gives. `lfp` is that of a 3 Ah Sony cell by Maik Naumann and others, for time and for
 cycles (doi:10.1016/j.jpowsour.2019.227666), with the constants that TUM's SimSES gives.
+
+`nmc` was fitted to a 50 Ah pouch cell (B1), and a cycle's cost depends on its depth, C-rate and temperature. `lfp` was
+fitted to a 3 Ah Sony cell, and leaves out the temperature there. A new cell ages fastest, though the loss of its first
+week and 25 cycles is spread evenly over them. `initial_years` and `initial_cycles` stand for a life at 25 °C and half
+charge, with cycles of 80 % at C/2.
 """
 
 import functools

@@ -6,6 +6,25 @@ on the landmarks, late samples fall between them, and only a new clock runs thro
 
 Far back the landmarks are sparse. So for the last 26 hours the clock also keeps a digest of four bits of the
 first sample in each half minute. Old data agrees with the digests, and a new clock seldom does.
+
+A logger may slow down at rest, or send on change. So an interval is no gap if it lasts
+
+- up to 15 s;
+- up to three times the logger's recent intervals, and at most two hours, unless it starts at rest and ends under load;
+- up to twice as long as this logger has idled before, below C/4 and with under half a point of charge;
+- up to 130 s, with a current below C/4;
+- up to 900 s, if the currents at its two ends give nearly the same charge.
+
+In the last two cases, an interval of over 65 s that holds over a point of charge is counted, but still widens the SoC's
+interval and raises `gap`.
+
+A clock that was set back looks like old data at first. It is recognised, and the run's charge counted, after
+
+- before the first sample, or in the last gap: three samples.
+- among samples that were taken in the last 26 hours: about a minute of its time, and at least seven samples.
+- anywhere else: up to 600 samples.
+
+A computer that boots with a time from before its shutdown is such a case, and its later jump to the true time is a gap.
 """
 
 import math

@@ -2,6 +2,11 @@
 
 Whatever the cause, such a run may be the battery's present. Nothing here reaches the filter, so a run that turns out
 to be old data leaves no trace.
+
+A skipped sample is answered with the SoC before it. From the fourth in a row the status is `degraded`, and the interval
+widens by the charge that those samples show, or that an unknown current might have carried. If their clock is behind
+and their voltage has moved by 50 mV a cell, the interval is the whole range. Repeats that are recognised as such do not
+count, and nor do the samples that share a stamp of a coarse clock. A run that turns out to be old data leaves no trace.
 """
 
 import math

@@ -1,4 +1,19 @@
-"""Tests at constant current, from a cycler or digitised from a datasheet, as against logs of a battery in use."""
+"""Tests at constant current, from a cycler or digitised from a datasheet, as against logs of a battery in use.
+
+- A test may last for days, needs no rest before it, and may have as few as 8 unevenly spaced points.
+- A slow test is counted from where it is seen to be full, or else from `--initial-soc`.
+- A test that passes over 80 % of the capacity needs no `--initial-soc`, and ignores one that cannot be right for it. A
+  discharge then starts full and a charge empty, so both can be given together.
+- One rate alone is fitted only if the rest before it was logged. The whole resistance is then guessed from the first
+  fall.
+
+Such tests show the whole resistance, but hardly how fast it builds up. Where they cannot tell, `fit` splits it as in
+the bundled models, with 38 % instant, and gives the model the larger errors that a drive will bring. The report says
+so.
+
+A datasheet gives the air's temperature, and a cell at a high rate is warmer. That warming is learned as a lower
+resistance, and there are no thermal constants. Without `capacity_ah`, the capacity is that of the deepest curve.
+"""
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator

@@ -1,4 +1,9 @@
-"""Learning the combined+3 curve, its scaling, and the noise of the `ekf` filter (Ahmed 2019, chapters 2 and 3)."""
+"""Learning the combined+3 curve, its scaling, and the noise of the `ekf` filter (Ahmed 2019, chapters 2 and 3).
+
+With x = ε + (1 − 2ε) soc, the curve is k0 + k1/x + k2/x² + k3/x³ + k4/x⁴ + k5 x + k6 ln x + k7 ln(1 − x), at all
+temperatures. The best ε from 0.001 to 0.35 is kept, and expectation-maximisation then learns the noise. Without slow
+tests, the default method's curve is fitted.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,6 +1,8 @@
 """Choosing the number of regimes (Kalawoun 2015, chapter 6).
 
 Every criterion is on the scale of −2 log likelihood, so the lowest wins.
+
+A circuit model tends to get one regime, but its default keeps a rough one for sensor faults that clean logs lack.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 The thesis fits one temperature. Logs that span more get a set of resistances every ten degrees, and share the two
 time constants. Given those the voltage is linear in the resistances, so the trust-region search is over two unknowns.
+
+It has one regime, no hysteresis and no change with the SoC. The curve is the mean of a slow discharge and a slow
+charge.
 """
 
 import math

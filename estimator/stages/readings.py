@@ -5,6 +5,31 @@ neighbours in opposite ways instead. What the pack's voltage has beyond the list
 neighbours both ends, so that a tap at an end is found like any other. Tap t lies between readings t − 1 and t.
 
 A sorted list shows by an order that luck cannot explain, or by readings that change places as the order comes or goes.
+
+Two faults of the readings are told as such, and blame no cell. Each is told once, and again only after a week without
+it.
+
+- `loose_tap`, with `shift_v`; what is seen: The sense wire between `cell` and the next is loose: one reading jumps up
+  and the other down by as much, or they drift apart so. At an end of the string, `cell` alone jumps and the pack's
+  voltage does not.; meanwhile: Those readings are left out until they come together again. The cells beside the tap get
+  no `weak_cell` or `leaking_cell` for a week.
+- `sorted_cells`; what is seen: The list comes in rising or falling order, always or at times. Luck would not order so
+  many values, or the readings change places as the order comes and goes.; meanwhile: Sorted lists are left out of the
+  stages' filters. The median, which no order changes, is still used.
+
+If every list is sorted, packtwin follows the lowest reading, the next lowest and so on as if they were cells. That
+still gives the usable SoC and capacity, but no `weakest_cell`, `weak_cell` or `leaking_cell`.
+
+What cannot be found:
+
+- A jump must exceed 10 mV, the readings' noise and the cells' own move since the last list. With fewer than six stages,
+  or at an end of the string, it must also exceed what a steep curve could do with the charge that has passed.
+- A drifting tap is found once it looks like a leak, and only with six stages or more. It passes for a leak at an end of
+  the string, and can do so on LFP with fewer than twelve. A tap that is off by a steady amount from the start passes
+  for imbalance, up to 0.25 V.
+- A tap at an end is not found if the logger gives the sum of the cells as the pack's voltage.
+- A list of fewer than eight cells that is always sorted cannot be told from cells that lie in order.
+- Readings in steps of 50 mV or more raise no `weak_cell` or `leaking_cell`.
 """
 
 import math

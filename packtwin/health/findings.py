@@ -1,4 +1,13 @@
-"""What a battery's owner should be told, the most urgent first. A health that is only a guess leads to nothing."""
+"""What a battery's owner should be told, the most urgent first. A health that is only a guess leads to nothing.
+
+The levels:
+
+- `urgent`: a critical fault.
+- `act`: a fault that is a warning; a health whose whole interval is below 80 %.
+- `watch`: an earlier fault in the last 30 days; a health below 80 %, by the estimate, by the BMS, or within a year;
+  imbalance of over 5 points; a tenth of the time hot; three days of silence.
+- `note`: other faults, and `low_soc`; a BMS outside the health's interval; half of the time full; a degraded estimate.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -6,6 +6,9 @@ For each Ah of the model's capacity, with the C-rate c (positive on charge) and 
     dT/dt = heat / heat_capacity_j_per_k_ah − (T − ambient) / cooling_s
 
 The SoC is the bulk's, and the heat is not clipped. So all the energy that a closed cycle loses comes out as heat.
+
+`thermoneutral` is the OCV at 25 °C less 298.15 `entropic_v_per_k`, which is evenly spaced from empty to full, and zero
+if it is left out.
 """
 
 import numpy as np

@@ -52,4 +52,19 @@ An argument has the same meaning in every module:
     pool        particles with their branches, until they have been weighed and thinned
     soc         from 0 at empty to 1 at full. So are `place`, a shift and their deviations
     c_rate      the current over the model's capacity, in 1/h, positive on charge. A charge is in that capacity
+
+The finer points:
+
+- Charge is counted at every sample. The particles are weighed by the mean voltage every 20 s, or every minute for a
+  family, whatever the sample rate. At rest that is ten times rarer.
+- At rest `bias` nearly stands still, so hours of the same voltage are not new evidence.
+- A model's errors come back with every cycle. So once a range has been crossed a few times, more passes do not move the
+  ends, and a slight advantage of one particle does not add up. Nor does it in a long rest. Unless both ends keep being
+  seen, the curve is then held as well, and the capacity is measured against it.
+- For a family, new and aged share one wide particle, and are weighed against each other when the estimate is read. As
+  separate particles, the narrow one would often win by the luck of its linearisation.
+- A reading of exactly zero is not corrected for an offset. Any drain behind it is estimated from the voltage.
+- The interval widens as the battery or its use departs from what the model was fitted on. A fitted model also stretches
+  it by the `interval_scale` that `fit` found, and lead-acid by 1.5.
+- Without a temperature, 20 °C is assumed.
 """

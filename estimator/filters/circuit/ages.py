@@ -4,6 +4,17 @@ The two differ along one line of the states, and WEAR is the place on that line.
 weights would gather the luck of each one's linearisation, and the narrow one would often win by it. So the particles
 start from one wide Gaussian, in which WEAR is a standard normal. The true prior's ratio to that is a sum of two
 Gaussian terms, and each of them acts on the posterior just as a measurement of WEAR does.
+
+The capacity starts from how used batteries are. Six in ten are new, and hold their rating to within 5 %. Most others
+hold 81 % of it, give or take 7, and one in 25 is far from its rating. Three things then narrow that down:
+
+- The charge between full and empty measures it.
+- Part of the curve gives a rough figure, which is only as sure as the family's curves are alike.
+- Once the battery's own curve is known, that curve shrinks as the battery ages. So a loss shows long before the
+  capacity itself is sure.
+
+`soh_source` says how far this has come. The charge in a gap is unknown, so an unlogged charge or a swapped pack does
+not move the capacity.
 """
 
 import math

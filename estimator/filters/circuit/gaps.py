@@ -1,4 +1,8 @@
-"""What may have happened while nothing was logged: before the first sample, in a gap, or between two samples."""
+"""What may have happened while nothing was logged: before the first sample, in a gap, or between two samples.
+
+The first voltage after a gap already counts in that sample's answer. The events `unlogged_charge` and `pack_swapped`
+wait 90 s for the voltage to confirm them.
+"""
 
 import math
 
