@@ -1,4 +1,10 @@
-"""Measure, and print the table of docs/performance.md: `python -m benchmarks`. Run nothing else meanwhile."""
+"""Measure, and print the table of docs/performance.md: `python -m benchmarks`. Run nothing else meanwhile.
+
+- The step has busbars, an odd cell, ageing, coolant and the user's balancing, and its truth is read each time.
+- The year has two half-hour drives and a 7 kW charge each day, with a sample each minute, or parked every ten. The
+  drives take most of it. With a sample every 10 s, or parked every minute, it takes half as long again.
+- The first start compiles on two cores. With one, it takes longer.
+"""
 
 import argparse
 import contextlib

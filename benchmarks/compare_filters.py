@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.filters.catalogue import filter_class, names_for
+from estimator.filters.catalogue import names_for
 from estimator.learning.catalogue import fit
 from estimator.learning.reference import prepare
 from estimator.learning.scaled_ocv import UNSCALED, fit_curve, fit_with_scaled_ocv
@@ -46,7 +46,6 @@ class Result(NamedTuple):
 
     known: Figures
     field: Figures
-    particles: int
     step_us: float
 
 
@@ -75,7 +74,7 @@ def run_cases(model: Model, name: str, logs: Sequence[Log], condition: str) -> t
 def measure(model: Model, name: str, logs: Sequence[Log]) -> Result:
     """A row of the table."""
     (known, _), (field, step_us) = (run_cases(model, name, logs, condition) for condition in ("known", "field"))
-    return Result(known, field, filter_class(name, model.kind).default_particles, step_us)
+    return Result(known, field, step_us)
 
 
 def least_error_mv(test: Sweep) -> float:
@@ -86,14 +85,10 @@ def least_error_mv(test: Sweep) -> float:
 
 def results_table(results: dict[tuple[str, str], Result]) -> list[str]:
     """A row for each model and filter."""
-    lines = [
-        "| model | filter | particles | known: error | coverage | field: error | worst | coverage | ± | µs a step |",
-        "|---|---|--:|--:|--:|--:|--:|--:|--:|--:|",
-    ]
-    for (model, name), (known, field, particles, step_us) in results.items():
+    lines = ["| model | filter | known: error | field: error | held | µs a step |", "|---|---|--:|--:|--:|--:|"]
+    for (model, name), (known, field, step_us) in results.items():
         lines.append(
-            f"| {model} | `{name}` | {particles or ''} | {known.mae:.2f} | {known.coverage:.0f} % | {field.mae:.2f} "
-            f"| {field.worst:.1f} | {field.coverage:.0f} % | {field.half_width:.1f} | {step_us:.1f} |"
+            f"| {model} | `{name}` | {known.mae:.2f} | {field.mae:.2f} | {field.coverage:.0f} % | {step_us:.1f} |"
         )
     return [*lines, "", f"Timed on one core of {_processor()}, with Python {platform.python_version()}."]
 

@@ -1,4 +1,14 @@
-"""What a user's controller asks of a pack, from Python or from the bus: the keywords of `Pack.step`, checked."""
+"""What a user's controller asks of a pack, from Python or from the bus: the keywords of `Pack.step`, checked.
+
+- A command holds until the next, and `{}` or an empty message gives the routine back. A retained one is obeyed too.
+- A current, power or voltage, or an open contactor, pauses the routine, which later goes on where it was. With only
+  `balance`, `coolant_c` or some strings switched out, the routine keeps running.
+- A command acts from the last sample on, if it arrives before the next is due. So choose a `--speed` that your
+  controller keeps up with.
+- A bad command is ignored, and the one before it holds. The cause is printed, and sent once as the event `bad_command`.
+  A command may have 100 kB.
+- In the shipped ACL, only the user `controller` may write commands.
+"""
 
 import math
 from numbers import Real

@@ -1,4 +1,13 @@
-"""The sentences of a cycler's protocol, as PyBaMM's experiments word them."""
+"""The sentences of a cycler's protocol, as PyBaMM's experiments word them.
+
+- Currents and powers are the whole battery's. So is a voltage, unless it can only be one cell's: then the first stage
+  to reach it counts.
+- A step finds its end to 0.01 s, and takes a sample there. Without `for`, it lasts at most a day, or the time to pass
+  twice the capacity.
+- A step does not taper. If it meets a limit first, it ends with an incident, and the next begins.
+- As on a cycler, the model's voltage limits give way to the sentence's. A cell may then go a little past empty or full,
+  where each point moves its voltage by a further 0.1 V. A `voltage_range_v` of your own, and the derating, still hold.
+"""
 
 import functools
 import re

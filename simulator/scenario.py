@@ -1,6 +1,9 @@
 """What a scenario says: the battery, the vehicle and its routine, the sensors, the link and the faults.
 
 These are the tables and keys of the TOML file. A `Range` is one number, or `[low, high]` for an even draw.
+
+Between two samples of a steady load, a step may last five minutes or pass a quarter of a point of charge. With
+`parked_period_s`, a stop lasts whole steps of up to a minute.
 """
 
 import itertools
