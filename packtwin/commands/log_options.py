@@ -50,6 +50,10 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "decimal": ("--decimal", {"meanings": glossary.DECIMAL_MARKS, "help": "The file's decimal mark."}),
     "date_order": ("--date-order", {"meanings": glossary.DATE_ORDERS, "help": "The order in the file's dates."}),
+    "time_zone": (
+        "--time-zone",
+        {"metavar": "ZONE", "help": "That of dates which name none, such as Europe/Berlin.  [default: UTC]"},
+    ),
     "time_backwards": (
         "--time-backwards",
         {"meanings": glossary.TIMES_BACKWARDS, "help": "What to do if the time runs backwards."},

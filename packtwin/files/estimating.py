@@ -12,7 +12,7 @@ from packtwin.terminal import progress_bar, say
 from twin.cores import usable_cores
 from twin.errors import PacktwinError
 from twin.logs.log import Log
-from twin.logs.writing import write_table
+from twin.logs.writing import date_column, write_table
 
 _OUR_HEADER = ",".join(Estimate._fields[:4]).encode()
 _EVENTS_SHOWN = 3  # of each kind, for each log
@@ -74,7 +74,7 @@ class _LogTask:
         for name, column in columns.items():
             if name.startswith("cell_"):
                 column.round(_CELL_DECIMALS, out=column)
-        write_table(self._output, columns, progress=self._advance)
+        write_table(self._output, columns | date_column(log), progress=self._advance)
 
     def _advance(self, stage: str, done: float) -> None:
         if self._stop.is_set():

@@ -3,14 +3,10 @@
 import time
 
 from packtwin.fleet.payloads import Fields
+from twin.logs.unix_time import is_unix_time
 
 _LEAP_S = 86_400.0  # beyond the time that has passed here
 _YEAR_S = 366 * 86_400.0
-
-
-def is_date(time_s: float) -> bool:
-    """Whether a time is taken for Unix time: 2001 to 2286, as on the page."""
-    return 1e9 < time_s < 1e10
 
 
 class Leaps:
@@ -29,7 +25,7 @@ class Leaps:
         # Nothing is a leap that lies before today, but for an uptime that gains a year.
         since_s = time_s - (time.time() if self._time_s is None else self._time_s + now_s - self._heard_s)
         is_future = time_s > time.time() + _LEAP_S
-        if since_s > _LEAP_S if is_future else (since_s > _YEAR_S and not is_date(time_s)):
+        if since_s > _LEAP_S if is_future else (since_s > _YEAR_S and not is_unix_time(time_s)):
             self._held = time_s, fields
             return believed
         self._time_s, self._heard_s = time_s, now_s

@@ -8,13 +8,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from packtwin.fleet.leaps import is_date
 from packtwin.health.assessment import POINTS, Assessment, Point
 from packtwin.health.evidence import DAY_S
 from packtwin.health.markup import tag
 from packtwin.health.stages import Stages
 from packtwin.health.trend import END_SOH
 from packtwin.health.wording import health_text, percent
+from twin.logs.unix_time import is_unix_time
 
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 440, 190, 46, 396, 8, 168
 _BAR_WIDTH = 260
@@ -144,7 +144,7 @@ def _over_time(label: str, battery: Assessment, up: Span, ahead_s: float = 0.0) 
     first_s, last_s = battery.span_s or (0.0, 0.0)
     plot, days = _Plot(label, (first_s, last_s + ahead_s), up), (last_s + ahead_s - first_s) / DAY_S
     unit, unit_s = ("h", 3600.0) if days < 4 else ("d", DAY_S)
-    if unit == "d" and is_date(first_s) and is_date(last_s + ahead_s):
+    if unit == "d" and is_unix_time(first_s) and is_unix_time(last_s + ahead_s):
         for day in _ticks(first_s / DAY_S, (last_s + ahead_s) / DAY_S):
             date = datetime.fromtimestamp(day * DAY_S, UTC)
             plot.name(day * DAY_S, f"{date:%b %Y}" if days > 300 else f"{date.day} {date:%b}")

@@ -19,12 +19,12 @@ from packtwin.dashboard.history import archive, tables
 from packtwin.dashboard.history.summaries import QUANTITIES, SOURCES, DamagedRow, Summaries, merge, unpack
 from packtwin.dashboard.history.tables import COARSEST_S, KEPT, Key
 from packtwin.dashboard.history.track import OpenHistory
-from packtwin.fleet.leaps import is_date
 from packtwin.fleet.payloads import Fields, number, read_fields, text
 from packtwin.health.evidence import DAY_S, MEANS, Evidence, Past
 from packtwin.health.faults import earlier_faults, standing_faults
 from twin.errors import PacktwinError
 from twin.logs.log import POSSIBLE_TEMPERATURES_C
+from twin.logs.unix_time import is_unix_time
 
 
 class StateFolder:
@@ -130,9 +130,9 @@ def _finest(file: sqlite3.Connection, key: Key, track: OpenHistory) -> Summaries
 
 def _on_its_clock(rows: Summaries, latest_s: float, now_s: float) -> Summaries:
     """Without wild time stamps, nor what was logged before the battery's clock was set."""
-    dated = np.array([is_date(time_s) for time_s in rows["last_s"].tolist()], bool)
+    dated = np.array([is_unix_time(time_s) for time_s in rows["last_s"].tolist()], bool)
     ahead = dated & (rows["last_s"] > max(latest_s, now_s) + DAY_S)
-    return rows.compress((dated == is_date(latest_s)) & ~ahead)
+    return rows.compress((dated == is_unix_time(latest_s)) & ~ahead)
 
 
 def _as_past(rows: Summaries) -> Past:

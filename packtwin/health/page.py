@@ -10,7 +10,6 @@ from datetime import UTC, datetime
 from importlib import resources
 from xml.etree.ElementTree import Element, tostring
 
-from packtwin.fleet.leaps import is_date
 from packtwin.health import charts
 from packtwin.health.assessment import Assessment
 from packtwin.health.evidence import DAY_S
@@ -19,6 +18,7 @@ from packtwin.health.gathering import Report
 from packtwin.health.markup import Child, tag
 from packtwin.health.use import FULL_SOC, HOT_C
 from packtwin.health.wording import SOURCES, amount, counted, duration, moment, percent, percents, trend_text
+from twin.logs.unix_time import is_unix_time
 
 HTML_START = b"<!doctype html>\n<!-- packtwin report -->\n"
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -160,7 +160,9 @@ def _period(battery: Assessment) -> str:
         return "No history is kept of it. The dashboard keeps one."
     first_s, last_s = battery.span_s
     span = duration((last_s - first_s) / DAY_S)
-    span = f"{moment(first_s, first_s)} to {moment(last_s, first_s)}" if is_date(first_s) else f"A record of {span}"
+    span = (
+        f"{moment(first_s, first_s)} to {moment(last_s, first_s)}" if is_unix_time(first_s) else f"A record of {span}"
+    )
     return f"{span}, with {duration(battery.use.logged_days)} logged"
 
 

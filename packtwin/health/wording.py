@@ -2,10 +2,10 @@
 
 from datetime import UTC, datetime
 
-from packtwin.fleet.leaps import is_date
 from packtwin.health.assessment import Assessment
 from packtwin.health.evidence import DAY_S
 from packtwin.health.trend import LEAST_DAYS
+from twin.logs.unix_time import is_unix_time
 
 SOURCES = {"rated": "not measured yet", "curve": "rough, from part of the curve", "ends": "measured from full to empty"}
 _FAR_YEARS = 20
@@ -50,7 +50,7 @@ def duration(days: float) -> str:
 
 def moment(time_s: float, start_s: float) -> str:
     """A date in UTC, or on any other clock the day of the record, counted from 1."""
-    if is_date(time_s):
+    if is_unix_time(time_s):
         date = datetime.fromtimestamp(time_s, UTC)
         return f"{date.day} {date:%b %Y}"
     return f"day {max(time_s - start_s, 0.0) // DAY_S + 1:,.0f}"

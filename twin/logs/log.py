@@ -72,7 +72,7 @@ class Samples:
         return np.diff(self.time_s, prepend=self.time_s[:1])
 
     def _columns(self) -> dict[str, Floats]:
-        values = ((column.name, getattr(self, column.name)) for column in fields(self) if column.name != "name")
+        values = ((column.name, getattr(self, column.name)) for column in fields(self) if not column.kw_only)
         return {name: column for name, column in values if column is not None}
 
 
@@ -89,12 +89,20 @@ class Log(Samples):
         cell_voltages_v: The cells' voltages in V, with a column for each cell in series.
         soc_ref: The reference state of charge, from 0 to 1, for fitting and scoring. No estimator sees it.
         name: What messages call this log.
+        epoch_s: The Unix time at which `time_s` is zero, if the log has dates beside its own count of seconds.
 
     Raises PacktwinError for a column that does not hold numbers, or has another length.
     """
 
     soc_ref: Floats | None = None
     name: str = field(default="log", kw_only=True)
+    epoch_s: float | None = field(default=None, kw_only=True)
+
+    def dated(self) -> Self:
+        """The same log with Unix time as its `time_s`. Without an `epoch_s`, it stays as it is."""
+        if self.epoch_s is None:
+            return self
+        return replace(self, time_s=np.round(self.time_s + self.epoch_s, 6), epoch_s=None)
 
     def samples(self) -> Samples:
         """The measurements without the reference: all that an estimator may see."""

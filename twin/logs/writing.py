@@ -33,7 +33,12 @@ def log_columns(samples: Samples) -> dict[str, Floats]:
         columns["soc_ref"] = samples.soc_ref
     if samples.cell_voltages_v is not None:
         columns |= {f"cell_{number}_v": cell for number, cell in enumerate(samples.cell_voltages_v.T, start=1)}
-    return columns
+    return columns | date_column(samples)
+
+
+def date_column(samples: Samples) -> dict[str, Floats]:
+    """The column that keeps a log's dates, if it has any beside its `time_s`. It goes last."""
+    return {"unix_time_s": samples.dated().time_s} if isinstance(samples, Log) and samples.epoch_s is not None else {}
 
 
 def write_log(path: Path | str, log: Samples, *, progress: Progress = silent) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.summaries import Summaries, columns, health_columns, unpack
 from packtwin.dashboard.history.tables import COARSEST_S, KEPT, Key
-from packtwin.fleet.leaps import is_date
+from twin.logs.unix_time import is_unix_time
 from twin.logs.writing import header_line, row_blocks
 
 
@@ -56,7 +56,7 @@ def _table(key: Key, rows: Summaries) -> dict[str, Any]:
 
 def _places(key: Key, times_s: list[float]) -> dict[str, Any]:
     dates = [
-        f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%d %H:%M:%S}" if is_date(time_s) else "" for time_s in times_s
+        f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%d %H:%M:%S}" if is_unix_time(time_s) else "" for time_s in times_s
     ]
     return {"group": [key[0]] * len(dates), "battery": [key[1]] * len(dates), "utc": dates, "time_s": np.array(times_s)}
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from statistics import median_low
 
-from packtwin.fleet.leaps import is_date
+from twin.logs.unix_time import is_unix_time
 
 _SHORTEST_GAP_S = 60.0
 _GAP_PACES = 3.0
@@ -33,7 +33,7 @@ class Timeline:
 
     def place(self, time_s: float) -> float:
         """The place in the history of a time on the battery's present clock."""
-        return time_s if is_date(time_s) else time_s + self.shift_s
+        return time_s if is_unix_time(time_s) else time_s + self.shift_s
 
     def advance(self, time_s: float, now_s: float, stale_after_s: float) -> tuple[float, float]:
         """Take an estimate's time. Returns the time that it stands for, and the gap before it or 0."""
@@ -45,9 +45,9 @@ class Timeline:
         if before_s is None:
             return 1.0, 0.0
         step_s = time_s - before_s
-        if is_date(time_s) != is_date(before_s) or (step_s < -_LATE_S and not is_date(time_s)):
+        if is_unix_time(time_s) != is_unix_time(before_s) or (step_s < -_LATE_S and not is_unix_time(time_s)):
             step_s = away_s  # by our own clock, as the battery's says nothing of it
-            if not is_date(time_s):
+            if not is_unix_time(time_s):
                 self.shift_s = self.place(before_s) + step_s - time_s
         if step_s <= 0:
             return pace_s or 1.0, 0.0

@@ -27,6 +27,7 @@ from packtwin.fleet.leaps import Leaps
 from packtwin.fleet.payloads import Fields, fraction, number, soh_source, text
 from packtwin.fleet.view import Report
 from twin.bus.faults import faults_in, identity
+from twin.logs.unix_time import is_unix_time
 
 MINUTE_S = 60
 
@@ -158,9 +159,16 @@ class OpenHistory:
         for believed_s, believed in self._leaps.admit(time_s, fields, now_s):
             self._add(believed_s, believed, now_s)
 
+    @staticmethod
+    def _is_ahead(place_s: float, time_s: float, now_s: float) -> bool:
+        """Whether a count of seconds that follows on dates has outrun them, as when a log is replayed at speed."""
+        return not is_unix_time(time_s) and is_unix_time(now_s) and place_s > now_s + MINUTE_S
+
     def _add(self, time_s: float, fields: Fields, now_s: float) -> None:
         timeline, shift_s = self.timeline, self.timeline.shift_s
         weight_s, gap_s = timeline.advance(time_s, now_s, number(fields.get("stale_after_s")) or 0.0)
+        if self._is_ahead(timeline.place(time_s), time_s, now_s):
+            timeline.shift_s = now_s - time_s
         if gap_s or timeline.shift_s != shift_s or time_s < self.unbroken_from_s:
             self.unbroken_from_s = time_s
         if self._undated:

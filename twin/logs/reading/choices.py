@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, get_args
 
 from twin.errors import PacktwinError
+from twin.logs.reading.zones import zone_named
 from twin.text.escaping import printable
 
 CurrentSign = Literal["charge-positive", "discharge-positive"]
@@ -28,8 +29,11 @@ class Choices:
     time_backwards: TimeBackwards | None = None
     table: str | None = None
     layout: str | None = None
+    time_zone: str | None = None
 
     def __post_init__(self) -> None:
+        if self.time_zone is not None:
+            zone_named(self.time_zone)
         kinds = {
             "current_sign": CurrentSign,
             "decimal": DecimalMark,

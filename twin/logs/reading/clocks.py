@@ -46,6 +46,19 @@ def is_clock(cell: str) -> bool:
     return _CLOCK.fullmatch(tidy(cell)) is not None
 
 
+def has_zone(cell: str) -> bool:
+    """Whether a date or a clock's reading says how it stands to UTC."""
+    dated = _DATE.fullmatch(text := tidy(cell))
+    clock = _CLOCK.fullmatch((dated["clock"] or "") if dated else text)
+    return clock is not None and (bool(clock["sign"]) or text.lower().endswith(("z", "utc", "gmt")))
+
+
+def packed_date_s(number: float) -> float:
+    """Seconds since 1970 of digits such as 20250507002958, and NaN if they have no whole year."""
+    found = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)", f"{number:.0f}")
+    return _date_seconds("{}-{}-{} {}:{}:{}".format(*found.groups()))[0] if found else math.nan
+
+
 def parse_clocks(cells: Sequence[str], *, short_is_hours: bool) -> Floats:
     """Seconds for each cell, or NaN. `short_is_hours` says whether 12:30 is hours and minutes."""
     return np.array([_clock_seconds(tidy(cell), short_is_hours) for cell in cells], dtype=np.float64)

@@ -45,6 +45,8 @@ class Measure:
     columns: Sequence[Column]
     source: str
     assumed: bool = False
+    epoch_s: float | None = None
+    """Of a time that was counted from its first date: that date as Unix time, or NaN if it is ambiguous."""
 
     @property
     def name(self) -> str:

@@ -81,6 +81,7 @@ def read_log(
     time_backwards: TimeBackwards | None = None,
     table: str | None = None,
     layout: Path | str | None = None,
+    time_zone: str | None = None,
     note: Note | None = None,
     progress: Progress = silent,
 ) -> Log:
@@ -99,6 +100,7 @@ def read_log(
         time_backwards: If the time runs backwards, "sort" the rows or "join" the pieces end to end.
         table: The sheet of a workbook, or the struct of a MATLAB file.
         layout: What the columns mean: a built-in layout's name, the path of a layout file, or "none".
+        time_zone: That of dates which name none, such as "Europe/Berlin". By default they are UTC.
         note: Called with a sentence on what each column was taken for, and on the rows that were left out or changed.
             Without it these go to the "packtwin" logger, as information and as warnings.
         progress: Called now and then with the name of a stage, and the share of it that is done.
@@ -109,7 +111,7 @@ def read_log(
     check_type("layout", layout, Path | str | None, "a layout's name or a file's path")
     named = None if layout is None else str(layout)
     choices = Choices(
-        _by_name(columns), _by_name(units), current_sign, decimal, date_order, time_backwards, table, named
+        _by_name(columns), _by_name(units), current_sign, decimal, date_order, time_backwards, table, named, time_zone
     )
     with _reporting(path, note, progress) as report:
         source = OpenedFile(path)
@@ -132,6 +134,7 @@ def read_log(
         values.get(CELLS),
         values.get(SOC),
         name=Path(path.name.removesuffix(".gz")).stem,
+        epoch_s=report.epoch_s,
     )
 
 
@@ -205,6 +208,7 @@ def _read_log(table: Table, choices: Choices, report: "_ReadingNotes") -> tuple[
     values[CURRENT] = _signed_current(table, terminals, values, kept, choices, report)
     values = signals.with_ends_of_holds(values)
     report.summary = _summary(table, found, len(values[TIME]))
+    report.epoch_s = times.epoch_s(terminals.time)
     return values, terminals
 
 
@@ -276,6 +280,7 @@ class _ReadingNotes:
 
     def __init__(self, name: str, progress: Progress) -> None:
         self.summary: list[str] = []
+        self.epoch_s: float | None = None
         self.warnings: list[str] = []
         self.warn: Note = self.warnings.append
         self.progress: Progress = lambda stage, done: progress(f"{stage} {name}", done)

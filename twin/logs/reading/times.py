@@ -1,6 +1,8 @@
 """Choose the column that tells the time, and turn it into seconds."""
 
+import contextlib
 import functools
+import math
 import re
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -11,7 +13,16 @@ from twin.arrays import Floats
 from twin.errors import PacktwinError
 from twin.logs.reading import units, vocabulary
 from twin.logs.reading.choices import Choices, Note, UnsettledError, quoted
-from twin.logs.reading.clocks import DAY_S, is_clock, is_date, parse_clocks, parse_dates, unpacked
+from twin.logs.reading.clocks import (
+    DAY_S,
+    has_zone,
+    is_clock,
+    is_date,
+    packed_date_s,
+    parse_clocks,
+    parse_dates,
+    unpacked,
+)
 from twin.logs.reading.headings import Heading
 from twin.logs.reading.hints import layouts_that_could_fit
 from twin.logs.reading.loading import Column, check_unit, load, number_column, stated_unit
@@ -22,13 +33,15 @@ from twin.logs.reading.selection import NAMED, ambiguous, claims, missing
 from twin.logs.reading.table import Table
 from twin.logs.reading.timeline import runs_forward
 from twin.logs.reading.units import Unit
-from twin.logs.unix_time import MOST_SECONDS, unix_unit
+from twin.logs.reading.zones import in_utc, zone_named
+from twin.logs.unix_time import MOST_SECONDS, is_unix_time, unix_unit
 from twin.progress import Progress, silent
 
 _SERIAL_DAYS = ((25_000, 75_000), (719_000, 770_000))  # 1970 to 2100, as spreadsheets and MATLAB count days
+_SERIAL_1970 = (25_569, 719_529)
 _OVERNIGHT_S = 6 * 3600.0
 _CLOCK_WRAPS = ((3600.0, "the full hour"), (DAY_S, "midnight"))
-_ROWS_TO_COMPARE, _MOST_CLOCKS = 20_000, 20
+_ROWS_TO_COMPARE, _ROWS_TO_DATE, _MOST_CLOCKS = 20_000, 200, 20
 _MOST_SERIAL_STEP_D = 9e-4  # 78 s. A count of seconds that happens to be of that size takes larger steps
 _LAST_DATE_S = 1e11  # later ones are not written as dates
 _CONTRADICTING_RATIO = 5.0  # between a stated unit and the one that another clock shows
@@ -49,6 +62,7 @@ class TimeColumns:
         # Dates tell the time under any name. Beside them, T is the temperature.
         if all(rank == Fit.LAST_RESORT or (each.name == "T" and rank >= 0) for each, rank in self._ranks.items()):
             possible[:0] = [heading for heading in table.headings if self._kind(heading) == "date"]
+        self._possible = possible[:_MOST_CLOCKS]
         self._days = [heading for heading in possible if self._holds_days_only(heading)]
         self._headings = named or sorted(possible, key=lambda heading: heading in self._days)
         if not self._headings or (TIME.name in choices.columns and not named):
@@ -89,6 +103,34 @@ class TimeColumns:
                 warn(f"passed over {best.name} for the time: it moves only every {tick_s:g} s.")
                 return other
         return best
+
+    def epoch_s(self, time: Measure) -> float | None:
+        """The Unix time at which the settled time is zero, by its own dates or those that stand beside it."""
+        if time.epoch_s is not None:
+            return time.epoch_s if math.isfinite(time.epoch_s) else None
+        own_s = time.values[:_ROWS_TO_DATE]
+        for heading in () if is_unix_time(typical(own_s[np.isfinite(own_s)])) else self._possible:
+            is_time_of_day = bool(self._days) and self._kind(heading) == "clock"
+            if heading == time.columns[0].heading or not (self._is_calendar(heading) or is_time_of_day):
+                continue
+            with contextlib.suppress(PacktwinError):
+                if self._kind(heading) == "number":
+                    dates_s = self._sure_seconds(heading, _ROWS_TO_DATE)
+                else:
+                    other = self._measure(self._loaded(heading, _ROWS_TO_DATE), lambda _: None)
+                    dates_s = other.values + (math.nan if other.epoch_s is None else other.epoch_s)
+                rows = min(len(own_s), len(dates_s))
+                if len(known := (ahead_s := dates_s[:rows] - own_s[:rows])[np.isfinite(ahead_s)]):
+                    return round(float(np.median(known)), 6)
+        return None
+
+    def _in_utc(self, seconds: Floats, heading: Heading) -> Floats:
+        if self._choices.time_zone is None or any(map(has_zone, self._table.first_cells(heading))):
+            return seconds
+        return in_utc(seconds, zone_named(self._choices.time_zone))
+
+    def _epoch_of(self, local_s: float, heading: Heading) -> float:
+        return float(self._in_utc(np.array([local_s]), heading)[0])
 
     def _kind(self, heading: Heading) -> str:
         cells = self._table.first_cells(heading)
@@ -139,28 +181,32 @@ class TimeColumns:
             clock_s = _unwrapped(column.values, column.name, _CLOCK_WRAPS, warn)
             return Measure(clock_s, columns, f"{column.name} (a clock)")
         readings = column.values if len(columns) == 1 else columns[1].values + column.values[:, None]
-        seconds = self._in_date_order(readings, columns[-1], warn)
+        seconds, is_sure = self._in_date_order(readings, columns[-1], warn)
+        seconds = self._in_utc(seconds, column.heading)
         start = np.nanmin(seconds, initial=np.inf)
         source = " and ".join(part.name for part in reversed(columns))
-        if 0 <= start < _LAST_DATE_S:
+        if not is_sure:
+            source += " (of a day that is not known without --date-order)"
+        elif 0 <= start < _LAST_DATE_S:
             source += f" (from {datetime(1970, 1, 1) + timedelta(seconds=start):%Y-%m-%d %H:%M:%S})"
-        return Measure(np.round(seconds - start, 6), columns, source)
+        return Measure(np.round(seconds - start, 6), columns, source, epoch_s=float(start) if is_sure else math.nan)
 
-    def _in_date_order(self, readings: Floats, column: Column, warn: Note) -> Floats:
+    def _in_date_order(self, readings: Floats, column: Column, warn: Note) -> tuple[Floats, bool]:
+        """The seconds, and whether their date is sure as well as their steps."""
         month_first, day_first = readings.T
         if self._choices.date_order:
-            return np.array(day_first if self._choices.date_order == "day-first" else month_first)
+            return np.array(day_first if self._choices.date_order == "day-first" else month_first), True
         dotted = any(re.match(r"\d\d?\.", cell) for cell in self._table.first_cells(column.heading))
         usual, other = (day_first, month_first) if dotted else (month_first, day_first)
         counts = [np.isfinite(reading).sum() for reading in (usual, other)]
         if counts[0] != counts[1] or not counts[0]:
-            return np.array(usual if counts[0] > counts[1] else other)
+            return np.array(usual if counts[0] > counts[1] else other), True
         if dotted or np.nanmax(usual - other) - np.nanmin(usual - other) < 1:  # within a day, the order plays no part
-            return np.array(usual)
+            return np.array(usual), dotted or np.nanmax(np.abs(usual - other)) < 1
         for order, reading in (("month", month_first), ("day", day_first)):
             if np.abs(np.diff(reading[np.isfinite(reading)])).max() < _OVERNIGHT_S:
                 warn(f"read the dates in {column.name} with the {order} first: the other way, they jump at midnight.")
-                return np.array(reading)
+                return np.array(reading), True
         cause = f"the dates in {column.name} could have the day or the month first."
         raise UnsettledError(cause, "Say which with --date-order day-first or --date-order month-first.")
 
@@ -170,7 +216,9 @@ class TimeColumns:
         if column.unit is None and (clock_s := unpacked(column.values)) is not None:
             warn(f"took {column.name} for a date and a clock run together. If it is a count, give --unit time=UNIT.")
             clock_s = _unwrapped(clock_s, column.name, _CLOCK_WRAPS[1:], warn)
-            return Measure(clock_s - np.nanmin(clock_s), [column], f"{column.name} (the digits of a clock)")
+            epoch_s = self._epoch_of(packed_date_s(column.values[np.nanargmin(clock_s)]), column.heading)
+            source = f"{column.name} (the digits of a clock)"
+            return Measure(clock_s - np.nanmin(clock_s), [column], source, epoch_s=epoch_s)
         known = column.values[np.isfinite(column.values)]
         size = typical(known)
         by_size = _unix_unit(size)
@@ -190,11 +238,15 @@ class TimeColumns:
         if unit.is_own and TIME.fit(column.heading) == Fit.OWN:
             return Measure(column.values, [column], "")
         seconds = column.values if unit.is_own else np.round(unit.to_own(column.values), 6)
+        source = f"{column.name} ({how}{unit.symbol})"
         if unit == units.TIME["d"] and how:
+            days = (zero for zero, (low, high) in zip(_SERIAL_1970, _SERIAL_DAYS, strict=True) if low < size < high)
+            epoch_s = self._epoch_of(round(np.nanmin(seconds) - DAY_S * next(days, math.nan), 3), column.heading)
             seconds = np.round(seconds - np.nanmin(seconds), 3)  # a count of days holds no finer time
-        elif self._ranks.get(column.heading, 0) < 0 and (np.diff(seconds) < -DAY_S / 2).any():  # a time of day
+            return Measure(seconds, [column], source, epoch_s=epoch_s)
+        if self._ranks.get(column.heading, 0) < 0 and (np.diff(seconds) < -DAY_S / 2).any():  # a time of day
             seconds = _unwrapped(seconds, column.name, _CLOCK_WRAPS[1:], warn)
-        return Measure(seconds, [column], f"{column.name} ({how}{unit.symbol})")
+        return Measure(seconds, [column], source)
 
     def _likely_unit(self, column: Column, known: Floats, size: float) -> Unit | None:
         if len(known) < 2 or self._is_calendar(column.heading):
