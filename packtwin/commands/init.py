@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from estimator.stops import Stops
 from packtwin import glossary
@@ -68,6 +69,9 @@ _LISTEN_S = 15.0
 @click.option(
     "--homeassistant/--no-homeassistant", "home", default=True, help="Announce the batteries to Home Assistant."
 )
+@click.option(
+    "--add", is_flag=True, help="Add batteries to FILE, and keep all that it has. It listens on FILE's broker."
+)
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def command(
     file: Path,
@@ -79,6 +83,7 @@ def command(
     state_dir: Path | None,
     dashboard: bool,
     home: bool,
+    add: bool,
     force: bool,
     **flags: Any,
 ) -> None:
@@ -88,23 +93,35 @@ def command(
     advance, and with --bridge, --model, --series and --capacity-ah it needs no broker. A password goes into a private
     file beside FILE.
     """
+    from packtwin.service.adding import add_batteries, has_logger
     from packtwin.service.interview import battery_table
 
-    if file.exists() and not force:
-        raise PacktwinError(f"{file} exists already. Edit it, or replace it with --force.")
+    existing = _to_add_to(file, settings) if add else None
+    if file.exists() and not (force or add):
+        raise PacktwinError(f"{file} exists already. Add a battery to it with --add, or replace it with --force.")
     flags |= dataclasses.asdict(nameplate) | stops._asdict() | {"entities": entities_of(entities) or None}
     given = {key: value for key, value in flags.items() if value is not None}
     is_told = {"bridge", "model", "series", "capacity_ah"} <= given.keys() and (
         "prefix" in given or "entities" in given
     )
     loggers: list[Found] = []
+    if existing and not settings and ("bridge" in given or not {"id", "model"} <= given.keys()):
+        settings = existing.bus
     if settings and listen_s and not is_told:
         say(f"Listening on {settings.url} for up to {listen_s:g} s.")
         settings, loggers = _listen(settings, listen_s)
+    if existing and loggers:
+        loggers = [logger for logger in loggers if not has_logger(existing, logger)]
+        if not (loggers or "bridge" in given):
+            raise PacktwinError(f"{file} has every logger that was heard already. Name another with --bridge.")
     batteries: list[dict[str, Any]] = []
+    taken = [battery.id for battery in existing.document.battery] if existing else []
     for logger in _chosen(loggers, given, settings):
-        batteries.append(battery_table(logger, given, [battery["id"] for battery in batteries]))
-    _write(file, settings, state_dir, batteries, dashboard, home)
+        batteries.append(battery_table(logger, given, [*taken, *(battery["id"] for battery in batteries)]))
+    if existing:
+        add_batteries(file, batteries)
+    else:
+        _write(file, settings, state_dir, batteries, dashboard, home)
     for battery in batteries:
         size = (
             f", {battery['series']} in series, {battery['capacity_ah']:g} Ah"
@@ -112,7 +129,25 @@ def command(
             else ""
         )
         say(f"{battery['id']}: {battery['model']}{size}.")
-    say(f"Wrote {file}. Start it all with `packtwin run{'' if str(file) == FILE_NAME else f' {file}'}`.")
+    run = f"`packtwin run{'' if str(file) == FILE_NAME else f' {file}'}`"
+    say(f"Added to {file}. Start {run} again." if existing else f"Wrote {file}. Start it all with {run}.")
+
+
+def _to_add_to(file: Path, settings: BusSettings | None) -> Config:
+    context = click.get_current_context()
+    for name in ("force", "state_dir", "dashboard", "home"):
+        if context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
+            flag = next(
+                "/".join(option.opts + option.secondary_opts)
+                for option in context.command.params
+                if option.name == name
+            )
+            raise PacktwinError(f"--add leaves the rest of the file as it is, so {flag} does not go with it.")
+    config = Config(file)
+    if settings and settings.url != config.bus.url:
+        advice = "For a logger on another, leave out --broker, and then give its battery a `source` in the file."
+        raise PacktwinError(f"{file} has the broker {config.bus.url}. {advice}")
+    return config
 
 
 def _listen(settings: BusSettings, seconds: float) -> tuple[BusSettings, list[Found]]:

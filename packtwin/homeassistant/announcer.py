@@ -5,9 +5,9 @@ import math
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from packtwin.homeassistant.discovery import (
     EXPIRES_AFTER_S,
@@ -41,6 +41,13 @@ class _Battery:
     stated_faults: bytes | None = None
 
 
+class Gone(NamedTuple):
+    """Batteries that their owner has taken from a node. One that another node answers for has only moved."""
+
+    batteries: Collection[tuple[str, str]]
+    node: str
+
+
 class Announcer:
     """Enter `home`, its connection to Home Assistant's broker, pass messages to `hear`, and keep calling `step`.
 
@@ -54,10 +61,12 @@ class Announcer:
         note: Callable[[str], None],
         *,
         forward: bool = False,
+        gone: Gone | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
         self._prefix, self._note, self._forward, self._clock = discovery_prefix, note, forward, clock
         self._batteries: dict[Address, _Battery] = {}
+        self._gone = gone or Gone((), "")
         self._heard: dict[Address, Message] = {}
         self._faults: dict[Address, bytes] = {}  # by the address of the battery's `soc`
         self._heard_lock = threading.Lock()
@@ -103,6 +112,10 @@ class Announcer:
         if repeat:
             for address in filter(self._batteries.__contains__, known):
                 self._announce(address)
+            # At each of its starts, as Home Assistant keeps its entities even if the broker has lost their topics.
+            for address in (Address(*key, "soc") for key in self._gone.batteries):
+                if address not in self._batteries:
+                    self._withdraw(address)
         for address, battery in self._batteries.items():
             available = self._clock() < battery.current_until_s
             if available and abs(self._clock() - battery.stated_s) >= _REPEAT_S:
@@ -143,9 +156,12 @@ class Announcer:
             self._remove(address)
             return
         try:
-            current_until_s = self._current_until_s(decode_map(message.payload), message.retained)
+            answer = decode_map(message.payload)
         except PacktwinError:
             return  # not a node's answer, so the last one stands until it is stale
+        if address[:2] in self._gone.batteries and answer.get("node") == self._gone.node:
+            return
+        current_until_s = self._current_until_s(answer, message.retained)
         if battery := self._batteries.get(address):
             if message.payload != battery.answer.payload:  # or two addresses of one broker would echo it for ever
                 battery.answer, battery.current_until_s, battery.stated_s = message, current_until_s, -math.inf
@@ -174,13 +190,16 @@ class Announcer:
 
     def _remove(self, address: Address) -> None:
         if battery := self._batteries.pop(address, None):
-            for topic in configurations(self._prefix, address.group, address.battery):
-                self._keep(topic, b"")
-            self._keep(availability_topic(address.group, address.battery), b"")
-            self._keep(problem_topic(address.group, address.battery), b"")
+            self._withdraw(address)
             self._faults.pop(address, None)
             self._pass_on(battery.answer._replace(payload=b""))
             self._note(Routine(f"Removed {address.group}/{address.battery}."))
+
+    def _withdraw(self, address: Address) -> None:
+        for topic in configurations(self._prefix, address.group, address.battery):
+            self._keep(topic, b"")
+        self._keep(availability_topic(address.group, address.battery), b"")
+        self._keep(problem_topic(address.group, address.battery), b"")
 
     def _pass_on(self, message: Message) -> None:
         if self._forward:

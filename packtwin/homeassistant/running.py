@@ -7,7 +7,7 @@ import contextlib
 import threading
 from collections.abc import Callable, Iterable
 
-from packtwin.homeassistant.announcer import Announcer
+from packtwin.homeassistant.announcer import Announcer, Gone
 from twin.bus.client import Bus, BusSettings
 from twin.bus.topics import topic_filter
 from twin.errors import PacktwinError
@@ -25,6 +25,7 @@ def run_announcer(
     groups: Iterable[str] = (),
     discovery_prefix: str = DISCOVERY_PREFIX,
     home: BusSettings | None = None,
+    gone: Gone | None = None,
 ) -> None:
     """Announce the batteries of these groups, or of all. `home` is Home Assistant's broker, if that is another."""
     prefix = discovery_prefix.removesuffix("/")
@@ -33,7 +34,7 @@ def run_announcer(
     chosen: list[str | None] = [*dict.fromkeys(groups)]
     filters = [topic_filter(kind, group) for group in chosen or [None] for kind in ("faults", "soc")]
     forward = home is not None and home.url != broker.url
-    announcer = Announcer(home or broker, prefix, note, forward=forward)
+    announcer = Announcer(home or broker, prefix, note, forward=forward, gone=gone)
     with contextlib.ExitStack() as stack:
         bus = stack.enter_context(announcer.home)
         if home:

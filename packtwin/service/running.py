@@ -12,10 +12,12 @@ from packtwin.bridges.running import run_bridge
 from packtwin.bridges.settings import BridgeSettings
 from packtwin.broker.listener import LOOPBACK, Listener
 from packtwin.broker.running import run_broker
+from packtwin.homeassistant.announcer import Gone
 from packtwin.homeassistant.running import run_announcer
 from packtwin.monitoring import Monitor, monitored
 from packtwin.service.config import BatteryTable, Config
 from packtwin.service.parts import Part, run_parts
+from packtwin.service.roster import taken_out
 from packtwin.service.warming import compile_apart
 from packtwin.service.webhook import Webhook
 from twin.bus.client import Bus, BusSettings
@@ -33,7 +35,7 @@ Note = Callable[[str], None]
 
 def check_batteries(config: Config) -> None:
     """Raises PacktwinError for a battery whose model is unknown, lacks what it needs, or rules out its stops."""
-    library = Library(_node_settings(config), lambda _: None)
+    library = Library(node_settings(config), lambda _: None)
     for battery in config.document.battery:
         try:
             if not (model := library.choose(battery.info).model).needs:
@@ -90,8 +92,9 @@ def _stages(config: Config, note: Note, monitor: Monitor) -> list[list[Part]]:
             run_dashboard, bus, ready=tell, note=note, host=page.host, port=page.port, state_dir=config.state_dir
         )
         viewers.append(Part("dashboard", serve, note, listening))
+    gone = Gone(taken_out(config, note), node_settings(config).name)
     if home := document.homeassistant:
-        announce = functools.partial(run_announcer, bus, note=note, discovery_prefix=home.discovery_prefix)
+        announce = functools.partial(run_announcer, bus, note=note, discovery_prefix=home.discovery_prefix, gone=gone)
         viewers.append(Part("link to Home Assistant", announce, note, listening))
     if hook := document.webhook:
 
@@ -113,14 +116,15 @@ def _stages(config: Config, note: Note, monitor: Monitor) -> list[list[Part]]:
     return [brokers, viewers, [node], sources]
 
 
-def _node_settings(config: Config) -> NodeSettings:
+def node_settings(config: Config) -> NodeSettings:
+    """Those of the file's node."""
     document = config.document
     groups = tuple(battery.group for battery in document.battery)
     return NodeSettings(document.node_id, groups, None, config.models_dir, _PROFILE, state_dir=config.state_dir)
 
 
 def _estimate(config: Config, online: threading.Event, note: Note, monitor: Monitor, stop: threading.Event) -> None:
-    with contextlib.closing(Node(config.bus, _node_settings(config), note, online)) as node:
+    with contextlib.closing(Node(config.bus, node_settings(config), note, online)) as node:
         monitor.node = node
         node.prepare()
         node.serve(stop, draining_s=_DRAINING_S)

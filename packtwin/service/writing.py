@@ -48,9 +48,12 @@ def config_text(top: Mapping[str, Any], batteries: Sequence[Mapping[str, Any]], 
     announcer = [_commented("[homeassistant]", "each battery appears there, through its MQTT integration")]
     for table, wanted in ((page, dashboard), (announcer, home)):
         lines += ["", *(line if wanted else f"# {line}" for line in table)]
-    for battery in batteries:
-        lines += ["", "[[battery]]", *_keys(battery)]
-    return "\n".join(lines) + "\n"
+    return "\n".join(lines) + "\n" + battery_text(batteries)
+
+
+def battery_text(batteries: Sequence[Mapping[str, Any]]) -> str:
+    """Their tables, each after a blank line."""
+    return "".join(f"{line}\n" for battery in batteries for line in ("", "[[battery]]", *_keys(battery)))
 
 
 def _keys(table: Mapping[str, Any]) -> Iterator[str]:

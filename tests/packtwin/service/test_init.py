@@ -11,6 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from packtwin.cli import main
+from packtwin.service.config import Config
 from packtwin.service.proposal import propose
 from twin.bus.client import Bus
 from twin.errors import PacktwinError
@@ -124,3 +125,31 @@ def test_a_broker_that_denies_listening_to_everything_is_asked_another_way(stock
         bus.subscribe("#", print)
     publish_jk(broker, JK)
     assert init("--broker", broker.url, "--listen", 1, "--capacity-ah", 280)[1]["battery"][0]["series"] == 16
+
+
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
+def test_a_battery_is_added_and_no_byte_before_it_changes(encoding, newline, tmp_path):
+    path, size = tmp_path / "packtwin.toml", ("--model", "lfp", "--series", "4", "--capacity-ah", "100")
+    own = '# Später\n[[battery]]\nid = "house" # my\nmodel = "nmc"\ncapacity_ah = 5\n[dashboard]\nport = 81 # no end'
+    path.write_bytes(before := own.replace("\n", newline).encode(encoding))
+
+    def add(*flags):
+        return CliRunner().invoke(main, ["init", str(path), "--add", *size, *flags])
+
+    assert "two batteries have the id 'house'" in add("--id", "house").output
+    assert "--no-dashboard" in add("--id", "boat", "--no-dashboard").output
+    assert path.read_bytes() == before
+    assert add("--id", "bötchen").exit_code == 0
+    assert path.read_bytes().startswith(before)
+    document = Config(path).document
+    assert ([battery.id for battery in document.battery], document.dashboard.port) == (["house", "bötchen"], 81)
+
+
+def test_adding_listens_on_the_files_broker_and_passes_over_the_loggers_that_it_has(any_broker, init):
+    publish_jk(any_broker, JK)
+    init("--broker", any_broker.url, "--capacity-ah", 280, "--listen", 1)
+    assert "has every logger that was heard" in init("--add", "--listen", 1)[0].output
+    for name, value in JK.items():
+        any_broker.publish(f"shed/sensor/{name}/state", str(value), retain=True)
+    _, document = init("--add", "--capacity-ah", 100, "--listen", 1)
+    assert [(battery["id"], battery["capacity_ah"]) for battery in document["battery"]] == [("jk", 280), ("shed", 100)]
