@@ -19,7 +19,7 @@ import numpy as np
 from estimator.block import Block, scratch_block
 from estimator.derived.curves import curves_of
 from estimator.events import Note
-from estimator.filters.base import Filter, Output
+from estimator.filters.base import Filter, Input, Output
 from estimator.filters.belief import UNSEEN_C_RATE, clip
 from estimator.filters.catalogue import MAX_PARTICLES, is_custom, make_filter
 from estimator.filters.circuit.filter import CircuitFilter
@@ -27,7 +27,7 @@ from estimator.filters.comparison.custom.failures import FilterFailedError
 from estimator.filters.mixture import NORMAL_95
 from estimator.forecast.situation import DRAWS, Situation
 from estimator.intake import screening as intake
-from estimator.intake.clock import new_clock
+from estimator.intake.clock import first_s, new_clock
 from estimator.intake.screening import Sample, Step
 from estimator.intake.sensors import new_sensors
 from estimator.journal import Journal
@@ -373,6 +373,42 @@ class Pipeline:
         self._set_soc(mean_soc, SYNC_SD)
         outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * SYNC_SD)
         self._latest[:] = self._reported_anew()
+
+    @property
+    def can_be_taught(self) -> bool:
+        """Whether `pupil` and `learn_from` work with this filter."""
+        return isinstance(self._filter, CircuitFilter)
+
+    def pupil(self, back_s: float) -> "Pipeline":
+        """An estimator for samples that begin so long ago. It knows what this one has learned, and not the SoC."""
+        assert isinstance(self._filter, CircuitFilter)
+        pupil, taught = type(self)(self._model), self._filter.copy()
+        taught.turn_back(back_s)
+        pupil._filter = taught
+        return pupil
+
+    def learn_from(self, state: State, since_s: float) -> None:
+        """Take what a `pupil` has learned from samples that ended so long ago. The SoC and all counts stay.
+
+        Raises PacktwinError, and changes nothing, if its `state` is damaged, or would spoil a measured capacity.
+        """
+        pupil = type(self)(self._model)
+        pupil.restore(state)
+        assert isinstance(self._filter, CircuitFilter)
+        assert isinstance(pupil._filter, CircuitFilter)
+        self._filter.learn_from(pupil._filter, since_s)
+        block = Block(1)  # a gap of no length, which has the filter say what it now believes
+        block.samples[0, _TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
+        block.rows[0], block.steps[0, _ROWS] = 0.0, 1
+        block.rows[0, [Input.C_RATE, Input.VOLTAGE_V, Input.TEMPERATURE_C]] = math.nan
+        block.steps[0, Step.ELAPSED_S] = self._intake["elapsed_s"].item()
+        self._filter_to(block, 0, 0)
+        self._report(block, ALL_USABLE if self._stages is None else self._stages.window)
+        self._latest[:] = block.table
+
+    def clock_began_s(self) -> float:
+        """The time of the first sample on the battery's present clock. NaN before any."""
+        return first_s(self._clock)
 
     def _reported_anew(self) -> Floats:
         """The latest estimate, as the outlook would write it now."""

@@ -27,6 +27,9 @@ _SUMMARIES = {
     "convert": "Write an instrument's export as a clean log.",
     "bridge": "Publish a real logger's data as telemetry.",
     "sync": "Tell a node a battery's state of charge now.",
+    "import": "Teach a battery from its past logs, and fill its history.",
+    "backup": "Save the batteries' state and history in a file.",
+    "restore": "Go on from a backup, or undo a replay.",
     "record": "Write the bus's telemetry as logs.",
     "watch": "Show a live table in the terminal.",
     "dashboard": "Serve a live web page.",
@@ -36,6 +39,8 @@ _SUMMARIES = {
 _COMPILED = {
     "init": "packtwin.service.running",
     "run": "packtwin.service.running",
+    "import": "estimator.node.node",
+    "restore": "estimator.node.node",
     "simulate": "simulator.fleet",
     "node": "estimator.node.node",
     "cluster": "estimator.node.node",

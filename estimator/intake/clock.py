@@ -91,6 +91,11 @@ def new_clock() -> Records:
     return clock
 
 
+def first_s(clock: Records) -> float:
+    """The time of this clock's first sample, or NaN."""
+    return float(clock["mark_s"][0, _LEVELS * _MARKS])
+
+
 @inline
 def restart(clock: Record) -> None:
     """Forget the old clock's times. The logger's habits stay."""

@@ -50,6 +50,11 @@ class Answers:
         into, out = (wh if type(wh) is float and wh > 0 else 0.0 for wh in map(answer.get, _METERED))
         return into, out
 
+    def start_from(self, answer: dict[str, Any]) -> None:
+        """For a battery that has had no answer: one that `revise` will publish as stale."""
+        if not self.last:
+            self.last = encode_json(answer)
+
     def revise(self, fields: dict[str, Any]) -> None:
         """Publish the last answer again, if there is one, with these fields changed."""
         if self.last:

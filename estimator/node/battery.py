@@ -16,7 +16,7 @@ from estimator.node.governor import Effort, Governor
 from estimator.node.inbox import Job
 from estimator.node.keeper import Keeper
 from estimator.node.library import Library
-from estimator.node.outlet import Outlet
+from estimator.node.outlet import Outlet, Unplugged
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
 from estimator.node.track import Track
@@ -25,7 +25,7 @@ from estimator.node.uptime import Uptime
 from estimator.pipeline import Pipeline
 from estimator.results import Event, StandingFault
 from twin.bus.connection import Message
-from twin.bus.messages import Frame, Info, Sync, decode_frame, encode_json
+from twin.bus.messages import Frame, Info, Sync, decode_frame, decode_map, encode_json
 from twin.bus.profiles import period_s
 from twin.errors import PacktwinError
 from twin.models.model import MAX_SERIES
@@ -88,6 +88,8 @@ class ServedBattery:
             keeper.learned.inherited = payload
         elif kind == "shelf":
             keeper.shelf.inherit(payload)
+        elif kind == "undo":
+            keeper.undo.inherit(payload)
         elif kind == "faults":
             self._faults.inherit(payload)
         else:
@@ -109,7 +111,7 @@ class ServedBattery:
     def sync(self, sync: Sync, message: Message, now: float) -> bool | None:
         """Set the SoC. Returns whether the battery has an estimate to set, or None if this was done before."""
         keeper = self._keeper
-        if (track := self._track_without_sample(now)) is None:
+        if (track := self.track_without_sample(now)) is None:
             return False
         # Without an id, the broker's own number tells a message that it sends again.
         name = sync.id or f"#{message.receipt[1] if message.receipt else 0}"
@@ -124,14 +126,69 @@ class ServedBattery:
 
     def to_ask(self, now: float) -> tuple[Pipeline, dict[str, Any]] | None:
         """The estimator, with the `time_s` and `status` from which its forecast starts. None if it has no estimate."""
-        track = self._track_without_sample(now)
+        track = self.track_without_sample(now)
         if track is None or not (latest := track.estimator.latest())["samples"]:
             return None
         status = "degraded" if self._uptime.is_in_doubt else latest["status"]
         return track.estimator, {"time_s": latest["time_s"], "status": status if self._answers.is_fresh else "stale"}
 
-    def _track_without_sample(self, now: float) -> Track | None:
+    def track_without_sample(self, now: float) -> Track | None:
+        """The track, which is started from what was inherited if need be."""
         return self._keeper.track or (self._start(_NO_SAMPLE, now) if self._keeper.inherited else None)
+
+    @property
+    def keeper(self) -> Keeper:
+        """It is another after `take_state`."""
+        return self._keeper
+
+    def whole_state(self) -> dict[str, bytes]:
+        """All that a backup holds of it, by kind. It is empty for a battery without an estimate."""
+        state = self._keeper.whole_state()
+        return state and state | {"info": self._keeper.description.info.encode(), "soc": self._answers.last}
+
+    def try_state(self, state: dict[str, bytes], info: Info, now: float) -> list[str]:
+        """What there is to say of going on from a `whole_state`. Raises PacktwinError if that is not possible."""
+        nowhere = Unplugged()
+        trial = Keeper(self.key, self._shared.settings, self._shared.library, Outlet(nowhere, lambda _: None))
+        track = _resumed(trial, state, info, now)
+        said = {event["kind"]: str(event["message"]) for event in map(decode_map, nowhere.events)}
+        if track is None or "checkpoint_refused" in said:
+            cause = said.get("checkpoint_refused", "").partition("used: ")[2] or trial.chooser.lack
+            raise PacktwinError(f"the saved state cannot be used: {cause}")
+        return [said[kind] for kind in ("model_changed", "learning_lost") if kind in said]
+
+    def take_state(self, state: dict[str, bytes], info: Info, now: float) -> None:
+        """Go on from a state that `try_state` has passed. The energy counters run on, if there are any."""
+        keeper = Keeper(self.key, self._shared.settings, self._shared.library, self._shared.outlet)
+        keeper.succeed(self._keeper)
+        self._keeper, self._uptime, self._counted_to_s = keeper, Uptime(keeper, self._report), math.nan
+        _resumed(keeper, state, info, now)
+        keeper.learned.clear(held=True)
+        self._shared.outlet.publish(self.key, "shelf", keeper.shelf.payload())
+        if not self._answers.last:
+            self._inherit_answer(state.get("soc", b""))
+        self._answers.is_fresh = False
+        self._set_deadline()
+
+    def show_change(self, event: Event, now: float) -> None:
+        """Publish all that follows from a track which has changed without a sample."""
+        track = self._keeper.track
+        assert track is not None
+        estimator, (time_s, charge_ah) = track.estimator, track.estimator.tally()
+        estimator.take_events()
+        track.note_change()
+        self._keeper.save_learning(track, now)
+        fields = estimator.latest() | estimator.learning() | {"net_charge_ah": charge_ah, "counted_to_s": time_s}
+        fields |= {"model": track.choice.name, "series": track.choice.model.series, "node": self._shared.settings.name}
+        fields["resistance_ohm"] = estimator.resistance_ohm()
+        if not self._answers.is_fresh:  # so that no earlier answer, with another tally, passes for the later
+            fields["answered_at_s"] = time.time()
+        self._answers.start_from(fields)
+        self._answers.revise(fields)
+        self._unseen_s, self._new_cells = time_s, True
+        self._effort_set = self._metered = None  # the counters go on from the last answer's
+        self.publish_faults(now)
+        self._report(event, now)
 
     def serve(self, line: deque[Job], frame: Frame, began: float) -> int:
         """Work for one turn on a line of messages, whose first is this frame. Returns how many are finished."""
@@ -211,6 +268,8 @@ class ServedBattery:
             if remark[:2] not in self._remarked:
                 self._remarked |= {remark[:2]}
                 self._report(Event(remark.kind, remark.message, details={"field": remark.field}), now)
+        if not math.isnan(frame.starts_log_s):
+            keeper.before_replay(now)
         if frame.last[2] >= DROPOUT_V:
             self.voltage_v = frame.last[2]
             if keeper.chooser.awaits_voltage:
@@ -221,6 +280,8 @@ class ServedBattery:
             # Its samples would pass for repeats, and each be answered with the SoC at the end of the earlier log.
             # If it is the broker that repeats this message, it repeats all the later ones too.
             track = keeper.forget(track, frame, now)
+        if track.live_from_s == math.inf:
+            track.live_from_s = frame.rows.item(0, 0)
         return self._uptime.in_seconds(frame, track, arrived, now)
 
     def _start(self, frame: Frame, now: float) -> Track | None:
@@ -235,6 +296,7 @@ class ServedBattery:
     def maintain(self, now: float, *, waiting: bool) -> None:
         """Do what has no deadline: take a changed model, publish the cells, notice silence, and see to learning."""
         keeper, answers = self._keeper, self._answers
+        keeper.maintain(now)
         if keeper.chooser.outdated:
             keeper.follow_model(now)
         if now >= self._faults.look_at or self._faults.is_lost:
@@ -295,6 +357,7 @@ class ServedBattery:
         self._keeper.must_save, self._answers.rhythm.heard_at = True, now
         self._keeper.learned.doubt_broker()
         self._keeper.shelf.publish()
+        self._keeper.undo.publish()
         self._faults.is_lost = True
 
     def _reply(self, track: Track, line: deque[Job], frames: list[Frame], answers: list[dict[str, Any]]) -> None:
@@ -322,6 +385,13 @@ class ServedBattery:
 
     def _report(self, event: Event, now: float) -> None:
         self._shared.outlet.report(self.key, event, now)
+
+
+def _resumed(keeper: Keeper, state: dict[str, bytes], info: Info, now: float) -> Track | None:
+    keeper.description.take(info, ())
+    keeper.inherited, keeper.learned.inherited = state["checkpoint"], state.get("learning") or None
+    keeper.shelf.inherit(state.get("shelf", b""))
+    return keeper.start(_NO_SAMPLE, state.get("soc", b""), now)
 
 
 def _cells_of(frame: Frame) -> int:

@@ -94,7 +94,7 @@ class Handover:
         while connection.refused_filters:
             refused = connection.refused_filters.pop()
             kind = refused.rpartition("/")[2]
-            if kind not in ("learning", "shelf", "faults"):
+            if kind not in ("learning", "shelf", "faults", "undo"):
                 raise PacktwinError(f"{self._bus.url}: we may not read {refused}.")
             if kind not in self._refused:
                 self._refused.add(kind)
@@ -156,14 +156,15 @@ def newer(on_broker: dict[str, bytes], on_disk: dict[str, bytes]) -> dict[str, b
 
     The broker's `info` is its owner's latest word, and the later answer has the later tally.
     """
-    first, second = (on_disk, on_broker) if _saved_at_s(on_disk) > _saved_at_s(on_broker) else (on_broker, on_disk)
+    first, second = (on_disk, on_broker) if saved_at_s(on_disk) > saved_at_s(on_broker) else (on_broker, on_disk)
     state = second | first | {kind: payload for kind, payload in on_broker.items() if kind == "info"}
     if answers := [side["soc"] for side in (first, second) if "soc" in side]:
         state["soc"] = max(answers, key=_answered_at_s)
     return state
 
 
-def _saved_at_s(state: dict[str, bytes]) -> float:
+def saved_at_s(state: dict[str, bytes]) -> float:
+    """When its checkpoint was made, or -1 if it has none that can be read."""
     try:
         return read_label(state["checkpoint"]).saved_at_s
     except (KeyError, PacktwinError):

@@ -7,7 +7,9 @@ import contextlib
 import time
 from collections import deque
 from dataclasses import replace
+from typing import Any
 
+from estimator.node.checkpoint import read_label
 from estimator.node.chooser import Chooser
 from estimator.node.description import Description
 from estimator.node.label import Odometer
@@ -17,12 +19,14 @@ from estimator.node.outlet import Outlet
 from estimator.node.settings import NodeSettings
 from estimator.node.shelf import Saved, Shelf
 from estimator.node.track import Track
+from estimator.node.undo import Undo
 from estimator.results import Event
 from twin.bus.messages import Frame, Info, decode_map
 from twin.errors import PacktwinError
 from twin.logs.unix_time import SECONDS
 
 _REMEMBERED_SYNCS = 32
+_REPLAYS_INFO_S = 60.0  # a replay sends its own info just before its log
 _SET_ASIDE = "The state before is set aside, and comes back if the battery is described as it was."
 
 
@@ -38,7 +42,39 @@ class Keeper:
         self.time_unit, self._saved_at_s = SECONDS.name, 0.0
         self.description = Description()
         self.chooser, self.learned, self.shelf = Chooser(key, library, outlet), Learned(key, outlet), Shelf(key, outlet)
+        self.undo = Undo(key, outlet)
+        self._before_info: tuple[float, dict[str, bytes]] | None = None
         self._key, self._settings, self._outlet = key, settings, outlet
+
+    def new_track(self, choice: Choice) -> Track:
+        """One that knows nothing, and is not yet the battery's."""
+        return Track(choice, self._settings, None)
+
+    def whole_state(self) -> dict[str, bytes]:
+        """The checkpoint, the learning and the shelf as they are now. It is empty for a battery without an estimate."""
+        if track := self.track:
+            checkpoint, learning = track.state(**self._remarks()), track.learning() if track.learner else b""
+        else:
+            checkpoint, learning = self.inherited or b"", self.learned.inherited or b""
+        return {"checkpoint": checkpoint, "learning": learning, "shelf": self.shelf.payload()} if checkpoint else {}
+
+    def before_replay(self, now: float) -> None:
+        """Set the whole state aside, as a log is about to be sent."""
+        before, self._before_info = self._before_info, None
+        if self.undo.put(before[1] if before and now < before[0] else self.whole_state(), "replay"):
+            message = "a log is being replayed over this battery. `packtwin restore --undo` brings back what it knew."
+            self._report(Event("replayed_over", message), now)
+
+    def maintain(self, now: float) -> None:
+        """Let go of what was kept in case a replay followed."""
+        if self._before_info and now >= self._before_info[0]:
+            self._before_info = None
+
+    def succeed(self, earlier: "Keeper") -> None:
+        """Take another keeper's place, so that our next checkpoint is the newer."""
+        self.undo, self._saved_at_s = earlier.undo, earlier._saved_at_s
+        with contextlib.suppress(PacktwinError):
+            self._saved_at_s = max(self._saved_at_s, read_label(earlier.inherited or b"").saved_at_s)
 
     def start(self, frame: Frame, answer: bytes, now: float) -> Track | None:
         """None if the battery has no model yet. `answer` is the last that an earlier node gave."""
@@ -57,7 +93,7 @@ class Keeper:
         displaced = None
         if left:
             self.syncs.extend(left.label.syncs)
-            self.time_unit, self._saved_at_s = left.label.time_unit, left.label.saved_at_s
+            self.time_unit, self._saved_at_s = left.label.time_unit, max(left.label.saved_at_s, self._saved_at_s)
             displaced = None if left.suits(choice) else left
         if displaced and self._exchange(displaced, choice, displaced.label.odometer, now):
             return self.track
@@ -80,6 +116,8 @@ class Keeper:
             description.recall(self.track.choice.info)
         if (info := description.info) == earlier:
             return
+        if self.track and not (self._before_info and now < self._before_info[0]):
+            self._before_info = now + _REPLAYS_INFO_S, self.whole_state()
         # A value that returns when a mistake is mended is about the battery's past.
         old_seeds = (None, earlier.initial_soc, self.track.choice.info.initial_soc if self.track else None)
         is_new_seed = info.initial_soc not in old_seeds and self.shelf.series_under(info) is None
@@ -157,10 +195,12 @@ class Keeper:
     def save(self, track: Track, *, early: bool = False) -> None:
         """Publish a checkpoint. An `early` one need not reach the disk."""
         self.must_save, self._saved_at_s = False, max(time.time(), self._saved_at_s + 1e-3)
-        remarks = {"syncs": tuple(self.syncs), "time_unit": self.time_unit, "saved_at_s": self._saved_at_s}
-        self._outlet.publish(self._key, "checkpoint", track.checkpoint(self._key[1], early=early, **remarks))
+        self._outlet.publish(self._key, "checkpoint", track.checkpoint(self._key[1], early=early, **self._remarks()))
         if not early:
             self._outlet.secure(self._key)
+
+    def _remarks(self) -> dict[str, Any]:
+        return {"syncs": tuple(self.syncs), "time_unit": self.time_unit, "saved_at_s": self._saved_at_s}
 
     def save_learning(self, track: Track, now: float) -> None:
         """The checkpoint goes first: it holds all that was learned, unless its filter runs on a learned model."""
@@ -249,6 +289,7 @@ class Keeper:
         if learning:
             track.recall(learning)
             track.start_cold(initial_soc)
+            track.imported = old.imported
         track.carry_on(old.odometer, old.own_samples if choice is old.choice else 0)
         self.save(track)
         if learning:

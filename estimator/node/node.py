@@ -22,7 +22,9 @@ from estimator.node.governor import Governor
 from estimator.node.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
 from estimator.node.inbox import Inbox, Job
 from estimator.node.library import Library
+from estimator.node.orders import Orders
 from estimator.node.outlet import Outlet, internal_error
+from estimator.node.overtaken import keep_overtaken
 from estimator.node.questions.reception import Reception
 from estimator.node.settings import NodeSettings
 from estimator.node.statistics import Metrics
@@ -43,7 +45,7 @@ _HOUSEKEEPING_S = 0.01  # at most so often, unless a round is under way
 _SHORTEST_MESSAGE_BYTES = len(topics.topic("g", "b", "sync"))
 _MAX_UNSENT_BYTES = 1_000_000
 _FINISHING_S, _SAVING_S, _RECONNECTING_S = 2.0, 30.0, 3.0
-_KINDS = ("info", "telemetry", "sync")
+_KINDS = ("info", "telemetry", "sync", "order")
 _OFFLINE = encode_json({"online": False})
 # Programs that were written for an earlier release may read these.
 _RETIRED_FIELDS = {"refits": 0, "refits_failed": 0, "refits_waiting": 0, "refit_cpu_s": 0.0}
@@ -79,6 +81,11 @@ class Node:
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], ServedBattery] = {}
         self._questions = Reception(bus, settings, self._batteries, note)
+        self._orders = Orders(
+            self._batteries.get,
+            lambda key: self._battery(topics.Address(*key, ""), time.perf_counter()),
+            settings.filter_identity,
+        )
         self._unmaintained: list[ServedBattery] = []
         self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
         self._status_at = self._round_at = self._housekeeping_at = 0.0
@@ -131,10 +138,14 @@ class Node:
         gc.freeze()  # or each full collection walks the compiler's objects, for longer than a deadline
         self._handover.check_alone()
         on_disk = self._store.read(settings.owns) if self._store else {}
-        self._inherit(self._handover.read_all(on_disk), on_disk)
+        on_broker = self._handover.read_all(on_disk)
+        if self._store:
+            keep_overtaken(self._store.path, on_broker, on_disk, self._note)
+        self._inherit(on_broker, on_disk)
         for kind in _KINDS:
             # Each retained info comes once more. At QoS 1, a large fleet's would fill the queue that samples need.
-            qos = int(kind != "info" or len(self._batteries) < SURE_COUNT)
+            # An order must not wait for a node that is away, as its command has given up by then.
+            qos = int(kind != "order" and (kind != "info" or len(self._batteries) < SURE_COUNT))
             for group in settings.groups or (None,):
                 connection.subscribe(topics.topic_filter(kind, group), qos)
 
@@ -233,6 +244,11 @@ class Node:
             if address.kind == "sync":
                 self._sync(address, message, now)
                 return 1
+            if address.kind == "order":
+                if message.payload and not message.retained:
+                    receipt = self._orders.take(address[:2], message.payload, now)
+                    self._shared.outlet.publish(address[:2], "receipt", receipt, retain=False)
+                return 1
             if message.retained:
                 raise PacktwinError("it was retained, so it is not a new sample. Publish telemetry without retain.")
             known = self._batteries.get(address[:2])
@@ -299,9 +315,10 @@ class Node:
     def _greet(self, now: float) -> None:
         connection, first = self._connection, not self._greeted
         for refused in connection.refused_filters if first else ():
-            if not refused.endswith("/sync"):
+            if not refused.endswith(("/sync", "/order")):
                 raise PacktwinError(f"{connection.settings.url}: we may not read {refused}.")
-            self._note(f"{connection.settings.url}: we may not read {refused}, so sync is off. Allow it in the ACL.")
+            lost = "sync is off" if refused.endswith("/sync") else "import, backup and restore are off"
+            self._note(f"{connection.settings.url}: we may not read {refused}, so {lost}. Allow it in the ACL.")
         self._greeted = connection.connections
         self._publish_status(now)
         connection.send()

@@ -1,14 +1,15 @@
 """What a node publishes about batteries, with a bound on the rate of events."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 from estimator.node import checkpoint
 from estimator.node.store import Store
 from estimator.results import Event
 from twin.bus.allowance import Allowance
-from twin.bus.connection import Connection
 from twin.bus.messages import encode_json
 from twin.bus.topics import ROOT
 from twin.text.escaping import printable
@@ -38,6 +39,7 @@ _NOTED_KINDS = frozenset(
         "filter_failed",
         "impossible_voltage",
         "cold_start",
+        "replayed_over",
         "reversed_current",
         "wrapped_current",
         "one_way_current",
@@ -63,10 +65,33 @@ class _Allowance(Allowance):
     suppressed: int = 0
 
 
+class Publisher(Protocol):
+    """What an outlet needs of a `Connection`."""
+
+    @property
+    def unconfirmed(self) -> int: ...
+    @property
+    def most_bytes(self) -> float: ...
+    def publish(self, topic: str, payload: bytes, *, qos: int, retain: bool) -> object: ...
+
+
+class Unplugged:
+    """Stands for the connection where there is no broker. It keeps the `events`."""
+
+    unconfirmed, most_bytes = 0, math.inf
+
+    def __init__(self) -> None:
+        self.events: list[bytes] = []
+
+    def publish(self, topic: str, payload: bytes, *, qos: int, retain: bool) -> None:
+        if topic.endswith("/event"):
+            self.events.append(payload)
+
+
 class Outlet:
     """Batteries are given by their group and name. `note` hears of the events that the node's operator should know."""
 
-    def __init__(self, connection: Connection, note: Callable[[str], None], store: Store | None = None) -> None:
+    def __init__(self, connection: Publisher, note: Callable[[str], None], store: Store | None = None) -> None:
         self.events_suppressed = 0
         self._connection, self._note, self._store = connection, note, store
         self._too_large: set[tuple[tuple[str, str], str]] = set()

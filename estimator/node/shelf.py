@@ -88,8 +88,12 @@ class Shelf:
     def publish(self) -> None:
         """Publish the states, if there are any."""
         if self._states:
-            states = [saved[:2] for saved in self._states]
-            self._outlet.publish(self._key, "shelf", msgpack.packb({"format": FORMAT, "states": states}))
+            self._outlet.publish(self._key, "shelf", self.payload())
+
+    def payload(self) -> bytes:
+        """The message, which is empty if there are no states."""
+        states = [saved[:2] for saved in self._states]
+        return msgpack.packb({"format": FORMAT, "states": states}) if states else b""
 
     def _keep(self, states: list[Saved]) -> None:
         if self._states and not states:

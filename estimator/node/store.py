@@ -26,7 +26,7 @@ from twin.storage.database import (
 from twin.text.levels import Failure, Routine
 
 FILE_NAME, FORMAT = "state.sqlite", 1
-KINDS = ("info", "checkpoint", "soc", "learning", "shelf", "faults")
+KINDS = ("info", "checkpoint", "soc", "learning", "shelf", "faults", "undo")
 WRITE_PERIOD_S = 45.0
 """On the node's clock, or on a battery's if that runs faster."""
 _LEAST_PAUSE_S, _LOOK_S = 0.5, 1.0
@@ -114,6 +114,15 @@ class Store:
         """Tell the battery's time at the answer that was just put."""
         if not 0.0 <= time_s - self._answered_s.setdefault(key, time_s) < WRITE_PERIOD_S:
             self._urgent.set()
+
+    def flush(self) -> None:
+        """Write all that waits, on a store that was not started. Raises PacktwinError, and drops it, if that fails."""
+        for key in list(self._spare):
+            self.secure(key)
+        self._write()
+        if self._waiting:
+            self._waiting = {}
+            raise PacktwinError(f"{self.path}: the state cannot be saved: {self._failure or 'the file was damaged'}.")
 
     def close(self) -> None:
         """Write all that waits, and close the file."""

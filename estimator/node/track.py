@@ -2,19 +2,21 @@
 
 import itertools
 import math
+import time
 from typing import Any
 
 from estimator.filters.catalogue import filter_class
 from estimator.learning.pipeline import LearningPipeline, make_estimator
 from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from estimator.node.governor import Effort
-from estimator.node.label import Label, Odometer
+from estimator.node.label import Label, Odometer, Span, joined
 from estimator.node.library import Choice
 from estimator.node.saving import LONG_PERIOD_S, Saving
 from estimator.node.settings import NodeSettings
 from estimator.pipeline import Pipeline
 from estimator.stops import Stops
 from twin.errors import PacktwinError
+from twin.logs.unix_time import is_unix_time
 from twin.models.circuit import CircuitModel
 
 _LONGEST_CATCH_UP_S = 7 * 86400.0  # over longer, a count says less than the voltage does
@@ -35,6 +37,8 @@ class Track:
         "changes",
         "choice",
         "estimator",
+        "imported",
+        "live_from_s",
         "saving",
     )
 
@@ -45,6 +49,8 @@ class Track:
         self.changes = self._checkpointed = next(_CHANGES)
         """Takes a value that no track has had before, whenever the estimator changes."""
         self.saving = Saving()
+        self.imported: tuple[Span, ...] = ()
+        self.live_from_s: float | None = None
         self._carried = Odometer()  # what the odometer has beyond the estimator's tally
         self._began_at = 0  # the odometer's samples when this model came into use
 
@@ -68,6 +74,22 @@ class Track:
         """A learned model is the same whichever version of its family we have."""
         learned = identity.partition(_LEARNED)[2]
         return identity == self._identity or (learned != "" and learned == self._identity.partition(_LEARNED)[2])
+
+    @property
+    def identity(self) -> str:
+        """Of the model that the filter runs on."""
+        return self._identity
+
+    def seen(self) -> tuple[Span, ...]:
+        """The times of all that it has learned from, imported or live."""
+        first_s = max(self.estimator.clock_began_s(), self.live_from_s or -math.inf)
+        last_s = self.estimator.tally()[0]
+        return joined([*self.imported, *([(first_s, last_s)] if first_s <= last_s else [])])
+
+    def present_s(self) -> float:
+        """The date of its last sample, or today's if its clock has no dates."""
+        time_s = self.estimator.tally()[0]
+        return time_s if is_unix_time(time_s) else time.time()
 
     @property
     def learner(self) -> LearningPipeline | None:
@@ -146,6 +168,7 @@ class Track:
         own_samples = label.own_samples if label.info else odometer.samples
         goes_on = label.lineage in (self.choice.lineage, self._identity) and label.learn == self.choice.learn
         self.carry_on(odometer, own_samples if goes_on else 0)
+        self.imported, self.live_from_s = (label.imported or ()) if goes_on else (), label.live_from_s
         time_s, charge_ah, samples = (answer.get(name) for name in ("counted_to_s", "net_charge_ah", "samples"))
         if isinstance(time_s, float) and isinstance(charge_ah, float) and isinstance(samples, int):
             later_s = time_s - self.estimator.tally()[0]
@@ -169,7 +192,7 @@ class Track:
         self._identify()
         if self.estimator is not old:
             self.estimator.restore(old.state(), other_model=self._identity != old_identity)
-        self._began_at = self.odometer.samples
+        self._began_at, self.imported = self.odometer.samples, ()
         self.note_change()
 
     def set_effort(self, effort: Effort, affordable: float) -> None:
@@ -201,6 +224,8 @@ class Track:
             stops=choice.stops,
             odometer=odometer,
             own_samples=odometer.samples - self._began_at,
+            imported=self.imported or None,
+            live_from_s=self.live_from_s,
             **remarks,
         )
         return encode_checkpoint(self.estimator.state(), self._identity, self._settings.filter_identity, label)

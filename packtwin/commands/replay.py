@@ -14,7 +14,7 @@ from packtwin.commands.log_options import log_options
 from packtwin.commands.nameplate_options import info_of, nameplate_options
 from packtwin.commands.speed_option import speed_option
 from packtwin.commands.stop_options import stop_options
-from packtwin.files.replaying import replay
+from packtwin.files.replaying import replay, warn_of_replay
 from packtwin.glossary import ExplainingCommand, explained_option
 from packtwin.terminal import progress_bar, say
 from twin.bus.client import Bus, BusSettings
@@ -45,6 +45,7 @@ from twin.logs.log import Log
     metavar="P",
     help="Tell the node its deadline for an answer: a profile, or a period such as 250ms.",
 )
+@click.option("--from-zero", is_flag=True, help="Send a log's dates as seconds from its first row, not as Unix time.")
 @click.option("--json", "as_json", is_flag=True, help="Print what was sent as JSON.")
 @bus_options
 @log_options
@@ -54,6 +55,7 @@ def command(
     group: str,
     speed: float,
     batch: int,
+    from_zero: bool,
     as_json: bool,
     settings: BusSettings,
     read: Callable[[Path], Log],
@@ -61,10 +63,11 @@ def command(
 ) -> None:
     """Send a recorded log onto the bus. It ends once the broker has acknowledged every message."""
     info_topic, info = topic(group, battery, "info"), info_of(**info_fields)
-    log = read(path)
+    log = read(path) if from_zero else read(path).dated()
     if min(batch, len(log)) > longest_batch(log):
         raise PacktwinError(f"--batch is {batch:,}, and a message holds at most {longest_batch(log):,} such samples.")
     with Bus(settings, note=say, lossless=True) as bus:
+        warn_of_replay(bus, group, battery, say)
         if info != Info():
             bus.announce(info_topic, info.encode())
         pace = "" if math.isinf(speed) else f", which takes {(log.time_s[-1] - log.time_s[0]) / speed:,.0f} s"

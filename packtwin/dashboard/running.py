@@ -2,12 +2,13 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from packtwin.broker.listener import LOOPBACK, is_loopback
 from packtwin.dashboard.forecasts import Forecasts
 from packtwin.dashboard.history.archive import Archive
+from packtwin.dashboard.history.orders import taking_orders
 from packtwin.dashboard.server import listen, serve
 from packtwin.fleet.follow import follow
 from packtwin.fleet.view import FleetView
@@ -53,7 +54,9 @@ def run_dashboard(
                 while _absence(bus):
                     if stop.wait(_RETRY_S):
                         return
-            with client:
+            with client, ExitStack() as stack:
+                if archive:
+                    stack.enter_context(taking_orders(bus, archive, groups, note))
                 if not absence:
                     ready(address)
                 while not stop.wait(0.5):

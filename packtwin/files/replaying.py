@@ -1,15 +1,36 @@
 """A recorded log onto the bus, in step with the wall clock."""
 
+import contextlib
 import math
+import shlex
 import time
+from collections.abc import Callable
 
-from twin.bus.client import Bus, UndeliveredError
+from twin.bus.client import Bus, Message, UndeliveredError
 from twin.bus.messages import encode_json, encode_telemetry
-from twin.bus.topics import topic
+from twin.bus.topics import DEFAULT_GROUP, topic
+from twin.errors import PacktwinError
 from twin.logs.log import Log
 from twin.progress import Progress, silent
 
 _LONGEST_SLEEP_S = 1.0  # keeps the progress moving through a long rest
+
+
+def warn_of_replay(bus: Bus, group: str, battery: str, note: Callable[[str], None]) -> None:
+    """Say so if the battery has an estimate. A logger's account may not read that, and hears it from the node."""
+    flags = f"--id {shlex.quote(battery)}" + f" --group {shlex.quote(group)}" * (group != DEFAULT_GROUP)
+    unsaid = [
+        f"Warning: {group}/{battery} has an estimate already, and this replay takes its place. To bring it back, run "
+        f"`packtwin restore --undo {flags}`. To teach a live battery from past logs, use `packtwin import`."
+    ]
+
+    def hear(message: Message) -> None:
+        if unsaid and message.payload and (message.retained or b'"replayed_over"' in message.payload):
+            note(unsaid.pop())
+
+    for kind in ("checkpoint", "event"):  # the broker confirms the second only after what it has retained of the first
+        with contextlib.suppress(PacktwinError):
+            bus.subscribe(topic(group, battery, kind), hear, qos=0)
 
 
 def replay(

@@ -12,6 +12,10 @@ from twin.storage.database import identity, may_pass
 _RENEWAL_S = 1.0
 
 
+class TakenError(PacktwinError):
+    """Another process holds the lock."""
+
+
 @contextlib.contextmanager
 def only_copy(path: Path, refusal: str, note: Callable[[str], None]) -> Iterator[None]:
     """Hold the lock at `path`. Raises PacktwinError with `refusal` if another has it, or if it can be no file's path.
@@ -21,7 +25,7 @@ def only_copy(path: Path, refusal: str, note: Callable[[str], None]) -> Iterator
     lock, ended = _Lock(path), threading.Event()
     try:
         if not lock.take():
-            raise PacktwinError(refusal)
+            raise TakenError(refusal)
     except (OSError, sqlite3.Error) as error:
         if not may_pass(error, path):
             raise PacktwinError(f"{path.parent}: the state cannot be kept there: {error}. Name another.") from error

@@ -7,7 +7,18 @@ import numpy as np
 
 from estimator.filters.base import Filter, Output
 from estimator.filters.belief import UNSEEN_C_RATE
-from estimator.filters.circuit import ages, ends, frame, inheriting, learned, running, saving, summary, thinning
+from estimator.filters.circuit import (
+    ages,
+    ends,
+    frame,
+    inheriting,
+    learned,
+    lessons,
+    running,
+    saving,
+    summary,
+    thinning,
+)
 from estimator.filters.circuit.first import first_particles, no_particles
 from estimator.filters.circuit.prior import Prior, state_names, statistics_of
 from estimator.filters.circuit.resistance import model_pulse_ohm, pulse_ohm
@@ -213,6 +224,27 @@ class CircuitFilter(Filter):
         shared[Shared.FULL_SEEN] = max(shared[Shared.FULL_SEEN], soc >= FULL_SOC)
         shared[Shared.TOLD], shared[Shared.STRANDED] = 1.0, 0.0
         self._keep(pool)
+
+    def turn_back(self, seconds: float) -> None:
+        """Go back so far in the battery's life, where only its traits are known."""
+        self._cross(max(seconds, lessons.LEAST_BACK_S))
+        self._keep(lessons.unplaced(self._belief, self._first()))
+
+    def learn_from(self, pupil: "CircuitFilter", seconds: float) -> None:
+        """Keep the present, and take the traits of a copy that has been through past samples, which ended so long ago.
+
+        Raises PacktwinError, and keeps its own, if they have measured the capacity and the pupil is of no help.
+        """
+        pupil._cross(seconds)
+        lessons.check_helps(self._belief, pupil._belief)
+        self._close_window()
+        soc = self._belief.summary[Summary.SOC]
+        self._keep(lessons.grafted(self._belief, pupil._belief))
+        lessons.shift(self._belief, soc - self._belief.summary[Summary.SOC])
+        summary.sum_up(self._circuit, self._statistics, self._belief)
+
+    def _cross(self, seconds: float) -> None:
+        self.run(np.array([[seconds, math.nan, math.nan, math.nan]]), np.empty((1, len(Output))))
 
     def note_ends(self, full: bool, empty: bool) -> None:
         """Take another record's word that the battery has been full, and that it has been empty."""

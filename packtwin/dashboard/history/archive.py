@@ -1,5 +1,6 @@
 """The history as the dashboard uses it: fed from the bus, saved in time, and going on whatever the disk does."""
 
+import math
 import sqlite3
 import threading
 import time
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from packtwin.dashboard.history import tables
+from packtwin.dashboard.history.pieces import Piece
 from packtwin.dashboard.history.summaries import DamagedRow, Summaries, merge, unpack
 from packtwin.dashboard.history.tables import Key
 from packtwin.dashboard.history.timeline import Timeline
@@ -170,6 +172,31 @@ class Archive:
                 same = (event.time_s // 3600, event.kind, event.message)
                 merged[same] = event._replace(repeats=event.repeats + merged[same].repeats) if same in merged else event
         return sorted(event for event in merged.values() if event.time_s >= from_s)
+
+    def fill(self, key: Key, piece: Piece) -> int:
+        """Add what the history lacks of a piece, and return how many estimates that stands for.
+
+        Raises PacktwinError if it cannot be written.
+        """
+        with self._lock:
+            self._work_in()
+            new = piece.apart_from(self.piece(key, piece.from_s, piece.to_s))
+            track = self._tracks[key] = self._find(key) or OpenHistory()
+            if track.estimate is None and new.estimates and new.last_s > (track.timeline.latest_s or -math.inf):
+                track.timeline = Timeline(new.last_s, heard_at_s=self._clock())
+            with self._surviving():
+                with (file := self._file or self._open()):
+                    tables.save(file, key, track, filing=False)
+                    tables.fill(file, key, new.slots, new.events)
+                return new.estimates
+            raise PacktwinError(f"{self.path}: the history cannot be saved ({self.trouble or 'it was damaged'}).")
+
+    def piece(self, key: Key, from_s: float, to_s: float) -> Piece:
+        """A battery's history between two starts of the coarsest slots, as finely as it is kept."""
+        with self._lock:
+            self._work_in()
+            slots = {slot_s: self.summaries(key, slot_s, from_s, to_s) for slot_s in tables.KEPT}
+            return Piece.finest(slots, [event for event in self.events(key, from_s) if event.time_s < to_s])
 
     def _open(self) -> Database:
         self._file = open_database(self.path, tables.SCHEMA, tables.FORMAT, self._note)

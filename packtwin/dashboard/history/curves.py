@@ -69,7 +69,9 @@ def _thinned(archive: Archive, key: Key, end_s: float, span_s: float) -> tuple[S
 def _curves(rows: Summaries, *, breaks: bool = True) -> Curves:
     """A point in the middle of each summary. One of NaN stands before each that follows a gap, and breaks the line."""
     times_s = (rows["first_s"] + rows["last_s"]) / 2
-    gaps = np.flatnonzero(rows["after_gap"][1:]) + 1 if breaks else np.zeros(0, int)
+    # Imported logs may end long before the next estimate, which did not know of them when it came.
+    is_apart = rows["first_s"][1:] - rows["last_s"][:-1] > 2.0 * rows["weight_s"][1:].max(axis=1) + _LIVE_S
+    gaps = np.flatnonzero(rows["after_gap"][1:] | is_apart) + 1 if breaks else np.zeros(0, int)
     named = columns(rows) | {"gap_s": rows["gap_s"], "guessed": rows["soh_source"] == SOURCES.index("rated")}
     curves = {name: np.insert(column.astype(float).round(5), gaps, np.nan).tolist() for name, column in named.items()}
     return curves | {"time_s": np.insert(times_s, gaps, (times_s[gaps - 1] + times_s[gaps]) / 2).tolist()}

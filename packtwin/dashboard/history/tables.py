@@ -99,6 +99,18 @@ def save(file: sqlite3.Connection, key: Key, track: OpenHistory, *, filing: bool
         _thin(file, battery)
 
 
+def fill(file: sqlite3.Connection, key: Key, slots: dict[int, Summaries], past: list[PastEvent]) -> None:
+    """Add summaries, by the length of their slots, and events to a battery that has been saved. The caller commits."""
+    [(battery,)] = file.execute('SELECT id FROM batteries WHERE "group" = ? AND name = ?', key)
+    for slot_s in KEPT:
+        _file(file, battery, slot_s, merge(slot_s, *(rows for own_s, rows in slots.items() if own_s <= slot_s)))
+    file.executemany(
+        "INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?, ?, ?, ?)",
+        ((battery, e.time_s // 3600, e.kind, e.message, e.time_s, e.repeats, e.heard_at_s) for e in past),
+    )
+    _thin(file, battery)
+
+
 def _file(file: sqlite3.Connection, battery: int, slot_s: int, fresh: Summaries) -> bool:
     """Merge summaries into the slots of one length. Returns whether any slot is new."""
     query = "SELECT summary FROM summaries WHERE battery = ? AND slot_s = ? AND start_s = ?"

@@ -10,7 +10,10 @@ import pytest
 import trustme
 
 from packtwin.broker.listener import Listener
+from packtwin.dashboard.history.archive import Archive
+from packtwin.dashboard.history.orders import taking_orders
 from packtwin.syncing import send_sync
+from packtwin.transfer.site import LiveSite
 from tests.brokers import PATIENCE_S, start_node
 from tests.estimator.node.drives import ANSWERS, MODEL, answer_at, drive, send
 from twin.bus.client import Bus
@@ -26,7 +29,7 @@ def passwords(tmp_path, need):
     need(shutil.which("mosquitto_passwd"), "needs mosquitto_passwd")
     path = tmp_path / "passwords"
     path.touch(mode=0o600)
-    for user in ("node", "dashboard", "van", "bike", "homeassistant", "simulator", "controller"):
+    for user in ("node", "dashboard", "van", "bike", "homeassistant", "simulator", "controller", "operator"):
         subprocess.run(["mosquitto_passwd", "-b", path, user, f"{user}-sécret"], check=True)
     return path
 
@@ -150,7 +153,7 @@ def test_a_file_that_is_not_a_certificate_is_named(pem, passwords):
 def test_the_acl_lets_only_a_controller_command_a_simulated_battery(start_broker, passwords, collect):
     broker = start_broker("mosquitto", "--password-file", passwords, "--acl-file", ACL)
     heard = collect(as_user(broker, "simulator"), "packtwin/v1/+/+/command")
-    for user in ("van", "node", "dashboard", "homeassistant", "simulator", "controller"):
+    for user in ("van", "node", "dashboard", "homeassistant", "simulator", "controller", "operator"):
         as_user(broker, user).publish("packtwin/v1/default/van/command", user)
     assert [got.payload for got in heard.wait_for(1)] == [b"controller"]
     seen = collect(as_user(broker, "controller"), "packtwin/v1/+/+/telemetry")
@@ -182,3 +185,26 @@ def test_the_acl_lets_what_was_learned_reach_the_next_node_and_the_dashboard(sta
     seen = collect(as_user(broker, "dashboard"), "packtwin/v1/+/+/+").wait_for(len(kinds))
     assert {(got.topic.split("/")[-1], got.payload) for got in seen} == {(kind, b"learned") for kind in kinds}
     assert collect(as_user(broker, "node"), "packtwin/v1/+/+/learning").wait_for(1)[0].payload == b"learned"
+
+
+def test_the_acl_takes_orders_only_from_an_operator(start_broker, passwords, collect, node_thread, tmp_path):
+    broker = start_broker("mosquitto", "--password-file", passwords, "--acl-file", ACL)
+    seen = collect(as_user(broker, "dashboard"), "packtwin/v1/+/+/+")
+    with (
+        node_thread(as_user(broker, "node"), model=MODEL),
+        Archive(tmp_path, print) as archive,
+        taking_orders(as_user(broker, "dashboard").settings, archive, (), print),
+    ):
+        send(as_user(broker, "van"), drive(3))
+        seen.first(lambda got: got.topic.endswith("/soc") and got.json["samples"] == 3)
+        for user in ("van", "bike", "homeassistant", "simulator", "controller", "dashboard"):
+            with Bus(as_user(broker, user).settings) as bus:
+                for kind in ("order", "history_order", "undo", "receipt"):
+                    bus.publish(f"packtwin/v1/default/van/{kind}", b"forbidden")
+                bus.flush()
+        with Bus(as_user(broker, "operator").settings) as bus:
+            site, key = LiveSite(bus, PATIENCE_S, tmp_path, print), ("default", "van")
+            assert site.keeps_history(key)
+            assert site.order(key, "restore", state=site.order(key, "read")["state"])["after"]["samples"] == 3
+        seen.first(lambda got: got.topic.endswith("/undo"))
+    assert b"forbidden" not in [got.payload for got in seen.messages]
