@@ -7,7 +7,7 @@ import numpy as np
 import packtwin
 from benchmarks.row import Row, best_seconds
 from estimator.learning.pipeline import LearningPipeline
-from estimator.node.checkpoint import encode_checkpoint
+from estimator.node.storage.checkpoint import encode_checkpoint
 
 DAY_S = 86_400
 ROUTINE = [

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from estimator.node.library import Library
+from estimator.node.batteries.track import Track
+from estimator.node.models.library import Library
 from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
-from estimator.node.track import Track
 from tests.brokers import wait_until
 from tests.estimator.lives import FAMILY, life
 from tests.estimator.node.drives import SO_FAR, STEADY

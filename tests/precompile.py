@@ -11,7 +11,7 @@ import packtwin
 
 
 def _node():
-    from estimator.node.library import Library
+    from estimator.node.models.library import Library
     from estimator.node.settings import NodeSettings
 
     Library(NodeSettings(), print).warm_up()

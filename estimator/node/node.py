@@ -17,19 +17,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from estimator.node.battery import NodeParts, ServedBattery
-from estimator.node.governor import Governor
-from estimator.node.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
-from estimator.node.inbox import Inbox, Job
-from estimator.node.library import Library
-from estimator.node.orders import Orders
-from estimator.node.outlet import Outlet, internal_error
-from estimator.node.overtaken import keep_overtaken
+from estimator.node.batteries.orders import Orders
+from estimator.node.batteries.served import NodeParts, ServedBattery
+from estimator.node.models.library import Library
+from estimator.node.publishing.publisher import NodePublisher, internal_error
+from estimator.node.publishing.statistics import Metrics
 from estimator.node.questions.reception import Reception
+from estimator.node.scheduling.inbox import Inbox, Job
+from estimator.node.scheduling.overload import Governor
+from estimator.node.scheduling.turns import TURN_S
 from estimator.node.settings import NodeSettings
-from estimator.node.statistics import Metrics
-from estimator.node.store import Kept, Store
-from estimator.node.turns import TURN_S
+from estimator.node.storage.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
+from estimator.node.storage.overtaken import keep_overtaken
+from estimator.node.storage.state_file import Kept, Store
 from estimator.results import Event
 from twin.bus import topics
 from twin.bus.connection import Connection, Message, probe
@@ -76,8 +76,8 @@ class Node:
         governor = Governor(now, fixed_particles=settings.particles is not None)
         library, self._handover = Library(settings, note), Handover(bus, settings, note)
         self._store = Store(settings.state_dir, note) if settings.state_dir else None
-        outlet = Outlet(self._connection, note, self._store)
-        self._shared = NodeParts(settings, library, outlet, governor, Metrics(now))
+        publisher = NodePublisher(self._connection, note, self._store)
+        self._shared = NodeParts(settings, library, publisher, governor, Metrics(now))
         self._inbox = Inbox()
         self._batteries: dict[tuple[str, str], ServedBattery] = {}
         self._questions = Reception(bus, settings, self._batteries, note)
@@ -247,7 +247,7 @@ class Node:
             if address.kind == "order":
                 if message.payload and not message.retained:
                     receipt = self._orders.take(address[:2], message.payload, now)
-                    self._shared.outlet.publish(address[:2], "receipt", receipt, retain=False)
+                    self._shared.publisher.publish(address[:2], "receipt", receipt, retain=False)
                 return 1
             if message.retained:
                 raise PacktwinError("it was retained, so it is not a new sample. Publish telemetry without retain.")
@@ -259,7 +259,7 @@ class Node:
         except Exception as error:  # a fault of ours must not stop the other batteries, nor come back for ever
             event = internal_error(error)
         self._shared.statistics.rejected += 1
-        self._shared.outlet.report(address[:2], event, now)
+        self._shared.publisher.report(address[:2], event, now)
         return 1
 
     def _describe(self, address: topics.Address, message: Message, now: float) -> None:
@@ -284,7 +284,7 @@ class Node:
             self._shared.statistics.rejected += 1
             event = Event("rejected", "sync skipped: this battery has no estimate. Check its name, and send a sample.")
         named = replace(event, details=event.details | {"id": sync.id}) if sync.id else event
-        self._shared.outlet.report(address[:2], named, now)
+        self._shared.publisher.report(address[:2], named, now)
 
     def _keep_house(self) -> None:
         connection, shared, now = self._connection, self._shared, time.perf_counter()
@@ -296,7 +296,7 @@ class Node:
             self._greet(now)
         elif now >= self._status_at:
             self._publish_status(now)
-            shared.outlet.forget_quiet(now)
+            shared.publisher.forget_quiet(now)
             shared.library.refresh()
             if self._store and self._store.was_lost:
                 self._store.was_lost = False
@@ -310,7 +310,7 @@ class Node:
             try:
                 battery.maintain(now, waiting=self._inbox.waits_for(battery.key))
             except Exception as error:
-                shared.outlet.report(battery.key, internal_error(error), now)
+                shared.publisher.report(battery.key, internal_error(error), now)
 
     def _greet(self, now: float) -> None:
         connection, first = self._connection, not self._greeted
@@ -347,7 +347,7 @@ class Node:
             "batteries": len(self._batteries),
             "queue_depth": self._inbox.depth,
             "overloaded": shared.governor.overloaded,
-            "events_suppressed": shared.outlet.events_suppressed,
+            "events_suppressed": shared.publisher.events_suppressed,
             **_RETIRED_FIELDS,
         }
         self.status = now, status | shared.statistics.report(now)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @target_options
 def command(file: Path | None, names: tuple[str, ...], group: str | None, force: bool, target: Target) -> None:
     """Save the batteries' whole state and history in FILE, by default packtwin-DATE.backup. Nothing has to stop."""
-    from estimator.node.backup import unused_path
+    from estimator.node.storage.backup import unused_path
     from packtwin.transfer.backups import back_up
     from packtwin.transfer.target import chosen
 

@@ -24,7 +24,7 @@ from twin.bus.settings import BusSettings
 @node_options
 def command(settings: BusSettings, nodes: int | None, ray_address: str | None, **options: Any) -> None:
     """Run nodes as Ray actors, which Ray places and restarts, until Ctrl-C or SIGTERM."""
-    from estimator.node.library import Library
+    from estimator.node.models.library import Library
     from estimator.node.settings import NodeSettings
     from packtwin.cluster import ray_session, run_nodes, share
     from twin.models.model_file import bundled_names, names_family

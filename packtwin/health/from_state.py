@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator.node import store
+from estimator.node.storage import state_file
 from estimator.results import Event
 from packtwin.dashboard.history import archive, tables
 from packtwin.dashboard.history.summaries import QUANTITIES, SOURCES, DamagedRow, Summaries, merge, unpack
@@ -32,15 +32,15 @@ class StateFolder:
 
     def __init__(self, folder: Path) -> None:
         self._history = folder / archive.FILE_NAME
-        if not (self._history.exists() or (folder / store.FILE_NAME).exists()):
+        if not (self._history.exists() or (folder / state_file.FILE_NAME).exists()):
             raise PacktwinError(
-                f"{folder}: this is no state folder, as it has neither {store.FILE_NAME} nor {archive.FILE_NAME}. "
+                f"{folder}: this is no state folder, as it has neither {state_file.FILE_NAME} nor {archive.FILE_NAME}. "
                 f"For the logs in a folder, name them, as in {folder / '*.csv'}."
             )
         self.problems: list[str] = []
         self._kept: dict[Key, dict[str, Fields]] = {}  # the node's last messages, by their kind
         self._with_history: set[Key] = set()
-        for path, read in ((folder / store.FILE_NAME, self._read_kept), (self._history, self._read_names)):
+        for path, read in ((folder / state_file.FILE_NAME, self._read_kept), (self._history, self._read_names)):
             try:
                 if path.exists():
                     read(path)
@@ -49,7 +49,7 @@ class StateFolder:
 
     def _read_kept(self, path: Path) -> None:
         query = "SELECT battery_group, battery, kind, payload FROM kept WHERE kind IN ('soc', 'faults')"
-        with snapshot(path, store.FORMAT) as file:
+        with snapshot(path, state_file.FORMAT) as file:
             rows = file.execute(query).fetchall()
         for group, name, kind, payload in rows:
             try:

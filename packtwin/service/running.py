@@ -5,7 +5,7 @@ import functools
 import threading
 from collections.abc import Callable
 
-from estimator.node.library import Library
+from estimator.node.models.library import Library
 from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
 from packtwin.bridges.running import run_bridge

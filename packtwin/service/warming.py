@@ -26,7 +26,7 @@ def _end_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    from estimator.node.library import Library
+    from estimator.node.models.library import Library
     from estimator.node.settings import NodeSettings
     from packtwin.compiling import announce_compiling
     from packtwin.second_core import compile_filter_on_second_core

@@ -6,10 +6,10 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from estimator.node import store
-from estimator.node.backup import Backup, Copy, unused_path, write_backup
 from estimator.node.settings import NodeSettings
-from estimator.node.store import Key
+from estimator.node.storage import state_file
+from estimator.node.storage.backup import Backup, Copy, unused_path, write_backup
+from estimator.node.storage.state_file import Key
 from packtwin.dashboard.history import archive
 from packtwin.dashboard.history.pieces import Piece
 from packtwin.transfer.site import Note, Site
@@ -44,21 +44,21 @@ class _NothingError(Exception):
 @contextlib.contextmanager
 def opened(source: Path) -> Iterator[Backup]:
     """A backup, or a copied state folder as one. The source is never written to."""
-    if source.name == store.FILE_NAME:
+    if source.name == state_file.FILE_NAME:
         source = source.parent
     if not source.is_dir():
         with Backup(source) as backup:
             yield backup
         return
-    if not (source / store.FILE_NAME).is_file():
-        raise PacktwinError(f"{source}: it is not a state folder, as it has no {store.FILE_NAME}.")
+    if not (source / state_file.FILE_NAME).is_file():
+        raise PacktwinError(f"{source}: it is not a state folder, as it has no {state_file.FILE_NAME}.")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
 
         def refuse(line: str) -> None:
             raise PacktwinError(line.replace(name, str(source)).partition(". It was set aside")[0].rstrip(".") + ".")
 
-        for file in (*source.glob(f"{store.FILE_NAME}*"), *source.glob(f"{archive.FILE_NAME}*")):
+        for file in (*source.glob(f"{state_file.FILE_NAME}*"), *source.glob(f"{archive.FILE_NAME}*")):
             if file.suffix in (".sqlite", ".sqlite-wal"):
                 shutil.copyfile(file, folder / file.name)
         try:

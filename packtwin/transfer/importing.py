@@ -8,8 +8,8 @@ import numpy as np
 
 from estimator.filters.catalogue import names_for
 from estimator.learning.pipeline import make_estimator
-from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
-from estimator.node.store import Key
+from estimator.node.storage.checkpoint import decode_checkpoint, encode_checkpoint
+from estimator.node.storage.state_file import Key
 from estimator.pipeline import Pipeline
 from estimator.stops import Stops
 from packtwin.dashboard.history.pieces import Piece

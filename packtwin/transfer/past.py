@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator.node.label import Span, joined
+from estimator.node.storage.label import Span, joined
 from packtwin.transfer.site import Note
 from twin.arrays import Integers
 from twin.errors import PacktwinError

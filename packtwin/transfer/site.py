@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from estimator.node.store import Key
+from estimator.node.storage.state_file import Key
 from twin.bus import orders, topics
 from twin.bus.client import Bus, Message
 from twin.bus.orders import TO_DASHBOARD, TO_NODE, Channel, Fields

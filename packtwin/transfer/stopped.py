@@ -4,16 +4,16 @@ import contextlib
 import time
 from collections.abc import Iterator
 
-from estimator.node.battery import NodeParts, ServedBattery
-from estimator.node.governor import Governor
-from estimator.node.handover import newer
-from estimator.node.library import Library
-from estimator.node.orders import Orders
-from estimator.node.outlet import Outlet, Unplugged
-from estimator.node.overtaken import keep_overtaken
+from estimator.node.batteries.orders import Orders
+from estimator.node.batteries.served import NodeParts, ServedBattery
+from estimator.node.models.library import Library
+from estimator.node.publishing.publisher import NodePublisher, Unplugged
+from estimator.node.publishing.statistics import Metrics
+from estimator.node.scheduling.overload import Governor
 from estimator.node.settings import NodeSettings
-from estimator.node.statistics import Metrics
-from estimator.node.store import Kept, Key, Store
+from estimator.node.storage.handover import newer
+from estimator.node.storage.overtaken import keep_overtaken
+from estimator.node.storage.state_file import Kept, Key, Store
 from packtwin.dashboard.history.archive import Archive
 from packtwin.dashboard.history.orders import take_order
 from packtwin.transfer.site import Note, Site
@@ -42,9 +42,9 @@ class StoppedSite(Site):
             for key, state in self._kept.items():
                 for kind in (kind for kind, payload in state.items() if payload != on_disk.get(key, {}).get(kind)):
                     store.put(key, kind, state[kind])
-        outlet = Outlet(Unplugged(), lambda _: None, store if writes else None)
+        publisher = NodePublisher(Unplugged(), lambda _: None, store if writes else None)
         self._parts = NodeParts(
-            settings, Library(settings, note), outlet, Governor(now, fixed_particles=True), Metrics(now)
+            settings, Library(settings, note), publisher, Governor(now, fixed_particles=True), Metrics(now)
         )
         self._batteries: dict[Key, ServedBattery] = {}
         self._orders, self._writes = Orders(self._battery, self._battery, settings.filter_identity), writes

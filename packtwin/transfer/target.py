@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from estimator.node.handover import Handover, NameTakenError
-from estimator.node.store import Kept, Key
+from estimator.node.storage.handover import Handover, NameTakenError
+from estimator.node.storage.state_file import Kept, Key
 from packtwin.service.config import Config
 from packtwin.service.running import node_settings
 from packtwin.transfer.site import LiveSite, Note, Site

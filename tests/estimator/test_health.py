@@ -6,7 +6,7 @@ import pytest
 import packtwin
 from estimator.filters.base import Output
 from estimator.filters.comparison.coulomb import CoulombCounter
-from estimator.node.checkpoint import decode_checkpoint
+from estimator.node.storage.checkpoint import decode_checkpoint
 from estimator.pipeline import Pipeline
 from tests import ROOT
 from tests.estimator.batteries import PLAIN, counter, drive

@@ -6,7 +6,7 @@ from numpy.lib import recfunctions
 
 from estimator.filters.catalogue import NAMES
 from estimator.learning.pipeline import make_estimator
-from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
+from estimator.node.storage.checkpoint import decode_checkpoint, encode_checkpoint
 from estimator.pipeline import Pipeline
 from estimator.records import labels, names_in, take_gaussians
 from tests import ROOT

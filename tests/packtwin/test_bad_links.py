@@ -159,7 +159,9 @@ def assert_a_successor_has_it_all(broker, node_thread, answers, count):
 
 @every_seed
 def test_a_node_answers_every_sample_and_hands_all_over(mosquitto, link, node_thread, collect, monkeypatch, seed):
-    monkeypatch.setattr("estimator.node.handover.Handover.check_alone", lambda *_, **__: None)  # 2.5 s for each cut
+    monkeypatch.setattr(
+        "estimator.node.storage.handover.Handover.check_alone", lambda *_, **__: None
+    )  # 2.5 s for each cut
     mosquitto.publish(at("info"), INFO, retain=True)
     answers = collect(mosquitto, at("soc"))
     with node_thread(link):
@@ -174,7 +176,7 @@ def test_a_node_answers_every_sample_and_hands_all_over(mosquitto, link, node_th
 def test_a_checkpoint_that_seemed_too_large_is_saved_at_a_clean_stop(
     mosquitto, link, node_thread, collect, monkeypatch
 ):
-    monkeypatch.setattr("estimator.node.handover.Handover.check_alone", lambda *_, **__: None)
+    monkeypatch.setattr("estimator.node.storage.handover.Handover.check_alone", lambda *_, **__: None)
     monkeypatch.setattr(size_limit, "_FIRST_TRIAL_S", 3600.0)
     mosquitto.publish(at("info"), INFO, retain=True)
     answers, checkpoints = collect(mosquitto, at("soc")), collect(mosquitto, at("checkpoint"))

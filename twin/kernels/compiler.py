@@ -3,13 +3,13 @@
 Left alone, numba optimises every function, gives it two wrappers, makes machine code of it and caches it, and then
 does all that again inside each caller. Here a function is only translated into LLVM's language, as a *part*. When
 Python calls one, it is linked with the parts that it reaches, and the whole is optimised and cached once.
+
+Each further short cut here saves at least a tenth of the time to compile, or to run a simulation.
 """
 
 import collections
-import contextlib
 import copy
 import functools
-import gc
 import inspect
 import pickle
 import sys
@@ -73,8 +73,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             details = {"dispatcher": self, "args": arguments, "return_type": None}
             with event.trigger_event("numba:compile", data=details), entry.claimed():
                 if (stored := entry.read()) is None:
-                    with _rare_collections():
-                        built = self._build(arguments)
+                    built = self._build(arguments)
                     if not built.library.has_dynamic_globals:  # addresses that only this process knows
                         entry.write(serialize.dumps((built._reduce(), built.environment.consts)))
                     return built
@@ -138,17 +137,6 @@ def _remembering(context: Any) -> Any:
     remembering = copy.copy(context)
     remembering.resolve_function_type = resolve
     return remembering
-
-
-@contextlib.contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Compiling makes millions of objects, and Python's collector would go through them again and again."""
-    usual = gc.get_threshold()
-    gc.set_threshold(200_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 class _PartLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -292,37 +280,6 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
                 self.incref(kind, field)
                 return field
         return super().lower_expr(kind, expression)
-
-    def lower_getitem(self, kind: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
-        if (address := self._element(array, index)) is None:
-            return super().lower_getitem(kind, expression, array, index, signature)
-        return self.context.cast(self.builder, self.builder.load(address), self.typeof(array.name).dtype, kind)
-
-    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
-        if (address := self._element(array, index)) is None:
-            return super().lower_setitem(array, index, value, signature)
-        return self.builder.store(self._cast_var(value, self.typeof(array.name).dtype), address)
-
-    def _element(self, array: Any, index: Any) -> Any:
-        """The address of one number in an array, in a fraction of numba's instructions. None for other indexing."""
-        kind, index_kind = self.typeof(array.name), self.typeof(index.name)
-        several = isinstance(index_kind, types.BaseTuple)
-        plain = isinstance(kind, types.Array) and kind.aligned and isinstance(kind.dtype, types.Number)
-        if not plain or [*map(_general, index_kind if several else [index_kind])] != [types.intp] * kind.ndim:
-            return None
-        builder, model = self.builder, self.context.data_model_manager[kind]
-        value, indices = self.loadvar(array.name), self.loadvar(index.name)
-        return cgutils.get_item_pointer2(
-            self.context,
-            builder,
-            data=model.get(builder, value, "data"),
-            shape=cgutils.unpack_tuple(builder, model.get(builder, value, "shape")),
-            strides=cgutils.unpack_tuple(builder, model.get(builder, value, "strides")) if kind.layout == "A" else None,
-            layout=kind.layout,
-            inds=cgutils.unpack_tuple(builder, indices) if several else [indices],
-            wraparound=True,
-            boundscheck=self.context.enable_boundscheck,
-        )
 
 
 @functools.cache

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from typing import NamedTuple
 
-from estimator.node.battery import ServedBattery
-from estimator.node.outlet import internal_error
+from estimator.node.batteries.served import ServedBattery
+from estimator.node.publishing.publisher import internal_error
 from estimator.node.questions.worker import Worker, copy_of
 from estimator.node.settings import NodeSettings
 from twin.bus import topics

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import packtwin
 from estimator.learning.labelling.field import label
 from estimator.learning.pipeline import LearningPipeline
-from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
+from estimator.node.storage.checkpoint import decode_checkpoint, encode_checkpoint
 from tests.estimator.owners import DAY_S, RATED_AH, Cell, cycles, error, full_charge, held, joined, later, run
 from tests.seeds import every_seed
 from twin.progress import silent

@@ -6,13 +6,13 @@ import math
 from collections import Counter, deque
 from types import SimpleNamespace
 
-from estimator.node.battery import NodeParts, ServedBattery
-from estimator.node.governor import Governor
-from estimator.node.inbox import Job
-from estimator.node.library import Library
-from estimator.node.outlet import Outlet
+from estimator.node.batteries.served import NodeParts, ServedBattery
+from estimator.node.models.library import Library
+from estimator.node.publishing.publisher import NodePublisher
+from estimator.node.publishing.statistics import Metrics
+from estimator.node.scheduling.inbox import Job
+from estimator.node.scheduling.overload import Governor
 from estimator.node.settings import NodeSettings
-from estimator.node.statistics import Metrics
 from tests.estimator.node.drives import MODEL
 from twin.bus.connection import Message
 from twin.bus.messages import decode_frame
@@ -32,9 +32,11 @@ class Desk:
     def __init__(self, kept=None, settings=SETTINGS, **info):
         self.kept, self.answers, self.events = {}, [], []
         self.messages, self.bytes, self.turns = Counter(), Counter(), 0
-        outlet = Outlet(SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=self._publish), lambda _: None)
+        publisher = NodePublisher(
+            SimpleNamespace(unconfirmed=0, most_bytes=math.inf, publish=self._publish), lambda _: None
+        )
         self.governor = Governor(0.0, fixed_particles=False)
-        parts = NodeParts(settings, _library(settings), outlet, self.governor, Metrics(0))
+        parts = NodeParts(settings, _library(settings), publisher, self.governor, Metrics(0))
         self.battery = ServedBattery(("default", "van"), parts, 0)
         if info:
             self.battery.inherit("info", json.dumps(info).encode())

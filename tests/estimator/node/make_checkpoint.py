@@ -6,9 +6,9 @@ their tests fail, teach `decode_checkpoint` the old state under a new format. Do
 
 from pathlib import Path
 
-from estimator.node.library import Library
+from estimator.node.batteries.track import Track
+from estimator.node.models.library import Library
 from estimator.node.settings import NodeSettings
-from estimator.node.track import Track
 from tests.estimator.lives import life
 from twin.bus.messages import Info, encode_json
 from twin.models.model_file import load_model, save_model

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from estimator.learning.pipeline import LearningPipeline
-from estimator.node import checkpoint
-from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint
+from estimator.node.storage import checkpoint
+from estimator.node.storage.checkpoint import decode_checkpoint, encode_checkpoint
 from estimator.records import as_numbers
 from tests.estimator.lives import life
 from twin.errors import PacktwinError

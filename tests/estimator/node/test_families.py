@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import packtwin
-from estimator.node.library import Library
+from estimator.node.models.library import Library
 from estimator.node.settings import NodeSettings
 from tests.brokers import start_node
 from tests.estimator.logs import house

@@ -7,8 +7,9 @@ import threading
 import msgpack
 import pytest
 
-from estimator.node import checkpoint, outlet, rhythm
-from estimator.node.checkpoint import encode_checkpoint
+from estimator.node.publishing import publisher, silence
+from estimator.node.storage import checkpoint
+from estimator.node.storage.checkpoint import encode_checkpoint
 from estimator.pipeline import Pipeline
 from tests.brokers import start_node, wait_until
 from tests.estimator.node.drives import (
@@ -157,7 +158,7 @@ def test_a_checkpoint_too_large_for_the_broker_is_not_sent(any_broker, collect, 
 
 def test_a_silent_battery_turns_stale_even_if_its_node_has_restarted(any_broker, collect, node_thread, monkeypatch):
     answers, samples = collect(any_broker, ANSWERS), drive(3)
-    monkeypatch.setattr(rhythm, "LOGGER_S", 1.0)
+    monkeypatch.setattr(silence, "LOGGER_S", 1.0)
     with node_thread(any_broker, model=MODEL):
         send(any_broker, samples[:1], "parked")
         answer_at(answers, 0, "parked")
@@ -197,7 +198,11 @@ def test_thousands_of_malformed_payloads_change_nothing_for_a_healthy_battery(br
     assert report["batteries"] == 1
     assert "internal_error" not in {got.json["kind"] for got in events.messages}
     rejections = [event for event in about(events) if event["kind"] == "rejected"]
-    assert outlet.EVENT_BURST <= len(rejections) <= outlet.EVENT_BURST + outlet.EVENTS_PER_S * report["uptime_s"] + 1
+    assert (
+        publisher.EVENT_BURST
+        <= len(rejections)
+        <= publisher.EVENT_BURST + publisher.EVENTS_PER_S * report["uptime_s"] + 1
+    )
 
 
 def test_bad_info_and_a_battery_too_many_each_get_an_event(any_broker, collect, node_thread):

@@ -5,12 +5,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from estimator.node.checkpoint import decode_checkpoint
-from estimator.node.learned import LEAST_PAUSE_S, Learned
-from estimator.node.library import Library
-from estimator.node.outlet import Outlet
+from estimator.node.batteries.learned import LEAST_PAUSE_S, Learned
+from estimator.node.batteries.track import Track
+from estimator.node.models.library import Library
+from estimator.node.publishing.publisher import NodePublisher
 from estimator.node.settings import NodeSettings
-from estimator.node.track import Track
+from estimator.node.storage.checkpoint import decode_checkpoint
 from tests.estimator.lives import FAMILY, life
 from tests.estimator.node.desk import Desk
 from tests.estimator.node.drives import payloads
@@ -46,7 +46,7 @@ def test_a_checkpoint_tells_a_learner_from_a_fixed_filter_and_from_one_on_a_lear
 def test_what_was_learned_is_published_each_hour_and_less_often_in_a_fast_replay(speed, most):
     sent, track, samples = [], new_track(), life().samples()
     connection = SimpleNamespace(unconfirmed=0, most_bytes=10**7, publish=lambda topic, *_, **__: sent.append(topic))
-    learned = Learned(("g", "van"), Outlet(connection, print))
+    learned = Learned(("g", "van"), NodePublisher(connection, print))
     for first in range(0, len(samples), 3):
         track.estimator.feed(samples[first : first + 3])
         track.note_change()

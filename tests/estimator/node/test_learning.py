@@ -2,10 +2,10 @@
 
 import pytest
 
-from estimator.node.checkpoint import encode_checkpoint
-from estimator.node.library import Library
+from estimator.node.batteries.track import Track
+from estimator.node.models.library import Library
 from estimator.node.settings import NodeSettings
-from estimator.node.track import Track
+from estimator.node.storage.checkpoint import encode_checkpoint
 from tests.brokers import start_node
 from tests.estimator.lives import FAMILY, life
 from tests.estimator.node.drives import ANSWERS, EVENTS, SO_FAR, STATUS, STEADY, about, answer_at, describe, same, send

@@ -163,9 +163,9 @@ def test_a_warm_node_compiles_nothing_for_a_change_of_model():
     script = """
 import gc
 from numba.core.dispatcher import Dispatcher
-from estimator.node.library import Library
+from estimator.node.models.library import Library
 from estimator.node.settings import NodeSettings
-from estimator.node.track import Track
+from estimator.node.batteries.track import Track
 from twin.bus.messages import Info
 
 def kernels():

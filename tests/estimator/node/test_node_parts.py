@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimator.node.inbox import Inbox
-from estimator.node.outlet import EVENT_BURST, NODE_EVENT_BURST, Outlet
-from estimator.node.rhythm import Rhythm
+from estimator.node.publishing.publisher import EVENT_BURST, NODE_EVENT_BURST, NodePublisher
+from estimator.node.publishing.silence import Silence
+from estimator.node.scheduling.inbox import Inbox
 from estimator.results import Event
 from twin.bus.connection import Message
 from twin.bus.topics import Address
@@ -42,11 +42,11 @@ def test_batteries_take_turns_and_acknowledgements_keep_their_order_behind_the_a
     ],
 )
 def test_the_wait_before_stale_follows_the_source(silences_s, period_s, stale_after_s):
-    rhythm, now = Rhythm(0.0), 0.0
+    silence, now = Silence(0.0), 0.0
     for silence_s in silences_s:
-        rhythm.hear(now := now + silence_s, period_s)
-    assert not rhythm.is_silent(now + 0.99 * stale_after_s)
-    assert rhythm.is_silent(now + 1.01 * stale_after_s)
+        silence.hear(now := now + silence_s, period_s)
+    assert not silence.is_silent(now + 0.99 * stale_after_s)
+    assert silence.is_silent(now + 1.01 * stale_after_s)
 
 
 def test_events_are_limited_for_each_kind_and_overall_and_the_next_says_how_many_were_held_back():
@@ -54,13 +54,13 @@ def test_events_are_limited_for_each_kind_and_overall_and_the_next_says_how_many
     connection = SimpleNamespace(
         unconfirmed=0, most_bytes=10**6, publish=lambda _, payload, **__: sent.append(json.loads(payload))
     )
-    outlet = Outlet(connection, lambda _: None)
+    publisher = NodePublisher(connection, lambda _: None)
     for kind in ["rejected"] * 100 + ["gap"]:
-        outlet.report(("g", "van"), Event(kind, ""), now=0.0)
+        publisher.report(("g", "van"), Event(kind, ""), now=0.0)
     assert [event["kind"] for event in sent] == ["rejected"] * EVENT_BURST + ["gap"]
-    outlet.report(("g", "van"), Event("rejected", ""), now=1.0)
+    publisher.report(("g", "van"), Event("rejected", ""), now=1.0)
     assert sent[-1]["suppressed"] == 100 - EVENT_BURST
     sent.clear()
     for number in range(5000):
-        outlet.report(("g", str(number)), Event("rejected", ""), now=100.0)
+        publisher.report(("g", str(number)), Event("rejected", ""), now=100.0)
     assert len(sent) == NODE_EVENT_BURST

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from estimator.filters.catalogue import filter_class
-from estimator.node import inbox
-from estimator.node.governor import Effort, Governor
-from estimator.node.library import Library
+from estimator.node.models.library import Library
+from estimator.node.scheduling import inbox
+from estimator.node.scheduling.overload import Effort, Governor
 from tests.brokers import wait_until
 from tests.estimator.node.desk import Desk
 from tests.estimator.node.drives import (
@@ -163,7 +163,7 @@ def test_a_backlog_is_taken_in_few_turns_and_answered_as_if_each_message_had_com
     together, singly = Desk(series=2), Desk(series=2)
     for desk, serve in ((together, together.serve), (singly, singly.serve_singly)):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("estimator.node.turns.TURN_S", 1e3)  # so that a busy machine cuts no turn short
+            patch.setattr("estimator.node.scheduling.turns.TURN_S", 1e3)  # so that a busy machine cuts no turn short
             serve(messages)
         for answer in desk.answers:
             del answer["latency_ms"], answer["answered_at_s"], answer["deadline_met"]

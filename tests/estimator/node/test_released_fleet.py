@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from estimator.node.settings import NodeSettings
-from estimator.node.store import Store
+from estimator.node.storage.state_file import Store
 from tests.estimator.node.desk import Desk
 from tests.estimator.node.drives import ANSWERS, EVENTS, answer_at, describe
 from twin.bus.topics import topic

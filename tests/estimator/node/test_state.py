@@ -11,12 +11,12 @@ from pathlib import Path
 
 import pytest
 
-from estimator.node.handover import newer
-from estimator.node.library import Library
+from estimator.node.batteries.track import Track
+from estimator.node.models.library import Library
 from estimator.node.node import Node
 from estimator.node.settings import NodeSettings
-from estimator.node.store import FILE_NAME, Store
-from estimator.node.track import Track
+from estimator.node.storage.handover import newer
+from estimator.node.storage.state_file import FILE_NAME, Store
 from packtwin.broker.listener import free_port
 from tests.brokers import PATIENCE_S, wait_until
 from twin.bus.client import Bus, BusSettings

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from estimator.node.checkpoint import read_label
+from estimator.node.storage.checkpoint import read_label
 from estimator.stops import Stops
 from tests.estimator.logs import house
 from tests.estimator.node.desk import SETTINGS, Desk

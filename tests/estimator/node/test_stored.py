@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from estimator.node.checkpoint import decode_checkpoint
+from estimator.node.storage.checkpoint import decode_checkpoint
 from tests.estimator.node.drives import ANSWERS, EVENTS, about, answer_at, describe, drive, send
 from twin.bus.topics import topic
 from twin.models.model_file import load_model, parse_model, save_model

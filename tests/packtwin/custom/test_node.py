@@ -10,8 +10,8 @@ import pytest
 
 import packtwin
 from estimator.filters.comparison.custom.loading import load_filter
-from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from estimator.node.settings import NodeSettings
+from estimator.node.storage.checkpoint import decode_checkpoint, encode_checkpoint, read_label
 from tests.estimator.filters.cells import LINEAR
 from tests.estimator.node.desk import Desk
 from tests.estimator.node.drives import (

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import packtwin
-from estimator.node.store import Store
+from estimator.node.storage.state_file import Store
 from packtwin.dashboard.history import tables
 from packtwin.dashboard.running import run_dashboard
 from packtwin.health.assessment import assess

@@ -12,7 +12,7 @@ import zlib
 import psutil
 import pytest
 
-from estimator.node.store import Store
+from estimator.node.storage.state_file import Store
 from packtwin.broker.listener import free_port
 from tests.brokers import PATIENCE_S, Broker, wait_until
 from tests.packtwin.service.test_run import SOC, TELEMETRY, has_rows, write_config

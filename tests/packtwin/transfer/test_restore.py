@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from estimator.node.backup import Backup, Copy, write_backup
+from estimator.node.storage.backup import Backup, Copy, write_backup
 from tests.brokers import wait_until
 from tests.estimator.node.drives import ANSWERS, EVENTS, STEADY, describe, drive
 from tests.packtwin.transfer.house import HEALTH, INFO, KEY, counted, history, live, past, tell, write, write_config

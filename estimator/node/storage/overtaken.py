@@ -5,9 +5,9 @@ import shlex
 from collections.abc import Callable
 from pathlib import Path
 
-from estimator.node.backup import SUFFIX, Copy, unused_path, write_backup
-from estimator.node.handover import saved_at_s
-from estimator.node.store import Kept
+from estimator.node.storage.backup import SUFFIX, Copy, unused_path, write_backup
+from estimator.node.storage.handover import saved_at_s
+from estimator.node.storage.state_file import Kept
 from twin.errors import PacktwinError
 from twin.logs.unix_time import in_words
 

@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 import orjson
 from pydantic import BaseModel, ValidationError
 
-from estimator.node.store import Key
+from estimator.node.storage.state_file import Key
 from twin.bus import orders
 from twin.bus.topics import topic
 from twin.errors import PacktwinError

@@ -6,8 +6,8 @@ They are derived from the filter's state and change slowly, so they are publishe
 import math
 import zlib
 
-from estimator.node.outlet import Outlet
-from estimator.node.track import Track
+from estimator.node.batteries.track import Track
+from estimator.node.publishing.publisher import NodePublisher
 from twin.arrays import Floats
 from twin.bus.messages import encode_json
 from twin.models.circuit import CircuitModel
@@ -23,12 +23,12 @@ _KINDS = ("learning", "model", "curve")
 class Learned:
     """Knows what the broker holds of one battery's learning, and when that is out of date."""
 
-    __slots__ = ("_held", "_key", "_outlet", "_period_s", "_saved", "_saved_at", "_saved_s", "inherited")
+    __slots__ = ("_held", "_key", "_period_s", "_publisher", "_saved", "_saved_at", "_saved_s", "inherited")
 
-    def __init__(self, key: tuple[str, str], outlet: Outlet) -> None:
+    def __init__(self, key: tuple[str, str], publisher: NodePublisher) -> None:
         self.inherited: bytes | None = None
         """The `learning` that an earlier node left, until the battery starts."""
-        self._key, self._outlet = key, outlet
+        self._key, self._publisher = key, publisher
         self._held = False
         self._saved: int | None = None  # the track's `changes` at the last `save`
         self._saved_at, self._saved_s = -math.inf, math.nan
@@ -53,7 +53,7 @@ class Learned:
         if math.isnan(self._saved_s):
             self._saved_s = time_s
         wanted = silent or abs(time_s - self._saved_s) >= self._period_s
-        return wanted and now >= self._saved_at + LEAST_PAUSE_S and self._outlet.admits_learning(now)
+        return wanted and now >= self._saved_at + LEAST_PAUSE_S and self._publisher.admits_learning(now)
 
     def save(self, track: Track, now: float) -> None:
         """Publish `learning`, and any model that was learned. The checkpoint of this moment must go first."""
@@ -62,10 +62,10 @@ class Learned:
         self._held, self._saved, self._period_s = True, track.changes, PERIOD_S
         self._saved_at, self._saved_s = now, learner.tally()[0]
         model = learner.own_model()
-        self._outlet.publish(self._key, "learning", track.learning(model))
+        self._publisher.publish(self._key, "learning", track.learning(model))
         if model is not learner.family:
-            self._outlet.publish(self._key, "model", model_bytes(model))
-            self._outlet.publish(self._key, "curve", _curves(model, learner.family, track.choice.name))
+            self._publisher.publish(self._key, "model", model_bytes(model))
+            self._publisher.publish(self._key, "curve", _curves(model, learner.family, track.choice.name))
 
     def doubt_broker(self) -> None:
         """After an outage, the broker may have lost all three topics."""
@@ -75,7 +75,7 @@ class Learned:
         """Remove the topics, as they are of a battery that is forgotten. `held` says that an earlier node left some."""
         if self._held or held:
             for kind in _KINDS:
-                self._outlet.publish(self._key, kind, b"")
+                self._publisher.publish(self._key, kind, b"")
         self._held, self._saved, self._saved_s = False, None, math.nan
 
 

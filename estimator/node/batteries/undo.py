@@ -8,8 +8,8 @@ from typing import Literal
 import msgpack
 from pydantic import BaseModel, ConfigDict, TypeAdapter
 
-from estimator.node.checkpoint import read_label
-from estimator.node.outlet import Outlet
+from estimator.node.publishing.publisher import NodePublisher
+from estimator.node.storage.checkpoint import read_label
 from twin.errors import PacktwinError
 
 FORMAT = 1
@@ -44,10 +44,10 @@ class Displaced(BaseModel):
 class Undo:
     """`states` has the newest first."""
 
-    __slots__ = ("_key", "_outlet", "states")
+    __slots__ = ("_key", "_publisher", "states")
 
-    def __init__(self, key: tuple[str, str], outlet: Outlet) -> None:
-        self._key, self._outlet = key, outlet
+    def __init__(self, key: tuple[str, str], publisher: NodePublisher) -> None:
+        self._key, self._publisher = key, publisher
         self.states: list[Displaced] = []
 
     def inherit(self, payload: bytes) -> None:
@@ -89,4 +89,4 @@ class Undo:
         """Publish the states, if there are any."""
         if self.states:
             states = [state.model_dump() for state in self.states]
-            self._outlet.publish(self._key, "undo", msgpack.packb({"format": FORMAT, "states": states}))
+            self._publisher.publish(self._key, "undo", msgpack.packb({"format": FORMAT, "states": states}))

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from estimator.node import checkpoint
-from estimator.node.store import Store
+from estimator.node.storage import checkpoint
+from estimator.node.storage.state_file import Store
 from estimator.results import Event
 from twin.bus.allowance import Allowance
 from twin.bus.messages import encode_json
@@ -66,7 +66,7 @@ class _Allowance(Allowance):
 
 
 class Publisher(Protocol):
-    """What an outlet needs of a `Connection`."""
+    """What an publisher needs of a `Connection`."""
 
     @property
     def unconfirmed(self) -> int: ...
@@ -88,7 +88,7 @@ class Unplugged:
             self.events.append(payload)
 
 
-class Outlet:
+class NodePublisher:
     """Batteries are given by their group and name. `note` hears of the events that the node's operator should know."""
 
     def __init__(self, connection: Publisher, note: Callable[[str], None], store: Store | None = None) -> None:

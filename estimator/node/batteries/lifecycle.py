@@ -9,17 +9,17 @@ from collections import deque
 from dataclasses import replace
 from typing import Any
 
-from estimator.node.checkpoint import read_label
-from estimator.node.chooser import Chooser
-from estimator.node.description import Description
-from estimator.node.label import Odometer
-from estimator.node.learned import Learned
-from estimator.node.library import Choice, Library
-from estimator.node.outlet import Outlet
+from estimator.node.batteries.earlier_states import Saved, Shelf
+from estimator.node.batteries.learned import Learned
+from estimator.node.batteries.track import Track
+from estimator.node.batteries.undo import Undo
+from estimator.node.models.chooser import Chooser
+from estimator.node.models.description import Description
+from estimator.node.models.library import Choice, Library
+from estimator.node.publishing.publisher import NodePublisher
 from estimator.node.settings import NodeSettings
-from estimator.node.shelf import Saved, Shelf
-from estimator.node.track import Track
-from estimator.node.undo import Undo
+from estimator.node.storage.checkpoint import read_label
+from estimator.node.storage.label import Odometer
 from estimator.results import Event
 from twin.bus.messages import Frame, Info, decode_map
 from twin.errors import PacktwinError
@@ -30,10 +30,12 @@ _REPLAYS_INFO_S = 60.0  # a replay sends its own info just before its log
 _SET_ASIDE = "The state before is set aside, and comes back if the battery is described as it was."
 
 
-class Keeper:
+class Lifecycle:
     """The `track` begins with `start`, from `inherited` if an earlier node left a checkpoint."""
 
-    def __init__(self, key: tuple[str, str], settings: NodeSettings, library: Library, outlet: Outlet) -> None:
+    def __init__(
+        self, key: tuple[str, str], settings: NodeSettings, library: Library, publisher: NodePublisher
+    ) -> None:
         self.track: Track | None = None
         self.inherited: bytes | None = None
         self.must_save = False
@@ -41,10 +43,14 @@ class Keeper:
         self.syncs: deque[str] = deque(maxlen=_REMEMBERED_SYNCS)
         self.time_unit, self._saved_at_s = SECONDS.name, 0.0
         self.description = Description()
-        self.chooser, self.learned, self.shelf = Chooser(key, library, outlet), Learned(key, outlet), Shelf(key, outlet)
-        self.undo = Undo(key, outlet)
+        self.chooser, self.learned, self.shelf = (
+            Chooser(key, library, publisher),
+            Learned(key, publisher),
+            Shelf(key, publisher),
+        )
+        self.undo = Undo(key, publisher)
         self._before_info: tuple[float, dict[str, bytes]] | None = None
-        self._key, self._settings, self._outlet = key, settings, outlet
+        self._key, self._settings, self._publisher = key, settings, publisher
 
     def new_track(self, choice: Choice) -> Track:
         """One that knows nothing, and is not yet the battery's."""
@@ -70,8 +76,8 @@ class Keeper:
         if self._before_info and now >= self._before_info[0]:
             self._before_info = None
 
-    def succeed(self, earlier: "Keeper") -> None:
-        """Take another keeper's place, so that our next checkpoint is the newer."""
+    def succeed(self, earlier: "Lifecycle") -> None:
+        """Take another lifecycle's place, so that our next checkpoint is the newer."""
         self.undo, self._saved_at_s = earlier.undo, earlier._saved_at_s
         with contextlib.suppress(PacktwinError):
             self._saved_at_s = max(self._saved_at_s, read_label(earlier.inherited or b"").saved_at_s)
@@ -195,9 +201,9 @@ class Keeper:
     def save(self, track: Track, *, early: bool = False) -> None:
         """Publish a checkpoint. An `early` one need not reach the disk."""
         self.must_save, self._saved_at_s = False, max(time.time(), self._saved_at_s + 1e-3)
-        self._outlet.publish(self._key, "checkpoint", track.checkpoint(self._key[1], early=early, **self._remarks()))
+        self._publisher.publish(self._key, "checkpoint", track.checkpoint(self._key[1], early=early, **self._remarks()))
         if not early:
-            self._outlet.secure(self._key)
+            self._publisher.secure(self._key)
 
     def _remarks(self) -> dict[str, Any]:
         return {"syncs": tuple(self.syncs), "time_unit": self.time_unit, "saved_at_s": self._saved_at_s}
@@ -304,4 +310,4 @@ class Keeper:
         self._report(Event("model_changed", message, details={"model": choice.name}), now)
 
     def _report(self, event: Event, now: float) -> None:
-        self._outlet.report(self._key, event, now)
+        self._publisher.report(self._key, event, now)

@@ -3,8 +3,8 @@
 import contextlib
 from dataclasses import replace
 
-from estimator.node.library import Choice, Library
-from estimator.node.outlet import Outlet
+from estimator.node.models.library import Choice, Library
+from estimator.node.publishing.publisher import NodePublisher
 from estimator.results import Event
 from estimator.stops import Stops
 from twin.bus.messages import Frame, Info
@@ -20,7 +20,7 @@ class Chooser:
     __slots__ = (
         "_key",
         "_library",
-        "_outlet",
+        "_publisher",
         "_refusals",
         "_revision",
         "_told",
@@ -30,7 +30,7 @@ class Chooser:
         "stops",
     )
 
-    def __init__(self, key: tuple[str, str], library: Library, outlet: Outlet) -> None:
+    def __init__(self, key: tuple[str, str], library: Library, publisher: NodePublisher) -> None:
         self.earlier_series: int | None = None
         """The number in series that an earlier node used."""
         self.stops = Stops()
@@ -39,7 +39,7 @@ class Chooser:
         """Why the battery cannot have the model that it asks for, until it has."""
         self.awaits_voltage = False
         """Whether a running battery needs a voltage to settle the model that its new info asks for."""
-        self._key, self._library, self._outlet = key, library, outlet
+        self._key, self._library, self._publisher = key, library, publisher
         self._revision = library.revision
         self._refusals: tuple[str, ...] = ()  # those told since the info last changed
         self._told: tuple[Notice, ...] = ()  # of the model in use
@@ -70,7 +70,7 @@ class Chooser:
             return None
         except PacktwinError as error:
             self.lack = str(error)
-            self._outlet.report(self._key, Event("no_model", self.lack), now)
+            self._publisher.report(self._key, Event("no_model", self.lack), now)
             return None
         if choice.model.needs:
             self.awaits_voltage = in_use is not None
@@ -81,7 +81,7 @@ class Chooser:
         details = {"model": choice.name, "series": choice.model.series}
         for notice in choice.notices:
             if is_new or (notice.kind == "not_learning" and notice not in self._told):
-                self._outlet.report(self._key, Event(notice.kind, notice.message, details=details), now)
+                self._publisher.report(self._key, Event(notice.kind, notice.message, details=details), now)
         self._told, self.lack = choice.notices, ""
         return self.with_stops(choice, now)
 
@@ -105,4 +105,4 @@ class Chooser:
             self.lack = message
         if cause not in self._refusals:
             self._refusals += (cause,)
-            self._outlet.report(self._key, Event(kind, message), now)
+            self._publisher.report(self._key, Event(kind, message), now)

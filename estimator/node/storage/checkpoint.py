@@ -14,8 +14,8 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from estimator.node import checkpoint_1, checkpoint_2
-from estimator.node.label import Label
+from estimator.node.storage import checkpoint_1, checkpoint_2
+from estimator.node.storage.label import Label
 from estimator.records import State
 from twin.errors import PacktwinError
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from estimator.filters.catalogue import filter_class
 from estimator.learning.pipeline import LearningPipeline, make_estimator
-from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
-from estimator.node.governor import Effort
-from estimator.node.label import Label, Odometer, Span, joined
-from estimator.node.library import Choice
-from estimator.node.saving import LONG_PERIOD_S, Saving
+from estimator.node.models.library import Choice
+from estimator.node.scheduling.overload import Effort
 from estimator.node.settings import NodeSettings
+from estimator.node.storage.checkpoint import decode_checkpoint, encode_checkpoint, read_label
+from estimator.node.storage.label import Label, Odometer, Span, joined
+from estimator.node.storage.when_to_save import LONG_PERIOD_S, Saving
 from estimator.pipeline import Pipeline
 from estimator.stops import Stops
 from twin.errors import PacktwinError

@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable
 
-from estimator.node.keeper import Keeper
-from estimator.node.pace import Pace
-from estimator.node.shelf import Saved
-from estimator.node.track import Track
+from estimator.node.batteries.earlier_states import Saved
+from estimator.node.batteries.lifecycle import Lifecycle
+from estimator.node.batteries.pace import Pace
+from estimator.node.batteries.track import Track
 from estimator.results import Event, StandingFault
 from twin.bus.messages import Frame
 from twin.logs.unix_time import SECONDS, UNITS
@@ -19,10 +19,10 @@ _REMEDY = "Send time_s in seconds, such as millis() / 1000.0."
 class Uptime:
     """A doubt changes only the status. A proof changes the unit, and undoes what was counted in the wrong one."""
 
-    __slots__ = ("_before", "_keeper", "_kept_until", "_pace", "_report", "_told")
+    __slots__ = ("_before", "_kept_until", "_lifecycle", "_pace", "_report", "_told")
 
-    def __init__(self, keeper: Keeper, report: Callable[[Event, float], None]) -> None:
-        self._keeper, self._report = keeper, report
+    def __init__(self, lifecycle: Lifecycle, report: Callable[[Event, float], None]) -> None:
+        self._lifecycle, self._report = lifecycle, report
         self._pace = Pace()
         self._before: Saved | None = None
         self._kept_until = 0.0
@@ -43,14 +43,14 @@ class Uptime:
         return self._pace.would_stay_in_seconds(frame, arrived)
 
     def in_seconds(self, frame: Frame, track: Track, arrived: float, now: float) -> Frame:
-        """Call this once for each message, before the estimator has it. The keeper may then have another track."""
-        keeper, pace = self._keeper, self._pace
-        unit = pace.unit = UNITS.get(keeper.time_unit, SECONDS)
+        """Call this once for each message, before the estimator has it. The lifecycle may then have another track."""
+        lifecycle, pace = self._lifecycle, self._pace
+        unit = pace.unit = UNITS.get(lifecycle.time_unit, SECONDS)
         pace.hear(frame, arrived, time.time(), track.choice.model.capacity_ah)
         if pace.unit is not unit:
             self._change_unit(track, now)
         elif pace.is_suspect:
-            self._before, self._kept_until = self._before or keeper.snapshot(track), now + _KEPT_S
+            self._before, self._kept_until = self._before or lifecycle.snapshot(track), now + _KEPT_S
             if (finer := pace.steady_unit) and not self._told:
                 self._told = True
                 message = (
@@ -63,12 +63,12 @@ class Uptime:
         return frame if pace.unit is SECONDS else frame.in_seconds(pace.unit.per_second)
 
     def _change_unit(self, track: Track, now: float) -> None:
-        keeper, unit, before = self._keeper, self._pace.unit, self._before
-        keeper.time_unit, keeper.must_save, self._before, self._told = unit.name, True, None, False
+        lifecycle, unit, before = self._lifecycle, self._pace.unit, self._before
+        lifecycle.time_unit, lifecycle.must_save, self._before, self._told = unit.name, True, None, False
         if unit is SECONDS:
             message = "time_s counts seconds again."
         else:
-            undone = before is not None and keeper.go_back(before, track.choice, now)
+            undone = before is not None and lifecycle.go_back(before, track.choice, now)
             message = f"time_s counts {unit.name}, as in seconds it would move more charge than the battery holds. "
             message += f"It is turned into seconds{', and the wrong count is undone' if undone else ''}. {_REMEDY}"
         self._report(Event("time_unit", message, details={"field": "time_s"}), now)

@@ -6,7 +6,7 @@ LOGGER_S = 15.0  # loggers that send on change fall back to one message in 10 or
 _STREAMING_S = 1.0
 
 
-class Rhythm:
+class Silence:
     """The last four silences. The second longest counts, so that one outage does not lengthen the next wait."""
 
     __slots__ = ("_silences_s", "heard_at", "stale_after_s")

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from estimator.node.outlet import Outlet
+from estimator.node.publishing.publisher import NodePublisher
 from estimator.results import StandingFault
 from twin.bus.faults import decode_faults, encode_faults, identity
 
@@ -12,14 +12,14 @@ _LOOK_S, _FAULTY_LOOK_S = 5.0, 1.0  # between two looks at a battery that sends.
 class FaultTopic:
     """Until the battery's estimator runs, what an earlier node published stands."""
 
-    __slots__ = ("_key", "_outlet", "_payload", "_since_s", "_standing", "is_lost", "look_at")
+    __slots__ = ("_key", "_payload", "_publisher", "_since_s", "_standing", "is_lost", "look_at")
 
-    def __init__(self, key: tuple[str, str], outlet: Outlet) -> None:
+    def __init__(self, key: tuple[str, str], publisher: NodePublisher) -> None:
         self.look_at = 0.0
         """When the next look is due."""
         self.is_lost = False
         """Whether the broker may lack the last message."""
-        self._key, self._outlet, self._payload = key, outlet, b""
+        self._key, self._publisher, self._payload = key, publisher, b""
         self._standing: tuple[str, ...] = ()
         self._since_s: dict[str, float | None] = {}
 
@@ -50,4 +50,4 @@ class FaultTopic:
         """Publish the last message again, if there is one."""
         self.is_lost = False
         if self._payload:
-            self._outlet.publish(self._key, "faults", self._payload)
+            self._publisher.publish(self._key, "faults", self._payload)

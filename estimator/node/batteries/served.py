@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from estimator.node.answers import Answers
-from estimator.node.faults import FaultTopic
-from estimator.node.governor import Effort, Governor
-from estimator.node.inbox import Job
-from estimator.node.keeper import Keeper
-from estimator.node.library import Library
-from estimator.node.outlet import Outlet, Unplugged
+from estimator.node.batteries.lifecycle import Lifecycle
+from estimator.node.batteries.track import Track
+from estimator.node.batteries.uptime import Uptime
+from estimator.node.models.library import Library
+from estimator.node.publishing.answers import Answers
+from estimator.node.publishing.faults import FaultTopic
+from estimator.node.publishing.publisher import NodePublisher, Unplugged
+from estimator.node.publishing.statistics import Metrics
+from estimator.node.scheduling.inbox import Job
+from estimator.node.scheduling.overload import Effort, Governor
+from estimator.node.scheduling.turns import MOST_MESSAGES, Turns
 from estimator.node.settings import NodeSettings
-from estimator.node.statistics import Metrics
-from estimator.node.track import Track
-from estimator.node.turns import MOST_MESSAGES, Turns
-from estimator.node.uptime import Uptime
 from estimator.pipeline import Pipeline
 from estimator.results import Event, StandingFault
 from twin.bus.connection import Message
@@ -45,7 +45,7 @@ class NodeParts:
 
     settings: NodeSettings
     library: Library
-    outlet: Outlet
+    publisher: NodePublisher
     governor: Governor
     statistics: Metrics
 
@@ -58,38 +58,38 @@ class ServedBattery:
         self.voltage_v = math.nan
         """The last that was measured."""
         self._shared = shared
-        self._keeper = Keeper(key, shared.settings, shared.library, shared.outlet)
-        self._uptime = Uptime(self._keeper, self._report)
+        self._lifecycle = Lifecycle(key, shared.settings, shared.library, shared.publisher)
+        self._uptime = Uptime(self._lifecycle, self._report)
         self._deadline_s = period_s(shared.settings.profile)
         self._effort_set: tuple[Effort, object, str] | None = (
             None  # the effort, and the estimator and model that have it
         )
         self._metered: Pipeline | None = None
         self._turns = Turns()
-        self._answers = Answers(key, shared.outlet, shared.statistics, now)
+        self._answers = Answers(key, shared.publisher, shared.statistics, now)
         self._served_at = self._cells_at = now
         self._counted_to_s = math.nan
         self._remarked: frozenset[tuple[str, str]] = frozenset()
         self._new_cells = False
-        self._faults = FaultTopic(key, shared.outlet)
+        self._faults = FaultTopic(key, shared.publisher)
         self._unseen_s: float | None = None  # the time of the last sample, until the faults have been looked at
 
     def inherit(self, kind: str, payload: bytes) -> None:
         """Keep one of the battery's retained messages, for the start."""
-        keeper = self._keeper
+        lifecycle = self._lifecycle
         if kind == "info":
             try:
-                keeper.description.take(*Info.with_unknown_keys(payload))
+                lifecycle.description.take(*Info.with_unknown_keys(payload))
             except PacktwinError:  # the event follows when this info comes again
-                keeper.description.distrust()
+                lifecycle.description.distrust()
         elif kind == "checkpoint":
-            keeper.inherited = payload
+            lifecycle.inherited = payload
         elif kind == "learning":
-            keeper.learned.inherited = payload
+            lifecycle.learned.inherited = payload
         elif kind == "shelf":
-            keeper.shelf.inherit(payload)
+            lifecycle.shelf.inherit(payload)
         elif kind == "undo":
-            keeper.undo.inherit(payload)
+            lifecycle.undo.inherit(payload)
         elif kind == "faults":
             self._faults.inherit(payload)
         else:
@@ -99,28 +99,28 @@ class ServedBattery:
         """Take over the retained answer of an earlier node, for its tally and series, and to mark it stale in time."""
         with contextlib.suppress(PacktwinError, TypeError):
             if type(series := self._answers.inherit(payload).get("series")) is int and 1 <= series <= MAX_SERIES:
-                self._keeper.chooser.earlier_series = series
+                self._lifecycle.chooser.earlier_series = series
 
     def describe(self, info: Info, unknown_keys: tuple[str, ...], now: float) -> None:
         """Take a new `info`."""
-        self._keeper.describe(info, unknown_keys, now)
-        if track := self._keeper.track:
+        self._lifecycle.describe(info, unknown_keys, now)
+        if track := self._lifecycle.track:
             self._unseen_s, self._faults.look_at = track.estimator.tally()[0], now
         self._set_deadline()
 
     def sync(self, sync: Sync, message: Message, now: float) -> bool | None:
         """Set the SoC. Returns whether the battery has an estimate to set, or None if this was done before."""
-        keeper = self._keeper
+        lifecycle = self._lifecycle
         if (track := self.track_without_sample(now)) is None:
             return False
         # Without an id, the broker's own number tells a message that it sends again.
         name = sync.id or f"#{message.receipt[1] if message.receipt else 0}"
-        if name in keeper.syncs and (sync.id or message.repeated):
+        if name in lifecycle.syncs and (sync.id or message.repeated):
             return None
         track.estimator.sync(sync.soc)
         track.note_change()
-        keeper.syncs.append(name)
-        keeper.save(track)  # before the acknowledgement, so the next node has either both or neither
+        lifecycle.syncs.append(name)
+        lifecycle.save(track)  # before the acknowledgement, so the next node has either both or neither
         self._answers.revise(track.estimator.latest())
         return True
 
@@ -134,22 +134,22 @@ class ServedBattery:
 
     def track_without_sample(self, now: float) -> Track | None:
         """The track, which is started from what was inherited if need be."""
-        return self._keeper.track or (self._start(_NO_SAMPLE, now) if self._keeper.inherited else None)
+        return self._lifecycle.track or (self._start(_NO_SAMPLE, now) if self._lifecycle.inherited else None)
 
     @property
-    def keeper(self) -> Keeper:
+    def lifecycle(self) -> Lifecycle:
         """It is another after `take_state`."""
-        return self._keeper
+        return self._lifecycle
 
     def whole_state(self) -> dict[str, bytes]:
         """All that a backup holds of it, by kind. It is empty for a battery without an estimate."""
-        state = self._keeper.whole_state()
-        return state and state | {"info": self._keeper.description.info.encode(), "soc": self._answers.last}
+        state = self._lifecycle.whole_state()
+        return state and state | {"info": self._lifecycle.description.info.encode(), "soc": self._answers.last}
 
     def try_state(self, state: dict[str, bytes], info: Info, now: float) -> list[str]:
         """What there is to say of going on from a `whole_state`. Raises PacktwinError if that is not possible."""
         nowhere = Unplugged()
-        trial = Keeper(self.key, self._shared.settings, self._shared.library, Outlet(nowhere, lambda _: None))
+        trial = Lifecycle(self.key, self._shared.settings, self._shared.library, NodePublisher(nowhere, lambda _: None))
         track = _resumed(trial, state, info, now)
         said = {event["kind"]: str(event["message"]) for event in map(decode_map, nowhere.events)}
         if track is None or "checkpoint_refused" in said:
@@ -159,12 +159,12 @@ class ServedBattery:
 
     def take_state(self, state: dict[str, bytes], info: Info, now: float) -> None:
         """Go on from a state that `try_state` has passed. The energy counters run on, if there are any."""
-        keeper = Keeper(self.key, self._shared.settings, self._shared.library, self._shared.outlet)
-        keeper.succeed(self._keeper)
-        self._keeper, self._uptime, self._counted_to_s = keeper, Uptime(keeper, self._report), math.nan
-        _resumed(keeper, state, info, now)
-        keeper.learned.clear(held=True)
-        self._shared.outlet.publish(self.key, "shelf", keeper.shelf.payload())
+        lifecycle = Lifecycle(self.key, self._shared.settings, self._shared.library, self._shared.publisher)
+        lifecycle.succeed(self._lifecycle)
+        self._lifecycle, self._uptime, self._counted_to_s = lifecycle, Uptime(lifecycle, self._report), math.nan
+        _resumed(lifecycle, state, info, now)
+        lifecycle.learned.clear(held=True)
+        self._shared.publisher.publish(self.key, "shelf", lifecycle.shelf.payload())
         if not self._answers.last:
             self._inherit_answer(state.get("soc", b""))
         self._answers.is_fresh = False
@@ -172,12 +172,12 @@ class ServedBattery:
 
     def show_change(self, event: Event, now: float) -> None:
         """Publish all that follows from a track which has changed without a sample."""
-        track = self._keeper.track
+        track = self._lifecycle.track
         assert track is not None
         estimator, (time_s, charge_ah) = track.estimator, track.estimator.tally()
         estimator.take_events()
         track.note_change()
-        self._keeper.save_learning(track, now)
+        self._lifecycle.save_learning(track, now)
         fields = estimator.latest() | estimator.learning() | {"net_charge_ah": charge_ah, "counted_to_s": time_s}
         fields |= {"model": track.choice.name, "series": track.choice.model.series, "node": self._shared.settings.name}
         fields["resistance_ohm"] = estimator.resistance_ohm()
@@ -199,7 +199,7 @@ class ServedBattery:
                 shared.statistics.rejected += 1
                 return 1
             frame = job.frame = admitted
-        track = self._keeper.track
+        track = self._lifecycle.track
         assert track is not None
         estimator, waited_s = track.estimator, began - job.message.arrived
         effort = shared.governor.effort(waited_s)
@@ -225,7 +225,7 @@ class ServedBattery:
         if answers:
             self._reply(track, line, frames, answers)
         if events and any(event.kind == "model_learned" for event in events):
-            self._keeper.save_learning(track, began)
+            self._lifecycle.save_learning(track, began)
 
         now, advance_s = time.perf_counter(), estimator.tally()[0] - before_s
         pace = (now - self._served_at) / advance_s if advance_s > 0 else 0.0
@@ -237,7 +237,7 @@ class ServedBattery:
     def _admit_backlog(self, line: deque[Job], first: Frame, until_s: float, now: float) -> list[Frame]:
         """The messages behind the first that the estimator can take in the same call, as nothing must come between."""
         frames, rows, last_s = list[Frame](), len(first.rows), first.last[0]
-        if line[0].rows_done or line[0].message.repeated or self._keeper.chooser.awaits_voltage:
+        if line[0].rows_done or line[0].message.repeated or self._lifecycle.chooser.awaits_voltage:
             return frames
         for job in itertools.islice(line, 1, MOST_MESSAGES):
             message = job.message
@@ -263,90 +263,90 @@ class ServedBattery:
 
     def _admit(self, frame: Frame, arrived: float, now: float) -> Frame | None:
         """See that the battery has the track for a new message. Returns it in seconds, or None if there is none."""
-        keeper = self._keeper
+        lifecycle = self._lifecycle
         for remark in frame.remarks:
             if remark[:2] not in self._remarked:
                 self._remarked |= {remark[:2]}
                 self._report(Event(remark.kind, remark.message, details={"field": remark.field}), now)
         if not math.isnan(frame.starts_log_s):
-            keeper.before_replay(now)
+            lifecycle.before_replay(now)
         if frame.last[2] >= DROPOUT_V:
             self.voltage_v = frame.last[2]
-            if keeper.chooser.awaits_voltage:
-                keeper.follow_model(now, frame)
-        if (track := keeper.track or self._start(frame, now)) is None:
+            if lifecycle.chooser.awaits_voltage:
+                lifecycle.follow_model(now, frame)
+        if (track := lifecycle.track or self._start(frame, now)) is None:
             return None
         if not math.isnan(frame.starts_log_s) and frame.starts_log_s < track.estimator.tally()[0]:
             # Its samples would pass for repeats, and each be answered with the SoC at the end of the earlier log.
             # If it is the broker that repeats this message, it repeats all the later ones too.
-            track = keeper.forget(track, frame, now)
+            track = lifecycle.forget(track, frame, now)
         if track.live_from_s == math.inf:
             track.live_from_s = frame.rows.item(0, 0)
         return self._uptime.in_seconds(frame, track, arrived, now)
 
     def _start(self, frame: Frame, now: float) -> Track | None:
-        track = self._keeper.start(frame, self._answers.last, now)
+        track = self._lifecycle.start(frame, self._answers.last, now)
         self._set_deadline()
         return track
 
     def _set_deadline(self) -> None:
-        profile = self._keeper.description.info.profile or self._shared.settings.profile
+        profile = self._lifecycle.description.info.profile or self._shared.settings.profile
         self._deadline_s, self._effort_set = period_s(profile), None
 
     def maintain(self, now: float, *, waiting: bool) -> None:
         """Do what has no deadline: take a changed model, publish the cells, notice silence, and see to learning."""
-        keeper, answers = self._keeper, self._answers
-        keeper.maintain(now)
-        if keeper.chooser.outdated:
-            keeper.follow_model(now)
+        lifecycle, answers = self._lifecycle, self._answers
+        lifecycle.maintain(now)
+        if lifecycle.chooser.outdated:
+            lifecycle.follow_model(now)
         if now >= self._faults.look_at or self._faults.is_lost:
             self.publish_faults(now)
-        if answers.is_fresh and not waiting and answers.rhythm.is_silent(now):
+        if answers.is_fresh and not waiting and answers.silence.is_silent(now):
             answers.is_fresh = False
-            answers.revise(keeper.track.estimator.learning() if keeper.track else {})
+            answers.revise(lifecycle.track.estimator.learning() if lifecycle.track else {})
             self.flush_checkpoint()
-        elif keeper.track and keeper.must_save:
-            keeper.save(keeper.track)
+        elif lifecycle.track and lifecycle.must_save:
+            lifecycle.save(lifecycle.track)
         pause_s = _OVERLOADED_CELLS_S if self._shared.governor.overloaded else _CELLS_S
         if self._new_cells and now > self._cells_at + pause_s:
             self.publish_cells(now)
-        if (track := keeper.track) and keeper.learned.is_due(track, now, silent=not answers.is_fresh):
-            keeper.save_learning(track, now)
+        if (track := lifecycle.track) and lifecycle.learned.is_due(track, now, silent=not answers.is_fresh):
+            lifecycle.save_learning(track, now)
 
     def publish_faults(self, now: float) -> None:
         """Publish the standing faults, if they have changed."""
-        keeper, (time_s, self._unseen_s) = self._keeper, (self._unseen_s, None)
+        lifecycle, (time_s, self._unseen_s) = self._lifecycle, (self._unseen_s, None)
         if time_s is None:
             if self._faults.is_lost:
                 self._faults.repeat()
             return
-        since_s, track = time_s if math.isfinite(time_s) else None, keeper.track
+        since_s, track = time_s if math.isfinite(time_s) else None, lifecycle.track
         own = self._uptime.faults(since_s)
-        if lack := keeper.chooser.lack:
+        if lack := lifecycle.chooser.lack:
             own.append(StandingFault("no_model", WARNING, since_s, f"{lack[0].upper()}{lack[1:]}", _DESCRIBE))
         if self._faults.publish(track.estimator.faults() if track else None, own, now) and track:
-            keeper.save(track)  # so that the next node has the same faults, and their dates
+            lifecycle.save(track)  # so that the next node has the same faults, and their dates
 
     def publish_cells(self, now: float) -> None:
         """Publish the stages' estimates, if they have changed."""
-        if self._new_cells and (track := self._keeper.track) and (cells := track.estimator.cells()):
-            self._shared.outlet.publish(self.key, "cells", encode_json(cells))
+        if self._new_cells and (track := self._lifecycle.track) and (cells := track.estimator.cells()):
+            self._shared.publisher.publish(self.key, "cells", encode_json(cells))
         self._new_cells, self._cells_at = False, now
 
     def flush_checkpoint(self) -> None:
         """Publish a checkpoint, unless the last one is up to date."""
-        if (track := self._keeper.track) and (track.unsaved or self._keeper.must_save):
-            self._keeper.save(track)
-        self._shared.outlet.secure(self.key)
+        if (track := self._lifecycle.track) and (track.unsaved or self._lifecycle.must_save):
+            self._lifecycle.save(track)
+        self._shared.publisher.secure(self.key)
 
     def flush_learning(self, now: float) -> None:
         """Publish what was learned, unless the broker's is up to date."""
-        if (track := self._keeper.track) and self._keeper.learned.is_behind(track):
-            self._keeper.save_learning(track, now)
+        if (track := self._lifecycle.track) and self._lifecycle.learned.is_behind(track):
+            self._lifecycle.save_learning(track, now)
 
     def doubt_broker_has_learning(self) -> None:
         """What was learned came from the disk, so it is published as soon as the battery runs."""
-        self._keeper.learned.doubt_broker()
+        self._lifecycle.learned.doubt_broker()
 
     def doubt_broker_has_faults(self) -> None:
         """The faults came from the disk, so they are published at once."""
@@ -354,10 +354,10 @@ class ServedBattery:
 
     def doubt_broker(self, now: float) -> None:
         """After an outage: the broker may have lost the battery's state, and the silence was not the battery's."""
-        self._keeper.must_save, self._answers.rhythm.heard_at = True, now
-        self._keeper.learned.doubt_broker()
-        self._keeper.shelf.publish()
-        self._keeper.undo.publish()
+        self._lifecycle.must_save, self._answers.silence.heard_at = True, now
+        self._lifecycle.learned.doubt_broker()
+        self._lifecycle.shelf.publish()
+        self._lifecycle.undo.publish()
         self._faults.is_lost = True
 
     def _reply(self, track: Track, line: deque[Job], frames: list[Frame], answers: list[dict[str, Any]]) -> None:
@@ -379,19 +379,19 @@ class ServedBattery:
         if math.isnan(time_s):
             return
         if track.saving.is_due(time_s, 0.0 if math.isnan(before_s) else time_s - before_s):
-            self._keeper.save(track)
+            self._lifecycle.save(track)
         elif not self._shared.governor.overloaded and track.saving.is_outdated(answer):
-            self._keeper.save(track, early=True)
+            self._lifecycle.save(track, early=True)
 
     def _report(self, event: Event, now: float) -> None:
-        self._shared.outlet.report(self.key, event, now)
+        self._shared.publisher.report(self.key, event, now)
 
 
-def _resumed(keeper: Keeper, state: dict[str, bytes], info: Info, now: float) -> Track | None:
-    keeper.description.take(info, ())
-    keeper.inherited, keeper.learned.inherited = state["checkpoint"], state.get("learning") or None
-    keeper.shelf.inherit(state.get("shelf", b""))
-    return keeper.start(_NO_SAMPLE, state.get("soc", b""), now)
+def _resumed(lifecycle: Lifecycle, state: dict[str, bytes], info: Info, now: float) -> Track | None:
+    lifecycle.description.take(info, ())
+    lifecycle.inherited, lifecycle.learned.inherited = state["checkpoint"], state.get("learning") or None
+    lifecycle.shelf.inherit(state.get("shelf", b""))
+    return lifecycle.start(_NO_SAMPLE, state.get("soc", b""), now)
 
 
 def _cells_of(frame: Frame) -> int:

@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 
 import msgpack
 
-from estimator.node.checkpoint import read_label
-from estimator.node.label import Label
-from estimator.node.library import Choice
-from estimator.node.outlet import Outlet
+from estimator.node.models.library import Choice
+from estimator.node.publishing.publisher import NodePublisher
+from estimator.node.storage.checkpoint import read_label
+from estimator.node.storage.label import Label
 from twin.bus.messages import Info
 from twin.errors import PacktwinError
 
@@ -44,10 +44,10 @@ class Saved(NamedTuple):
 class Shelf:
     """Holds at most MOST_STATES, and knows what the broker has of them."""
 
-    __slots__ = ("_key", "_outlet", "_states")
+    __slots__ = ("_key", "_publisher", "_states")
 
-    def __init__(self, key: tuple[str, str], outlet: Outlet) -> None:
-        self._key, self._outlet = key, outlet
+    def __init__(self, key: tuple[str, str], publisher: NodePublisher) -> None:
+        self._key, self._publisher = key, publisher
         self._states: list[Saved] = []
 
     def inherit(self, payload: bytes) -> None:
@@ -88,7 +88,7 @@ class Shelf:
     def publish(self) -> None:
         """Publish the states, if there are any."""
         if self._states:
-            self._outlet.publish(self._key, "shelf", self.payload())
+            self._publisher.publish(self._key, "shelf", self.payload())
 
     def payload(self) -> bytes:
         """The message, which is empty if there are no states."""
@@ -97,7 +97,7 @@ class Shelf:
 
     def _keep(self, states: list[Saved]) -> None:
         if self._states and not states:
-            self._outlet.publish(self._key, "shelf", b"")
+            self._publisher.publish(self._key, "shelf", b"")
         self._states = states
         self.publish()
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator.node.inbox import Job
+from estimator.node.scheduling.inbox import Job
 from estimator.pipeline import Pipeline
 from twin.bus.messages import Frame
 

@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing
 
-from estimator.node.checkpoint import read_label
 from estimator.node.settings import NodeSettings
-from estimator.node.store import KINDS, Kept, Key
+from estimator.node.storage.checkpoint import read_label
+from estimator.node.storage.state_file import KINDS, Kept, Key
 from twin.bus import topics
 from twin.bus.connection import ANSWER_TIMEOUT_S, Connection, Message
 from twin.bus.messages import decode_map

@@ -9,12 +9,12 @@ from typing import Literal
 
 from pydantic import Field
 
-from estimator.node.battery import ServedBattery
-from estimator.node.checkpoint import decode_checkpoint, encode_checkpoint, read_label
-from estimator.node.keeper import Keeper
-from estimator.node.label import Span, joined
-from estimator.node.library import Choice
-from estimator.node.track import Track
+from estimator.node.batteries.lifecycle import Lifecycle
+from estimator.node.batteries.served import ServedBattery
+from estimator.node.batteries.track import Track
+from estimator.node.models.library import Choice
+from estimator.node.storage.checkpoint import decode_checkpoint, encode_checkpoint, read_label
+from estimator.node.storage.label import Span, joined
 from estimator.results import Event
 from twin.bus import orders
 from twin.bus.messages import Frame, Info, StrictMessage, decode_frame
@@ -75,14 +75,14 @@ class Orders:
         return _go_back(battery, order, now)
 
     def _lesson(self, battery: ServedBattery, order: _Order, now: float) -> orders.Fields:
-        keeper, asked = battery.keeper, Info.decode(order.info)
-        if order.info and asked != (info := keeper.description.info):
-            if info != Info() or keeper.track or keeper.inherited:
+        lifecycle, asked = battery.lifecycle, Info.decode(order.info)
+        if order.info and asked != (info := lifecycle.description.info):
+            if info != Info() or lifecycle.track or lifecycle.inherited:
                 raise PacktwinError(f"it is described already, as {info.encode().decode()}. Leave out --model.")
             battery.describe(asked, (), now)
         track = battery.track_without_sample(now)
         has_past = track is not None and track.odometer.samples > 0
-        track = track or keeper.new_track(_choice(keeper, decode_frame(order.samples), now))
+        track = track or lifecycle.new_track(_choice(lifecycle, decode_frame(order.samples), now))
         estimator, stops = track.estimator, track.choice.stops
         return {
             "model": model_bytes(estimator.model),
@@ -97,18 +97,18 @@ class Orders:
         }
 
     def _teach(self, battery: ServedBattery, order: _Order, now: float) -> orders.Fields:
-        keeper, (state, _) = battery.keeper, decode_checkpoint(order.taught, self._filter)
+        lifecycle, (state, _) = battery.lifecycle, decode_checkpoint(order.taught, self._filter)
         spans = [(span[0], span[1]) for span in order.spans if len(span) == 2 and span[0] <= span[1]]
         if not spans:
             raise PacktwinError("the order names no time that was imported.")
         known = battery.track_without_sample(now)
-        track = known or keeper.new_track(_choice(keeper, decode_frame(order.samples), now))
+        track = known or lifecycle.new_track(_choice(lifecycle, decode_frame(order.samples), now))
         if track.identity != order.identity or any(_overlap(span, track.imported) for span in spans):
             raise PacktwinError("it has changed during the import, and nothing was taught. Import the logs again.")
         before, earlier = track.estimator.latest(), battery.whole_state()
         if order.goes_on and _goes_on_after_s(track) < min(spans)[0]:
             track.estimator.restore(state)
-            track.live_from_s, keeper.track = math.inf, track
+            track.live_from_s, lifecycle.track = math.inf, track
         elif not track.odometer.samples:
             raise PacktwinError("its state was lost during the import. Import the logs again.")
         elif not track.estimator.can_be_taught:
@@ -118,7 +118,7 @@ class Orders:
                 track.estimator.learn_from(state, abs(track.present_s() - max(spans)[1]))
             except PacktwinError as error:
                 return {"declined": str(error)}
-        keeper.undo.put(earlier, "import")
+        lifecycle.undo.put(earlier, "import")
         track.imported = joined([*track.imported, *spans])
         battery.show_change(Event("imported", "past logs have taught it. Its SoC and counters go on."), now)
         return {"before": before if before["samples"] else None, "after": track.estimator.latest()}
@@ -135,36 +135,36 @@ def _overlap(span: Span, others: tuple[Span, ...]) -> bool:
     return any(first <= span[1] and span[0] <= last for first, last in others)
 
 
-def _choice(keeper: Keeper, frame: Frame, now: float) -> Choice:
-    if (choice := keeper.chooser.choose(keeper.description.info, None, frame, now)) is None:
-        raise PacktwinError(keeper.chooser.lack)
+def _choice(lifecycle: Lifecycle, frame: Frame, now: float) -> Choice:
+    if (choice := lifecycle.chooser.choose(lifecycle.description.info, None, frame, now)) is None:
+        raise PacktwinError(lifecycle.chooser.lack)
     return choice
 
 
 def _go_back(battery: ServedBattery, order: _Order, now: float) -> orders.Fields:
     """The battery's `info` is its owner's word, unless it has none, or a replay has put its own there."""
-    keeper, state = battery.keeper, order.state
-    undone = keeper.undo.find(order.number) if order.do == "undo" else None
+    lifecycle, state = battery.lifecycle, order.state
+    undone = lifecycle.undo.find(order.number) if order.do == "undo" else None
     state = undone.state() if undone else state
     try:
         label = read_label(state.get("checkpoint", b""))
     except PacktwinError as error:
         raise PacktwinError(f"the saved state cannot be used: {error}") from error
-    info = described = keeper.description.info
+    info = described = lifecycle.description.info
     if described == Info() or (undone and undone.cause == "replay"):
         info = label.info or Info.decode(state.get("info", b""))
     remarks = battery.try_state(state, info, now)
     if order.do == "check":
         return {}
-    keeper.undo.put(battery.whole_state(), "restore", undone)
+    lifecycle.undo.put(battery.whole_state(), "restore", undone)
     battery.take_state(state, info, now)
     source = f"its state before {'an' if undone.cause == 'import' else 'a'} {undone.cause}" if undone else "a backup"
     battery.show_change(Event("restored", f"it goes on from {source}."), now)
-    assert battery.keeper.track is not None
+    assert battery.lifecycle.track is not None
     return {
-        "after": battery.keeper.track.estimator.latest(),
+        "after": battery.lifecycle.track.estimator.latest(),
         "remarks": remarks,
         "info": b"" if info == described else info.encode(),
         "undone": undone and undone.model_dump(exclude={"packed"}),
-        "held": [held.model_dump(exclude={"packed"}) for held in keeper.undo.states],
+        "held": [held.model_dump(exclude={"packed"}) for held in lifecycle.undo.states],
     }

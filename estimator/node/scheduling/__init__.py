@@ -1,0 +1,1 @@
+"""Whose message is taken next, how much of it, and what an overloaded node gives up."""
