@@ -4,6 +4,9 @@
 - The year has two half-hour drives and a 7 kW charge each day, with a sample each minute, or parked every ten. The
   drives take most of it. With a sample every 10 s, or parked every minute, it takes half as long again.
 - The first start compiles on two cores. With one, it takes longer.
+
+`linear_filter` needs `pip install joblib cloudpickle && pip install --no-deps particles==0.4`, as that package asks for
+an old numpy, and `forecast` needs `pip install progpy`.
 """
 
 import argparse

@@ -1,6 +1,10 @@
 """Take a battery from `init` to a real Home Assistant, and through a power cut: try_home_assistant.py PATH/TO/hass
 
 It needs Mosquitto. docs/home-assistant.md says how to install Home Assistant, and why to run this without a network.
+
+It needs Core installed by pip with the requirements of `mqtt`, `recorder` and `frontend`, and a network namespace,
+because Home Assistant calls out and looks for devices: `unshare -rn sh -c 'ip link set lo up && python
+scripts/try_home_assistant.py PATH/TO/hass'`
 """
 
 import contextlib

@@ -1,4 +1,10 @@
-"""The `ask` message, and the limits on it that need no knowledge of the battery."""
+"""The `ask` message, and the limits on it that need no knowledge of the battery.
+
+An `id` is a whole number or a text of up to 64 characters, and an unknown key is refused. `duration_s` gives 500 even
+times. By default they reach past the battery's end, but at most a day at the recent load and an hour at rest.
+`limits_s` is at most a day. A node ignores a retained question, none is queued for a node that is away, and one whose
+`id` comes again unchanged within 10 s is answered once.
+"""
 
 import re
 from typing import Annotated, Any, Self

@@ -2,6 +2,11 @@
 
 Current is positive on charge, and is the mean over the interval that ends at the sample's time. Current and
 voltage are the whole battery's. NaN in an optional column means that it was not measured at that sample.
+
+As read from a file: a test's time is preferred to a date. A date with dots has the day first, and with slashes the
+order that runs without a jump is taken. A column without a unit is taken as s, A, V or °C, unless its values show
+otherwise. Cells that are not named `cell_1_v` and onwards must add up to the voltage within 5 %. A thermometer that
+stays at 0 or −40 is taken for an unconnected one.
 """
 
 from dataclasses import dataclass, field, fields, replace

@@ -2,6 +2,13 @@
 
 The reader, the bridges and the estimator each choose the steps that are large enough to count, in any units, and
 all judge them by their `significance`. The functions are plain Python that numba can compile too, one by one.
+
+How the reader of files uses this:
+
+A battery's voltage steps up when its current steps towards charge. The reader reverses the sign when that, or a
+counter, clearly says so. With no evidence it takes positive for charge, and warns. A file that defines its sign, as
+`current_a` does, is overruled only by a counter or by overwhelming evidence. A current without a sign gets one from a
+mode column, a counter, or the voltage. The last needs a rest between each charge and discharge.
 """
 
 import math

@@ -1,6 +1,17 @@
 """What a battery has learned, on its retained topics: `learning` for the next node, `model` and `curve` for anyone.
 
 They are derived from the filter's state and change slowly, so they are published far less often than a checkpoint.
+
+A node learns the model of each battery that has a family, or `learn` in its `info`. The filter does that as part of
+each step, so the checkpoint holds all that was learned.
+
+The retained `model` and `curve` are published with the `model_learned` event. They are renewed once an hour of the
+battery's time, when it turns stale, and at a clean stop. A fast replay renews them at most once a minute.
+
+The retained `learning` topic is published at the same times. It holds a copy of the learned model, on which the filter
+goes on after a damaged checkpoint, a new `initial_soc`, or an upgrade that changes the family. Only such a battery
+needs the topic at a later start. If it is lost then, the SoC goes on with a `learning_lost` event, and the curve is
+learned again. A cleared checkpoint, or a log sent again, forgets what was learned.
 """
 
 import math

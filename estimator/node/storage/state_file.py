@@ -2,6 +2,8 @@
 
 An SD card wears with each write. So the small last answer, whose tally has the charge, is written every 45 s, and the
 large checkpoint every five minutes. A thread does the writing, so no answer waits for the disk.
+
+The format is in SQLite's `user_version`. Early checkpoints are not written, and the broker's `info` always wins.
 """
 
 import sqlite3
