@@ -18,11 +18,9 @@ A logger may slow down at rest, or send on change. So an interval is no gap if i
 In the last two cases, an interval of over 65 s that holds over a point of charge is counted, but still widens the SoC's
 interval and raises `gap`.
 
-A clock that was set back looks like old data at first. It is recognised, and the run's charge counted, after
-
-- before the first sample, or in the last gap: three samples.
-- among samples that were taken in the last 26 hours: about a minute of its time, and at least seven samples.
-- anywhere else: up to 600 samples.
+A clock that was set back is recognised, and the run's charge counted, after three samples if its times fall before the
+first sample or in the last gap. Among those of the last 26 hours it takes about a minute and at least seven samples,
+and anywhere else up to 600 samples.
 
 A computer that boots with a time from before its shutdown is such a case, and its later jump to the true time is a gap.
 """

@@ -6,16 +6,9 @@ neighbours both ends, so that a tap at an end is found like any other. Tap t lie
 
 A sorted list shows by an order that luck cannot explain, or by readings that change places as the order comes or goes.
 
-Two faults of the readings are told as such, and blame no cell. Each is told once, and again only after a week without
-it.
-
-- `loose_tap`, with `shift_v`; what is seen: The sense wire between `cell` and the next is loose: one reading jumps up
-  and the other down by as much, or they drift apart so. At an end of the string, `cell` alone jumps and the pack's
-  voltage does not.; meanwhile: Those readings are left out until they come together again. The cells beside the tap get
-  no `weak_cell` or `leaking_cell` for a week.
-- `sorted_cells`; what is seen: The list comes in rising or falling order, always or at times. Luck would not order so
-  many values, or the readings change places as the order comes and goes.; meanwhile: Sorted lists are left out of the
-  stages' filters. The median, which no order changes, is still used.
+Each is told once, and again only after a week without it. The readings beside a loose tap are left out until they come
+together again, and those cells are blamed for nothing for a week. Sorted lists are left out of the stages' filters,
+though their median is still used.
 
 If every list is sorted, packtwin follows the lowest reading, the next lowest and so on as if they were cells. That
 still gives the usable SoC and capacity, but no `weakest_cell`, `weak_cell` or `leaking_cell`.

@@ -2,27 +2,21 @@
 
 Where they differ from the papers:
 
-- voltage noise; the paper: a constant; 0.2 V in Roaldsnes; here: the model's, with 200 s of samples worth one
-  independent measurement; `imm` on a linear model takes each as independent; why: a model's errors last for minutes,
-  and the interval must not narrow with the sampling rate.
-- unknown start; the paper: a wide Gaussian; here: the posterior of the first voltage, on a grid; why: a wide Gaussian
-  is linearised in the wrong place, or leaves few particles.
-- unknown past; the paper: a rested cell; here: rest, or the model's usual load if an unknown start is under load; with
-  a doubt that fades as the branches forget; why: users join mid-drive.
-- joint states; the paper: nine: SoC, two RC currents, three resistances, two capacitances, capacity; here: three, and
-  three for each branch; parameters are factors on the model's tables; why: any circuit model will do.
-- their process noise; the paper: a Gaussian random walk; here: drawn slowly back to the model's values; particles take
-  uniform steps in all but the SoC; why: it stays finite through weeks of rest; uniform draws are cheaper.
-- particles' bounds; the paper: sorted cumulative weights; here: cumulative weights in 256 bins; why: no sort at each
-  step.
-- `auxiliary`; the paper: answers one sample late; here: looks ahead within the sample; why: a node answers every
-  sample.
-- 2-RC fit; the paper: one temperature, unweighted, capacity free; here: resistances every 10 °C, weighted by the local
-  error, capacity given; why: a cold cell's collapse near empty would decide the fit.
-- combined+3 fit; the paper: unconstrained; here: held rising; why: a flat chemistry would get one voltage at several
-  SoCs.
-- `ekf` voltage; the paper: OCV and one resistance; here: OCV and the model's whole circuit; why: drives are not slow
-  tests.
+- The voltage's noise is the model's, and not a constant (0.2 V in Roaldsnes). As a model's errors last for minutes, 200
+  s of samples count as one measurement, except for `imm` on a linear model.
+- An unknown start is the posterior of the first voltage, on a grid. A wide Gaussian would be linearised in the wrong
+  place, or leave few particles.
+- Users join mid-drive, so a start under load assumes the model's usual load before it, and not a rested cell.
+- The joint states are three, and three for each branch, as factors on the model's tables, so that any circuit model
+  will do. The thesis has nine.
+- Those states are drawn slowly back to the model's values, as a random walk would not stay finite through weeks of
+  rest. Particles take uniform steps in all but the SoC, which is cheaper.
+- The particles' bounds come from 256 bins, which spares a sort at each step.
+- `auxiliary` looks ahead within the sample, and does not answer one late, as a node answers every sample.
+- The 2-RC fit has resistances every 10 °C and a given capacity, and is weighted by the local error. Otherwise a cold
+  cell's collapse near empty would decide it.
+- The combined+3 curve is held rising, or a flat chemistry would get one voltage at several SoCs.
+- `ekf` uses the model's whole circuit and not one resistance, as drives are not slow tests.
 
 Their limits:
 

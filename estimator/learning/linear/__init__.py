@@ -2,23 +2,17 @@
 
 Where this differs from the thesis:
 
-- Every regime's line passes exactly through the first sample (3.51); here: A quadratic penalty: that sample counts once
-  in every regime, with one regime's residual variance; why: The sample is noisy, and the lines of the thesis's own
-  table 3.1 meet at no positive SoC.
-- That constraint makes the model identifiable; here: The limits on the gains set the scale of the SoC; why: Multiply
-  the gains and the SoC's noise by a factor and divide the slopes by it. With one starting SoC, the voltages and the
-  constraint are unchanged.
-- One-step-late M step (5.39); here: Exact conditional modes; why: The priors are conjugate.
-- Inverse-gamma scales add the sum of squares (4.22, 4.23); here: They add half of it; why: Numerical integration agrees
-  with the half.
-- Gibbs takes a path from an ordinary particle filter, and the SoC from a Kalman filter; here: A conditional filter, and
-  a drawn SoC; why: The chain then has the exact posterior, with any number of particles.
-- The smoother runs on every particle; here: On four, drawn by weight; why: After resampling they share nearly all their
-  past.
-- κ² + 4κ + 1 free parameters; here: κ² + 5κ, or κ² + 3κ on a reference; why: The constraint is not exact, and removes
-  none.
-- Cross-validation cuts the log in two; here: It hides half of the voltages and keeps every current; why: The SoC stays
-  right in both folds.
+- A regime's line need not pass exactly through the first sample (3.51), as that sample is noisy, and the lines of the
+  thesis's own table 3.1 meet at no positive SoC. In a quadratic penalty, it counts once in every regime.
+- That constraint does not make the model identifiable: multiply the gains and the SoC's noise by a factor, divide the
+  slopes by it, and nothing changes. Here the limits on the gains set the scale.
+- So there are κ² + 5κ free parameters, or κ² + 3κ on a reference, and not κ² + 4κ + 1.
+- The M step takes exact conditional modes, as the priors are conjugate, and is not one step late (5.39).
+- The inverse-gamma scales add half of the sum of squares, and not all of it (4.22, 4.23). Numerical integration agrees.
+- Gibbs uses a conditional particle filter and a drawn SoC, so that the chain has the exact posterior with any number of
+  particles.
+- The smoother runs on four particles, drawn by weight, as after resampling they share nearly all their past.
+- Cross-validation hides half of the voltages and keeps every current, so that the SoC stays right in both folds.
 
 The priors are conjugate and weak, with scales from the data (`estimator/learning/linear/priors.py`). With the SoC
 hidden, the gains are held within 0.9 to 1.1, or the hidden state would turn into whatever predicts the voltage best.

@@ -2,19 +2,11 @@
 
 Nothing that a new `info` displaces is lost. It goes onto the shelf before the state that follows it is published.
 
-What a new `info` does, if it:
-
-- is unreadable or incomplete, or names an unknown model: goes on under the last good one.
-- has a misspelt key: keeps that key's earlier value.
-- gives another model, capacity, `full_v`, `empty_v` or `learn`: keeps its SoC, and learns afresh. A model of a kind
-  that the node has not seen makes it pause to compile.
-- gives another `reserve_soc`, `min_v` or `max_v`: keeps all that it has. If its model rules them out, the earlier ones
-  hold, with an `impossible_stops` event.
-- gives another `series`: starts again, as every voltage so far was misread.
-- describes it as it was before: gets that earlier state back, with the charge counted meanwhile, or a gap if over a
-  week has passed.
-
-The retained `shelf` topic holds three such earlier states. When it is full, the one with the fewest samples makes way.
+After an `info` that is unreadable, incomplete or names an unknown model, the last good one holds, and a misspelt key
+keeps its earlier value. With another model, capacity, `full_v`, `empty_v` or `learn`, the battery keeps its SoC and
+learns afresh. With another `series` it starts again, as every voltage so far was misread. Described as it was before,
+it gets that state back, with the charge counted meanwhile, or with a gap if over a week has passed. The shelf holds
+three states, and the one with the fewest samples makes way.
 """
 
 import contextlib

@@ -4,7 +4,6 @@ Batteries take turns of about a millisecond, so one that floods the node delays 
 node's queue, everyone waits, and only a rate limit at the broker prevents that.
 
 A node that falls behind takes each battery's waiting messages in one step, which is cheaper and gives the same answers.
-It counts every sample's charge and answers every message, whatever its load.
 
 If live batteries take over 90 % of its time for half a second, or over 50 % while one answer in 20 is late, the node is
 `overloaded`. It then sends `cells` only every 10 s, and writes no early checkpoints. A log that is replayed faster than

@@ -18,14 +18,8 @@ anywhere. Its folder goes at the end of the Python path, so the file can import 
 called `estimator`, `simulator` or `twin`, but on the command line an `import` of those names gives packtwin's own
 packages. With `cluster`, every machine needs the file at the same path, or the module installed.
 
-A class that cannot be imported, or lacks a part of the interface, is refused at the start. An exception, or an answer
-that is NaN, in per cent or of another type, gets one line:
-
-drive.csv: the filter mine:Kalman failed at 7950 s: step(dt_s=5, current_a=-12.1, voltage_v=13.2, temperature_c=35)
-raised KeyError: 'no table' (/home/me/mine.py, line 34).
-
-`estimate` then writes nothing for that log, and `evaluate` stops. Python gets a `PacktwinError`, whose `__cause__` is
-your exception with its traceback.
+A class that cannot be imported, or lacks a part of the interface, is refused at the start. After an exception, or an
+answer that is NaN or in per cent, `estimate` writes nothing for that log, and `evaluate` stops.
 
 A filter that fails raises the event `filter_failed` for its battery, and the node logs at most one such line a minute.
 The node goes on answering by counting charge, with the status `degraded`. After 60 s of the battery's time it starts a
@@ -35,14 +29,11 @@ battery.
 `save_state` returns a dictionary of what JSON can hold, and may include numpy arrays. `restore_state` gets it back with
 lists for arrays and tuples, and text for keys. It is called on a new instance, before its first step.
 
-- has both methods: it goes on from the checkpoint. After a clean stop its numbers are as if nothing had happened.
-- has neither: a new instance gets the last SoC as `initial_soc`. All else is lost, its uncertainty too.
-- fails in one of them: the same, with `filter_failed`.
-- has another module or class name: it starts cold, with `checkpoint_refused`. The file's folder may change.
+With both methods, a restart goes on from the checkpoint. Without them, or if one fails, a new instance gets only the
+last SoC. Under another module or class name it starts cold, with `checkpoint_refused`.
 
 After a crash, the charge since the checkpoint comes as a few steps without a voltage.
 
-Both functions work with a family, a fitted model and a linear one, for which they give the mean of its regimes. A
-family's curve is a typical cell's, and is not learned for your filter. `--seed` and `--particles` do not reach your
-filter.
+For a linear model, `open_circuit_v` and `resistance_ohm` give the mean of its regimes. A family's curve is a typical
+cell's, and is not learned for your filter. `--seed` and `--particles` do not reach it.
 """
