@@ -316,6 +316,10 @@ class Pipeline:
         ]
         return self._journal.standing(found, self._latest.item(0, _TIME_S), elapsed_s)
 
+    def meter(self) -> dict[str, float]:
+        """The energy that has gone in and out, as fields of a `soc` message."""
+        return {name: self._outlook[name].item() for name in ("charged_wh", "discharged_wh")}
+
     def set_meter(self, charged_wh: float, discharged_wh: float) -> None:
         """Count the energy in `answer` on from these readings."""
         self._outlook["charged_wh"], self._outlook["discharged_wh"] = charged_wh, discharged_wh

@@ -42,7 +42,7 @@ class Turns:
             part = part[~(rows[part, 0] <= counted_to_s)] if job.message.repeated else part
             lasts = [len(part) - 1] if job.rows_done == len(rows) else []
             if not len(part):
-                tally = {"net_charge_ah": estimator.tally()[1], "counted_to_s": counted_to_s}
+                tally = {"net_charge_ah": estimator.tally()[1], "counted_to_s": counted_to_s} | estimator.meter()
                 return [estimator.latest() | tally for _ in lasts]
             rows, cells_v = rows[part], None if cells_v is None else cells_v[part]
         else:

@@ -51,10 +51,10 @@ class Desk:
         if kind in ("soc", "event") and b"cold_start" not in payload:
             (self.answers if kind == "soc" else self.events).append(json.loads(payload))
 
-    def serve(self, payloads, arrived=0.0):
+    def serve(self, payloads, arrived=0.0, repeated=False):
         """Answer messages that are all waiting."""
         address = Address("default", "van", "telemetry")
-        line = deque(Job(address, Message("", payload, False, arrived=arrived)) for payload in payloads)
+        line = deque(Job(address, Message("", payload, False, repeated, arrived)) for payload in payloads)
         while line:
             frame = line[0].frame or decode_frame(line[0].message.payload, self.battery.voltage_v)
             self.turns += 1

@@ -59,6 +59,7 @@ def test_the_energy_counters_match_the_closed_form_and_run_on_through_any_restar
     play(desk, lfp(361, current_a=-50))
     assert (desk.answers[-1]["charged_wh"], desk.answers[-1]["discharged_wh"]) == pytest.approx((0, 66), abs=0.1)
     successor = Desk(desk.kept, **HOUSE)
+    successor.serve(payloads(lfp(361, current_a=-50)[-1:]), repeated=True)
     successor.serve(payloads(lfp(180, current_a=20, from_s=361)))
     successor.battery.describe(Info(**HOUSE, initial_soc=0.3), (), 0)
     successor.serve(payloads(lfp(181, current_a=20, from_s=541)))

@@ -167,6 +167,8 @@ def test_a_backlog_is_taken_in_few_turns_and_answered_as_if_each_message_had_com
             serve(messages)
         for answer in desk.answers:
             del answer["latency_ms"], answer["answered_at_s"], answer["deadline_met"]
+        for answer in desk.answers[:-1]:
+            del answer["resistance_ohm"]  # which is read once, at the end of a turn
     assert together.answers == singly.answers
     assert together.events == singly.events
     assert together.turns < singly.turns / 4
