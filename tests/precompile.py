@@ -1,6 +1,6 @@
 """Compiles the kernels before the first test, so that no test's patience is spent on the compiler.
 
-Two workers go through the jobs from opposite ends, and each loads from the cache what the other has compiled.
+Each worker begins at another job, and loads from the cache what the others have compiled.
 """
 
 import os
@@ -47,8 +47,8 @@ _JOBS = (_node, _filters, _fits, _forecast, _simulator)
 def pytest_runtestloop(session):
     """Tests that wait for no other process compile only what they use, when they use it."""
     if not session.config.option.collectonly and any(map(_starts_processes, session.items)):
-        backwards = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 2
-        for job in reversed(_JOBS) if backwards else _JOBS:
+        first = 2 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % len(_JOBS)
+        for job in _JOBS[first:] + _JOBS[:first]:
             job()
 
 
