@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -34,8 +35,12 @@ def reply_to(replies, name):
 
 
 def workers():
-    children = [child for child in psutil.Process().children() if child.status() != psutil.STATUS_ZOMBIE]
-    return [child for child in children if child.cmdline()[-1:] == ["estimator.node.questions.answering"]]
+    found = []
+    for child in psutil.Process().children():
+        with suppress(psutil.NoSuchProcess):  # a zombie, or one that has just ended
+            if child.cmdline()[-1:] == ["estimator.node.questions.answering"]:
+                found.append(child)
+    return found
 
 
 @pytest.fixture(scope="module")
