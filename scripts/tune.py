@@ -49,9 +49,9 @@ _FIXED = (
 """These are facts, or are set for faults and for starts that the folders hardly have."""
 
 
-def _moved(name: str, step: float) -> float:
-    value = DEFAULTS[name]
-    if name.endswith(_SHARES) and value < 1:
+def moved(value: float, step: float, is_share: bool) -> float:
+    """A constant after a step in its logarithm, or in its log-odds if it is a share below 1."""
+    if is_share and value < 1:
         return 1 / (1 + (1 / value - 1) * math.exp(-step))
     return value * math.exp(step)
 
@@ -61,7 +61,10 @@ def search(folders: Sequence[Sequence[Trial]], names: Sequence[str], rounds: int
     random, steps, averaged = np.random.default_rng(0), np.zeros(len(names)), np.zeros(len(names))
 
     def values_at(place: Floats) -> Values:
-        return {name: _moved(name, step) for name, step in zip(names, place.tolist(), strict=True)}
+        return {
+            name: moved(DEFAULTS[name], step, name.endswith(_SHARES))
+            for name, step in zip(names, place.tolist(), strict=True)
+        }
 
     def change(trial: Trial, way: Floats, number: int) -> float:
         return trial(values_at(steps + _STEP * way), number) - trial(values_at(steps - _STEP * way), number)

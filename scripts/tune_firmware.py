@@ -24,6 +24,7 @@ from estimator.filters.firmware.hosting import Gauge, Result
 from estimator.filters.firmware.parameters import parameters_of, variant_of
 from estimator.filters.firmware.tuning import Assumptions, Prior, Tuning
 from scripts.trials import Case, case_of
+from scripts.tune import moved
 from twin.arrays import Floats
 from twin.models.model import Model
 
@@ -124,9 +125,7 @@ def search(folders: Sequence[Sequence[Trial]], start: Assumptions, rounds: int) 
     def at(place: Floats) -> Assumptions:
         values = dict(first)
         for name, step in zip(names, place.tolist(), strict=True):
-            odds = name.endswith(_SHARES) and first[name] < 1
-            moved = 1 / (1 + (1 / first[name] - 1) * math.exp(-step)) if odds else first[name] * math.exp(step)
-            values[name] = float(f"{moved:.3g}")
+            values[name] = float(f"{moved(first[name], step, name.endswith(_SHARES)):.3g}")
         return Assumptions(*(kind(*(values[name] for name in kind._fields)) for kind in (Tuning, Prior)))
 
     for done in range(rounds):
