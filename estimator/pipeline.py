@@ -3,7 +3,7 @@
     samples → intake → filter → stages → outlook → estimates
                  └────────────────┴─────────┴─ notes → events
 
-Each part is one compiled call, for one sample or for thousands.
+Each part is one compiled call, for one sample or for thousands. What the parts remember is in `knowledge`.
 """
 
 import contextlib
@@ -16,28 +16,25 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from estimator import present
 from estimator.block import Block, scratch_block
-from estimator.derived.curves import curves_of
 from estimator.events import Note
-from estimator.filters.base import Filter, Input, Output
-from estimator.filters.belief import UNSEEN_C_RATE, clip
+from estimator.filters.base import Input, Output
+from estimator.filters.belief import clip
 from estimator.filters.catalogue import MAX_PARTICLES, is_custom, make_filter
 from estimator.filters.circuit.filter import CircuitFilter
 from estimator.filters.comparison.custom.failures import FilterFailedError
 from estimator.filters.mixture import NORMAL_95
-from estimator.forecast.situation import DRAWS, Situation
+from estimator.forecast.situation import Situation
 from estimator.intake import screening as intake
-from estimator.intake.clock import first_s, new_clock
+from estimator.intake.clock import first_s
 from estimator.intake.screening import Sample, Step
-from estimator.intake.sensors import new_sensors
-from estimator.journal import Journal
-from estimator.outlook import ahead, alarms, drift, faults
+from estimator.knowledge import SYNC_SD, Knowledge
+from estimator.outlook import ahead
 from estimator.outlook import report as outlook
-from estimator.outlook.battery import ALL_USABLE, Usable, stops_for
-from estimator.outlook.load import usual_power
-from estimator.outlook.states import rough_draws, within_window
-from estimator.records import State, named, take
-from estimator.results import STATUSES, Estimate, Estimates, Event, Field, StandingFault, as_estimates, as_fields
+from estimator.outlook.battery import ALL_USABLE, Usable
+from estimator.records import State
+from estimator.results import Estimate, Estimates, Event, Field, StandingFault, as_estimates, as_fields
 from estimator.stages.stages import Stages
 from estimator.stops import Stops
 from twin.arrays import Floats
@@ -49,8 +46,7 @@ from twin.models.model import Model
 from twin.progress import Progress, silent
 
 _BLOCK = 8192  # samples at a time: the working arrays stay in the cache, and progress can be shown
-SYNC_SD = 0.005
-_NO_CELLS, _NO_STOPS = np.empty((0, 0)), Stops()
+_NO_CELLS = np.empty((0, 0))
 # Looking up an enum's member takes as long as a step of the intake, so those that every message needs are kept here.
 _TIME_S, _ROWS, _COUNTED_SOC, _COUNTED_TO_S = map(int, (Sample.TIME_S, Step.ROWS, Step.COUNTED_SOC, Step.COUNTED_TO_S))
 _CHARGED_WH, _DISCHARGED_WH = int(Step.CHARGED_WH), int(Step.DISCHARGED_WH)
@@ -80,11 +76,10 @@ class Pipeline:
         seed: int = 0,
     ) -> None:
         """Raises PacktwinError for a filter that does not suit the model, or an argument out of range."""
-        self._filter = make_filter(
-            filter, model, initial_soc=initial_soc, particles=particles, seed=seed, learn=self.learns
+        self._known = Knowledge(
+            model, filter, initial_soc=initial_soc, particles=particles, seed=seed, learn=self.learns
         )
-        self._filter_name, self._seed = filter, seed
-        self._correct_every, self._stops = 1, _NO_STOPS
+        self._correct_every = 1
         self.filter_s = 0.0
         """The time that the filter itself has taken so far."""
         self.residuals_v: list[Floats] | None = None
@@ -92,14 +87,9 @@ class Pipeline:
         self.reports_failures = False
         """If it is set, a failure of a user's filter is a `filter_failed` event, and raises nothing."""
         self._failures: list[tuple[float, FilterFailedError]] = []  # each with its time, until its block is done
-        self._intake, self._clock, self._sensors = intake.new_intake(), new_clock(), new_sensors()
-        self._outlook = outlook.new_outlook(initial_soc)
-        self._stages: Stages | None = None
-        self._journal = Journal()
-        self._set_model(model)
         first = Block(1)
         self._report(first, ALL_USABLE)
-        self._latest = first.table
+        self._known.latest[:] = first.table
 
     def step(
         self,
@@ -132,7 +122,9 @@ class Pipeline:
             for last in lasts:
                 if first <= last < end:
                     answer = as_fields(block.table[last - first].tolist())
-                    answer["net_charge_ah"] = block.steps.item(last - first, _COUNTED_SOC) * self._model.capacity_ah
+                    answer["net_charge_ah"] = (
+                        block.steps.item(last - first, _COUNTED_SOC) * self._known.model.capacity_ah
+                    )
                     answer["counted_to_s"] = block.steps.item(last - first, _COUNTED_TO_S)
                     answer["charged_wh"] = block.steps.item(last - first, _CHARGED_WH)
                     answer["discharged_wh"] = block.steps.item(last - first, _DISCHARGED_WH)
@@ -143,8 +135,8 @@ class Pipeline:
         """Take many samples, and give a row for each."""
         count, cells_v = len(samples), samples.cell_voltages_v
         table = np.empty((count, len(Field)))
-        has_stages = self._stages is not None or (cells_v is not None and self._are_stages(cells_v))
-        cell_soc = np.full((count, self._model.series), math.nan) if has_stages else None
+        has_stages = self._known.stages is not None or (cells_v is not None and self._are_stages(cells_v))
+        cell_soc = np.full((count, self._known.model.series), math.nan) if has_stages else None
         time_s = self._in_seconds(samples.time_s) if (samples.time_s >= MOST_SECONDS).any() else samples.time_s
         columns = (time_s, samples.current_a, samples.voltage_v, samples.temperature_c)
         for part in self._parts(time_s):
@@ -162,8 +154,10 @@ class Pipeline:
         """Times since 1970 in a finer unit, which their size gives away."""
         units = [unix_unit(stamp) if stamp < math.inf else SECONDS for stamp in times.tolist()]
         name = next((unit.name for unit in units if unit is not SECONDS), None)
-        if name and not self._journal.counts["time_unit"]:
-            self._journal.add(Event("time_unit", f"The times are taken for {name} since 1970, and given in seconds."))
+        if name and not self._known.journal.counts["time_unit"]:
+            self._known.journal.add(
+                Event("time_unit", f"The times are taken for {name} since 1970, and given in seconds.")
+            )
         return np.asarray(times / np.array([unit.per_second for unit in units]))
 
     def _parts(self, time_s: Floats) -> Iterable[slice]:
@@ -173,46 +167,49 @@ class Pipeline:
         return (slice(first, min(first + _BLOCK, len(time_s))) for first in range(0, len(time_s), _BLOCK))
 
     def _run(self, block: Block, cells_v: Floats | None, cell_soc: Floats) -> None:
+        known = self._known
         arrays = block.samples, block.rows, block.steps, block.notes
-        unusual = intake.screen(self._intake, self._clock, self._sensors, self._correct_every, *arrays)
+        unusual = intake.screen(known.intake, known.clock, known.sensors, self._correct_every, *arrays)
         self._follow(block, unusual, cells_v, cell_soc)
 
     def _follow(self, block: Block, unusual: bool, cells_v: Floats | None, cell_soc: Floats) -> None:
         """Take the intake's rows. If they are `unusual`, some sample needs the filter as it is at that point."""
+        known = self._known
         steps, first = block.steps, 0
         cells_v = _NO_CELLS if cells_v is None else self._admit(cells_v, block)
-        if self._stages is not None:
-            cells_v = self._stages.typify(cells_v, steps, block.rows, block.notes)
+        if known.stages is not None:
+            cells_v = known.stages.typify(cells_v, steps, block.rows, block.notes)
         began = time.perf_counter()
         for step in np.flatnonzero(steps[:, Step.WOKE] + steps[:, Step.WRAPPED_S]).tolist() if unusual else ():
             first = self._filter_to(block, first, step)
             if steps[step, Step.WRAPPED_S]:  # it has counted a huge charge that never flowed
-                self._filter = self._new_filter(None)
+                known.filter = known.new_filter(None)
             if steps[step, Step.WOKE]:
                 self._try_waking(steps[step])
         self._filter_to(block, first, -1)
         self.filter_s += time.perf_counter() - began
         if self.residuals_v is not None:
-            self.residuals_v.append(block.residual_v() * self._model.series)
+            self.residuals_v.append(block.residual_v() * known.model.series)
         self._conclude(block, cells_v, cell_soc)
-        self._latest[0] = block.table[-1]
+        known.latest[0] = block.table[-1]
         if self._failures:
             self._tell_failure()
 
     def _tell_failure(self) -> None:
+        known = self._known
         (time_s, failure), self._failures = self._failures[0], []
-        known_s = time_s if math.isfinite(time_s) else None
-        message = f"the filter {self._filter_name} failed{'' if known_s is None else f' at {time_s:.10g} s'}: {failure}"
+        when = f" at {time_s:.10g} s" if math.isfinite(time_s) else ""
+        message = f"the filter {known.filter_name} failed{when}: {failure}"
         if not self.reports_failures:
             raise FilterFailedError(message) from failure.__cause__
-        self._journal.add_failure(message, time_s, self._intake["elapsed_s"].item())
+        known.journal.add_failure(message, time_s, known.elapsed_s)
 
     def _filter_to(self, block: Block, first: int, sample: int) -> int:
         """Run the filter from a row to the last of a sample's. Returns the next row."""
         end = int(block.steps.item(sample, _ROWS))
         if first < end:
             try:
-                self._filter.run(block.rows[first:end], block.outputs[first:end])
+                self._known.filter.run(block.rows[first:end], block.outputs[first:end])
             except FilterFailedError as failure:
                 taken_by = np.searchsorted(block.steps[:, _ROWS], first + failure.row, side="right")
                 self._failures.append((block.samples.item(int(taken_by), _TIME_S), failure))
@@ -225,77 +222,64 @@ class Pipeline:
         outputs = np.empty((2, len(Output)))
         rows = np.array([gap, (0.0, c_rate, voltage_v + step[Step.SKEW_V], temperature_c)])
         with contextlib.suppress(FilterFailedError):  # it is told if the filter itself fails on these rows
-            self._filter.copy().run(rows, outputs)
+            self._known.filter.copy().run(rows, outputs)
         step[Step.WOKE_SOC : Step.WOKE_HIGH + 1] = outputs[1, : Output.REGIME]
 
     def _admit(self, cells_v: Floats, block: Block) -> Floats:
         """The cell voltages, if they are those of the model's stages."""
+        known = self._known
         if self._are_stages(cells_v):
-            self._stages = self._stages or Stages(self._model)
+            known.stages = known.stages or Stages(known.model)
             return cells_v
-        if cells_v.shape[1] != self._model.series:
+        if cells_v.shape[1] != known.model.series:
             block.notes[:, Note.CELL_COUNT] = cells_v.shape[1] * np.isfinite(cells_v).any(axis=1)
         return _NO_CELLS
 
     def _conclude(self, block: Block, cells_v: Floats, cell_soc: Floats) -> None:
-        if self._stages is None:
+        if (stages := self._known.stages) is None:
             self._report(block, ALL_USABLE)
         else:
-            self._stages.track(cells_v, block.steps, block.rows, block.outputs, block.notes, block.windows, cell_soc)
+            stages.track(cells_v, block.steps, block.rows, block.outputs, block.notes, block.windows, cell_soc)
             self._report(block, block.windows, cells_v)
 
     def _report(self, block: Block, windows: Floats, cells_v: Floats = _NO_CELLS) -> None:
+        known = self._known
         samples, steps, notes = block.samples, block.steps, block.notes
-        arrays = self._limits, samples, cells_v, steps, block.rows, block.outputs, windows, notes, block.table
-        if outlook.report(self._outlook, self._curves, self._model.voltage_range_v, self._cell_stops, *arrays):
-            self._journal.read(notes, samples[:, Sample.TIME_S], steps[:, Step.ELAPSED_S])
+        arrays = known.limits, samples, cells_v, steps, block.rows, block.outputs, windows, notes, block.table
+        if outlook.report(known.outlook, known.curves, known.model.voltage_range_v, known.cell_stops, *arrays):
+            known.journal.read(notes, samples[:, Sample.TIME_S], steps[:, Step.ELAPSED_S])
 
     def _are_stages(self, cells_v: Floats) -> bool:
-        return bool(cells_v.shape[1] == self._model.series > 1)
+        return bool(cells_v.shape[1] == self._known.model.series > 1)
 
     def latest(self) -> dict[str, Any]:
         """The last estimate, as the fields of a `soc` message."""
-        return as_fields(self._latest.tolist()[0])
+        return as_fields(self._known.latest.tolist()[0])
 
     def cells(self) -> dict[str, Any] | None:
         """The fields of a `cells` message, or None if no sample has had cell voltages."""
-        if self._stages is None:
+        known = self._known
+        if known.stages is None:
             return None
-        summary = self._stages.summary(float(self._outlook["capacity"][0]) * self._model.capacity_ah)
+        summary = known.stages.summary(float(known.outlook["capacity"][0]) * known.model.capacity_ah)
         return summary and {"time_s": self.latest()["time_s"]} | summary
 
     def resistance_ohm(self) -> float | None:
         """The whole battery's, to 10 s at C/2, half full and at 20 °C. None if the filter has not measured it."""
-        return self._filter.resistance_ohm()
+        return self._known.filter.resistance_ohm()
 
     def own_model(self) -> Model:
         """The battery's own model, where that is learned, and otherwise `model`."""
-        return self._model
+        return self._known.model
 
     def draw_states(self, count: int, seed: int) -> list[BatteryState]:
         """Batteries that fit the samples so far. Raises PacktwinError for a count or a seed out of range."""
-        random = np.random.default_rng(_whole("seed", seed, 2**63, 0))
-        if isinstance(self._filter, CircuitFilter):
-            draws = self._filter.draw_states(_whole("count", count, _MOST_DRAWS), random)
-        else:
-            temperature_c = self._intake["temperature_c"].item() if self._intake["samples"][0] else math.nan
-            draws = rough_draws(
-                self._model, self._outlook[0], temperature_c, _whole("count", count, _MOST_DRAWS), random
-            )
-        return draws if self._stages is None else [within_window(draw, self._stages.window[0]) for draw in draws]
+        seed = _whole("seed", seed, 2**63, 0)
+        return present.draw_states(self._known, _whole("count", count, _MOST_DRAWS), seed)
 
     def situation(self) -> Situation:
         """Where a forecast starts."""
-        (c_rate, voltage_v, blind_s), scatter_v = self._sensors[["c_rate", "voltage_v", "blind_s"]].item(), 0.0
-        if isinstance(self._filter, CircuitFilter):
-            c_rate, scatter_v = self._filter.true_reading(c_rate)
-        if blind_s or not math.isfinite(c_rate):
-            c_rate, voltage_v = 0.0, math.nan
-        stages = np.empty((0, 3)) if self._stages is None else self._stages.extremes()
-        now = self._outlook[0]
-        usual_w = usual_power(now) * self._model.capacity_ah * self._model.series
-        quick = now["quick"] / now["resistance"]
-        return Situation(self.draw_states(DRAWS, 0), c_rate, voltage_v, scatter_v, stages, quick, self._stops, usual_w)
+        return present.situation(self._known)
 
     def learning(self) -> dict[str, Any]:
         """How far the battery's own model has been learned, as fields of a `soc` message."""
@@ -303,36 +287,29 @@ class Pipeline:
 
     def take_events(self) -> list[Event]:
         """The events since the last call: the newest thousand, if there are more."""
-        return self._journal.take()
+        return self._known.journal.take()
 
     def faults(self) -> list[StandingFault]:
         """What is wrong now, the most urgent first."""
-        now, elapsed_s = self._outlook[0], self._intake["elapsed_s"].item()
-        found = [*alarms.findings(now), *intake.findings(self._intake[0], self._sensors[0])]
-        found += [
-            *faults.findings(now),
-            *drift.findings(now),
-            *(self._stages.findings(elapsed_s) if self._stages else ()),
-        ]
-        return self._journal.standing(found, self._latest.item(0, _TIME_S), elapsed_s)
+        return present.standing_faults(self._known)
 
     def meter(self) -> dict[str, float]:
         """The energy that has gone in and out, as fields of a `soc` message."""
-        return {name: self._outlook[name].item() for name in ("charged_wh", "discharged_wh")}
+        return {name: self._known.outlook[name].item() for name in ("charged_wh", "discharged_wh")}
 
     def set_meter(self, charged_wh: float, discharged_wh: float) -> None:
         """Count the energy in `answer` on from these readings."""
-        self._outlook["charged_wh"], self._outlook["discharged_wh"] = charged_wh, discharged_wh
+        self._known.outlook["charged_wh"], self._known.outlook["discharged_wh"] = charged_wh, discharged_wh
 
     @property
     def event_counts(self) -> Counter[str]:
         """How often each kind of event has come about, even where it was too frequent to be told each time."""
-        return self._journal.counts.copy()
+        return self._known.journal.counts.copy()
 
     @property
     def model(self) -> Model:
         """The model that the filter runs on."""
-        return self._model
+        return self._known.model
 
     @property
     def correct_every(self) -> int:
@@ -346,49 +323,49 @@ class Pipeline:
     @property
     def stops(self) -> Stops:
         """Where the owner's battery stops. It is no part of `state`. Setting impossible ones raises PacktwinError."""
-        return self._stops
+        return self._known.stops
 
     @stops.setter
     def stops(self, stops: Stops) -> None:
-        self._cell_stops, self._stops = stops_for(self._model, stops), stops
-        self._limits = alarms.limits_for(self._model, stops)
+        self._known.set_stops(stops)
 
     @property
     def particles(self) -> int:
         """The filter's number of particles: zero for one without any."""
-        return self._filter.particles
+        return self._known.filter.particles
 
     @property
     def fewest_particles(self) -> int:
         """The fewest particles with which the filter still works well."""
-        return self._filter.fewest_particles
+        return self._known.filter.fewest_particles
 
     def set_particles(self, particles: int) -> None:
         """Go on with another number of particles. A filter without any ignores this."""
         if self.particles and particles != self.particles:
-            self._filter.set_particles(_whole("particles", particles, MAX_PARTICLES))
+            self._known.filter.set_particles(_whole("particles", particles, MAX_PARTICLES))
 
     def sync(self, soc: float) -> None:
         """Say that the usable SoC, from 0 to 1, is this now. The capacity and all else that was learned are kept."""
+        known = self._known
         if not (isinstance(soc, Real) and 0.0 <= soc <= 1.0):
             raise PacktwinError(f"soc is {soc!r}, and must be a number from 0 to 1.")
-        window = ALL_USABLE if self._stages is None else self._stages.window
-        mean_soc = clip(float(np.interp(soc, (0.0, 1.0), window[0, : Usable.FULL + 1])))
-        self._set_soc(mean_soc, SYNC_SD)
-        outlook.set_soc(self._outlook, mean_soc, NORMAL_95 * SYNC_SD)
-        self._latest[:] = self._reported_anew()
+        mean_soc = clip(float(np.interp(soc, (0.0, 1.0), known.window[0, : Usable.FULL + 1])))
+        known.set_soc(mean_soc, SYNC_SD)
+        outlook.set_soc(known.outlook, mean_soc, NORMAL_95 * SYNC_SD)
+        known.latest[:] = self._reported_anew()
 
     @property
     def can_be_taught(self) -> bool:
         """Whether `pupil` and `learn_from` work with this filter."""
-        return isinstance(self._filter, CircuitFilter)
+        return isinstance(self._known.filter, CircuitFilter)
 
     def pupil(self, back_s: float) -> "Pipeline":
         """An estimator for samples that begin so long ago. It knows what this one has learned, and not the SoC."""
-        assert isinstance(self._filter, CircuitFilter)
-        pupil, taught = type(self)(self._model), self._filter.copy()
+        known = self._known
+        assert isinstance(known.filter, CircuitFilter)
+        pupil, taught = type(self)(known.model), known.filter.copy()
         taught.turn_back(back_s)
-        pupil._filter = taught
+        pupil._known.filter = taught
         return pupil
 
     def learn_from(self, state: State, since_s: float) -> None:
@@ -396,80 +373,42 @@ class Pipeline:
 
         Raises PacktwinError, and changes nothing, if its `state` is damaged, or would spoil a measured capacity.
         """
-        pupil = type(self)(self._model)
+        known = self._known
+        pupil = type(self)(known.model)
         pupil.restore(state)
-        assert isinstance(self._filter, CircuitFilter)
-        assert isinstance(pupil._filter, CircuitFilter)
-        self._filter.learn_from(pupil._filter, since_s)
-        block = Block(1)  # a gap of no length, which has the filter say what it now believes
-        block.samples[0, _TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
+        assert isinstance(known.filter, CircuitFilter)
+        assert isinstance(pupil._known.filter, CircuitFilter)
+        known.filter.learn_from(pupil._known.filter, since_s)
+        block = self._at_last_sample()  # with a gap of no length, which has the filter say what it now believes
         block.rows[0], block.steps[0, _ROWS] = 0.0, 1
         block.rows[0, [Input.C_RATE, Input.VOLTAGE_V, Input.TEMPERATURE_C]] = math.nan
-        block.steps[0, Step.ELAPSED_S] = self._intake["elapsed_s"].item()
+        block.steps[0, Step.ELAPSED_S] = known.elapsed_s
         self._filter_to(block, 0, 0)
-        self._report(block, ALL_USABLE if self._stages is None else self._stages.window)
-        self._latest[:] = block.table
+        self._report(block, known.window)
+        known.latest[:] = block.table
 
     def clock_began_s(self) -> float:
         """The time of the first sample on the battery's present clock. NaN before any."""
-        return first_s(self._clock)
+        return first_s(self._known.clock)
+
+    def _at_last_sample(self) -> Block:
+        block = Block(1)
+        block.samples[0, _TIME_S], block.steps[0, Step.SAMPLES] = self._known.latest[0, [Field.TIME_S, Field.SAMPLES]]
+        return block
 
     def _reported_anew(self) -> Floats:
         """The latest estimate, as the outlook would write it now."""
-        block = Block(1)
-        block.samples[0, Sample.TIME_S], block.steps[0, Step.SAMPLES] = self._latest[0, [Field.TIME_S, Field.SAMPLES]]
-        self._report(block, ALL_USABLE if self._stages is None else self._stages.window)
+        block = self._at_last_sample()
+        self._report(block, self._known.window)
         return block.table
-
-    def _set_soc(self, soc: float, deviation: float) -> None:
-        if self._filter.takes_soc:
-            self._filter.set_soc(soc, deviation)
-            return
-        # Any other filter is told the SoC, and then left for the gap that brings as much doubt.
-        self._filter = self._new_filter(soc)
-        if deviation > SYNC_SD:
-            gap = [3600.0 * deviation / UNSEEN_C_RATE, math.nan, math.nan, math.nan]
-            self._filter.run(np.array([gap]), Block(1).outputs)
-
-    def _new_filter(self, soc: float | None, particles: int = 0) -> Filter:
-        count = particles or self.particles or None
-        return make_filter(
-            self._filter_name, self._model, initial_soc=soc, particles=count, seed=self._seed, learn=self.learns
-        )
 
     def adopt(self, model: Model) -> None:
         """Go on with another model of the same kind, keeping the state of charge. Raises PacktwinError if it is not."""
-        if model.kind != self._model.kind:
-            raise PacktwinError(f"a {self._model.kind} model cannot give way to a {model.kind} one. Start afresh.")
-        self._filter.adopt(model)
-        self._change_model(model)
-
-    def _change_model(self, model: Model) -> None:
-        capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
-        is_resized = (model.series, model.capacity_ah) != (series, capacity_ah)
-        ahead.forget(self._outlook, habits=is_resized)
-        if is_resized:
-            self._sensors = new_sensors()  # what they remember is in the old size's units
-        if model.series != series:
-            self._stages = None
-        elif self._stages is not None:
-            self._stages.adopt(model)
-        self._set_model(model)
-
-    def _set_model(self, model: Model) -> None:
-        self._model, self._curves = model, curves_of(model)
-        try:
-            self.stops = self._stops
-        except PacktwinError:  # they were of another battery
-            self.stops = _NO_STOPS
-        intake.set_battery(self._intake, model, not self._filter.explains_faults)
-        outlook.set_battery(self._outlook, model)
-        drift.forget(self._outlook)
+        self._known.adopt(model)
 
     def state(self) -> State:
         """The arrays that hold all that the estimator has learned. Some are live: copy them to keep them."""
-        filtered = {f"filter.{name}": array for name, array in self._filter.state().items()}
-        return self._own_state() | self._journal.state() | filtered | (self._stages.state() if self._stages else {})
+        return self._known.state()
 
     def restore(self, state: State, *, other_model: bool = False) -> None:
         """Go on from the `state` of an estimator with this filter, and with its number of particles.
@@ -477,73 +416,37 @@ class Pipeline:
         Of a state from another model of the same battery, what still applies is kept. Raises PacktwinError, and
         changes nothing, if the state is damaged or of another number of stages.
         """
-        trial = Pipeline(self._model, filter=self._filter_name)
-        trial._load(state, other_model)
-        if is_custom(self._filter_name):
-            trial._filter = make_filter(STAND_IN_FILTER, self._model)
+        known = self._known
+        trial = Pipeline(known.model, filter=known.filter_name)
+        tried = trial._known
+        tried.load(state, other_model)
+        if is_custom(known.filter_name):
+            tried.filter = make_filter(STAND_IN_FILTER, known.model)
         _try_out(trial)
         if not (
-            np.isfinite(trial._latest[0, Field.SOC : Field.TIME_TO_EMPTY_S]).all() and ahead.is_sound(trial._outlook)
+            np.isfinite(tried.latest[0, Field.SOC : Field.TIME_TO_EMPTY_S]).all() and ahead.is_sound(tried.outlook)
         ):
             raise PacktwinError("the saved state is damaged.")
-        self._load(state, other_model)
+        known.load(state, other_model)
         if "deliverable_wh" not in (state["latest"].dtype.names or ()):
-            ahead.forget(self._outlook, habits=False)
-            self._latest[:, Field.DELIVERABLE_WH :] = self._reported_anew()[:, Field.DELIVERABLE_WH :]
-
-    def _load(self, state: State, other_model: bool) -> None:
-        model, live = self._model, self._own_state()
-        for name, array in live.items():
-            take(name, array, state.get(name))
-        self._journal.restore(state)
-        capacity_ah, series = self._intake[["capacity_ah", "series"]].item()
-        if series != model.series or not (
-            0 < capacity_ah < math.inf if other_model else capacity_ah == model.capacity_ah
-        ):
-            raise PacktwinError("the saved state is of a battery of another size.")
-        # These become indices or integers, so they are checked before any use.
-        counts = self._latest[0, Field.WEAKEST_CELL : Field.STATUS + 1]
-        counts = np.r_[self._intake["samples"], self._clock["ticks"], counts]
-        if not ((counts >= 0) & (counts < 2**53)).all() or counts[-1] >= len(STATUSES):
-            raise PacktwinError("the saved state is damaged.")
-        if "soh_low" not in (state["latest"].dtype.names or ()):
-            bounds_ah = self._latest[0, [Field.CAPACITY_LOW_AH, Field.CAPACITY_HIGH_AH]]
-            self._latest[0, [Field.SOH_LOW, Field.SOH_HIGH]] = bounds_ah / capacity_ah
-        self._stages = Stages(model) if "stages" in state else None
-        if self._stages:
-            self._stages.restore(state)
-        self._filter = self._new_filter(None, int(live["particles"][0]))
-        filtered = {name.removeprefix("filter."): array for name, array in state.items() if "." in name}
-        if not other_model:
-            self._filter.restore(filtered)
-            intake.set_battery(self._intake, model, not self._filter.explains_faults)
-            outlook.set_battery(self._outlook, model)
-            return
-        try:
-            self._filter.inherit(filtered, model.capacity_ah / capacity_ah)
-        except PacktwinError:
-            soc, low, high = self._outlook[["soc", "soc_low", "soc_high"]].item()
-            self._filter = self._new_filter(None)
-            self._set_soc(soc, max(abs(high - low) / (2.0 * NORMAL_95), SYNC_SD))
-        self._change_model(model)
+            ahead.forget(known.outlook, habits=False)
+            known.latest[:, Field.DELIVERABLE_WH :] = self._reported_anew()[:, Field.DELIVERABLE_WH :]
 
     def tally(self) -> tuple[float, float]:
         """The time of the last sample taken, NaN before any, and the net charge counted so far, in Ah."""
-        return self._clock["now_s"].item(), self._intake["counted_soc"].item() * self._model.capacity_ah
+        known = self._known
+        return known.clock["now_s"].item(), known.intake["counted_soc"].item() * known.model.capacity_ah
 
     def catch_up(self, time_s: float, net_charge_ah: float, samples: int) -> None:
         """After `restore`, move on to a later `tally` and count of samples. An earlier one changes nothing."""
+        known = self._known
         if not (self.tally()[0] < time_s <= intake.MAX_TIME_S and math.isfinite(net_charge_ah)):
             return
         one = scratch_block(1)
         one.samples[0, Sample.TIME_S] = time_s
-        tally = float(time_s), net_charge_ah / self._model.capacity_ah, float(_whole("samples", samples, 2**53))
-        intake.catch_up(self._intake, self._clock, self._sensors, *tally, one.rows, one.steps, one.notes)
+        tally = float(time_s), net_charge_ah / known.model.capacity_ah, float(_whole("samples", samples, 2**53))
+        intake.catch_up(known.intake, known.clock, known.sensors, *tally, one.rows, one.steps, one.notes)
         self._follow(one, False, None, _NO_CELLS)
-
-    def _own_state(self) -> State:
-        parts = {"intake": self._intake, "clock": self._clock, "sensors": self._sensors, "outlook": self._outlook}
-        return parts | {"latest": named(self._latest, Field), "particles": np.array([self.particles])}
 
 
 def _try_out(estimator: Pipeline) -> None:

@@ -38,8 +38,8 @@ class LearningPipeline(Pipeline):
 
     @property
     def _learner(self) -> CircuitFilter:
-        assert isinstance(self._filter, CircuitFilter)
-        return self._filter
+        assert isinstance(self._known.filter, CircuitFilter)
+        return self._known.filter
 
     def own_model(self) -> CircuitModel:
         """The battery's own model as it is known now, or `model` until enough has been learned."""

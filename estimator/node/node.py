@@ -4,7 +4,6 @@ All of it runs on one thread. A message is acknowledged on the same connection a
 so the broker never lets go of a sample whose answer it does not have. Questions get only the time that is left.
 """
 
-import contextlib
 import functools
 import gc
 import math
@@ -14,10 +13,11 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
+from estimator.node.batteries.farewell import OFFLINE, Farewell
 from estimator.node.batteries.orders import Orders
+from estimator.node.batteries.roster import Roster
 from estimator.node.batteries.served import NodeParts, ServedBattery
 from estimator.node.models.library import Library
 from estimator.node.publishing.publisher import NodePublisher, internal_error
@@ -27,13 +27,13 @@ from estimator.node.scheduling.inbox import Inbox, Job
 from estimator.node.scheduling.overload import Governor
 from estimator.node.scheduling.turns import TURN_S
 from estimator.node.settings import NodeSettings
-from estimator.node.storage.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError, newer
+from estimator.node.storage.handover import STATUS_PERIOD_S, SURE_COUNT, Handover, NameTakenError
 from estimator.node.storage.overtaken import keep_overtaken
-from estimator.node.storage.state_file import Kept, Store
+from estimator.node.storage.state_file import Store
 from estimator.results import Event
 from twin.bus import topics
 from twin.bus.connection import Connection, Message, probe
-from twin.bus.messages import Info, Sync, decode_frame, encode_json
+from twin.bus.messages import decode_frame, encode_json
 from twin.bus.settings import BusSettings
 from twin.errors import PacktwinError
 from twin.text.levels import Failure, Routine
@@ -43,10 +43,8 @@ _LONGEST_SLEEP_S = 0.1
 _READING_S = 2 * TURN_S  # reading gets the larger share, so that a backlog is here, where the turns are fair
 _HOUSEKEEPING_S = 0.01  # at most so often, unless a round is under way
 _SHORTEST_MESSAGE_BYTES = len(topics.topic("g", "b", "sync"))
-_MAX_UNSENT_BYTES = 1_000_000
-_FINISHING_S, _SAVING_S, _RECONNECTING_S = 2.0, 30.0, 3.0
+_FINISHING_S = 2.0
 _KINDS = ("info", "telemetry", "sync", "order")
-_OFFLINE = encode_json({"online": False})
 # Programs that were written for an earlier release may read these.
 _RETIRED_FIELDS = {"refits": 0, "refits_failed": 0, "refits_waiting": 0, "refit_cpu_s": 0.0}
 
@@ -70,7 +68,7 @@ class Node:
         self._settings, self._note = settings, note
         self._status_topic = topics.node_topic(settings.name)
         self._connection = Connection(
-            bus, note=note, durable_id=f"packtwin-{settings.name}", will=(self._status_topic, _OFFLINE)
+            bus, note=note, durable_id=f"packtwin-{settings.name}", will=(self._status_topic, OFFLINE)
         )
         now = time.perf_counter()
         governor = Governor(now, fixed_particles=settings.particles is not None)
@@ -79,18 +77,16 @@ class Node:
         publisher = NodePublisher(self._connection, note, self._store)
         self._shared = NodeParts(settings, library, publisher, governor, Metrics(now))
         self._inbox = Inbox()
-        self._batteries: dict[tuple[str, str], ServedBattery] = {}
+        self._roster = Roster(self._shared, self._store)
+        self._batteries = self._roster.batteries
         self._questions = Reception(bus, settings, self._batteries, note)
         self._orders = Orders(
-            self._batteries.get,
-            lambda key: self._battery(topics.Address(*key, ""), time.perf_counter()),
-            settings.filter_identity,
+            self._batteries.get, lambda key: self._roster.admit(key, time.perf_counter()), settings.filter_identity
         )
         self._unmaintained: list[ServedBattery] = []
         self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
         self._status_at = self._round_at = self._housekeeping_at = 0.0
         self._greeted = self._checked = 0
-        self._infos: dict[tuple[str, str], bytes] = {}
 
     def serve(self, stop: threading.Event, *, draining_s: float = 0.0) -> None:
         """After `prepare`, answer messages through any outage of the broker, until `draining_s` after `stop` is set.
@@ -141,29 +137,13 @@ class Node:
         on_broker = self._handover.read_all(on_disk)
         if self._store:
             keep_overtaken(self._store.path, on_broker, on_disk, self._note)
-        self._inherit(on_broker, on_disk)
+        self._roster.inherit(on_broker, on_disk)
         for kind in _KINDS:
             # Each retained info comes once more. At QoS 1, a large fleet's would fill the queue that samples need.
             # An order must not wait for a node that is away, as its command has given up by then.
             qos = int(kind != "order" and (kind != "info" or len(self._batteries) < SURE_COUNT))
             for group in settings.groups or (None,):
                 connection.subscribe(topics.topic_filter(kind, group), qos)
-
-    def _inherit(self, on_broker: Kept, on_disk: Kept) -> None:
-        now = time.perf_counter()
-        for key in on_broker | on_disk:
-            retained, stored = on_broker.get(key, {}), on_disk.get(key, {})
-            with contextlib.suppress(PacktwinError):  # the event follows when this battery sends
-                battery = self._battery(topics.Address(*key, ""), now)
-                for kind, payload in (state := newer(retained, stored)).items():
-                    battery.inherit(kind, payload)
-                    if self._store and payload != stored.get(kind):
-                        self._store.put(key, kind, payload)
-                self._infos[key] = state.get("info", b"")
-                if state.get("learning") != retained.get("learning"):
-                    battery.doubt_broker_has_learning()
-                if state.get("faults") != retained.get("faults"):
-                    battery.doubt_broker_has_faults()
 
     def _ask_about_newcomers(self, addresses: list[topics.Address | None]) -> None:
         """Some brokers give no retained message through a wildcard, and any may have dropped some."""
@@ -174,23 +154,10 @@ class Node:
             except PacktwinError as error:
                 self._note(f"The state of {len(keys):,} new batteries could not be looked for. {error}")
                 return
-            self._inherit({key: on_broker.get(key, {}) for key in keys}, {})
-
-    def _battery(self, address: topics.Address, now: float) -> ServedBattery:
-        key = address[:2]
-        battery = self._batteries.get(key)
-        if battery is None:
-            if len(self._batteries) >= (limit := self._settings.max_batteries):
-                raise PacktwinError(f"the node has its limit of {limit:,} batteries. Raise it with --max-batteries.")
-            battery = self._batteries[key] = ServedBattery(key, self._shared, now)
-        return battery
-
-    @property
-    def _can_publish(self) -> bool:
-        return self._connection.connected and self._connection.unsent_bytes < _MAX_UNSENT_BYTES
+            self._roster.inherit({key: on_broker.get(key, {}) for key in keys}, {})
 
     def _read(self) -> None:
-        if not (self._inbox.full and self._can_publish):
+        if not (self._inbox.full and self._connection.has_room):
             self._yield_to_namesake()
             messages = self._connection.receive(0.0 if self._inbox.full else _READING_S)
             if not messages:
@@ -226,7 +193,7 @@ class Node:
     def _work(self) -> None:
         inbox, now = self._inbox, time.perf_counter()
         until = now + TURN_S
-        while inbox.depth and now < until and self._can_publish:
+        while inbox.depth and now < until and self._connection.has_room:
             inbox.end_turn(self._take_turn(inbox.next_turn(), now))
             now = time.perf_counter()
         for receipt in inbox.take_receipts():
@@ -239,10 +206,10 @@ class Node:
         address, message = job.address, job.message
         try:
             if address.kind == "info":
-                self._describe(address, message, now)
+                self._roster.describe(address[:2], message.payload, now)
                 return 1
             if address.kind == "sync":
-                self._sync(address, message, now)
+                self._roster.sync(address[:2], message, now)
                 return 1
             if address.kind == "order":
                 if message.payload and not message.retained:
@@ -253,7 +220,7 @@ class Node:
                 raise PacktwinError("it was retained, so it is not a new sample. Publish telemetry without retain.")
             known = self._batteries.get(address[:2])
             job.frame = job.frame or decode_frame(message.payload, known.voltage_v if known else math.nan)
-            return (known or self._battery(address, now)).serve(line, job.frame, now)
+            return (known or self._roster.admit(address[:2], now)).serve(line, job.frame, now)
         except PacktwinError as error:
             event = Event("rejected", f"{address.kind} skipped: {error}")
         except Exception as error:  # a fault of ours must not stop the other batteries, nor come back for ever
@@ -261,30 +228,6 @@ class Node:
         self._shared.statistics.rejected += 1
         self._shared.publisher.report(address[:2], event, now)
         return 1
-
-    def _describe(self, address: topics.Address, message: Message, now: float) -> None:
-        info, unknown_keys = Info.with_unknown_keys(message.payload)
-        self._battery(address, now).describe(info, unknown_keys, now)
-        if self._store and self._infos.get(address[:2]) != message.payload:
-            self._infos[address[:2]] = message.payload
-            self._store.put(address[:2], "info", message.payload)
-
-    def _sync(self, address: topics.Address, message: Message, now: float) -> None:
-        if not message.payload:
-            return
-        if message.retained:
-            raise PacktwinError("it was retained, so it is not about now. Publish sync without retain.")
-        sync, battery = Sync.decode(message.payload), self._batteries.get(address[:2])
-        taken = battery.sync(sync, message, now) if battery else False
-        if taken is None:
-            return
-        if taken:
-            event = Event("synced", f"the SoC is set to {100 * sync.soc:g} %.", details={"soc": sync.soc})
-        else:
-            self._shared.statistics.rejected += 1
-            event = Event("rejected", "sync skipped: this battery has no estimate. Check its name, and send a sample.")
-        named = replace(event, details=event.details | {"id": sync.id}) if sync.id else event
-        self._shared.publisher.report(address[:2], named, now)
 
     def _keep_house(self) -> None:
         connection, shared, now = self._connection, self._shared, time.perf_counter()
@@ -300,12 +243,11 @@ class Node:
             shared.library.refresh()
             if self._store and self._store.was_lost:
                 self._store.was_lost = False
-                for key, info in self._infos.items():
-                    self._store.put(key, "info", info)
-                self._save_all_again(now)
+                self._roster.store_infos()
+                self._roster.save_all_again(now)
         if not self._unmaintained and now >= self._round_at:
             self._unmaintained, self._round_at = list(self._batteries.values()), now + _ROUND_PERIOD_S
-        while self._unmaintained and self._can_publish and time.perf_counter() < now + TURN_S / 4:
+        while self._unmaintained and self._connection.has_room and time.perf_counter() < now + TURN_S / 4:
             battery = self._unmaintained.pop()
             try:
                 battery.maintain(now, waiting=self._inbox.waits_for(battery.key))
@@ -328,12 +270,8 @@ class Node:
             self._note(Routine(f"The node {self._settings.name} is online at {connection.settings.url}, for {groups}."))
             self._online.set()
         else:
-            self._save_all_again(now)
+            self._roster.save_all_again(now)
             self._questions.open()
-
-    def _save_all_again(self, now: float) -> None:
-        for battery in self._batteries.values():
-            battery.doubt_broker(now)
 
     def _publish_status(self, now: float) -> None:
         settings, shared = self._settings, self._shared
@@ -363,7 +301,7 @@ class Node:
             self._shared.governor.count_idle(time.perf_counter() - began)
 
     def _rest(self) -> None:
-        if self._can_publish and (self._inbox.depth or (self._unmaintained and self._connection.subscribed)):
+        if self._connection.has_room and (self._inbox.depth or (self._unmaintained and self._connection.subscribed)):
             return
         connection, questions, began = self._connection, self._questions, time.perf_counter()
         longest_s = min(_LONGEST_SLEEP_S, questions.patience_s) if connection.connected else _LONGEST_SLEEP_S
@@ -373,34 +311,10 @@ class Node:
 
     def _finish(self) -> None:
         """Answer what there is time for, and save every battery. The broker keeps the rest for our successor."""
-        connection, began, away_s = self._connection, time.monotonic(), 0.0
-        while self._inbox.depth and connection.connected and time.monotonic() < began + _FINISHING_S:
+        connection, farewell = self._connection, Farewell(self._connection, has_disk=bool(self._store))
+        until = time.monotonic() + _FINISHING_S
+        while self._inbox.depth and connection.connected and time.monotonic() < until:
             self._work()
-
-        def wait_for(done: Callable[[], bool]) -> bool:
-            nonlocal away_s
-            while not (connection.connected and done()) and (now := time.monotonic()) < began + _SAVING_S:
-                if not connection.connected and (self._store or away_s > _RECONNECTING_S):
-                    break
-                connection.wait(_LONGEST_SLEEP_S)
-                away_s += 0.0 if connection.connected else time.monotonic() - now
-                connection.receive()
-            return connection.connected and done()
-
-        for battery in self._batteries.values():
-            if wait_for(lambda: self._can_publish) or self._store:
-                battery.publish_faults(time.perf_counter())
-                battery.flush_checkpoint()
-                battery.publish_cells(time.perf_counter())
-        for battery in self._batteries.values():  # last, as the checkpoints matter more
-            if wait_for(lambda: self._can_publish) or self._store:
-                battery.flush_learning(time.perf_counter())
-        if connection.connected:
-            connection.publish(self._status_topic, _OFFLINE, retain=True)
-        connection.lift_limit()  # what seemed too large goes last, as it may end the connection
-        if not wait_for(lambda: not connection.unconfirmed) and not self._store:
-            self._note(
-                Failure(f"{connection.settings.url}: the broker is away, so the last checkpoints were not saved.")
-            )
-        elif connection.withheld and not self._store:
-            self._note(Failure(f"{connection.settings.url}: the last checkpoints were too large, and were not saved."))
+        farewell.save(self._batteries.values())
+        if failure := farewell.leave(self._status_topic):
+            self._note(Failure(f"{connection.settings.url}: {failure}"))

@@ -37,6 +37,7 @@ _KEEPALIVE_S = 30
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.05, 2.0
 _STEADY_S = 5.0  # a connection that ends sooner does not reset the wait between attempts
 _UPKEEP_S = 1.0
+_MOST_UNSENT_BYTES = 1_000_000
 _REFUSED = "the broker refused us"
 _CONNACK, _WRONG_VERSION = b"\x20", (b"\x01", b"\x84")  # as MQTT 3.1.1 and 5 say it
 _EXPIRED, _WRONG_NAME = (9, 10), (62, 64)  # OpenSSL's X509_V_ERR codes
@@ -137,6 +138,11 @@ class Connection:
     def unsent_bytes(self) -> int:
         """What has been published, and not yet taken by the network."""
         return self._socket.unsent_bytes if self._socket else 0
+
+    @property
+    def has_room(self) -> bool:
+        """Whether it is connected, and the network keeps up with what is published."""
+        return self.connected and self.unsent_bytes < _MOST_UNSENT_BYTES
 
     @property
     def link(self) -> Link | None:
