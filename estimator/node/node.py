@@ -16,8 +16,8 @@ from collections.abc import Callable
 from typing import Any
 
 from estimator.node.batteries.farewell import OFFLINE, Farewell
+from estimator.node.batteries.fleet import ServedFleet
 from estimator.node.batteries.orders import Orders
-from estimator.node.batteries.roster import Roster
 from estimator.node.batteries.served import NodeParts, ServedBattery
 from estimator.node.models.library import Library
 from estimator.node.publishing.publisher import NodePublisher, internal_error
@@ -77,11 +77,11 @@ class Node:
         publisher = NodePublisher(self._connection, note, self._store)
         self._shared = NodeParts(settings, library, publisher, governor, Metrics(now))
         self._inbox = Inbox()
-        self._roster = Roster(self._shared, self._store)
-        self._batteries = self._roster.batteries
+        self._fleet = ServedFleet(self._shared, self._store)
+        self._batteries = self._fleet.batteries
         self._questions = Reception(bus, settings, self._batteries, note)
         self._orders = Orders(
-            self._batteries.get, lambda key: self._roster.admit(key, time.perf_counter()), settings.filter_identity
+            self._batteries.get, lambda key: self._fleet.admit(key, time.perf_counter()), settings.filter_identity
         )
         self._unmaintained: list[ServedBattery] = []
         self._parse = functools.lru_cache(maxsize=2 * settings.max_batteries)(topics.parse)
@@ -137,7 +137,7 @@ class Node:
         on_broker = self._handover.read_all(on_disk)
         if self._store:
             keep_overtaken(self._store.path, on_broker, on_disk, self._note)
-        self._roster.inherit(on_broker, on_disk)
+        self._fleet.inherit(on_broker, on_disk)
         for kind in _KINDS:
             # Each retained info comes once more. At QoS 1, a large fleet's would fill the queue that samples need.
             # An order must not wait for a node that is away, as its command has given up by then.
@@ -154,7 +154,7 @@ class Node:
             except PacktwinError as error:
                 self._note(f"The state of {len(keys):,} new batteries could not be looked for. {error}")
                 return
-            self._roster.inherit({key: on_broker.get(key, {}) for key in keys}, {})
+            self._fleet.inherit({key: on_broker.get(key, {}) for key in keys}, {})
 
     def _read(self) -> None:
         if not (self._inbox.full and self._connection.has_room):
@@ -206,10 +206,10 @@ class Node:
         address, message = job.address, job.message
         try:
             if address.kind == "info":
-                self._roster.describe(address[:2], message.payload, now)
+                self._fleet.describe(address[:2], message.payload, now)
                 return 1
             if address.kind == "sync":
-                self._roster.sync(address[:2], message, now)
+                self._fleet.sync(address[:2], message, now)
                 return 1
             if address.kind == "order":
                 if message.payload and not message.retained:
@@ -220,7 +220,7 @@ class Node:
                 raise PacktwinError("it was retained, so it is not a new sample. Publish telemetry without retain.")
             known = self._batteries.get(address[:2])
             job.frame = job.frame or decode_frame(message.payload, known.voltage_v if known else math.nan)
-            return (known or self._roster.admit(address[:2], now)).serve(line, job.frame, now)
+            return (known or self._fleet.admit(address[:2], now)).serve(line, job.frame, now)
         except PacktwinError as error:
             event = Event("rejected", f"{address.kind} skipped: {error}")
         except Exception as error:  # a fault of ours must not stop the other batteries, nor come back for ever
@@ -243,8 +243,8 @@ class Node:
             shared.library.refresh()
             if self._store and self._store.was_lost:
                 self._store.was_lost = False
-                self._roster.store_infos()
-                self._roster.save_all_again(now)
+                self._fleet.store_infos()
+                self._fleet.save_all_again(now)
         if not self._unmaintained and now >= self._round_at:
             self._unmaintained, self._round_at = list(self._batteries.values()), now + _ROUND_PERIOD_S
         while self._unmaintained and self._connection.has_room and time.perf_counter() < now + TURN_S / 4:
@@ -270,7 +270,7 @@ class Node:
             self._note(Routine(f"The node {self._settings.name} is online at {connection.settings.url}, for {groups}."))
             self._online.set()
         else:
-            self._roster.save_all_again(now)
+            self._fleet.save_all_again(now)
             self._questions.open()
 
     def _publish_status(self, now: float) -> None:

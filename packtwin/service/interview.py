@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 from packtwin.bridges.recognition import Found
+from packtwin.bridges.settings import BatteryKeys
 from packtwin.service.proposal import Proposal, propose
 from packtwin.terminal import say
 from twin.errors import PacktwinError
@@ -14,10 +15,6 @@ from twin.models.model_file import FAMILIES
 
 _Value = TypeVar("_Value")
 _CLEAR_CURRENT_A = 1.0  # the owner can tell whether so much is flowing in or out
-_ORDER = (
-    "id bridge prefix device entities invert_current model series capacity_ah full_v empty_v learn "
-    "reserve_soc min_v max_v min_cell_v max_cell_v min_temperature_c max_temperature_c min_charging_c"
-)
 
 
 def ask(question: str, flag: str, parse: Callable[[str], _Value], proposal: str | None = None) -> _Value:
@@ -65,7 +62,7 @@ def battery_table(logger: Found, given: dict[str, Any], taken_ids: Collection[st
     if table["model"].lower() == "other":
         for key, state in (("full_v", "full"), ("empty_v", "empty")):
             table[key] = table.get(key) or ask(f"Its voltage when {state}", f"--{state}-v", _size)
-    return {key: table[key] for key in _ORDER.split() if key in table}
+    return {key: table[key] for key in BatteryKeys.model_fields if key in table}
 
 
 def _choose_entities(candidates: dict[str, list[str]]) -> dict[str, str]:

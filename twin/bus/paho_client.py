@@ -13,7 +13,7 @@ from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from twin.bus.buffered_socket import BufferedSocket
-from twin.bus.stock_client import Deliver
+from twin.bus.stock_client import Deliver, hand_over
 
 _PUBLISH, _PUBACK = int(mqtt.PUBLISH), int(mqtt.PUBACK)
 _KIND, _REPEAT, _QOS_2, _QOS_1, _RETAIN = 0xF0, 0x08, 0x04, 0x02, 0x01  # the bits of a packet's first byte
@@ -27,7 +27,7 @@ class _Sent(mqtt.MQTTMessage):
     qos, dup, state, properties, info = 1, False, mqtt.mqtt_ms_wait_for_puback, None, mqtt.MQTTMessageInfo(0)
 
     def __init__(self, number: int, topic: bytes, payload: bytes, retain: bool) -> None:
-        self.mid, self._topic, self.payload, self.retain = number, topic, payload, retain
+        self.mid, self.topic, self.payload, self.retain = number, topic, payload, retain
 
 
 class PahoClient(mqtt.Client):
@@ -44,9 +44,7 @@ class PahoClient(mqtt.Client):
         self.unconfirmed = self._out_messages
         """The messages at QoS 1 that the broker has not acknowledged, by number. One that is removed is given up."""
         self._deliver = deliver
-        self.on_message = lambda _, __, got: deliver(
-            got._topic, bytes(got.payload), bool(got.retain), bool(got.dup), got.mid if got.qos else 0
-        )
+        self.on_message = lambda _, __, got: hand_over(got, deliver)
         prepare(self)
 
     @property

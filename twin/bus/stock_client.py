@@ -23,6 +23,15 @@ Deliver = Callable[[bytes, bytes, bool, bool, int], None]
 _STALLED_S = 1.0  # paho does not say when a packet is incomplete, so bytes that end in none count as one for so long
 
 
+def hand_over(got: mqtt.MQTTMessage, deliver: Deliver) -> None:
+    """Deliver a message that paho has read."""
+    try:
+        topic = got.topic.encode()
+    except UnicodeDecodeError as error:
+        topic = error.object
+    deliver(topic, bytes(got.payload), bool(got.retain), bool(got.dup), got.mid if got.qos else 0)
+
+
 class StockLink:
     """What `BufferedSocket` offers a `Connection`, on a socket that paho reads and writes by itself."""
 
@@ -153,11 +162,7 @@ class StockClient:
 
     def _take_message(self, client: Any, userdata: Any, got: mqtt.MQTTMessage) -> None:
         self._end_packet()
-        try:
-            topic = got.topic.encode()
-        except UnicodeDecodeError:
-            topic = b""
-        self._deliver(topic, bytes(got.payload), bool(got.retain), bool(got.dup), got.mid if got.qos else 0)
+        hand_over(got, self._deliver)
 
     def _take_acknowledgement(self, client: Any, userdata: Any, mid: int, *_: Any) -> None:
         if self.unconfirmed.pop(self._sent.pop(mid, 0), None):

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import threading
@@ -6,12 +7,15 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from estimator.stops import Stops
 from packtwin.cli import main
 from packtwin.service.config import Config
 from packtwin.service.parts import Part, run_parts
 from packtwin.service.running import check_batteries
 from packtwin.service.systemd import unit_for
+from packtwin.service.writing import config_text
 from twin.bus.client import UndeliveredError
+from twin.bus.messages import Info
 from twin.errors import PacktwinError
 
 FIXTURE = Path(__file__).parent / "format_1" / "packtwin.toml"
@@ -116,3 +120,13 @@ def test_samples_that_a_part_could_not_deliver_fail_the_run_once_all_have_stoppe
     with pytest.raises(PacktwinError, match="the bridge: the broker is away, and 3 samples were not delivered"):
         run_parts([[Part("node", node, print, after=started)], [Part("bridge", bridge, print)]], stop)
     assert stopped == [True]
+
+
+@pytest.mark.parametrize("key", Stops._fields)
+def test_each_of_an_owners_limits_goes_from_the_file_to_the_node_and_is_no_part_of_what_the_battery_is(key, tmp_path):
+    path = tmp_path / "packtwin.toml"
+    path.write_text(config_text({}, [{"id": "house", "model": "lfp", key: 0.5}], False, False))
+    assert re.search(rf"(?m)^{key} = 0.5 +# \w", path.read_text())
+    info = Config(path).document.battery[0].info
+    assert getattr(info, key) == 0.5
+    assert info.without_stops() == Info(model="lfp")

@@ -13,7 +13,7 @@ from twin.bus.messages import Info, Sync
 from twin.errors import PacktwinError
 
 
-class Roster:
+class ServedFleet:
     """With a `store`, each battery's `info` and whatever it inherits are kept there too."""
 
     def __init__(self, shared: NodeParts, store: Store | None) -> None:
