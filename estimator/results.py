@@ -179,12 +179,15 @@ class Estimates:
         # After the cells' columns, which programs may find by their place.
         return columns | {name: getattr(self, name) for name in Estimate._fields[Field.SOH_LOW :]}
 
-    def plot(self, path: PicturePath = None) -> "Figure":
+    def plot(self, path: PicturePath = None, *, reference: Floats | None = None) -> "Figure":
         """Draw the SoC and the health with their 90 % intervals, and return the matplotlib figure.
 
         Args:
             path: A .png, .svg or .pdf file in which to save it.
+            reference: A true SoC from 0 to 1 for each row, such as a log's `soc_ref`, to draw beside the estimate.
         """
+        if reference is not None and np.shape(reference) != self.soc.shape:
+            raise PacktwinError(f"reference needs a SoC for each of the {len(self.soc):,} estimates.")
         if not (dated := np.isfinite(self.time_s)).any():
             raise PacktwinError("there are no estimates to draw.")
         time_s = self.time_s - self.time_s[dated][0]
@@ -193,6 +196,9 @@ class Estimates:
         time, guessed = time_s / unit_s, self.soh_source == "rated"
         draw_band(charge, time, 100 * self.soc_low, 100 * self.soc_high)
         draw_line(charge, time, 100 * self.soc, label="estimate")
+        if reference is not None:
+            draw_line(charge, time, 100 * np.asarray(reference), color="black", linewidth=0.8, label="reference")
+            charge.legend()
         draw_band(health, time, 100 * self.soh_low, 100 * self.soh_high)
         for rows, style in ((~guessed, "solid"), (guessed, "dotted")):
             draw_line(health, time, np.where(rows, 100 * self.soh, math.nan), color="C0", linestyle=style)

@@ -15,5 +15,8 @@ while True:
     power_w = -min(wanted_w, estimate.discharge_limit_w)
 
 run = pack.recording()
-run.plot("close_the_loop.png")
+figure = run.plot()
+figure.axes[1].axhline(3.2, color="black", linestyle="dashed", linewidth=0.8)  # min_v
+figure.axes[1].set_ylim(bottom=3.1)
+figure.savefig("close_the_loop.png")
 print(f"It stopped at {pack.truth.soc:.0%}, and the voltage stayed above {run.log.voltage_v.min():.2f} V.")

@@ -7,9 +7,9 @@ log = run.log  # for your own, use packtwin.read_log("drive.csv")
 
 result = packtwin.estimate(log, "nmc", series=1, capacity_ah=3.0)
 print(f"SoC {result.soc[-1]:.0%}, from {result.soc_low[-1]:.0%} to {result.soc_high[-1]:.0%}")
-print(f"truth {log.soc_ref[-1]:.0%}")
+if log.soc_ref is not None:
+    print(f"truth {log.soc_ref[-1]:.0%}")
 
-figure = result.plot()
-figure.axes[0].plot(log.time_s / 3600, 100 * log.soc_ref, "k--", linewidth=0.8, label="truth")
-figure.axes[0].legend()
+figure = result.plot(reference=log.soc_ref)
+figure.suptitle("Not told the start")  # it is a matplotlib figure
 figure.savefig("estimate_a_log.png")

@@ -1,4 +1,4 @@
-"""Write a cell's gauge as C for three processors, and compare what a step costs on each."""
+"""Write a cell's gauge as C for three processors, each into a folder gauge-TARGET, and compare what a step costs."""
 
 from matplotlib.figure import Figure
 

@@ -12,7 +12,9 @@ scenario = {
     "routine": [{"do": "protocol", "steps": steps}],
 }
 [run] = packtwin.simulate(scenario, cells=True)
-run.plot("study_a_pack.png")
+figure = run.plot()
+figure.suptitle("16 cells, from blue to red. The worn one is the light green that gives least at first.")
+figure.savefig("study_a_pack.png")
 
 amps = -run.cells.current_a[10, 1]
 print(f"The cells of stage 2 first give {amps.max():.1f} to {amps.min():.1f} A.")

@@ -19,7 +19,7 @@ from packtwin.compiling import announce_compiling
 from packtwin.monitoring import monitored
 from packtwin.terminal import as_log, say
 from twin.bus.settings import BusSettings
-from twin.errors import PacktwinError
+from twin.errors import PacktwinError, missing_extra
 from twin.text.levels import Failure
 
 _POLL_S = 0.2
@@ -49,7 +49,7 @@ def ray_session(address: str | None, cpus: int) -> Iterator[Any]:
     try:
         import ray
     except ImportError:
-        raise PacktwinError("`cluster` needs Ray. Install packtwin with its `ray` extra.") from None
+        raise missing_extra("`cluster` runs on Ray, which", "ray") from None
     try:
         # Ray puts the working folder first on every actor's path.
         with contextlib.chdir(ROOT if hides_a_package(Path.cwd()) else Path.cwd()):

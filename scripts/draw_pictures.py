@@ -114,10 +114,8 @@ def screenshot(guide: str, address: str, size: tuple[int, int], wait_s: float) -
 
 def charge() -> bytes:
     """The plot that the guide to a pack makes."""
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Reader(Path(folder), PACKTWIN_DATA=os.environ["PACKTWIN_DATA"]) as reader,
-    ):
+    with tempfile.TemporaryDirectory() as folder, Reader(Path(folder)) as reader:
+        shutil.copy(Path(os.environ["PACKTWIN_DATA"], "bpx", "nmc-pouch.json"), Path(folder, "nmc_pouch_cell_BPX.json"))
         reader.follow(DOCS / "guides" / "study-a-pack.md")
         return Path(folder, "charge.png").read_bytes()
 

@@ -22,20 +22,22 @@ def plot_run(log: Log, stage_soc: Floats, cells: CellTruth | None, path: Picture
     if not len(log):
         raise PacktwinError(f"{log.name}: there are no samples to draw.")
     panels = {"battery's current, A": log.current_a, "battery's voltage, V": log.voltage_v}
-    if cells is not None:
+    if cells is not None and cells.soc[0].size == 1:  # its current and voltage are the battery's
+        panels |= {"temperature, °C": cells.temperature_c, "SoC, %": 100 * cells.soc}
+    elif cells is not None:
         panels |= {"each cell's current, A": cells.current_a, "each cell's voltage, V": cells.voltage_v}
         panels |= {"each cell's temperature, °C": cells.temperature_c, "each cell's SoC, %": 100 * cells.soc}
     else:
         panels |= {} if log.temperature_c is None else {"temperature, °C": log.temperature_c}
         panels |= {"each stage's SoC, %": 100 * stage_soc}
     figure, (unit, unit_s) = new_figure(path, 11, 7.5), time_unit(np.ptp(log.time_s))
-    grid = figure.subplots(*((3, 2) if cells else (len(panels), 1)), sharex=True, squeeze=False)
+    grid = figure.subplots(*((len(panels) // 2, 2) if cells else (len(panels), 1)), sharex=True, squeeze=False)
     for axes, (title, values) in zip(grid.flat, panels.items(), strict=True):
         _draw(axes, (log.time_s - log.time_s[0]) / unit_s, values)
         name_panel(axes, title)
     for axes in grid[-1]:
         axes.set_xlabel(unit)
-    legend = "" if stage_soc.shape[1] == 1 and cells is None else ". Cells run from blue, the first, to red"
+    legend = ". Cells run from blue, the first, to red" if (cells.soc if cells else stage_soc)[0].size > 1 else ""
     figure.suptitle(f"{as_text(log.name)}{legend}")
     return saved(figure, path)
 

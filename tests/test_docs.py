@@ -72,7 +72,8 @@ def test_the_dashboard_guide_serves_a_page_that_follows_each_car(reader):
 def test_the_pack_guide_goes_from_a_bpx_file_to_a_charged_pack_in_under_40_lines(cleanup, tmp_path, data, pybamm):
     page = GUIDES / "study-a-pack.md"
     assert sum(len(text.splitlines()) for _, role, text in BLOCK.findall(page.read_text()) if role == "runnable") < 40
-    reader = cleanup.enter_context(Reader(tmp_path, PACKTWIN_DATA=str(data))).follow(page)
+    (tmp_path / "nmc_pouch_cell_BPX.json").symlink_to(data / "bpx" / "nmc-pouch.json")  # which the reader downloads
+    reader = cleanup.enter_context(Reader(tmp_path)).follow(page)
     percent, minutes, most_a, hottest_c = map(float, re.findall(r"[\d.]*\d", reader.printed))
     assert (90 < percent < 99, 25 < minutes < 60, 25 < most_a < 35, 30 < hottest_c < 45) == (True,) * 4
     assert (tmp_path / "charge.png").read_bytes().startswith(b"\x89PNG")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from twin.arrays import Floats
-from twin.pictures import PicturePath, new_figure, saved, time_unit
+from twin.pictures import PicturePath, name_panel, new_figure, saved, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,12 +71,13 @@ class Forecast:
         panels["SoC, %"] = 100 * self.soc, 100 * self.soc_low, 100 * self.soc_high
         time = self.after_s[rows] / unit_s
         for axes, (title, (middle, low, high)) in zip(figure.subplots(2, sharex=True), panels.items(), strict=True):
-            axes.plot(time, middle[rows])
-            axes.fill_between(time, low[rows], high[rows], alpha=0.25, linewidth=0)
+            axes.plot(time, middle[rows], label="median")
+            axes.fill_between(time, low[rows], high[rows], alpha=0.25, linewidth=0, label="90 % interval")
             if self.ends_low_s < math.inf:
-                axes.axvspan(self.ends_low_s / unit_s, min(self.ends_high_s / unit_s, time[-1]), color="red", alpha=0.1)
-            axes.set_title(title, loc="left", fontsize="medium")
-            axes.grid(alpha=0.3)
+                ends = self.ends_low_s / unit_s, min(self.ends_high_s / unit_s, time[-1])
+                axes.axvspan(*ends, color="red", alpha=0.1, linewidth=0, label="when it meets a limit")
+            name_panel(axes, title)
+        figure.axes[0].legend()
         figure.supxlabel(unit, fontsize="medium")
         figure.suptitle(str(self))
         return saved(figure, path)

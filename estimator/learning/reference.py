@@ -147,6 +147,10 @@ def _is_steady(traces: list[Trace]) -> bool:
 
 
 def _series(logs: list[Log], series: int | None, notes: list[str]) -> int:
+    usual_v = [float(np.median(log.voltage_v)) for log in logs]
+    if 0.0 < (low_v := min(usual_v)) < (high_v := max(usual_v)) * _POSSIBLE_CELL_V[0] / _POSSIBLE_CELL_V[1]:
+        low, high = (logs[usual_v.index(volts)].name for volts in (low_v, high_v))
+        raise PacktwinError(f"{low} runs at {low_v:.4g} V and {high} at {high_v:.4g} V. Give the logs of one battery.")
     top_v = max(float(np.quantile(log.voltage_v, _TOP_QUANTILE)) for log in logs)
     counted = {log.cell_voltages_v.shape[1] for log in logs if log.cell_voltages_v is not None}
     if series is None and len(counted) == 1 and top_v / max(counted) < _CELL_LIMITS_V[1]:
@@ -157,8 +161,7 @@ def _series(logs: list[Log], series: int | None, notes: list[str]) -> int:
     series = 1 if series is None else series
     if series < 1:
         raise PacktwinError(f"series is {series}, and must be at least 1.")
-    for log in logs:
-        cell_v = float(np.median(log.voltage_v)) / series
+    for log, cell_v in zip(logs, np.divide(usual_v, series), strict=True):
         if not _POSSIBLE_CELL_V[0] < cell_v < _POSSIBLE_CELL_V[1]:
             raise PacktwinError(f"{log.name}: {series} in series makes {cell_v:.2f} V a cell. Check --series.")
     return series

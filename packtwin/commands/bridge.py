@@ -21,7 +21,7 @@ from packtwin.stopping import stop_on_signals
 from packtwin.terminal import progress_bar, say
 from twin.bus.client import Bus, BusSettings
 from twin.bus.topics import DEFAULT_GROUP, check_name
-from twin.errors import PacktwinError
+from twin.errors import PacktwinError, missing_extra
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -162,7 +162,7 @@ def can(
     if (channel is None) == (trace is None):
         raise PacktwinError("give either --channel for a live bus, or --trace for a recording.")
     if not all(map(importlib.util.find_spec, ("can", "cantools"))):
-        raise PacktwinError("the CAN bridge needs python-can and cantools. Install packtwin's extra: packtwin[can].")
+        raise missing_extra("the CAN bridge", "can")
     from packtwin.bridges.can_frames import CanBridge, open_can_bus
     from packtwin.bridges.can_signals import FrameDecoder
 

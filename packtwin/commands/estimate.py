@@ -65,7 +65,8 @@ def command(
         particles=particles,
         seed=seed,
     )
-    build(tailored.stand_in)  # a bad flag is refused before any log is read
+    if any(log.exists() for log in logs):  # or a mistyped name would wait for the compiler
+        build(tailored.stand_in)  # a bad flag is refused before any log is read
     (Stops(stops.reserve_soc) if tailored.lacks_series else stops).of_a_cell(tailored.stand_in)
     if model_file is not None:
         check_saving(model_file, len(logs), tailored.learn)

@@ -98,10 +98,12 @@ def command(
         raise click.UsageError("--vehicle needs a --load with a speed.")
     if plot is not None:
         picture_path(plot)
+    is_recent = current_a is None and power_w is None and load is None
     of_file = None if load is None else load_of_file(load, vehicle, duration)
     if log is not None:
         situation = _at_the_end_of(log, stops, **of_the_log)
         future_load = of_file or steady_load(situation, current_a, power_w, duration)
+        power_w = situation.usual_w if is_recent else power_w
         forecast = Future(situation).forecast(*future_load, temperature_c, max_v=stops.max_v)
     else:
         assert settings is not None
@@ -111,9 +113,19 @@ def command(
             question = {key: np.asarray(values).tolist() for key, values in of_file._asdict().items()}
         question |= {"temperature_c": temperature_c} | {name: getattr(stops, name) for name in OF_A_FORECAST}
         forecast = ask_node(settings, group, name, question, wait_s, say)
+    if load is None:
+        say(f"{'The recent load' if is_recent else 'The load'}{_in_words(current_a, power_w)}.")
     if plot is not None:
         forecast.plot(plot)
     click.echo(orjson.dumps(vars(forecast), option=orjson.OPT_SERIALIZE_NUMPY) if as_json else str(forecast))
+
+
+def _in_words(current_a: float | None, power_w: float | None) -> str:
+    """A load's direction, as a forgotten minus would otherwise pass for a runtime."""
+    if (size := power_w if current_a is None else current_a) is None:
+        return " is taken"
+    amount = f"{abs(size):{'.3g' if abs(size) < 100 else ',.0f'}} {'W' if current_a is None else 'A'}"
+    return f" is a {'charge' if size > 0 else 'discharge'} of {amount}" if size else " is a rest"
 
 
 def _check_source(context: click.Context, log: Path | None, name: str | None, settings: BusSettings | None) -> None:

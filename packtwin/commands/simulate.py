@@ -139,9 +139,9 @@ def _report(fleet: Fleet, counts: list[int], done: str, as_json: bool) -> None:
     size = f"series {model.series}, {model.capacity_ah:g} Ah"
     batteries = "1 battery" if len(names) == 1 else f"{len(names)} batteries"
     say(f"{done} {sum(counts):,} samples of {batteries} ({size}).")
-    if any(activity.do == "follow" for activity in fleet.plan.scenario.routine):
-        served_wh, stored_wh = sum(o.not_served_wh for o in outcomes), sum(o.not_stored_wh for o in outcomes)
-        say(f"Of what was followed, {served_wh:,.1f} Wh were not served and {stored_wh:,.1f} Wh were not stored.")
+    served_wh, stored_wh = sum(o.not_served_wh for o in outcomes), sum(o.not_stored_wh for o in outcomes)
+    if (served_wh or stored_wh) and any(activity.do == "follow" for activity in fleet.plan.scenario.routine):
+        say(f"At a limit, {served_wh:,.1f} Wh were not served and {stored_wh:,.1f} Wh were not stored.")
     if as_json:
         summary = {
             "samples_sent": sum(counts),

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from twin.errors import PacktwinError
+from twin.errors import missing_extra
 from twin.text.escaping import printable
 
 _LONGEST_CAUSE = 200  # characters
@@ -23,9 +23,7 @@ def load_pybamm() -> Any:
             import bpx  # noqa: F401
             import pybamm
     except ImportError as error:
-        raise PacktwinError(
-            "a fit from a BPX file or a PyBaMM parameter set needs the extra packtwin[pybamm]. Install it."
-        ) from error
+        raise missing_extra("a fit from a BPX file or a PyBaMM parameter set", "pybamm") from error
     return pybamm
 
 

@@ -92,7 +92,7 @@ def _bms(battery: Assessment) -> Iterator[Finding]:
     health = battery.measured
     said = f"Its BMS counts on {amount(battery.bms.capacity_ah, 'Ah')}, which is {percent(soh)} of the rating"
     if battery.bms.high_ah < END_SOH * battery.health.rated_ah and not (health and health.soh < END_SOH):
-        yield Finding(WATCH, "bms_low", f"{said}. Either it is worn, or the BMS keeps a large reserve.")
+        yield Finding(WATCH, "bms_low", f"{said}. It is worn, its BMS keeps a large reserve, or its rating is wrong.")
     elif health and soh < health.low:
         meaning = "It may keep a reserve, or the estimate may be too high. For range, go by the BMS."
         yield Finding(NOTE, "bms_differs", f"{said} and less than estimated. {meaning}")

@@ -14,6 +14,7 @@ from packtwin.health.wording import health_text
 from twin.logs.writing import header_line, row_blocks
 
 FORMAT = 1
+_FEW = 3
 _OF_CELLS = ("weak_cell", "leaking_cell")
 JSON_START, CSV_START = b'{\n  "batteries"', b"id,group,rank,attention,"
 
@@ -38,13 +39,14 @@ def as_csv(report: Report) -> bytes:
 
 
 def as_terminal_table(report: Report) -> Table:
-    """The ranking, with what needs attention."""
+    """The ranking, with what needs attention: in sentences for a few batteries, and by its kind for more."""
     table = Table("battery", "health (90 % interval)", "source", "needs attention", box=None, pad_edge=False)
     for column in table.columns:
         column.overflow = "fold"
     for battery in report.batteries:
-        urgent = dict.fromkeys(finding.kind for finding in findings_of(battery) if finding.level != NOTE)
-        table.add_row(*map(Text, (battery.name, health_text(battery), battery.soh_source, ", ".join(urgent))))
+        urgent = {finding.kind: finding.message for finding in findings_of(battery) if finding.level != NOTE}
+        said = "\n".join(map(": ".join, urgent.items())) if len(report.batteries) <= _FEW else ", ".join(urgent)
+        table.add_row(*map(Text, (battery.name, health_text(battery), battery.soh_source, said)))
     return table
 
 

@@ -3,6 +3,7 @@
 import copy
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -162,6 +163,19 @@ def test_an_impossible_question_is_refused(question, message):
 def test_a_family_that_does_not_know_its_size_cannot_be_asked():
     with pytest.raises(PacktwinError, match="in series"):
         Estimator("lfp", capacity_ah=100).power_limits()
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (("--power-w", 20_000), r"The load is a charge of 20,000 W\."),
+        (("--current-a", -1.5), r"The load is a discharge of 1\.5 A\."),
+        ((), r"The recent load is a discharge of [\d,]+ W\."),
+    ],
+)
+def test_the_command_says_which_way_the_load_flows(packtwin, tmp_path, flags, said):
+    twin.write_log(tmp_path / "car.csv", twin.simulate("car", duration_s=600, seed=0)[0].log)
+    assert re.search(said, packtwin("forecast", "car.csv", "--model", "bmw-i3-pack", *flags, cwd=tmp_path).stderr)
 
 
 def test_the_command_drives_a_route_as_python_does(packtwin, tmp_path):

@@ -182,3 +182,11 @@ def test_a_recording_is_drawn_with_a_line_for_each_cell(tmp_path):
     assert (tmp_path / "new" / "run.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(PacktwinError, match=r"ends in \.png"):
         run.plot(tmp_path / "run.csv")
+
+
+def test_a_single_cell_is_not_drawn_twice(tmp_path):
+    pack = Pack("cell", record=True)
+    pack.step(1.0, current_a=-1.0)
+    figure = pack.recording().plot(tmp_path / "cell.png")
+    assert len(figure.axes) == 4
+    assert "Cells" not in figure.get_suptitle()

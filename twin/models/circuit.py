@@ -20,6 +20,7 @@ MAX_TEMPERATURES = 100
 MAX_KNOTS = 12
 KNEE_SOC = 0.15
 _PULSE_S = 10.0
+_NEAR_K = 3.0  # a table further from the logs' temperatures is drawn as extrapolated
 _STEEP_V, _STEEP_FROM_SOC = 0.1, 0.98  # a curve that rises this much between that SoC and full is steep at full
 _SOC_POINTS = 201
 _MOST_ENTROPIC_V_PER_K = 0.01
@@ -249,10 +250,13 @@ class CircuitModel(Model):
     def _curves(self) -> dict[str, tuple[Floats, Floats]]:
         filled = np.r_[1.0, -np.expm1(-_PULSE_S / self.time_constants_s)]
         factors, tables = np.r_[filled, filled * np.arcsinh(1.0 / self.kinetic_c_rate)], self.circuit.tables
-        return {
-            f"{temperature_c:.0f} °C": (table[:, OCV], table[:, RESISTANCE:] @ factors)
-            for temperature_c, table in zip(self.temperatures_c, tables, strict=True)
-        }
+        coldest_c, hottest_c = self.temperature_range_c or (-np.inf, np.inf)
+        labels = (
+            f"{each_c:.0f} °C{'' if coldest_c - _NEAR_K <= each_c <= hottest_c + _NEAR_K else ', extrapolated'}"
+            for each_c in self.temperatures_c
+        )
+        curves = ((table[:, OCV], table[:, RESISTANCE:] @ factors) for table in tables)
+        return dict(zip(labels, curves, strict=True))
 
     def _on_grid(self, table: Floats) -> Floats:
         grid, knots = np.linspace(0, 1, _SOC_POINTS), np.linspace(0, 1, table.shape[1])

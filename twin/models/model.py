@@ -43,6 +43,7 @@ def _array_of(dimensions: int) -> PlainValidator:
     return PlainValidator(validate)
 
 
+_UNSEEN_SOC = 0.02  # so much of a curve beyond its logs is shaded
 _AS_LISTS = PlainSerializer(lambda array: array.tolist())
 Vector = Annotated[Floats, _array_of(1), _AS_LISTS]
 Matrix = Annotated[Floats, _array_of(2), _AS_LISTS]
@@ -140,8 +141,12 @@ class Model(Parameters):
         ):
             name_panel(axes, title)
             axes.set_xlabel("state of charge, %")
+            for low, high in ((0.0, self.soc_range[0]), (self.soc_range[1], 1.0)):
+                if high - low > _UNSEEN_SOC:
+                    axes.axvspan(100 * low, 100 * high, color="grey", alpha=0.15, linewidth=0, label="beyond its logs")
         resistance.set_ylim(bottom=0)
-        voltage.legend()
+        drawn = dict(zip(*reversed(voltage.get_legend_handles_labels()), strict=True))  # each label once
+        voltage.legend(drawn.values(), drawn.keys())
         figure.suptitle(f"{as_text(self.name or self.kind)}, {self.capacity_ah:.4g} Ah")
         return saved(figure, path)
 

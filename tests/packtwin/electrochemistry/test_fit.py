@@ -214,4 +214,4 @@ def test_without_the_extra_one_message_names_it(tmp_path):
     command = [sys.executable, "-c", code, "fit", "--pybamm", "Chen2020", "--out", tmp_path / "cell.json"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 1
-    assert done.stderr.splitlines()[-1].endswith("needs the extra packtwin[pybamm]. Install it.")
+    assert done.stderr.splitlines()[-1].endswith('packtwin[pybamm]. In the clone, run: pip install -e ".[pybamm]"')

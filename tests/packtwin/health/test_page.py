@@ -10,7 +10,7 @@ from packtwin.health.assessment import ranked
 from packtwin.health.faults import Fault
 from packtwin.health.gathering import Report
 from packtwin.health.page import as_html
-from packtwin.health.tables import as_csv
+from packtwin.health.tables import as_csv, as_terminal_table
 from tests.packtwin.health.pasts import DAY_S, battery, past
 
 START_S, HOSTILE = 20_000 * DAY_S, '=<img src=x onerror="document.title=1">'
@@ -67,3 +67,9 @@ def test_the_page_fetches_nothing_fits_a_phone_and_keeps_names_as_text(chromium,
     finally:
         chromium.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
     assert [row["id"] for row in csv.DictReader(as_csv(fleet).decode().splitlines())][1] == f"'{HOSTILE}"
+
+
+def test_the_terminal_has_sentences_for_a_few_batteries_and_kinds_for_more(fleet):
+    few = Report(fleet.batteries[:3], [], START_S)
+    said = [str(list(as_terminal_table(report).columns[-1].cells)[1]) for report in (few, fleet)]
+    assert ("Cell 96 holds 80%." in said[0], said[1]) == (True, "weak_cell")

@@ -44,6 +44,23 @@ def test_a_models_figure_has_its_curve_and_the_resistance_of_a_pulse(tmp_path):
     )
 
 
+@pytest.mark.parametrize("samples", [100, 600, 3900])
+def test_a_reference_is_drawn_on_the_estimates_own_time_axis(tmp_path, samples):
+    found = packtwin.estimate(drive(samples)[0], PLAIN)
+    estimate, reference = found.plot(tmp_path / "soc.png", reference=found.soc / 2).axes[0].lines
+    assert reference.get_xydata() == pytest.approx(estimate.get_xydata() * [1, 0.5])
+    with pytest.raises(packtwin.PacktwinError, match="reference needs a SoC for each"):
+        found.plot(reference=found.soc[1:])
+
+
+def test_a_models_figure_marks_what_its_logs_did_not_cover(tmp_path):
+    covered = {"soc_range": (0.2, 0.99), "temperature_range_c": (16.0, 22.0)}
+    model = PLAIN.changed(temperatures_c=np.array([0.0, 20.0]), **covered)
+    axes = model.plot(tmp_path / "cell.png").axes[0]
+    assert [text.get_text() for text in axes.get_legend().texts] == ["0 °C, extrapolated", "20 °C", "beyond its logs"]
+    assert [(span.get_x(), span.get_width()) for span in axes.patches] == [(0, 20)]
+
+
 def test_a_name_stays_text(tmp_path):
     name = "$\\nonsense$ <b>&\x1b 電池\udcff"
     figure = PLAIN.model_copy(update={"name": name}).plot(tmp_path / "cell.svg")

@@ -173,6 +173,11 @@ def test_a_state_of_charge_or_temperature_that_is_passed_over_is_named(read):
     assert 'did not take "mosfet_temp" for the temperature' in said
 
 
+def test_the_simulators_truth_is_passed_over_in_silence(read):
+    said = read(export("time_s,current_a,voltage_v,true_current_a", lambda t, i, v, c: f"{t},{i},{v},{i}"))[1]
+    assert "did not take" not in said
+
+
 @pytest.mark.parametrize("code", [255, -40, -127])
 def test_a_probes_code_for_no_reading_stays_out_of_the_mean(read, code):
     content = export(

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from twin.errors import PacktwinError
+from twin.errors import PacktwinError, missing_extra
 from twin.logs.reading.choices import UnsettledError, listed, quoted
 from twin.logs.reading.selection import column_named
 from twin.logs.reading.source import OpenedFile
@@ -67,7 +67,7 @@ def _binary(source: OpenedFile, damage: io.StringIO, progress: Progress) -> _Rec
     try:
         from pymavlink.DFReader import DFReader_binary
     except ImportError as error:
-        raise PacktwinError("this is a binary ArduPilot log, which needs the extra packtwin[ardupilot].") from error
+        raise missing_extra("this is a binary ArduPilot log, which", "ardupilot") from error
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "log.bin")).write_bytes(source.content())  # it may have been gzipped, or a pipe
         # Every record is read, as pymavlink's index of them ends at the first damaged one.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from twin.errors import PacktwinError
+from twin.errors import PacktwinError, missing_extra
 from twin.logs.reading.expansion import check_expansion
 from twin.logs.reading.header import PREVIEW_ROWS
 from twin.logs.reading.headings import parse_heading
@@ -18,9 +18,7 @@ try:
     import pyarrow as pa
     import pyarrow.parquet as pq
 except ImportError as error:
-    raise PacktwinError(
-        "this is a Parquet file, which needs the extra packtwin[parquet]. Install it, or export the data as CSV."
-    ) from error
+    raise missing_extra("this is a Parquet file, which", "parquet") from error
 
 _BYTES_A_SAMPLE = 24  # a time, a current and a voltage
 _LONGEST_TEXT = 200

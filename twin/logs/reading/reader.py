@@ -265,6 +265,7 @@ def _summary(table: Table, found: Mapping[LogQuantity, Measure], rows: int) -> l
         others = [heading.name for _, heading in ranked(quantity, table.headings) if heading not in used]
         if words := {SOC: vocabulary.SOC, TEMPERATURE: vocabulary.TEMPERATURE}.get(quantity):
             others = [each.name for each in table.headings if words & set(each.words) and quantity.fit(each) is None]
+        others = [name for name in others if not name.startswith("true_")]  # the simulator's truth
         if others and not (words and quantity in found):
             lines.append(f"did not take {listed(others, 4)} for the {quantity.name}.")
     return lines

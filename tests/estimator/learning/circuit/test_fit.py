@@ -111,6 +111,12 @@ def test_a_fit_says_what_is_missing(logs, change, options, cause):
         packtwin.fit([change(logs[0])], **options)
 
 
+def test_the_logs_of_a_cell_and_of_a_pack_are_told_apart_by_name(logs):
+    cell, pack = replace(logs[0], name="cell"), replace(logs[0], name="van", voltage_v=96 * logs[0].voltage_v)
+    with pytest.raises(packtwin.PacktwinError, match=r"cell runs at 3.* V and van at 3.* V. Give the logs of one"):
+        packtwin.fit([pack, cell], series=96)
+
+
 def test_the_slow_charge_of_the_real_cell_is_stretched_to_end_full(data):
     folder = data / "panasonic-18650pf"
     slow = packtwin.read_log(folder / "ocv-25c.csv")
