@@ -1,10 +1,11 @@
 """Take a battery from `init` to a real Home Assistant, and through a power cut: try_home_assistant.py PATH/TO/hass
 
-It needs Mosquitto. docs/home-assistant.md says how to install Home Assistant, and why to run this without a network.
+It needs Mosquitto, and Home Assistant Core installed by pip, which for 2026.12 takes Python 3.14. Add the requirements
+in the manifests of mqtt, recorder, frontend, hassio, infrared, radio_frequency, ffmpeg, camera, conversation,
+assist_pipeline, assist_satellite, voice_support, energy, history and stream; fewer may do. If it hangs, hass.log names
+what is missing. Home Assistant calls out and looks for devices, so give it a network namespace:
 
-It needs Core installed by pip with the requirements of `mqtt`, `recorder` and `frontend`, and a network namespace,
-because Home Assistant calls out and looks for devices: `unshare -rn sh -c 'ip link set lo up && python
-scripts/try_home_assistant.py PATH/TO/hass'`
+    unshare -rn sh -c 'ip link set lo up && python scripts/try_home_assistant.py PATH/TO/hass'
 """
 
 import contextlib
@@ -96,6 +97,7 @@ def emulate_logger() -> None:
 
 
 def main(trial: Trial) -> None:
+    print("The logs are in", Path.cwd(), flush=True)
     Path("home").mkdir()
     Path("home/configuration.yaml").write_text("frontend:\napi:\nconfig:\n")
     Path("mosquitto.conf").write_text(MOSQUITTO_CONF)

@@ -188,6 +188,11 @@ def _chosen(loggers: list[Found], given: dict[str, Any], settings: BusSettings |
         raise PacktwinError(
             f"{heard if settings else 'give --broker to look for loggers'}. Or name one with --bridge and --prefix."
         )
+    if not loggers and "bridge" not in given:
+        say(
+            "No logger was found, so this battery must publish packtwin's telemetry itself. "
+            "If it has one, see that it publishes on this broker, and begin again."
+        )
     return loggers or [Found({})]
 
 

@@ -48,7 +48,8 @@ def listen(host: str, port: int) -> socket.socket:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
         raise PacktwinError(
-            f"cannot serve on {host}, port {port}: {cause.lower()}. Choose another --port or --host."
+            f"cannot serve on {host}, port {port}: {cause.lower()}. Choose another --port or --host, "
+            "which for `run` are keys of packtwin.toml."
         ) from error
 
 

@@ -16,6 +16,7 @@ MAX_NODES = 200
 MAX_EVENTS = 30
 
 _NODE_FIGURES = ("batteries", "samples_per_s", "queue_depth")
+_NO_SUCH = "sync skipped"  # how a node answers for a mistyped name, which is no battery
 _SMALL_FLEET = 24
 _RECENT_ANSWERS = 5000
 _RECENT_S = 60.0
@@ -58,6 +59,8 @@ class FleetView:
                     self._batteries[key].take_faults({})
             elif kind == "faults" and key not in self._batteries and not fields.get("faults"):
                 return  # or it would bring back a battery whose other topics were cleared
+            elif kind == "event" and key not in self._batteries and text(fields.get("message")).startswith(_NO_SUCH):
+                return
             elif (battery := self._batteries.get(key) or self._admit(key, now_s)) is None:
                 self._turned_away = True
             elif kind == "soc":

@@ -194,7 +194,7 @@ class Connection:
     def acknowledge(self, receipt: tuple[int, int] | None) -> None:
         """Tell the broker that a message is dealt with. A receipt from before a reconnect means nothing now."""
         if receipt and self.connected and receipt[0] == self.connections:
-            self._client.send_acknowledgement(receipt[1])
+            self._client.ack(receipt[1], 1)
 
     def send(self) -> None:
         """Hand what is queued to the network."""

@@ -96,7 +96,7 @@ class StockClient:
         self._is_accepted = False
 
     def __getattr__(self, name: str) -> Any:
-        """Subscribing, leaving and the loop are paho's own."""
+        """Subscribing, acknowledging, leaving and the loop are paho's own."""
         return getattr(self.__dict__["_client"], name)
 
     @property
@@ -133,10 +133,6 @@ class StockClient:
             self.unconfirmed[number] = message
         if self._is_accepted:
             self._send(number, message)
-
-    def send_acknowledgement(self, number: int) -> None:
-        """At QoS 1."""
-        self._client.ack(number, 1)
 
     def _send(self, number: int, message: Outgoing) -> None:
         if link := self.socket():

@@ -85,7 +85,8 @@ function noticeOf(state) {
     const shown = counted(state.batteries.length, "battery", "batteries");
     return `The view is full at ${shown}. Start the dashboard with --group to see the others.`;
   }
-  return state.estimating ? "" : "No node is online, so nothing is being estimated. Start one with: packtwin node";
+  if (state.estimating) return "";
+  return "No node is online, so nothing is being estimated. One that has just started may be compiling. If none has, run: packtwin node";
 }
 
 function route() {

@@ -210,3 +210,9 @@ def test_a_node_is_offline_once_its_status_is_no_longer_renewed(fleet, clock):
     assert fleet.overview()["estimating"]
     clock.now_s = 6
     assert (fleet.overview()["estimating"], fleet.overview()["nodes"][0]["online"]) == (False, False)
+
+
+def test_a_sync_for_a_mistyped_name_makes_no_battery_but_refused_telemetry_does(fleet):
+    for name, what in (("hose", "sync"), ("house", "telemetry")):
+        fleet.take(Report("default", name, "event", {"kind": "rejected", "message": f"{what} skipped: …"}, False))
+    assert [each["name"] for each in fleet.overview()["batteries"]] == ["house"]

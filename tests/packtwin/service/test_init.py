@@ -47,6 +47,12 @@ def test_a_logger_is_recognised_and_only_its_capacity_is_asked(any_broker, init)
     assert (written["broker"], written["homeassistant"]) == (any_broker.url, {})
 
 
+def test_a_named_battery_whose_logger_is_not_heard_is_said_to_have_none(any_broker, init):
+    result, written = init("--broker", any_broker.url, "--listen", 0.5, "--id", "house", answers="lfp\n16\n280\n")
+    assert result.output.index("No logger was found") < result.output.index("Its cells")
+    assert "bridge" not in written["battery"][0]
+
+
 def test_with_nobody_to_ask_the_missing_flag_is_named(any_broker, init):
     result, written = init("--broker", any_broker.url, "--listen", 0.2)
     assert (result.exit_code, written) == (1, None)

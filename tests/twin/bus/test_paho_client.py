@@ -66,7 +66,7 @@ def test_messages_arrive_whole_and_in_order_wherever_the_stream_is_cut(messages,
 def test_an_answer_leaves_before_its_acknowledgement_and_is_kept_until_it_is_confirmed(cut):
     with connected([]) as (client, give):
         client.send_message("a", b"answer", 1, True)
-        client.send_acknowledgement(7)
+        client.ack(7, 1)
         [number] = client.unconfirmed
         assert client.socket().unsent == publish_packet(b"a", b"answer", True, False, number) + b"\x40\x02\x00\x07"
         confirmation = b"\x40\x02" + number.to_bytes(2)
