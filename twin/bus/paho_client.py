@@ -62,7 +62,7 @@ class PahoClient(mqtt.Client):
         name, number = topic.encode(), self._last_mid % _MOST_NUMBER + 1
         length = 2 + len(name) + 2 * qos + len(payload)
         is_plain = length < _MORE**2 and name and "+" not in topic and "#" not in topic
-        if not is_plain or self._out_packet or self._sock is None or number in self.unconfirmed:
+        if not is_plain or self.want_write() or (link := self.socket()) is None or number in self.unconfirmed:
             self.publish(topic, payload, qos, retain)
             return
         flags = _PUBLISH | _QOS_1 * qos | retain
@@ -70,11 +70,11 @@ class PahoClient(mqtt.Client):
         self._last_mid = number
         if qos:
             self.unconfirmed[number] = _Sent(number, name, payload, retain)
-        self._sock.send(b"".join((head, len(name).to_bytes(2), name, number.to_bytes(2) * qos, payload)))
+        link.send(b"".join((head, len(name).to_bytes(2), name, number.to_bytes(2) * qos, payload)))
         self._last_msg_out = time.monotonic()
 
     def _packet_read(self) -> Any:
-        link = cast(BufferedSocket, self._sock)
+        link = cast(BufferedSocket, self.socket())
         if not self._in_packet["command"]:
             first = link.position
             link.position = self._read_whole(link.received, first)

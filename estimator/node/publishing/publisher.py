@@ -66,7 +66,7 @@ class _Allowance(Allowance):
 
 
 class Publisher(Protocol):
-    """What an publisher needs of a `Connection`."""
+    """What a publisher needs of a `Connection`."""
 
     @property
     def unconfirmed(self) -> int: ...

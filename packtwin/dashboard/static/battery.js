@@ -25,6 +25,7 @@ export function showBattery(named, found, otherwise) {
     reference: comparison(battery),
   });
   showList(byId("readings"), "reading", found ? readings(battery) : [], (item, [label, value, remark = ""]) => {
+    item.classList.toggle("wide", label === "Health" || label === "Capacity");
     show(item, { label, value, remark });
   });
   showFaults(battery);
@@ -98,8 +99,8 @@ function readings(battery) {
     ["Max out, 10 s", format.power(battery.discharge_limit_w)],
     ["Max in, 10 s", format.power(battery.charge_limit_w)],
     ["Regime", format.fixed(battery.regime, 0)],
+    ["Latency", withUnit(battery.latency_ms, 1, "ms"), battery.misses ? `${format.whole(battery.misses)} of ${format.whole(battery.answers)} late` : ""],
     ["Health", ...bySource(battery, percent(battery.soh), healthInterval(battery))],
     ["Capacity", ...bySource(battery, measured(battery.capacity_ah, "Ah"), capacityInterval(battery))],
-    ["Latency", withUnit(battery.latency_ms, 1, "ms"), battery.misses ? `${format.whole(battery.misses)} of ${format.whole(battery.answers)} late` : ""],
   ];
 }
