@@ -5,6 +5,7 @@ import contextlib
 from benchmarks.row import Row
 from benchmarks.traffic import Bench, bench, echo, telemetry
 from benchmarks.versions import versions
+from twin.errors import PacktwinError
 
 _IN_TIME = 0.99  # of whole round trips, from the source and back to it
 _SECONDS, _TRIALS, _CLOSE = 12, 14, 1.07
@@ -24,20 +25,24 @@ def _row(what: str, *, batch: int, cells: int, guess: int) -> Row:
     flags = ("--profile", f"{100 * batch}ms", "--max-batteries", str(_MOST))
     payloads = telemetry(_TRIALS * (1 + _SECONDS * 10 // batch), rate_hz=10, batch=batch, cells=cells)
     nodes = [bench(version, *flags, cells=cells) for version in versions()]
-    ours, peer, *earlier = (_most_held(one, payloads, batch, guess) for one in (nodes[0], echo(), *nodes[1:]))
+    ours = _most_held(nodes[0], payloads, batch, guess, may_lose=False)
+    peer, *earlier = (_most_held(one, payloads, batch, guess, may_lose=True) for one in (echo(), *nodes[1:]))
     return Row(f"batteries in time at 10 Hz: {what}", f"{ours:,}", f"paho echo: {peer:,}", *(f"{n:,}" for n in earlier))
 
 
 def _most_held(
-    responder: contextlib.AbstractContextManager[Bench], payloads: list[bytes], batch: int, size: int
+    responder: contextlib.AbstractContextManager[Bench], payloads: list[bytes], batch: int, size: int, *, may_lose: bool
 ) -> int:
-    """By bisection. Each battery has been started before it is timed."""
+    """By bisection. Each battery has been started before it is timed. A flooded paho client loses messages."""
     held, failed, each = 0, _MOST, len(payloads) // _TRIALS
     with responder as running:
         for first in range(0, len(payloads), each):
             running.play(payloads[first : first + 1], range(size))
-            run = running.play(payloads[first + 1 : first + each], range(size), per_s=size * 10 / batch)
-            if (run.round_trips_ms <= 100 * batch).mean() >= _IN_TIME:
+            in_time = 0.0
+            with contextlib.suppress(*[PacktwinError] * may_lose):
+                run = running.play(payloads[first + 1 : first + each], range(size), per_s=size * 10 / batch)
+                in_time = (run.round_trips_ms <= 100 * batch).mean()
+            if in_time >= _IN_TIME:
                 held = size
             else:
                 failed = size

@@ -15,12 +15,12 @@ from paho.mqtt import client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from twin.bus.buffered_socket import BufferedSocket
-from twin.bus.stock_client import Deliver, hand_over
+from twin.bus.size_limit import Outgoing
+from twin.bus.stock_client import MOST_NUMBER, Deliver, hand_over, publish_on_free_number
 
 _PUBLISH, _PUBACK = int(mqtt.PUBLISH), int(mqtt.PUBACK)
 _KIND, _REPEAT, _QOS_2, _QOS_1, _RETAIN = 0xF0, 0x08, 0x04, 0x02, 0x01  # the bits of a packet's first byte
 _MORE = 0x80  # in a byte of its length: another follows
-_MOST_NUMBER = 65_535
 
 
 class _Sent(mqtt.MQTTMessage):
@@ -59,11 +59,11 @@ class PahoClient(mqtt.Client):
 
     def send_message(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
         """What `publish` does at QoS 0 or 1, without the means for another thread to wait for the message."""
-        name, number = topic.encode(), self._last_mid % _MOST_NUMBER + 1
+        name, number = topic.encode(), self._last_mid % MOST_NUMBER + 1
         length = 2 + len(name) + 2 * qos + len(payload)
         is_plain = length < _MORE**2 and name and "+" not in topic and "#" not in topic
         if not is_plain or self.want_write() or (link := self.socket()) is None or number in self.unconfirmed:
-            self.publish(topic, payload, qos, retain)
+            publish_on_free_number(self, Outgoing(topic, payload, qos, retain))
             return
         flags = _PUBLISH | _QOS_1 * qos | retain
         head = bytes((flags, length) if length < _MORE else (flags, length % _MORE | _MORE, length >> 7))

@@ -20,7 +20,20 @@ from twin.bus.size_limit import Outgoing
 
 Deliver = Callable[[bytes, bytes, bool, bool, int], None]
 """Takes a message's topic, payload, whether it was retained, whether it is a repeat, and its number or 0."""
+MOST_NUMBER = 65_535
 _STALLED_S = 1.0  # paho does not say when a packet is incomplete, so bytes that end in none count as one for so long
+
+
+def publish_on_free_number(client: mqtt.Client, message: Outgoing) -> int:
+    """Returns the message's number. Raises OverflowError if every one awaits its acknowledgement.
+
+    paho drops a message whose number is still in use, and those at QoS 0 use up numbers too. So behind a slow broker
+    it can come round to the unconfirmed ones.
+    """
+    for _ in range(MOST_NUMBER):
+        if (sent := client.publish(*message)).rc != mqtt.MQTT_ERR_QUEUE_SIZE:
+            return sent.mid
+    raise OverflowError("MQTT has no number left for another message.")
 
 
 def hand_over(got: mqtt.MQTTMessage, deliver: Deliver) -> None:
@@ -137,7 +150,7 @@ class StockClient:
     def _send(self, number: int, message: Outgoing) -> None:
         if link := self.socket():
             link.queued_bytes = link.unsent_bytes + len(message.payload)
-            mid = self._client.publish(*message).mid
+            mid = publish_on_free_number(self._client, message)
             if message.qos:
                 self._sent[mid] = number
 

@@ -1,5 +1,6 @@
 """The bus client against real brokers."""
 
+import contextlib
 import socket
 import threading
 
@@ -9,7 +10,7 @@ from packtwin.broker.listener import free_port
 from tests.brokers import wait_until
 from twin.bus import client as bus_module
 from twin.bus.client import Bus, BusSettings
-from twin.bus.connection import probe
+from twin.bus.connection import Connection, probe
 from twin.errors import PacktwinError
 
 
@@ -21,6 +22,20 @@ def test_all_that_a_client_published_before_leaving_arrives_in_order(broker, col
     received = collect(broker, "counting")
     broker.publish("counting", *map(str, range(1500)))
     assert numbers(received.wait_for(1500)) == list(range(1500))
+
+
+def test_a_message_whose_number_comes_round_to_an_unconfirmed_one_is_not_lost(any_broker, collect):
+    received = collect(any_broker, "counting")
+    with contextlib.closing(Connection(any_broker.settings, note=print)) as connection:
+        connection.open()
+        for number in range(3):  # their acknowledgements are not read, as behind a broker that is far behind
+            connection.publish("counting", b"%d" % number)
+        for _ in range(65_535 - 3):
+            connection.publish("unheard", b"", qos=0)
+        connection.publish("counting", b"3")
+        assert connection.unconfirmed == 4
+        wait_until(lambda: (connection.wait(0.01), connection.receive(), connection.unconfirmed)[-1] == 0)
+    assert numbers(received.wait_for(4)) == [0, 1, 2, 3]
 
 
 def test_large_messages_arrive_whole(broker):
