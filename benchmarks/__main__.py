@@ -6,7 +6,7 @@
 - The first start compiles on two cores. With one, it takes longer.
 
 `linear_filter` needs `pip install joblib cloudpickle && pip install --no-deps particles==0.4`, as that package asks for
-an old numpy, and `forecast` needs `pip install progpy`.
+an old numpy. `forecast` needs `pip install progpy`, and `--against 749d341` needs `pip install threadpoolctl`.
 """
 
 import argparse

@@ -137,6 +137,7 @@ def test_the_firmware_filter_keeps_the_capacity_at_a_sync(compiler):
 
 
 def test_without_a_compiler_the_filter_says_so(packtwin, tmp_path):
+    (tmp_path / "drive.csv").write_text("time_s,current_a,voltage_v\n0,0,3.7\n1,1,3.65\n")
     flags = "--model", CELL, "--filter", "firmware", "--out-dir", tmp_path
     done = packtwin("estimate", tmp_path / "drive.csv", *flags, env=os.environ | {"PATH": "", "CC": ""})
     assert done.returncode == 1

@@ -52,7 +52,10 @@ def _sheets(content: bytes) -> dict[str, Sequence[Sequence[object]]]:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 check_expansion(len(content), _unpacked_sizes(archive, len(content)))
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
+        return {
+            name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False)
+            for name in book.sheet_names
+        }
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise PacktwinError(
             f"not a workbook that can be read ({error}). Unpack it if it is an archive, or export the data as CSV."
